@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+
+.PHONY: demo test lint validate bench clean
+
+demo: $(VENV)/.has-core
+	$(BIN)/claimlayer demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses 2 --quiet
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# ONLY=name runs one study or benchmark.
+validate: $(VENV)/.has-dev
+	PYTHONPATH=tests $(BIN)/python -m validation $(ONLY)
+
+bench: $(VENV)/.has-bench
+	PYTHONPATH=tests $(BIN)/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf $(VENV) build claimlayer-*/
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@

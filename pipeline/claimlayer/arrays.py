@@ -1,0 +1,19 @@
+"""Array types, and the one array operation that every model needs."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The names say what an array holds. numpy's stubs lose the dtype in most arithmetic, so it is not checked.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[Any]
+
+
+def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float = 0.0) -> Floats:
+    """top / bottom, and `otherwise` wherever bottom is zero."""
+    defined = np.not_equal(bottom, 0)
+    return np.where(defined, top / np.where(defined, bottom, 1.0), otherwise)
