@@ -1,0 +1,40 @@
+"""Reading a study's tables into a Book."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from claimlayer.ingest.book import Book
+from claimlayer.ingest.cells import read_cells
+from claimlayer.ingest.claims import read_claims
+from claimlayer.ingest.plausibility import doubts
+from claimlayer.ingest.records import stage_records
+from claimlayer.ingest.stages import open_stages
+from claimlayer.ingest.valuation import choose_valuation, kept_days
+from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
+
+
+def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
+    """Read and check a study's data, and cut it at the valuation date.
+
+    The Book carries the columns that the study's model names, and any more in `covariates`.
+    Raises InputError with every fault found.
+    """
+    return _read(as_study(study), [covariates] if isinstance(covariates, str) else covariates)
+
+
+def _read(study: Study, extra: Sequence[str]) -> Book:
+    covariates = list(dict.fromkeys([*study.model.covariates, *extra]))
+    with open_stages(memory_bytes(study) // 2) as stages:
+        records = stage_records(stages, study, list(dict.fromkeys([*study.segments, *covariates])))
+        days = kept_days(stages, records.label)
+        valuation = choose_valuation(stages, study, records, days)
+        if study.losses.layout == "triangle":
+            segments, controls = read_cells(stages, study, records, valuation)
+        else:
+            segments, controls = read_claims(stages, study, records, valuation, days)
+        stages.stop_on_faults()
+    warnings = dict.fromkeys([*stages.warnings, *doubts(records, segments, covariates)])
+    return Book(
+        controls, tuple(warnings), segments[0].grid, tuple(segments), tuple(stages.inputs), days["date"][-1], study
+    )

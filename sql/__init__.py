@@ -1,0 +1,1 @@
+"""The SQL stages, one select a file. `claimlayer.ingest.stages` runs them."""

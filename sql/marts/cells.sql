@@ -1,0 +1,5 @@
+-- One row per known cell of a triangle.
+select row_id, accident_date, date, paid, incurred, case_reserve, columns('^x_')
+from records
+where left_out is null and date <= getvariable('valuation_date') and paid is not null
+order by date, accident_date, paid

@@ -1,0 +1,3 @@
+-- One row per increment. Those of one claim and age add up.
+select claim, age, amount
+from amounts

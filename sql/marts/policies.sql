@@ -1,0 +1,12 @@
+-- One row per origin and set of covariates in the exposure table.
+select
+    (year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
+        // getvariable('origin_months') as origin,
+    columns('^x_'),
+    count(*) as records,
+    fsum(policies) as policies,
+    fsum(premium) as premium
+from exposure
+where left_out is null
+group by all
+order by all

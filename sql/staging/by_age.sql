@@ -1,0 +1,27 @@
+-- One row per claim and column of a wide table, dated at the end of that column's age.
+-- Blanks before a claim's first value are not records. A claim with no value keeps one row with no date.
+with cells as (
+    select
+        * exclude (date, paid, incurred, case_reserve, is_open),
+        unnest(getvariable('column_ages')) as age,
+        unnest(range(1, len(getvariable('column_ages')) + 1)) as place,
+        list_position(list_transform(paid, lambda amount: amount is not null), true) as first_place,
+        unnest(paid) as paid,
+        unnest(incurred) as incurred,
+        unnest(case_reserve) as case_reserve,
+        unnest(is_open) as is_open
+    from attributed
+),
+dated as (
+    select
+        *,
+        (year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
+            // getvariable('origin_months') * getvariable('origin_months')
+            + getvariable('year_shift') + age - 1 as month,
+        case when first_place is not null then last_day(make_date(month // 12, month % 12 + 1, 1)) end as date
+    from cells
+)
+select * exclude (age, place, first_place, month)
+from dated
+where place >= coalesce(first_place, len(getvariable('column_ages')))
+    or coalesce(incurred, case_reserve) <> 0

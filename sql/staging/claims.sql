@@ -1,0 +1,37 @@
+-- One row per claim reported by the valuation date, in an order that the source's own does not affect.
+-- `rowid` is the claim's number in the marts. A claim is reported no later than its first amount.
+-- Where the source lists only claims with payments, it is also reported no earlier.
+with dated as (
+    select
+        *,
+        row(*columns('^x_')) as covariates,
+        case when getvariable('payments_only') then first_date end as earliest_report,
+        greatest(accident_date, least(coalesce(report_date, first_date), first_amount_date), earliest_report) as reported,
+        ((year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
+            // getvariable('origin_months'))::integer as origin,
+        ((getvariable('valuation_month') - origin * getvariable('origin_months') - getvariable('year_shift'))
+            // getvariable('development_months'))::integer as latest_age
+    from first_versions
+    where coalesce(report_date, first_date) is not null
+)
+select
+    claim_id,
+    row_id,
+    origin,
+    latest_age,
+    (latest_age - (
+        getvariable('valuation_month') - year(reported) * 12 - month(reported) + 1
+        - (day(reported) > getvariable('valuation_day'))::integer
+    ) // getvariable('development_months'))::smallint as report_age,
+    accident_date,
+    report_date,
+    first_date,
+    first_amount_date,
+    columns('^x_')
+from dated
+where reported <= getvariable('valuation_date')
+order by
+    origin,
+    case when not getvariable('has_ids') then (accident_date, reported, fingerprint, covariates) end,
+    case when typeof(claim_id) = 'VARCHAR' then length(claim_id::varchar) end,
+    claim_id

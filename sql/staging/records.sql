@@ -1,0 +1,28 @@
+-- One row per dated amount, in any layout. A report lag becomes the last day of the period it points to.
+with lagged as (
+    select
+        *,
+        year(accident_date) * 12 + month(accident_date) - 1 as accident_month,
+        accident_month
+            + (2400 * 12 + getvariable('year_shift') + getvariable('first_age') - 1 - accident_month)
+                % getvariable('development_months')
+            + report_lag * getvariable('development_months') as report_month
+    from dated
+)
+select
+    row_id,
+    coalesce(
+        left_out,
+        case when accident_date < getvariable('first_accident') then 'origins that began before history_start' end
+    ) as left_out,
+    has_claim,
+    claim_id,
+    accident_date,
+    coalesce(report_date, last_day(make_date(report_month // 12, report_month % 12 + 1, 1))) as report_date,
+    date,
+    paid,
+    incurred,
+    case_reserve,
+    is_open,
+    columns('^x_')
+from lagged
