@@ -1,0 +1,144 @@
+"""The layers' coefficients with sandwich errors, and warnings about how they were fitted."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from claimlayer.arrays import Floats, Ints, ratio
+from claimlayer.errors import counted, listing
+from claimlayer.layers.layer import Layer, LayerFit
+from claimlayer.layers.layered import Layered
+from claimlayer.layers.records import DEVELOPED
+from claimlayer.layers.residuals import fitted_rates, residuals
+
+SCHEMA = {"layer": pl.String, "term": pl.String, "estimate": pl.Float64, "std_error": pl.Float64}
+_POOLED = "develop at the layer's pooled rate, as if it had no covariates"
+
+
+class Inference:
+    def __init__(self, model: Layered) -> None:
+        self.model = model
+        self._mean = fitted_rates(model) * model.totals["fit", "offset"][:, 0]
+        self._squares = np.zeros(len(self._mean))
+        for steps in residuals(model):
+            np.add.at(self._squares, steps.place, steps.count * steps.error**2)
+
+    @cached_property
+    def _layers(self) -> list[tuple[Ints, Floats, Floats]]:
+        return [self._estimates(layer, fit) for layer, fit in zip(self.model.layers, self.model.fits, strict=True)]
+
+    def coefficients(self) -> pl.DataFrame:
+        """A term that a layer could not estimate has no row."""
+        rows = [
+            (layer.name, layer.columns.names[column], estimate, error)
+            for layer, found in zip(self.model.layers, self._layers, strict=True)
+            for column, estimate, error in zip(*found, strict=True)
+        ]
+        return pl.DataFrame(rows, SCHEMA, orient="row")
+
+    def _estimates(self, layer: Layer, fit: LayerFit) -> tuple[Ints, Floats, Floats]:
+        """The columns that are estimated, their coefficients, and errors from claims' own residuals (HC0)."""
+        solution, records = fit.amounts, layer.records
+        in_fit = ~np.asarray(records.members @ solution.unsound[:, 0].astype(float) > 0)
+        matrix, mean = records.matrix[in_fit], self._mean[layer.part][in_fit]
+        columns = (
+            np.arange(matrix.shape[1]) if not solution.failed[0] else np.array(sorted(layer.columns.start.values()))
+        )
+        columns = columns[_independent(matrix[:, columns].T @ (matrix[:, columns] * np.abs(mean)[:, None]))]
+        if not len(columns):
+            return columns, np.zeros(0), np.zeros(0)
+        log_rate = np.log(solution.pooled[records.kind[in_fit], 0]) + matrix @ solution.beta[:, 0]
+        own = matrix[:, columns]
+        root = np.sqrt(np.abs(mean) @ own**2)
+        own = own / root
+        bread = np.linalg.pinv(own.T @ (own * mean[:, None]), hermitian=True)
+        beta = bread @ (own.T @ (mean * log_rate))
+        covariance = bread @ (own.T @ (own * self._squares[layer.part][in_fit, None])) @ bread
+        unscale = layer.columns.unscaling()[np.ix_(columns, columns)] / root
+        return (columns, unscale @ beta, np.sqrt(np.maximum(((unscale @ covariance) * unscale).sum(axis=1), 0.0)))
+
+    def warnings(self) -> list[str]:
+        model = self.model
+        layers_of = defaultdict(list)
+        for layer, fit, (estimated, _, _) in zip(model.layers, model.fits, self._layers, strict=True):
+            for finding in dict.fromkeys(
+                [*self._pooled(layer, fit), *self._aliased(layer, fit, estimated), *self._unshared(layer)]
+            ):
+                layers_of[finding].append(layer.name)
+        found = model.encoding.blanks(model.segment.covariates)
+        found += [f"{listing(names)}: {finding}" for finding, names in layers_of.items()]
+        if model.rows.policies and (excess := -model.rows.policies.count.clip(max=0).sum()):
+            found.append(
+                f"{counted(round(excess), 'claim')} outnumber the policies of the same origin and covariates. They are "
+                "netted "
+                "off against the others; check that [exposure] and the claims spell their covariates alike."
+            )
+        return found
+
+    def _pooled(self, layer: Layer, fit: LayerFit) -> Iterator[str]:
+        """Why cells that matter were given a pooled rate."""
+        used = [
+            layer.moving_records(kind)[mask[:, 0]]
+            for kind, mask in enumerate(self.model.stand_ins[layer.number])
+            if mask is not None
+        ]
+        if not sum(map(len, used)):
+            return
+        records, solution = layer.columns.records(np.unique(np.concatenate(used))), fit.amounts
+        unsound = solution.unsound[:, 0] & (np.diff(records.groups.indptr) > 0)
+        is_seen = layer.records.groups @ np.abs(self.model.totals["fit", "offset"][layer.part, 0]) > 0
+        for kind in np.flatnonzero(unsound[:3]):
+            name = layer.columns.group_names[kind]
+            yield (
+                f"the sums over {name} are zero or negative, so they {_POOLED}."
+                if is_seen[kind]
+                else f"there are no {name} to learn from, so they are taken not to develop."
+            )
+        in_sound_kind = ~unsound[records.kind]
+        unsound &= records.groups @ in_sound_kind.astype(float) > 0
+        for groups, cause in ((unsound & ~is_seen, "never seen"), (unsound & is_seen, "whose sum is zero or negative")):
+            if names := list(dict.fromkeys(layer.columns.group_names[group] for group in np.flatnonzero(groups))):
+                yield f"claims of a level {cause} ({listing(names)}) {_POOLED}."
+        if solution.failed[0]:
+            yield f"the fit did not converge, so all claims {_POOLED}. Try fewer covariates."
+        elif (in_sound_kind & (records.members @ unsound.astype(float) == 0)).any():
+            yield f"claims whose covariates the layer cannot tell apart from aliased columns {_POOLED}."
+
+    def _aliased(self, layer: Layer, fit: LayerFit, estimated: Ints) -> Iterator[str]:
+        design = layer.columns.design
+        if fit.amounts.failed[0] or fit.amounts.unsound[DEVELOPED, 0] or fit.amounts.unsound[3:, 0].any():
+            return
+        if aliased := [name for column, name in enumerate(design.names) if column not in estimated]:
+            yield f"no coefficient is estimated for {listing(aliased)}: aliased with other columns, or constant."
+
+    def _unshared(self, layer: Layer) -> Iterator[str]:
+        """A score test of the paper's assumption that covariates act alike on losses and on what emerges from zero."""
+        own, width = layer.records.kinds[DEVELOPED], len(layer.columns.design.names)
+        if self.model.model.interactions is True or width == 1 or own.stop == len(layer.record):
+            return
+        matrix, totals = layer.records.matrix[own, 1:width], self.model.totals
+        target, offset = totals["fit", "target"][layer.part, 0], totals["fit", "offset"][layer.part, 0]
+        score = np.abs((target - self._mean[layer.part])[own] @ matrix)
+        is_material = score > 0.02 * abs(target.sum() - offset[own].sum())
+        if (is_material & (ratio(score, np.sqrt(self._squares[layer.part][own] @ matrix**2)) > 4)).any():
+            yield (
+                "covariates act differently on claims with losses and on those that develop from zero, but the model "
+                "makes them share coefficients. Set model.interactions = true."
+            )
+
+
+def _independent(gram: Floats) -> Ints:
+    """The columns, taken in order, that the earlier ones do not span."""
+    root = np.sqrt(np.diag(gram))
+    left = ratio(gram, np.outer(root, root))
+    kept = []
+    for column in range(len(left)):
+        if left[column, column] > 1e-9:
+            kept.append(column)
+            left[column:, column:] -= np.outer(left[column:, column], left[column, column:] / left[column, column])
+    return np.array(kept, int)

@@ -1,0 +1,184 @@
+"""The layered model of one segment: every layer fitted and every cell projected, for any weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.errors import InputError, listing
+from claimlayer.ingest.book import ClaimBlock, Segment
+from claimlayer.layers.cells import Cells, State
+from claimlayer.layers.encoding import Encoding
+from claimlayer.layers.late_reports import LateReports
+from claimlayer.layers.layer import Layer, LayerFit
+from claimlayer.layers.records import DEVELOPED, NIL, POLICY, Columns
+from claimlayer.layers.roll import advance, stood_in
+from claimlayer.layers.rows import covariate_rows
+from claimlayer.layers.tally import Totals
+from claimlayer.layers.weights import Ones, Weights
+from claimlayer.study.methods import ModelSection
+from claimlayer.triangles.triangle import Projection, Triangle
+
+_BATCH_NUMBERS = 12_000_000
+
+
+class Layered:
+    def __init__(self, segment: Segment, model: ModelSection) -> None:
+        self.segment, self.model, self.triangle = segment, model, Triangle.of(segment)
+        is_proportional = model.ibnr == "proportional"
+        policy_covariates = segment.exposure.covariates if segment.exposure and not is_proportional else None
+        self.encoding = Encoding.learn(model.formula, segment.covariates, policy_covariates)
+        self.rows = covariate_rows(segment, model.covariates, with_policies=not is_proportional)
+        self.cells = Cells(segment, self.rows, self.triangle.pairs, proportional=is_proportional)
+        columns = self._columns(self.encoding)
+        self.layers = [Layer(number, self.cells, *columns) for number in range(segment.grid.n_ages - 1)]
+
+        self.totals, self.state = self.cells.totals(Ones())
+        self.fits = self._fit(self.totals, None)
+        self.late_reports = self._late_reports() if self.cells.by_lag else None
+        self._usual_stand_ins: list[list[Mask | None]] = []
+        self.point = self._project(self.fits, self._views(self.state, self.state, 1))[0]
+
+    def _columns(self, encoding: Encoding) -> tuple[Columns, Columns]:
+        """Those of the amounts' GLM and those of the GLM for leaving zero."""
+        named, every = self.model.interactions, self.model.covariates
+        if not isinstance(named, bool) and (unknown := [name for name in named if name not in every]):
+            raise InputError(f"model.interactions names {listing(unknown)}, which the formula does not use.")
+        chosen = (every if named else []) if isinstance(named, bool) else list(named)
+        own = {NIL: every} if len(self.cells.population.nil) or len(self.cells.tally.keys["zero"]) else {}
+        if self.rows.policies:
+            own[POLICY] = self.rows.policies.covariates
+        design = encoding.design(self.rows.frame, self.rows.count)
+        interacted = {kind: [name for name in names if name in chosen] for kind, names in own.items()}
+        apart = {kind: [] if kind == NIL else names for kind, names in own.items()}
+        return Columns(design, self.rows.frame, dict(interacted)), Columns(design, self.rows.frame, dict(apart))
+
+    @property
+    def batch(self) -> int:
+        """How many replicates to take at once, so that working memory stays bounded."""
+        widest = max((len(layer.columns.names) for layer in self.layers), default=1)
+        each = self.cells.tally.size + 4 * len(self.cells.population.row) + 3 * widest**2 + 6 * self.point.future.size
+        return int(np.clip(_BATCH_NUMBERS // each // 8 * 8, 1, 128))
+
+    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
+        """Refit every layer on the resampled claims. Project those claims, and also the actual ones."""
+        totals, state = self.cells.totals(weights)
+        resampled, actual = self._project(self._fit(totals, self.fits), self._views(state, self.state, 2))
+        return resampled, actual
+
+    def _fit(self, totals: Totals, starts: list[LayerFit] | None) -> list[LayerFit]:
+        return [layer.fit(totals, starts[layer.number] if starts else None) for layer in self.layers]
+
+    @staticmethod
+    def _views(first: State, second: State, count: int) -> State:
+        pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+        return State(*(np.concatenate(np.broadcast_arrays(*pair)[:count], axis=1) for pair in pairs))
+
+    def _project(self, fits: list[LayerFit], state: State) -> list[Projection]:
+        """A projection of each view of the state, which is used up."""
+        population, grid = self.cells.population, self.segment.grid
+        _, n_views, n_replicates = state.amount.shape
+        is_policy = population.lag == grid.n_ages
+        latest = _sum_by(population.origin, state.amount, grid.n_origins)
+        parts = np.zeros((grid.n_origins * 2, grid.n_ages + 1, n_views, n_replicates))
+        fallbacks = np.zeros(n_replicates, bool)
+        for layer, fit in zip(self.layers, fits, strict=True):
+            rates, first = layer.rates(fit), layer.first[DEVELOPED]
+            fallbacks |= self._unusual(layer, stood_in(state, layer, rates), n_replicates)
+            step = advance(population, state, layer, fit, rates)
+            parts[:, layer.number + 1] = _sum_by(2 * population.origin[first:] + is_policy[first:], step, len(parts))
+        future, unreported = parts[::2] + parts[1::2], parts[1::2]
+        if self.cells.proportional:
+            unreported = self._loaded_share(fits, latest, future)
+        elif self.late_reports:
+            # An origin's volume is itself estimated from its claims, so every view takes the resample's.
+            ultimates = _sum_by(
+                population.origin * grid.n_ages + population.lag, state.amount[:, 0], grid.n_origins * grid.n_ages
+            )
+            late = self.late_reports.by_age(ultimates.reshape(grid.n_origins, grid.n_ages, -1))
+            unreported = np.broadcast_to(late[:, :, None], future.shape)
+            future = future + unreported
+        return [
+            Projection(latest[:, view], future[:, :, view], fallbacks, unreported[:, :, view]).earned(
+                self.segment.earned
+            )
+            for view in range(n_views)
+        ]
+
+    def _unusual(self, layer: Layer, stand_ins: list[Mask | None], n_replicates: int) -> Mask:
+        """The replicates that need a pooled rate where the point estimate, which comes first, does not."""
+        if len(self._usual_stand_ins) == layer.number:
+            self._usual_stand_ins.append(stand_ins)
+        found = np.zeros(n_replicates, bool)
+        for stand_in, usual in zip(stand_ins, self._usual_stand_ins[layer.number], strict=True):
+            if stand_in is not None:
+                found |= (stand_in if usual is None else stand_in & ~usual).any(axis=0)
+        return found
+
+    def _kept_shares(self, fits: list[LayerFit], n_replicates: int) -> Floats:
+        """Origins x (ages + 1) x replicates: under `proportional`, the share of losses on claims reported by now."""
+        grid = self.segment.grid
+        kept = np.ones((grid.n_origins, grid.n_ages + 1, n_replicates))
+        for layer, fit in zip(self.layers, fits, strict=True):
+            kept[grid.reached <= layer.number + 1, layer.number + 1] = 1 - fit.new_share * self.cells.proportional
+        return kept.cumprod(axis=1)
+
+    def _loaded_share(self, fits: list[LayerFit], latest: Floats, future: Floats) -> Floats:
+        cumulative = latest[:, None] + future.cumsum(axis=1)
+        return np.asarray(
+            np.diff(cumulative * (1 - self._kept_shares(fits, future.shape[-1])[:, :, None]), axis=1, prepend=0.0)
+        )
+
+    def roll(self, state: State) -> Iterator[tuple[int, int, Floats]]:
+        """Move a state through the point estimate's layers: each age, its first moving cell and the increments."""
+        for layer, fit in zip(self.layers, self.fits, strict=True):
+            yield (
+                layer.number + 1,
+                layer.first[DEVELOPED],
+                advance(self.cells.population, state, layer, fit, layer.rates(fit)),
+            )
+
+    def _late_reports(self) -> LateReports:
+        n_ages, lag = self.segment.grid.n_ages, self.cells.population.lag
+        projected = np.zeros((n_ages, n_ages + 1))
+        for age, first, step in self.roll(self._views(self.state, self.state, 1)):
+            projected[:, age] = np.bincount(lag[first:], step[:, 0, 0], n_ages)
+        return LateReports.of(self.segment, self.cells.usable, projected)
+
+    @cached_property
+    def _unit_paths(self) -> Floats:
+        """Cells x (ages + 1) x 2: what a unit of losses becomes by each age, and what one nil claim does."""
+        population, n_ages = self.cells.population, self.segment.grid.n_ages
+        units = np.eye(2)[:, None, :, None]
+        state = State(
+            np.tile(units[0], (len(population.row), 1, 1)),
+            np.tile(units[1], (len(population.nil), 1, 1)),
+            np.zeros((len(population.policies), 2, 1)),
+        )
+        paths = np.zeros((len(population.row), n_ages + 1, 2))
+        paths[:, 0, 0] = 1.0
+        for age, first, step in self.roll(state):
+            paths[first:, age] = step[:, :, 0]
+        return np.asarray(paths.cumsum(axis=1) * self._kept_shares(self.fits, 1)[population.origin])
+
+    def claim_paths(self, block: ClaimBlock, ages: slice = slice(-1, None)) -> Floats:
+        """Claims x ages: each claim's expected losses by some future ages; by default its ultimate."""
+        latest, paths = (block.losses(self.segment.basis)[:, -1:], self._unit_paths[self.cells.cell_of(block), ages])
+        return np.where(latest == 0, paths[:, :, 1], latest * paths[:, :, 0])
+
+    @property
+    def stand_ins(self) -> list[list[Mask | None]]:
+        """For each layer and kind: the moving cells to which the point estimate gave a pooled rate."""
+        return self._usual_stand_ins
+
+
+def _sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
+    """Sums of `values` along its first axis, within sorted groups."""
+    sums = np.zeros((n_groups, *values.shape[1:]))
+    if len(group):
+        starts = np.flatnonzero(np.diff(group, prepend=-1))
+        sums[group[starts]] = np.add.reduceat(values, starts, axis=0)
+    return sums

@@ -1,0 +1,1 @@
+"""Resampled claims, and the ranges made from them."""

@@ -1,0 +1,124 @@
+"""The case bootstrap: any method, refitted on resampled claims."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from claimlayer.arrays import Floats, Mask
+from claimlayer.ingest.book import Segment
+from claimlayer.layers.weights import Weights
+from claimlayer.resampling.runner import Runner
+from claimlayer.resampling.streams import Stream
+from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
+from claimlayer.study.methods import RangesSection
+from claimlayer.triangles.triangle import Projection, Triangle
+
+
+class Fit(Protocol):
+    """A method fitted on a segment."""
+
+    @property
+    def point(self) -> Projection: ...
+
+    @property
+    def batch(self) -> int: ...
+
+    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
+        """Refit on the resampled claims. Project those claims, and also the actual ones."""
+
+
+class TriangleMethod(Protocol):
+    @property
+    def triangle(self) -> Triangle: ...
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+    def project(self, cumulative: Floats) -> Projection:
+        """From origins x ages x replicates."""
+
+
+@dataclass(frozen=True)
+class SummedFit:
+    """A triangle method as a Fit: each resample of the claims is summed to a triangle."""
+
+    segment: Segment
+    method: TriangleMethod
+
+    @property
+    def point(self) -> Projection:
+        return self.method.project(self.method.triangle.as_replicate).earned(self.segment.earned)
+
+    @property
+    def batch(self) -> int:
+        return int(np.clip(2_000_000 // self.segment.paid.size, 1, 128))
+
+    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
+        """A triangle method has no claims to keep fixed, so both projections are of the resample."""
+        cumulative = np.zeros((*self.segment.paid.shape, weights.count))
+        for number, block in enumerate(self.segment.blocks or ()):
+            losses = block.losses(self.segment.basis)
+            cumulative[block.origin, : losses.shape[1]] += losses.T @ weights.of_claims(number, len(block)).astype(
+                float
+            )
+        projection = self.method.project(cumulative).earned(self.segment.earned)
+        return projection, projection
+
+
+def case_reserves(segment: Segment, weights: Weights) -> Floats:
+    """Origins x replicates: losses on the study's basis less paid, which is part of the reserve."""
+    sums = np.zeros((segment.grid.n_origins, weights.count))
+    for number, block in enumerate((segment.blocks or ()) if segment.basis == "incurred" else ()):
+        sums[block.origin] += (block.losses("incurred")[:, -1] - block.paid[:, -1]) @ weights.of_claims(
+            number, len(block)
+        )
+    return sums
+
+
+def within(future: Floats, horizon: Mask) -> Floats:
+    """Origins x replicates: the increments in the cells that count."""
+    return np.asarray(np.einsum("oa,oar->or", horizon.astype(float), future))
+
+
+@dataclass(frozen=True)
+class CaseTask:
+    """One batch of replicates. `horizon` is origins x (ages + 1), the future cells that count."""
+
+    segment: Segment
+    fit: Fit
+    ranges: RangesSection
+    horizon: Mask
+
+    def weights(self, replicates: range) -> Weights:
+        stream = Stream(self.ranges.seed).split(self.segment.name, "case")
+        if self.ranges.weights == "multinomial":
+            return MultinomialWeights(stream, replicates, self.segment.block_sizes)
+        return PoissonWeights(stream, replicates)
+
+    def __call__(self, replicates: range) -> tuple[Floats, Floats, Mask]:
+        weights = self.weights(replicates)
+        resampled, actual = self.fit.resample(weights)
+        reserve = within(resampled.future, self.horizon) + case_reserves(self.segment, weights)
+        return reserve, within(actual.future, self.horizon), resampled.fallbacks
+
+
+@dataclass(frozen=True)
+class CaseDraws:
+    """Origins x replicates: the reserve of the resampled claims, and the development of the actual ones."""
+
+    resampled: Floats
+    actual: Floats
+    fallbacks: int
+
+
+def case_draws(task: CaseTask, runner: Runner, label: str) -> CaseDraws:
+    count = task.ranges.replicates
+    resampled, actual = np.empty((2, task.segment.grid.n_origins, count))
+    fallbacks = 0
+    for own, (reserve, development, fell_back) in runner.map(label, task, count, task.fit.batch):
+        resampled[:, own.start : own.stop], actual[:, own.start : own.stop] = reserve, development
+        fallbacks += int(fell_back.sum())
+    return CaseDraws(resampled, actual, fallbacks)

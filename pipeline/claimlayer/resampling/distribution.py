@@ -1,0 +1,64 @@
+"""The distribution of a reserve, by origin and in total."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from claimlayer.arrays import Floats
+
+PERCENTILES = (5, 25, 50, 75, 90, 95, 99, 99.5)
+
+
+def with_total(by_origin: Floats) -> Floats:
+    return np.concatenate([by_origin, by_origin.sum(axis=0, keepdims=True)])
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """`draws` is origins x replicates. `estimate` is the point estimate that the range belongs to, by origin."""
+
+    draws: Floats
+    estimate: Floats
+    fallbacks: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def sum_of(cls, parts: Sequence[Distribution]) -> Distribution:
+        """Segments added replicate by replicate."""
+        draws, estimate = (
+            np.sum([part.draws for part in parts], axis=0),
+            np.sum([part.estimate for part in parts], axis=0),
+        )
+        return cls(draws, estimate, sum(part.fallbacks for part in parts))
+
+    def doubts(self) -> list[str]:
+        """Signs that the range should not be used as it stands."""
+        found, count = [], self.draws.shape[1]
+        mean, estimate = self.moments()[0][-1], self.estimate.sum()
+        is_far = abs(mean - estimate) > 0.1 * abs(estimate) + 1e-9
+        if is_far and (abs(mean - estimate) > min(3 * self.mc_error()[-1], 0.5 * abs(estimate))):
+            found.append(
+                f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Some replicates have extreme links."
+            )
+        if self.fallbacks > 0.05 * count:
+            found.append(
+                "over 5% of the replicates needed a fallback, as the data is thin. They are kept, and counted in "
+                "range_summary."
+            )
+        return found
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation, for each origin and then the total."""
+        draws = with_total(self.draws)
+        return draws.mean(axis=1), draws.std(axis=1, ddof=1)
+
+    def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
+        """Levels x (origins + 1)."""
+        return np.asarray(np.percentile(with_total(self.draws), levels, axis=1))
+
+    def mc_error(self) -> Floats:
+        """The standard error of the mean that comes from having only so many replicates."""
+        return np.asarray(self.moments()[1] / np.sqrt(self.draws.shape[1]))
