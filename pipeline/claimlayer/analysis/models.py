@@ -1,0 +1,113 @@
+"""The models as estimators with `fit`, for use from Python."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from claimlayer.analysis import tables
+from claimlayer.analysis.methods import ESTIMATES, with_methods
+from claimlayer.analysis.outcome import Findings
+from claimlayer.analysis.run import estimate, run_study
+from claimlayer.analysis.workbench import Workbench
+from claimlayer.errors import InputError
+from claimlayer.ingest.book import Book
+from claimlayer.layers.layered import Layered
+from claimlayer.resampling.runner import Runner
+from claimlayer.study.study import Study
+
+
+class _Estimator:
+    def __init__(self, method: str, settings: dict[str, Any]) -> None:
+        self._method, self._settings = method, settings
+
+    def fit(self, book: Book) -> FittedModel:
+        """Fit on every segment of the Book. The estimator's settings take the place of the study's [model]."""
+        own = {key: getattr(book._study, key) for key in book._study.model_fields_set}
+        return FittedModel(book, with_methods(Study(**own | {"model": self._settings | {"methods": [self._method]}})))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._settings.items())})"
+
+
+class LayeredModel(_Estimator):
+    """One offset Poisson GLM for each age. Any other key of a study's [model] can be given too."""
+
+    def __init__(
+        self,
+        formula: str = "",
+        *,
+        ibnr: Literal["indicator", "proportional"] = "indicator",
+        interactions: bool | Sequence[str] = False,
+        **settings: Any,
+    ) -> None:
+        super().__init__("layered", {"formula": formula, "ibnr": ibnr, "interactions": interactions} | settings)
+
+
+class ChainLadder(_Estimator):
+    """The volume-weighted chain ladder on the Book's triangles. It takes the keys of a study's [model]."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__("chain_ladder", settings)
+
+
+class FittedModel:
+    """What `fit` returns. Its tables have the columns of the files of the same names."""
+
+    def __init__(self, book: Book, study: Study) -> None:
+        self._book, self._study = book, study
+        (self._method,) = study.model.methods or ()
+        self._work = [Workbench(segment, study, Runner(), ESTIMATES) for segment in book._segments]
+        self._findings = Findings()
+        with threadpool_limits(1):
+            for work in self._work:
+                estimate(work, self._method, self._findings)
+        if len(self._work) > 1:
+            self._findings.add_total("estimates", ("method", "origin"), len(self._work))
+
+    @cached_property
+    def _tables(self) -> dict[str, pl.DataFrame]:
+        return tables.with_empty(self._findings.tables())
+
+    @property
+    def reserve(self) -> float:
+        """In total, over all origins and segments."""
+        return float(self.estimates["reserve"][-1])
+
+    @property
+    def estimates(self) -> pl.DataFrame:
+        return self._tables["estimates"]
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        return self._tables["coefficients"]
+
+    @property
+    def claims(self) -> pl.DataFrame:
+        return self._tables["claims"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._book.warnings, *self._findings.warnings()]
+
+    def projections(self) -> pl.DataFrame:
+        """Each claim's expected losses to date, at each age that it has yet to reach."""
+        fits = [work.fit(self._method) for work in self._work]
+        parts = [
+            tables.in_segment(fit.segment.name, tables.projections(fit)) for fit in fits if isinstance(fit, Layered)
+        ]
+        if not parts:
+            raise InputError(f"{self._method} does not project single claims.")
+        return pl.concat(parts)
+
+    def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:
+        """The table ranges.csv for these range methods. It takes the other keys of a study's [ranges]."""
+        study = self._study.replace(ranges={"methods": methods} | settings)
+        return run_study(study, Runner(jobs), self._book).tables["ranges"]
+
+    def __repr__(self) -> str:
+        return f"<FittedModel {self._method}: reserve {self.reserve:,.0f} at {self._book.valuation_date}>"

@@ -1,0 +1,94 @@
+"""The main job: every method of a study, on every segment of its Book."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from claimlayer.analysis import tables
+from claimlayer.analysis.methods import ESTIMATES, check_size, range_methods, with_methods
+from claimlayer.analysis.outcome import Findings, Outcome, record_of
+from claimlayer.analysis.workbench import Workbench
+from claimlayer.errors import InputError
+from claimlayer.ingest.book import ALL, Book
+from claimlayer.ingest.read import read_book
+from claimlayer.layers.inference import Inference
+from claimlayer.layers.layered import Layered
+from claimlayer.resampling.case import SummedFit
+from claimlayer.resampling.distribution import Distribution
+from claimlayer.resampling.runner import Runner
+from claimlayer.study.study import Study
+
+_READING = "Reading and checking"
+
+
+def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome:
+    study = with_methods(study)
+    runner.progress(_READING, 0, 1)
+    book = book or read_book(study)
+    runner.progress(_READING, 1, 1)
+    check_size(study, book)
+    findings = Findings()
+    distributions = defaultdict(list)
+    with threadpool_limits(1):
+        for done, segment in enumerate(book._segments, start=1):
+            work = Workbench(segment, study, runner, ESTIMATES)
+            for method in study.model.methods or ():
+                with findings.refusing(segment.name, method):
+                    estimate(work, method, findings)
+            for method in study.ranges.methods or ():
+                with findings.refusing(segment.name, method):
+                    distribution = range_methods(study)[method].draw(work)
+                    _add_range(findings, study, book, segment.name, method, distribution)
+                    distributions[method].append(distribution)
+            runner.progress("Segments", done, len(book.segments))
+    findings.stop_if_refused_everywhere(study.model.methods or (), len(book.segments))
+    if len(book.segments) > 1:
+        _add_totals(findings, study, book, distributions)
+    return Outcome(tables.with_empty(findings.tables()), record_of("run", study, book, findings.warnings()))
+
+
+def estimate(work: Workbench, method: str, findings: Findings) -> None:
+    name, fit = work.segment.name, work.fit(method)
+    if not np.isfinite(fit.point.future).all():
+        raise InputError("its projection overflows, so some link must be extreme.")
+    findings.add(name, "estimates", tables.estimates(work, method))
+    if work.segment.earned < 1:
+        findings.warn(
+            name,
+            f"The valuation date falls inside origin {work.segment.grid.origins[-1]}, so its ultimate is cut to "
+            f"{work.segment.earned:.1%}, for the accidents up to that date. To project the whole period, set "
+            'calendar.last_origin = "whole".',
+        )
+    if isinstance(fit, SummedFit):
+        findings.warn(name, *fit.method.warnings)
+    if isinstance(fit, Layered):
+        inference = Inference(fit)
+        findings.add(name, "coefficients", inference.coefficients())
+        findings.add(name, "claims", tables.claims(fit))
+        findings.warn(name, *inference.warnings())
+        if work.study.report.projections:
+            findings.add(name, "projections", tables.projections(fit))
+
+
+def _add_range(
+    findings: Findings, study: Study, book: Book, segment: str, method: str, distribution: Distribution
+) -> None:
+    if not np.isfinite(distribution.moments()).all():
+        raise InputError("some replicates overflow, so some link must be extreme.")
+    findings.add(segment, "ranges", tables.ranges(book.origins, method, distribution))
+    findings.add(segment, "draws", tables.draws(book.origins, method, distribution))
+    findings.add(
+        segment, "range_summary", tables.range_summary(method, range_methods(study)[method].measures, distribution)
+    )
+    findings.warn(segment, *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()]))
+
+
+def _add_totals(findings: Findings, study: Study, book: Book, distributions: dict[str, list[Distribution]]) -> None:
+    """The segment `all`, for each method that every segment has."""
+    findings.add_total("estimates", ("method", "origin"), len(book.segments))
+    for method, parts in distributions.items():
+        if len(parts) == len(book.segments):
+            _add_range(findings, study, book, ALL, method, Distribution.sum_of(parts))

@@ -1,0 +1,141 @@
+"""What each command does: call the pipeline, write the folder, and print."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import claimlayer_sim
+from claimlayer.analysis.methods import with_methods
+from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
+from claimlayer.analysis.reproduce import PAPERS, Request
+from claimlayer.analysis.run import run_study
+from claimlayer.analysis.tables import against_truth
+from claimlayer.cli import show
+from claimlayer.cli.progress import progress_bars
+from claimlayer.errors import InputError, nearest
+from claimlayer.ingest.propose import propose
+from claimlayer.ingest.read import read_book
+from claimlayer.layers.encoding import check_formulas
+from claimlayer.report.files import write_record, write_tables
+from claimlayer.report.folder import check_replaceable, whole_folder
+from claimlayer.report.result import Result
+from claimlayer.resampling.runner import Runner
+from claimlayer.study.study import Study
+
+
+@dataclass(frozen=True)
+class Options:
+    out: Path | None
+    seed: int | None = None
+    replicates: int | None = None
+    jobs: int | None = None
+
+    def applied_to(self, study: Study) -> Study:
+        given = {"seed": self.seed, "replicates": self.replicates}
+        return study.replace(ranges={key: value for key, value in given.items() if value is not None})
+
+    def folder_for(self, command: str) -> Path:
+        """Checked before the work, so that none is wasted."""
+        assert self.out is not None
+        check_replaceable(self.out, command)
+        return self.out
+
+
+def _study_at(path: Path) -> Study:
+    if path.suffix.lower() == ".toml":
+        return Study.load(path)
+    proposal = propose(str(path))
+    if proposal.guesses:
+        guesses = "; ".join(f"{key} = {proposal.settings[key]} ({reason})" for key, reason in proposal.guesses.items())
+        raise InputError(
+            f"{path.name} needs a study file, as these would be guesses: {guesses}. "
+            f'Write one with: claimlayer init "{path}" > study.toml'
+        )
+    return proposal.study()
+
+
+def _outcome(study: Study, options: Options) -> Outcome:
+    with progress_bars() as progress:
+        return run_study(options.applied_to(study), Runner(options.jobs, progress))
+
+
+def run(path: Path, options: Options) -> None:
+    study, out = _study_at(path), options.folder_for("run")
+    result = Result(_outcome(study, options))
+    result.save(out)
+    show.run(result, out)
+
+
+def demo(options: Options) -> None:
+    out = options.folder_for("run")
+    history = claimlayer_sim.simulate("credit-mix", seed=options.seed or 0)
+    outcome = _outcome(Study(**history.study()), options)
+    result = Result(
+        Outcome(outcome.tables | {"truth": against_truth(outcome.tables["estimates"], history.truth())}, outcome.record)
+    )
+    result.save(out)
+    show.say(
+        "A simulated book in which bad-credit claims, which develop more slowly, grow from 30% to 75% of the mix.\n"
+    )
+    show.run(result, out)
+
+
+def check(path: Path) -> None:
+    study = with_methods(_study_at(path))
+    book = read_book(study)
+    show.book(book, check_formulas(book, study.model.formulas))
+
+
+def simulate(scenario: str, settings: Sequence[str], options: Options, *, layout: str, parquet: bool) -> None:
+    out, seed = options.folder_for("simulate"), options.seed or 0
+    try:
+        parameters = {
+            name.strip(): _value(value) for name, _, value in (setting.partition("=") for setting in settings)
+        }
+        history = claimlayer_sim.simulate(scenario, seed=seed, **parameters)
+        with whole_folder(out, "simulate") as draft:
+            history.write(draft, layout=layout, parquet=parquet)
+            write_record(
+                {
+                    "format": RUN_FORMAT,
+                    "command": "simulate",
+                    "scenario": scenario,
+                    "seed": seed,
+                    "parameters": parameters,
+                },
+                draft,
+            )
+    except (ValueError, TypeError) as error:
+        raise InputError(str(error)) from None
+    show.say(
+        f"The true reserve at {history.valuation_date} is {history.truth()['reserve'][-1]:,.2f}; truth.csv gives it by "
+        "origin."
+    )
+    show.say(f"Next: claimlayer run {out / 'study.toml'}")
+
+
+def _value(text: str) -> object:
+    try:
+        values = json.loads(f"[{text}]")
+    except ValueError:
+        values = []
+    if not values:
+        raise InputError(f"--set takes NAME=VALUE with a number, or numbers and commas, as the value; not {text!r}.")
+    return values if len(values) > 1 else values[0]
+
+
+def reproduce(paper: str, options: Options, data: Path | None = None) -> None:
+    if paper not in PAPERS:
+        raise InputError(f"There is no paper {paper!r}. {nearest(paper, PAPERS)}")
+    out = options.out and options.folder_for("reproduce")
+    with progress_bars() as progress:
+        exhibits = PAPERS[paper](Request(Runner(options.jobs, progress), options.seed or 0, options.replicates, data))
+    for exhibit in exhibits:
+        show.table(exhibit.title, exhibit.table, decimals=exhibit.decimals)
+    if out:
+        with whole_folder(out, "reproduce") as draft:
+            write_tables({exhibit.name: exhibit.table for exhibit in exhibits}, draft)
+            write_record({"format": RUN_FORMAT, "command": "reproduce", "paper": paper}, draft)

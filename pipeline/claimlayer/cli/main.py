@@ -1,0 +1,138 @@
+"""The commands and their options. The work, and every heavy import, is in `commands`."""
+
+from __future__ import annotations
+
+import io
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from claimlayer import __version__
+from claimlayer.errors import InputError
+
+app = typer.Typer(
+    help="Insurance loss reserving from individual claims. New here? Try: claimlayer demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StudyFile = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="A study file, or a data file that leaves nothing to guess.")
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="The seed of every random number.")]
+Replicates = Annotated[int | None, typer.Option(min=2, metavar="N", help="Replicates for each range.")]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Cores to use; by default all. The figures do not depend on it.")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"claimlayer {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    out: Out = Path("claimlayer-demo"), seed: Seed = None, replicates: Replicates = None, jobs: Jobs = None
+) -> None:
+    """Simulate a book whose mix changes, reserve it, and compare with the truth."""
+    from claimlayer.cli import commands
+
+    commands.demo(commands.Options(out, seed, replicates, jobs))
+
+
+@app.command()
+def init(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A data file, folder or database.")],
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    table: Annotated[str | None, typer.Option(help="The table of a database.")] = None,
+) -> None:
+    """Print a study file for your data, with each guess marked."""
+    from claimlayer.ingest.propose import propose
+
+    print(propose(file, sheet=sheet, table=table).toml(), end="")
+
+
+@app.command()
+def check(study: StudyFile) -> None:
+    """Read the data only: list every fault, and tie out the control totals."""
+    from claimlayer.cli import commands
+
+    commands.check(study)
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    out: Out = Path("claimlayer-run"),
+    seed: Seed = None,
+    replicates: Replicates = None,
+    jobs: Jobs = None,
+) -> None:
+    """Estimate the reserve and its ranges."""
+    from claimlayer.cli import commands
+
+    commands.run(study, commands.Options(out, seed, replicates, jobs))
+
+
+@app.command()
+def simulate(
+    scenario: Annotated[
+        str, typer.Argument(metavar="SCENARIO", help="credit-mix, or another; a wrong name lists them.")
+    ],
+    claims: Annotated[int | None, typer.Option(min=1, metavar="N", help="How many claims.")] = None,
+    layout: Annotated[str, typer.Option(help="transactions, wide, snapshots or triangle.")] = "transactions",
+    parquet: Annotated[bool, typer.Option("--parquet", help="Write Parquet in place of CSV.")] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A parameter, such as shock=0.2 or mix=0.5,0.5."),
+    ] = None,
+    out: Out = Path("claimlayer-simulated"),
+    seed: Seed = None,
+) -> None:
+    """Write a simulated history, future included, and its study file."""
+    from claimlayer.cli import commands
+
+    parameters = [*(settings or ()), *([f"claims={claims}"] if claims else ())]
+    commands.simulate(scenario, parameters, commands.Options(out, seed), layout=layout, parquet=parquet)
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help="guszcza-lommele or england.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write the tables here.")] = None,
+    seed: Seed = None,
+    replicates: Replicates = None,
+    jobs: Jobs = None,
+) -> None:
+    """Print a paper's figures beside ours."""
+    from claimlayer.cli import commands
+
+    commands.reproduce(paper, commands.Options(out, seed, replicates, jobs))
+
+
+def main() -> None:
+    """Exit status 2 is a fault in the input; 130 and 143 are Ctrl-C and a kill."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe cannot hold every letter
+            stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="claimlayer")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

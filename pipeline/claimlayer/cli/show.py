@@ -1,0 +1,112 @@
+"""Results on standard output. Text from the data is printed as it is, never as markup."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from claimlayer.errors import counted
+from claimlayer.ingest.book import ALL, Book
+from claimlayer.report.result import Result
+from claimlayer.report.words import decimals_for, figure, heading
+
+_MOST_ROWS, _MOST_WARNINGS = 25, 15
+
+
+def _console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def say(text: str, style: str | None = None) -> None:
+    _console().print(_printable(text), style=style, soft_wrap=not sys.stdout.isatty())
+
+
+def table(title: str, frame: pl.DataFrame, *, decimals: int | None = None) -> None:
+    """A long table shows its first and last rows."""
+    if decimals is None:
+        decimals = decimals_for(
+            max((abs(value or 0) for column in frame.select(pl.selectors.float()) for value in column), default=0)
+        )
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name, kind in frame.schema.items():
+        shown.add_column(heading(name), justify="right" if kind.is_numeric() else "left", overflow="fold")
+    rows = [[_printable(figure(value, name, decimals)) for name, value in row.items()] for row in frame.to_dicts()]
+    for row in rows if len(rows) <= _MOST_ROWS else [*rows[:10], ["..."], *rows[-11:]]:
+        shown.add_row(*row, style="bold" if row[0] in ("total", ALL) else None)
+    say(title, "bold")
+    _console().print(shown)
+    say("")
+
+
+def warnings(found: Sequence[str], *, most: int = _MOST_WARNINGS) -> None:
+    for warning in found[:most]:
+        say(f"Warning: {warning}", "yellow")
+    if len(found) > most:
+        say(f"{counted(len(found) - most, 'more warning')} are in run.json.", "yellow")
+    if found:
+        say("")
+
+
+def book(checked: Book, more_warnings: Sequence[str]) -> None:
+    claims = f"{counted(checked.n_claims, 'claim')}, " * bool(checked.n_claims)
+    say(
+        f"No faults. At {checked.valuation_date}: {claims}{counted(len(checked.segments), 'segment')}, origins "
+        f"{checked.origins[0]} to {checked.origins[-1]}, ages {checked.ages[0]} to {checked.ages[-1]} months.\n"
+    )
+    table("Control totals", checked.control_totals, decimals=2)
+    warnings([*checked.warnings, *more_warnings], most=sys.maxsize)
+
+
+def run(result: Result, out: Path) -> None:
+    tables, record = result.tables, result.record
+    estimates, valuation = tables["estimates"], record["settings"]["valuation_date"]
+    is_segmented = estimates["segment"].n_unique() > 1
+    rows = "segment" if is_segmented else "origin"
+    chosen = estimates.filter(origin="total") if is_segmented else estimates
+    table(f"Reserve at {valuation}", _side_by_side(chosen, rows))
+    if "range_summary" in tables:
+        _ranges(tables["range_summary"], is_segmented)
+    if "truth" in tables:
+        table("Against what the simulated claims went on to pay", tables["truth"])
+    warnings(record["warnings"])
+    say(f"Results are in {out}")
+
+
+def _side_by_side(estimates: pl.DataFrame, rows: str) -> pl.DataFrame:
+    """A column for each method, and the first claim-level method's unreported part."""
+    wide = estimates.unique(rows, maintain_order=True).select(rows, "latest")
+    wide = wide.join(estimates.pivot("method", index=rows, values="reserve"), on=rows, maintain_order="left")
+    split = estimates.drop_nulls("unreported").unique(rows, keep="first")
+    if not split["unreported"].abs().sum():
+        return wide
+    return wide.join(
+        split.select(rows, pl.col("unreported").alias(f"{split['method'][0]}: unreported")),
+        on=rows,
+        how="left",
+        maintain_order="left",
+    )
+
+
+def _ranges(summary: pl.DataFrame, is_segmented: bool) -> None:
+    columns = ("method", "mean", "sd", "cv", "p5", "p95")
+    table("Ranges of the total reserve", summary.select(*["segment"] * is_segmented, *columns))
+    for row in summary.unique("method", keep="last", maintain_order=True).to_dicts():
+        say(f"{row['method']}: {row['measures']}")
+        if row["replicates"] and row["segment"] == ALL:
+            say(
+                f"  Mean less estimate {row['mean_less_estimate']:+,.0f}; Monte Carlo error {row['mc_error']:,.0f}; "
+                f"fallbacks in {row['fallbacks']:,} of {row['replicates']:,} replicates.",
+                "dim",
+            )
+    say("")

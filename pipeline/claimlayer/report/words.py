@@ -1,0 +1,35 @@
+"""Column names and figures as an actuary reads them."""
+
+from __future__ import annotations
+
+import re
+
+SHARES = frozenset(("cv", "error", "coverage", "share", "claims_share", "loss_share", "outside"))
+_HEADINGS = {
+    "cv": "CV",
+    "sd": "SD",
+    "mc_error": "MC error",
+    "latest": "Paid to date",
+    "mean_less_estimate": "Mean less estimate",
+}
+
+
+def heading(column: str) -> str:
+    if found := re.fullmatch(r"p([\d.]+)", column):
+        return f"{found[1]}%"
+    return _HEADINGS.get(column, column.replace("_", " ").capitalize())
+
+
+def decimals_for(largest: float) -> int:
+    """Whole amounts, unless the figures are small."""
+    return 0 if largest >= 1000 or largest == 0 else 2 if largest >= 10 else 3
+
+
+def figure(value: object, column: str = "", decimals: int = 0) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        if column in SHARES:
+            return f"{round(value, 3) + 0.0:.1%}"
+        return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+    return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)
