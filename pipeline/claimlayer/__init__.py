@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from claimlayer.analysis.models import ChainLadder, FittedModel, LayeredModel
-    from claimlayer.api import run
+    from claimlayer.api import backtest, run
     from claimlayer.errors import InputError
     from claimlayer.ingest.book import Book
     from claimlayer.ingest.read import read_book
@@ -27,6 +27,7 @@ __all__ = [
     "LayeredModel",
     "Result",
     "Study",
+    "backtest",
     "open_run",
     "read_book",
     "run",
@@ -35,7 +36,7 @@ __all__ = [
 
 _HOMES = {
     "claimlayer.analysis.models": ("ChainLadder", "FittedModel", "LayeredModel"),
-    "claimlayer.api": ("run",),
+    "claimlayer.api": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),
     "claimlayer.ingest.book": ("Book",),
     "claimlayer.ingest.read": ("read_book",),

@@ -119,3 +119,48 @@ class LateReports(CreditMix):
         return self._developed(
             rng, origin, is_bad == 1, report_age, report_age + wait, policies=table, model={"interactions": True}
         )
+
+
+@dataclass(frozen=True)
+class CalendarShocks(CreditMix):
+    """Each calendar period multiplies every claim's development by a lognormal factor with mean 1."""
+
+    calendar_sd: float = 0.05
+    persistence: float = 0.0  # how much of a period's log shock carries into the next
+
+    def _factors(self, rng: np.random.Generator) -> Array:
+        shocks, variances = np.zeros((2, 2 * self.origins))
+        for period, fresh in enumerate(rng.normal(0, self.calendar_sd, len(shocks) - 1), start=1):
+            shocks[period] = self.persistence * shocks[period - 1] + fresh
+            variances[period] = self.persistence**2 * variances[period - 1] + self.calendar_sd**2
+        return np.exp(shocks - variances / 2)[np.add.outer(np.arange(self.origins), np.arange(1, self.origins))]
+
+
+@dataclass(frozen=True)
+class SettlementSpeed(CreditMix):
+    """Each origin settles faster than the last, for a reason that no covariate records."""
+
+    speedup: float = 0.02  # the yearly fall in the log of every link
+
+    def _factors(self, rng: np.random.Generator) -> Array:
+        growth, years = self._growth(), np.arange(self.origins)[:, None] * self.months / 12
+        return np.expm1(np.log1p(growth) * (1 - self.speedup) ** years) / np.where(growth == 0, 1, growth)
+
+
+@dataclass(frozen=True)
+class HeavyTail(CreditMix):
+    """Pareto sizes with the paper's mean, and skewed links."""
+
+    shock: float = 1.0
+    tail_index: float = 1.8  # below 2 the sizes have no variance
+
+    def _sizes(self, rng: np.random.Generator, count: int) -> Array:
+        if self.tail_index <= 1:
+            raise ValueError("tail_index must be above 1, or sizes have no mean.")
+        return np.asarray(
+            rng.pareto(self.tail_index, count) * (self.tail_index - 1) * np.exp(self.log_mean + self.log_sd**2 / 2)
+        )
+
+    def _shocks(self, rng: np.random.Generator, count: int) -> Array:
+        spread = np.sqrt(np.log1p(self.shock**2))
+        return rng.lognormal(-(spread**2) / 2, spread, count)

@@ -31,6 +31,7 @@ class _Claims:
     model: dict[str, Any] = field(default_factory=dict)
     case_reserves: Array | None = None
     policies: pl.DataFrame | None = None
+    decimals: int = 2
 
     @property
     def n_origins(self) -> int:
@@ -126,7 +127,7 @@ def _levels(claims: _Claims) -> dict[str, Array]:
 
 
 def _wide(claims: _Claims) -> tuple[pl.DataFrame, dict[str, Any]]:
-    measures = {"paid": claims.payments.cumsum(axis=1).round(2)} | _levels(claims)
+    measures = {"paid": claims.payments.cumsum(axis=1).round(claims.decimals)} | _levels(claims)
     names = {key: [f"{key}_{(age + 1) * claims.months}" for age in range(claims.n_origins)] for key in measures}
     columns = [pl.Series(name, measures[key][:, age]) for key in measures for age, name in enumerate(names[key])]
     return claims.attributes().hstack(columns), {"cumulative": True} | names
@@ -142,7 +143,7 @@ def _dated(claims: _Claims, layout: str) -> tuple[pl.DataFrame, dict[str, Any]]:
         if layout == "transactions":
             measures["case_reserve"] = movement
     if layout == "snapshots":
-        measures["paid"] = claims.payments.cumsum(axis=1).round(2)
+        measures["paid"] = claims.payments.cumsum(axis=1).round(claims.decimals)
     claim, age = np.nonzero(changed)
     columns = {"date": claims.dates(claim, age)} | {key: values[changed] for key, values in measures.items()}
     return claims.attributes()[claim].hstack(pl.DataFrame(columns)), {key: key for key in columns}
@@ -155,6 +156,6 @@ def _triangle(claims: _Claims) -> tuple[pl.DataFrame, dict[str, Any]]:
     cells = {
         "accident_date": claims.starts(origin),
         "age": (age + 1) * claims.months,
-        "paid": sums.cumsum(axis=1).round(2).ravel(),
+        "paid": sums.cumsum(axis=1).round(claims.decimals).ravel(),
     }
     return pl.DataFrame(cells), {"age": "age", "paid": "paid", "cumulative": True}

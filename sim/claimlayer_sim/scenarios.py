@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from claimlayer_sim.credit_mix import CreditMix, LateReports
+from claimlayer_sim.credit_mix import CalendarShocks, CreditMix, HeavyTail, LateReports, SettlementSpeed
 from claimlayer_sim.history import History
+from claimlayer_sim.lifecycles import CaseReserves, Larsen
 
-_SCENARIOS: dict[str, Any] = {"credit-mix": CreditMix, "credit-mix-late": LateReports}
+_SCENARIOS: dict[str, Any] = {
+    "credit-mix": CreditMix,
+    "credit-mix-late": LateReports,
+    "calendar-shocks": CalendarShocks,
+    "settlement-speed": SettlementSpeed,
+    "heavy-tail": HeavyTail,
+    "case-reserves": CaseReserves,
+    "larsen": Larsen,
+}
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     name: {setting.name: setting.default for setting in fields(scenario)} for name, scenario in _SCENARIOS.items()

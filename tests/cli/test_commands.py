@@ -48,3 +48,11 @@ def test_fault_in_the_input_exits_2_and_writes_nothing(cli, tmp_path):
 
 def test_reproduce_prints_the_papers_figures_beside_ours(cli):
     assert cli("reproduce", "england", "--replicates", 200).stdout.count("18,680,856") == 2
+
+
+def test_backtest_writes_its_table(cli, tmp_path):
+    study = claimlayer.simulate(claims=300).write(tmp_path / "book")
+    assert "D critical" in cli("backtest", study, "--at", 1997, "--at", "1998-12-31", "--replicates", 50).stdout
+    scored = pl.read_csv(tmp_path / "claimlayer-backtest/backtest.csv")
+    assert scored.columns == ["segment", "valuation_date", "method", "predicted", "actual", "percentile"]
+    assert len(scored) == 12

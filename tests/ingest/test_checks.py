@@ -124,3 +124,50 @@ def test_stray_word_among_numbers_does_not_turn_them_into_levels():
     claims = random_claims(0)
     claims.covariates["age"] = np.where(np.arange(600) == 5, "unknown", claims.covariates["age"].astype(str))
     assert "holds numbers and also 'unknown'" in refusal(claims.study(model={"formula": "age"}))
+
+
+@pytest.fixture(scope="module")
+def payments():
+    return history_study(claimlayer.simulate(claims=1000, origins=5, first_year=2015), model={"formula": ""})
+
+
+@pytest.mark.parametrize(
+    ("kept", "finding"),
+    [
+        (pl.col("date").dt.year() > 2015, "history_start = 2016-01-01"),
+        (pl.col("date").dt.year() != 2018, "In the periods to 2018-12-31, only 0%"),
+        (
+            (pl.col("credit") == "good") | (pl.col("date") <= date(2019, 4, 30)),
+            "Segment bad: In the periods to 2019-12-31",
+        ),
+    ],
+)
+def test_missing_records_are_warned_of(payments, kept, finding):
+    assert finding in warned(
+        payments.replace(segments="credit", losses={"source": payments.losses.source.filter(kept)})
+    )
+
+
+def test_overlapping_extracts_are_warned_of(payments):
+    source = payments.losses.source
+    twice = pl.concat([source, source.filter(pl.col("date").dt.year() == 2019)])
+    assert "extracts that overlap" in warned(payments.replace(losses={"source": twice}))
+
+
+def test_local_midnight_stays_on_its_own_day(tmp_path):
+    study = payments_study([("A", "2019-01-01", "2019-01-01", 1.0)])
+    local = pl.col("accident", "date").str.to_datetime().dt.replace_time_zone("Australia/Sydney")
+    study.losses.source.with_columns(local).write_parquet(tmp_path / "local.parquet")
+    assert claimlayer.read_book(study.replace(losses={"source": tmp_path / "local.parquet"})).origins == ["2019"]
+
+
+@pytest.mark.parametrize(
+    ("grid", "cause"),
+    [
+        ("AY,1,2\n2019Q1,100,150\n2019Q2,100,\n", "Set calendar.origin"),
+        ("AY,12,24\n2018,100,150\n2019,100,-\n", "falls to zero"),
+    ],
+)
+def test_grid_that_would_give_a_reserve_of_zero_is_refused(grid, cause, tmp_path):
+    (tmp_path / "grid.csv").write_text(grid)
+    assert cause in refusal({"losses": {"source": tmp_path / "grid.csv", "layout": "triangle", "cumulative": True}})

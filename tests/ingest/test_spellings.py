@@ -53,6 +53,7 @@ FORMS = {
     "blank rows": text(after=[[], [""] * 6, [" "] * 6]).replace("\n1,", "\n\n1,"),
     "totals row": text(after=[["Total", "", "", "", "", TOTAL]]),
     "totals row with no label": text(after=[["", "", "", "", "", TOTAL]]),
+    "totals row with dates": text(after=[["Total", "2019-12-31", "", "", "2019-12-31", TOTAL]]),
     "footnote": text(after=[[], ["Exported on 2020-01-15 by the claims system"]]),
     "repeated header": text(after=[HEADER]),
     "headers": text(header=[f" {name.replace('_', ' ').title()} " for name in HEADER]),

@@ -1,9 +1,11 @@
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.formula.api as smf
+from statsmodels.api import families
 
 import claimlayer
-from books import column, history_study, naive_chain_ladder, random_claims, refusal
+from books import column, history_study, naive_chain_ladder, random_claims, refusal, warned
 
 
 def rolled_by_hand(claims, policies=None):
@@ -93,3 +95,40 @@ def test_file_of_payments_alone_does_not_lose_the_reported_claims_that_it_lacks(
     without = claimlayer.run(study.replace(losses={"source": payments, "report_date": None}))
     assert with_dates.estimates.equals(without.estimates)
     assert any("lists a claim only once it has a payment" in warning for warning in with_dates.warnings)
+
+
+def test_report_lag_is_a_covariate_and_a_warning_says_when_it_is_needed():
+    claims = random_claims(4, count=6000, messy=False)
+    claims.lag = np.random.default_rng(0).choice(3, 6000, p=[0.5, 0.3, 0.2])
+    for lag in (1, 2):  # a late claim starts its own development late
+        claims.payments[claims.lag == lag] = np.pad(claims.payments[claims.lag == lag, :-lag], ((0, 0), (lag, 0)))
+    truth = claims.cumulative[:, -1].sum() - np.nansum(np.fliplr(claims.triangle()).diagonal())
+    plain, by_lag = (claimlayer.run(claims.study(model={"formula": formula})) for formula in ("", "C(report_lag)"))
+    assert any("too high. Add C(report_lag)" in warning for warning in plain.warnings)
+    assert not any("Add C(report_lag)" in warning for warning in by_lag.warnings)
+    errors = [abs(column(result.estimates, "layered")[-1] / truth - 1) for result in (plain, by_lag)]
+    assert errors[1] < errors[0] / 2
+
+
+def test_fitted_inflation_matches_statsmodels_and_a_warning_says_when_it_is_needed():
+    history = claimlayer.simulate("larsen", claims=20_000)
+    wide = history.study("wide")["losses"]["source"]
+    origin = wide["accident_date"].dt.year().to_numpy() - 1985
+    lag, paid = (
+        wide["report_date"].dt.year().to_numpy() - 1985 - origin,
+        wide.select(pl.selectors.starts_with("paid")).to_numpy(),
+    )
+    claim, layer = np.nonzero(
+        (paid[:, :-1] == 0) & (lag[:, None] <= np.arange(9)) & (origin[:, None] + np.arange(9) < 9)
+    )
+    rows = pl.DataFrame({"y": paid[claim, layer + 1], "layer": layer, "origin": origin[claim]}).filter(
+        pl.col("y").sum().over("layer") > 0
+    )
+    theirs = smf.glm("y ~ C(layer) + origin", rows.to_pandas(), family=families.Poisson()).fit(
+        tol=1e-13, cov_type="HC0"
+    )
+    ours = claimlayer.run(history_study(history)).coefficients.filter(term="inflation")
+    assert (ours["estimate"][0], ours["std_error"][0]) == pytest.approx(
+        (theirs.params["origin"], theirs.bse["origin"]), rel=1e-6
+    )
+    assert "Set model.inflation" in warned(history_study(history, model={"inflation": 0}))

@@ -15,6 +15,7 @@ from claimlayer.resampling.case import Fit, SummedFit
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.study import Study
 from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.constant_inflation import ConstantInflation
 
 
 @dataclass(frozen=True)
@@ -26,20 +27,24 @@ class Range:
 
 CLAIM_METHODS: dict[str, Callable[[Workbench], Fit]] = {"layered": lambda work: Layered(work.segment, work.study.model)}
 TRIANGLE_METHODS: dict[str, Callable[[Workbench], Fit]] = {
-    "chain_ladder": lambda work: SummedFit(work.segment, ChainLadder(work.triangle))
+    "chain_ladder": lambda work: SummedFit(work.segment, ChainLadder(work.triangle)),
+    "constant_inflation": lambda work: SummedFit(work.segment, ConstantInflation(work.triangle)),
 }
 ESTIMATES = CLAIM_METHODS | TRIANGLE_METHODS
 DEFAULT_ESTIMATES = ("layered", "chain_ladder")
-DEFAULT_RANGES = ("case", "case_chain_ladder", "odp")
+DEFAULT_RANGES = ("predictive", "case", "case_chain_ladder", "odp")
 
 
 def range_methods(study: Study) -> dict[str, Range]:
-    """`case` follows the first claim-level method that the study names."""
+    """`predictive` and `case` follow the first claim-level method that the study names."""
     lead = next((name for name in study.model.methods or () if name in CLAIM_METHODS), "layered")
     found = {"odp": Range(ranges.odp, "Error of the chain ladder's reserve, judged from the triangle's residuals.")}
     for name, method in [("case", lead), *((f"case_{name}", name) for name in ESTIMATES)]:
         measures = f"How the {method} estimate would vary over other books of this kind; not a range for this one."
         found[name] = Range(partial(ranges.case, method=method), measures, needs_claims=True)
+    for name, method in [("predictive", lead), *((f"predictive_{name}", name) for name in CLAIM_METHODS)]:
+        measures = f"What this book may cost, around the {method} estimate: estimation, process and systemic risk."
+        found[name] = Range(partial(ranges.predictive, method=method), measures, needs_claims=True)
     return found
 
 

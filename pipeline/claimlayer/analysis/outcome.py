@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import date
 from importlib import metadata
 from typing import Any
 
@@ -44,14 +45,15 @@ class Findings:
                 self._segments_of[warning].append(segment)
 
     @contextmanager
-    def refusing(self, segment: str, method: str) -> Iterator[None]:
+    def refusing(self, segment: str, method: str, day: date | None = None) -> Iterator[None]:
         """A method that cannot be fitted is named with its cause, and the rest go on."""
         try:
             yield
         except InputError as error:
             self._refusals[method].append(error)
-            self.add(segment, "refusals", pl.DataFrame({"method": method, "cause": str(error)}))
-            self.warn(segment, f"{method} gives no figure: {error}")
+            dated: dict[str, Any] = {"valuation_date": day} if day else {}
+            self.add(segment, "refusals", pl.DataFrame(dated | {"method": method, "cause": str(error)}))
+            self.warn(segment, f"{method} gives no figure{f' at {day}' if day else ''}: {error}")
 
     def stop_if_refused_everywhere(self, methods: Iterable[str], n_segments: int) -> None:
         """Then the fault is in the study, not in one segment's data."""

@@ -11,10 +11,12 @@ import polars as pl
 
 from claimlayer.analysis.run import run_study
 from claimlayer.arrays import Floats
+from claimlayer.ingest.book import latest_of
 from claimlayer.ingest.read import read_book
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study
 from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.constant_inflation import ConstantInflation
 from claimlayer.triangles.odp import OdpBootstrap
 from claimlayer.triangles.triangle import Triangle
 from claimlayer_sim import simulate
@@ -191,4 +193,56 @@ def guszcza_lommele(request: Request) -> list[Exhibit]:
     ]
 
 
-PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england}
+def larsen(request: Request) -> list[Exhibit]:
+    methods, count = ("chain_ladder", "constant_inflation"), request.replicates or 1000
+    ranges = {"methods": [f"case_{method}" for method in methods], "replicates": count, "seed": request.seed}
+    history = simulate("larsen", seed=request.seed)
+    study = Study(**history.study(), ranges=ranges).replace(model={"methods": methods})
+    book = read_book(study)
+    found = run_study(study, request.runner, book).tables
+    bootstraps = [figures(found["draws"].filter(origin="total"), f"case_{method}", "reserve") for method in methods]
+
+    triangle, fresh, future = Triangle.of(book._segments[0]), [], []
+    for number in range(count):
+        request.runner.progress("Simulating books", number + 1, count)
+        cells = simulate("larsen", seed=(request.seed + 1) * 1_000_003 + number).study("triangle")["losses"]["source"]
+        square = cells["paid"].to_numpy().reshape(triangle.observed.shape)
+        fresh.append(square * triangle.observed)
+        future.append(square[:, -1].sum() - latest_of(np.where(triangle.observed, square, np.nan)).sum())
+    real = [
+        method(triangle).project(np.stack(fresh, axis=2)).future.sum(axis=(0, 1))
+        for method in (ChainLadder, ConstantInflation)
+    ]
+
+    def described(values: Floats) -> list[float]:
+        return [values.mean(), values.std(ddof=1), *np.percentile(values, (50, 75, 95, 98))]
+
+    statistics = ["mean", "standard deviation", "p50", "p75", "p95", "p98"]
+    published = (
+        ((2253, 214, 2247, 2373, 2622, 2713), (2130, 179, 2118, 2229, 2456, 2508)),
+        ((2134, 177, 2137, 2257, 2414, 2505), (2145, 153, 2144, 2244, 2418, 2487)),
+    )
+    exhibits = [
+        Exhibit(
+            method,
+            f"Larsen (1995), figure 10: {method}, bootstrapped from one book and over {count:,} fresh books",
+            _table(
+                statistic=statistics,
+                paper_bootstrap=paper[0],
+                our_bootstrap=described(own),
+                paper_real=paper[1],
+                our_real=described(many),
+            ),
+        )
+        for method, paper, own, many in zip(methods, published, bootstraps, real, strict=True)
+    ]
+    outcome = _table(
+        figure=["expected reserve", "process standard deviation"],
+        paper=(2142, 77),
+        ours=described(np.array(future))[:2],
+    )
+    title = "Figure 9. With the severity CV of 2 that he states, the spreads are wider than he prints; nothing is tuned"
+    return [*exhibits, Exhibit("process", title, outcome)]
+
+
+PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 
 import numpy as np
+import polars as pl
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import tables
@@ -47,7 +48,10 @@ def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome
     findings.stop_if_refused_everywhere(study.model.methods or (), len(book.segments))
     if len(book.segments) > 1:
         _add_totals(findings, study, book, distributions)
-    return Outcome(tables.with_empty(findings.tables()), record_of("run", study, book, findings.warnings()))
+    found = tables.with_empty(findings.tables())
+    if "range_summary" in found and (ranking := tables.ranking(found["range_summary"]))["method"].n_unique() > 1:
+        found["ranking"] = ranking
+    return Outcome(found, record_of("run", study, book, findings.warnings()))
 
 
 def estimate(work: Workbench, method: str, findings: Findings) -> None:
@@ -83,6 +87,10 @@ def _add_range(
     findings.add(
         segment, "range_summary", tables.range_summary(method, range_methods(study)[method].measures, distribution)
     )
+    if distribution.parts:
+        findings.add(segment, "risk_parts", tables.risk_parts(book.origins, method, distribution))
+    for name, table in distribution.tables.items():
+        findings.add(segment, name, table.select(pl.lit(method).alias("method"), pl.all()))
     findings.warn(segment, *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()]))
 
 

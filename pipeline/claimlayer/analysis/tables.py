@@ -9,7 +9,7 @@ import polars as pl
 
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats
-from claimlayer.layers.layered import Layered
+from claimlayer.resampling.case import ClaimFit
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
 
 TOTAL = "total"
@@ -78,6 +78,18 @@ def range_summary(method: str, measures: str, distribution: Distribution) -> pl.
     )
 
 
+def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+    """The parts are independent, so their variances add up to the whole's, within simulation error."""
+    parts = distribution.parts | {"sd": distribution.draws}
+    return by_origin(origins, method, {name: with_total(own).std(axis=1, ddof=1) for name, own in parts.items()})
+
+
+def ranking(summary: pl.DataFrame) -> pl.DataFrame:
+    """The case-resampled methods in order of variance. They share their resamples, so the order is not luck."""
+    cases = summary.filter(pl.col("method").str.starts_with("case")).sort("segment", "sd", maintain_order=True)
+    return cases.select("segment", pl.int_range(1, pl.len() + 1).over("segment").alias("rank"), "method", "mean", "sd")
+
+
 def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
     replicate, origin = np.indices((distribution.draws.shape[1], len(origins) + 1), np.int32).reshape(2, -1)
     labels = pl.Series([*origins, TOTAL]).gather(origin)
@@ -91,10 +103,10 @@ def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl
     )
 
 
-def claims(model: Layered) -> pl.DataFrame:
+def claims(model: ClaimFit) -> pl.DataFrame:
     segment, parts = model.segment, []
     for block in segment.blocks or ():
-        paid, ultimate = block.paid[:, -1], model.claim_paths(block)[:, 0]
+        paid, ultimate = block.paid[:, -1], model.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
         origin = segment.grid.origins[block.origin]
         parts.append(
             pl.DataFrame(
@@ -110,14 +122,14 @@ def claims(model: Layered) -> pl.DataFrame:
     return pl.concat(parts, rechunk=False)
 
 
-def projections(model: Layered) -> pl.DataFrame:
+def projections(model: ClaimFit) -> pl.DataFrame:
     """Each claim's expected losses to date at each age that it has yet to reach."""
     grid, parts = model.segment.grid, []
     for block in model.segment.blocks or ():
-        ahead = slice(int(grid.reached[block.origin]), grid.n_ages)
+        ahead = np.arange(grid.reached[block.origin], grid.n_ages)
         paths = model.claim_paths(block, ahead)
         claim, age = np.indices(paths.shape).reshape(2, -1)
-        ages = np.array(grid.ages[ahead], np.int32)[age]
+        ages = np.array(grid.ages, np.int32)[ahead[age]]
         own = pl.DataFrame({"claim_id": block.claim_id.gather(claim), "age": ages, "projected": paths.ravel()})
         parts.append(own.select("claim_id", pl.lit(grid.origins[block.origin]).alias("origin"), "age", "projected"))
     return pl.concat(parts, rechunk=False)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import claimlayer_sim
+from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.methods import with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.reproduce import PAPERS, Request
@@ -67,6 +68,14 @@ def run(path: Path, options: Options) -> None:
     result = Result(_outcome(study, options))
     result.save(out)
     show.run(result, out)
+
+
+def backtest(path: Path, at: Sequence[str], options: Options) -> None:
+    study, out = options.applied_to(_study_at(path)), options.folder_for("backtest")
+    with progress_bars() as progress:
+        result = Result(run_backtest(study, Runner(options.jobs, progress), at))
+    result.save(out)
+    show.backtest(result, out)
 
 
 def demo(options: Options) -> None:

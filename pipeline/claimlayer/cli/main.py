@@ -90,6 +90,23 @@ def run(
 
 
 @app.command()
+def backtest(
+    study: StudyFile,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="DATE", help="A date to refit at; give it more than once for several.")
+    ] = None,
+    out: Out = Path("claimlayer-backtest"),
+    seed: Seed = None,
+    replicates: Replicates = None,
+    jobs: Jobs = None,
+) -> None:
+    """Refit at earlier dates, and score each method on what followed."""
+    from claimlayer.cli import commands
+
+    commands.backtest(study, at or (), commands.Options(out, seed, replicates, jobs))
+
+
+@app.command()
 def simulate(
     scenario: Annotated[
         str, typer.Argument(metavar="SCENARIO", help="credit-mix, or another; a wrong name lists them.")
@@ -113,7 +130,7 @@ def simulate(
 
 @app.command()
 def reproduce(
-    paper: Annotated[str, typer.Argument(metavar="PAPER", help="guszcza-lommele or england.")],
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help="guszcza-lommele, england or larsen.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write the tables here.")] = None,
     seed: Seed = None,
     replicates: Replicates = None,

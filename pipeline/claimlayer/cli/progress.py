@@ -38,6 +38,6 @@ class _Log:
         self._last = time.monotonic()
 
     def __call__(self, label: str, done: int, total: int) -> None:
-        if time.monotonic() - self._last >= _LOG_SECONDS:
+        if 0 < done < total and time.monotonic() - self._last >= _LOG_SECONDS:
             self._last = time.monotonic()
             print(f"{label}: {done:,} of {total:,}", file=sys.stderr, flush=True)

@@ -77,9 +77,28 @@ def run(result: Result, out: Path) -> None:
     table(f"Reserve at {valuation}", _side_by_side(chosen, rows))
     if "range_summary" in tables:
         _ranges(tables["range_summary"], is_segmented)
+    if "risk_parts" in tables:
+        table(
+            "Standard deviation of each part of the risk",
+            tables["risk_parts"].filter(segment=ALL, origin="total").drop("segment", "origin"),
+        )
+    if "ranking" in tables and len(ranked := tables["ranking"].filter(segment=ALL)) > 1:
+        say(f"On the same resamples, from least variance to most: {', '.join(ranked['method'])}.\n")
     if "truth" in tables:
         table("Against what the simulated claims went on to pay", tables["truth"])
     warnings(record["warnings"])
+    say(f"Results are in {out}")
+
+
+def backtest(result: Result, out: Path) -> None:
+    tables = result.tables
+    scored = tables["backtest"]
+    table("Predicted against what followed", scored.drop("segment") if scored["segment"].n_unique() == 1 else scored)
+    table("Scores over all segments and dates", tables["backtest_summary"], decimals=1)
+    say("Errors are shares of the actual. A range is calibrated if D is under its critical value.\n")
+    if "backtest_claim_errors" in tables:
+        table("Errors by claim", tables["backtest_claim_errors"])
+    warnings(result.warnings)
     say(f"Results are in {out}")
 
 

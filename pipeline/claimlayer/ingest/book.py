@@ -69,6 +69,11 @@ class Segment:
     covariates: pl.DataFrame = field(default_factory=pl.DataFrame)
     exposure: Exposure | None = None
     block_sizes: tuple[int, ...] = ()
+    block_origins: tuple[int, ...] = ()
+
+    @property
+    def origin_of_claims(self) -> Ints:
+        return np.repeat(np.array(self.block_origins, np.int16), self.block_sizes)
 
     @property
     def n_claims(self) -> int:
@@ -101,7 +106,7 @@ class Book:
     _grid: Grid
     _segments: tuple[Segment, ...]
     _inputs: tuple[dict[str, object], ...]
-    _last_record: date
+    _data_end: date
     _study: Study
 
     @property

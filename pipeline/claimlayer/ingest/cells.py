@@ -94,6 +94,11 @@ def _check_diagonals(records: Records, calendar: Calendar, valuation: date, behi
 
 def _check_repeats(stages: Stages, records: Records, cells: pl.DataFrame) -> None:
     repeats = cells.sort("row_id").filter(~pl.struct("segment", "accident_date", "date").is_first_distinct())
+    if not records.losses.date and cells["accident_date"].n_unique() > cells["origin"].n_unique():
+        stages.faults.append(
+            f"{records.label}: its origins are shorter than the calendar's, so their ages would be mixed. "
+            'Set calendar.origin, such as "quarter".'
+        )
     if len(repeats):
         label, place = records.locate(repeats["row_id"][0])
         stages.faults.append(

@@ -42,7 +42,7 @@ _FAULTS = {
     ),
     "bad_exposure": ("row", "with a blank or negative exposure", f"Correct them, {_OR_EXCLUDE}"),
 }
-_NO_CHANGE = "Each counts as no change since the claim's last amount."
+_NO_CHANGE = "Each counts as no change since the last amount."
 _WARNINGS = {
     "blank_paid": (*_FAULTS["blank_paid"][:2], _NO_CHANGE),
     "blank_incurred": (*_FAULTS["blank_incurred"][:2], _NO_CHANGE),
@@ -58,7 +58,11 @@ _WARNINGS = {
         "reported by the valuation date but first recorded after it",
         "The covariates come from that record, so check that they were known when the claim was reported.",
     ),
-    "covariates_change": ("claim", "whose covariates change over time", "Each is taken as first reported."),
+    "covariates_change": (
+        "claim",
+        "whose covariates change over time, or whose segment does",
+        "Each is taken as first reported. If the rows are separate coverages, add that column to claim_id.",
+    ),
     "dates_change": ("claim", "whose accident or report date changes", "Each is taken as first reported."),
     "repeated_snapshot": (
         "row",

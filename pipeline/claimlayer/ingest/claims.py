@@ -19,7 +19,7 @@ from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.ingest.checks import KEY_SEPARATOR, run_check
 from claimlayer.ingest.controls import control_totals
 from claimlayer.ingest.exposure import exposure_of, premium_of, read_policies
-from claimlayer.ingest.records import Records
+from claimlayer.ingest.records import REPORT_LAG, Records
 from claimlayer.ingest.shelf import Shelf, Store
 from claimlayer.ingest.stages import Stages, sql_of
 from claimlayer.periods import Grid
@@ -32,8 +32,9 @@ def read_claims(
     """The segments and the control totals."""
     _stage_claims(stages, study, records)
     grid = _grid(stages, study, records, valuation, days)
-    columns = ", ".join(["claim_id", "origin", "report_age", *(f"x_{place}" for place in range(len(records.columns)))])
-    claims = stages.frame(f"select {columns} from claims")
+    claims = stages.frame("select claim_id, origin, report_age, columns('^x_') from claims")
+    if REPORT_LAG in records.columns and (name := f"x_{records.columns.index(REPORT_LAG)}") not in claims.columns:
+        claims = claims.with_columns(pl.col("report_age").alias(name))
     attributes = type_attributes(stages, study, records, claims, read_policies(stages, study, grid, records.columns))
     stages.stop_on_faults()
 
@@ -119,10 +120,23 @@ def _grid(stages: Stages, study: Study, records: Records, valuation: date, days:
         run_check(stages, "vanished_claims", records.locate)
     else:
         dates.check_last_diagonal(stages, records, grid, days)
-    start = dates.history_start(stages, study, records, grid)
+    if records.losses.layout == "transactions" and records.losses.claim_id:
+        _check_repeated_payments(stages, records, int(days["records"].sum()))
+    start = dates.history_start(stages, study, records, grid, days)
     if start and start > valuation:
         raise InputError(f"history_start {start} is after valuation_date {valuation}.")
     return replace(grid, history_start=start)
+
+
+def _check_repeated_payments(stages: Stages, records: Records, n_records: int) -> None:
+    """Two equal payments on one day do happen, so only many of them are a sign of overlapping extracts."""
+    stages.set(sample_stride=1 + n_records // 100_000)
+    payments, repeats = stages.row(sql_of("marts/repeated_payments"))
+    if repeats > 0.01 * payments:
+        stages.warnings.append(
+            f"{records.label}: {repeats / payments:.0%} of payments have the same claim, date and amount as another. "
+            "All are counted. If they are duplicates, as from extracts that overlap, remove them."
+        )
 
 
 def _assemble(
@@ -180,9 +194,10 @@ def _segment(
     grid, name = placing.grid, attributes.names[number]
     first, last = np.searchsorted(placing.segment, [number, number + 1])
     sums: dict[str, Floats] = defaultdict(lambda: np.where(grid.observed, 0.0, np.nan))
-    sizes = []
+    sizes, origins = [], []
     for block in blocks:
         sizes.append(len(block))
+        origins.append(block.origin)
         for measure, amounts in (("paid", block.paid), ("incurred", block.incurred)):
             if amounts is not None:
                 sums[measure][block.origin, : amounts.shape[1]] += amounts.sum(axis=0)
@@ -205,6 +220,7 @@ def _segment(
         covariates,
         exposure,
         tuple(sizes),
+        tuple(origins),
     )
 
 

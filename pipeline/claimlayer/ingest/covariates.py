@@ -34,7 +34,9 @@ def typed_covariate(fields: Fields, values: pl.Series, *, as_levels: bool) -> pl
     if kind == "number":
         probe.survey("spellings", dates=(), numbers=[values.name])
         read = fields.stages.frame(f"select c0, {probe.number(values.name)} as number from spellings")
-        return values.replace_strict(read["c0"], read["number"], default=None, return_dtype=pl.Float64)
+        fractions = read["number"].filter(read["number"] % 1 != 0)
+        if not as_levels or fractions.is_unique().all():  # as codes, 1.1 and 1.10 differ
+            return values.replace_strict(read["c0"], read["number"], default=None, return_dtype=pl.Float64)
     if kind == "date" and not as_levels:
         return _refuse_dates(fields, values)
     odd = [] if as_levels or len(distinct) < 10 else unreadable_numbers(probe, "spellings", values.name)

@@ -114,6 +114,8 @@ class Fields:
         column = self.table.column(name)
         if self._is_date(name):
             value = f"{column}::date"
+            if "TIME ZONE" in self.table.types[column]:
+                self.stages.warnings.append(f"{self.table.label}: the times in {name!r} are turned into dates in UTC.")
             unreadable = f"{value} not between '{FIRST_YEAR}-01-01' and '{LAST_YEAR}-12-31'"
         else:
             lookup = self._date_lookup(name)
@@ -221,7 +223,13 @@ class Fields:
             )
         others = {mark for other in self._spellings.values() for mark in other.proves}
         delimiter = self.table.source.delimiter
-        if delimiter in (",", None) and "," not in others and (delimiter or "," not in (spelling.either or "")):
+        is_grouped = delimiter == "," and not others and spelling.groups_with == "."
+        if (
+            delimiter in (",", None)
+            and not is_grouped
+            and "," not in others
+            and (delimiter or "," not in (spelling.either or ""))
+        ):
             return "."
         if len(others) != 1 and not spelling.groups_with:
             raise InputError(

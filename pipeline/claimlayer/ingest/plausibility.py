@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats
-from claimlayer.errors import counted
-from claimlayer.ingest.book import MISSING, Segment
+from claimlayer.arrays import Floats, ratio
+from claimlayer.errors import counted, listing
+from claimlayer.ingest.book import ALL, MISSING, Segment
 from claimlayer.ingest.records import Records
 
 _SAMPLE = 30_000
@@ -21,6 +21,10 @@ _AFTER_THE_FACT = re.compile(r"(?i)clos(e|ed|ing|ure)(?![a-z])|settl|finali[sz]|
 def doubts(records: Records, segments: Sequence[Segment], covariates: Sequence[str]) -> Iterator[str]:
     sample = _sample(segments, covariates)
     yield from _wrong_accumulation(records, segments, sample)
+    if segments[0].grid.n_ages == 1:
+        yield "The data has only one age, so no development can be estimated and none is in the reserve."
+    for segment in segments:
+        yield from _thin_diagonals(segment)
     if sample is None:
         return
     for name in covariates:
@@ -46,6 +50,43 @@ def doubts(records: Records, segments: Sequence[Segment], covariates: Sequence[s
         yield (
             f"{records.label}: case reserves never fall. Transactions must give the change in the reserve, not its "
             "balance."
+        )
+
+
+def fallen_to_zero(records: Records, segments: Sequence[Segment]) -> str | None:
+    """Future cells filled with zeros look like origins whose losses were all recovered."""
+    fallen = [
+        origin
+        for segment in segments
+        for origin in np.array(segment.grid.origins)[(segment.paid_to_date == 0) & (segment.paid > 0).any(axis=1)]
+    ]
+    if not fallen or not records.losses.to_date:
+        return None
+    return (
+        f"{records.label}: paid to date falls to zero in origins {listing(sorted(set(fallen)))}. If the zeros or "
+        "dashes "
+        "stand for the future, set valuation_date."
+    )
+
+
+def _thin_diagonals(segment: Segment) -> Iterator[str]:
+    """Periods in which far fewer claims moved than the other periods lead one to expect."""
+    grid, stride = segment.grid, 1 + segment.n_claims // _SAMPLE
+    moved, claims = np.zeros((2, *grid.observed.shape))
+    for block in segment.blocks or ():
+        paid = block.paid[::stride]
+        moved[block.origin, : paid.shape[1]] += (np.diff(paid, axis=1, prepend=0.0) != 0).sum(axis=0)
+        claims[block.origin] += len(paid)
+    seen = ~np.isnan(np.diff(segment.paid, axis=1, prepend=0.0))
+    expected = claims * ratio((moved * seen).sum(axis=0), (claims * seen).sum(axis=0))
+    actual, usual = (np.bincount(-grid.periods_ahead[seen], values[seen]) for values in (moved, expected))
+    thin = np.flatnonzero((actual < 0.75 * usual) & (actual < usual - 4.5 * np.sqrt(usual)))
+    if len(thin):
+        place = "" if segment.name == ALL else f"Segment {segment.name}: "
+        yield (
+            f"{place}In the periods to {listing([grid.period_end(-int(back)) for back in thin[::-1]])}, only "
+            f"{actual[thin].sum() / usual[thin].sum():.0%} of the usual number of claims had a payment. If records are "
+            "missing there, they count as zeros and the reserve is wrong."
         )
 
 
@@ -76,7 +117,7 @@ def _sample(segments: Sequence[Segment], covariates: Sequence[str]) -> pl.DataFr
 
 def _movement_counts(paid: Floats, steps: Floats) -> dict[str, Floats]:
     """For each row: pairs of ages after a positive amount, and in how many the amount, or its step, falls."""
-    after_amount, after_step = paid[:, :-1] > 0, steps[:, :-1] > 0
+    after_amount, after_step = (paid[:, :-1] > 0) & (steps[:, 1:] != 0), steps[:, :-1] > 0
     return {
         "pairs": after_amount.sum(axis=1),
         "falls": (after_amount & (steps[:, 1:] < 0)).sum(axis=1),

@@ -11,11 +11,11 @@ from typing import Any
 
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.records import stage_records
-from claimlayer.ingest.roles import PAYMENT_DATE, SNAPSHOT_DATE, assign_roles, columns_by_age, is_named
+from claimlayer.ingest.roles import PAYMENT_DATE, ROW_KIND, SNAPSHOT_DATE, assign_roles, columns_by_age, is_named
 from claimlayer.ingest.sources import open_source
 from claimlayer.ingest.stages import Stages, open_stages, sql_of
 from claimlayer.ingest.table import Table, load_table
-from claimlayer.periods import MONTHS, Calendar, is_month_end
+from claimlayer.periods import MONTHS, Calendar, is_month_end, month_of
 from claimlayer.study.study import Study
 from claimlayer.study.tables import TableSection, is_address
 
@@ -84,11 +84,13 @@ def propose(source: str, *, sheet: str | None = None, table: str | None = None) 
         opened = open_source(stages, section, ())
         names = list(dict.fromkeys(filter(None, opened.names)))
         _from_names(proposal, stages, load_table(stages, opened, "sample", names), names)
-    for _ in range(3):  # a second and third try settle the order of dates and the decimal mark
+    for _ in range(3):  # a second and third try settle what the reader finds ambiguous
         try:
             _from_values(proposal)
             break
         except InputError as error:
+            if found := re.search(r"the ages (\d+), (\d+)", str(error)):
+                _choose_period(proposal, "calendar.development", int(found[2]) - int(found[1]), "from the ages")
             for key, value in (("date_order", "dmy"), ("decimal", ".")):
                 if f"losses.{key}" in str(error):
                     proposal.choose(f"losses.{key}", value, "the values read both ways")
@@ -105,7 +107,8 @@ def _from_names(proposal: Proposal, stages: Stages, table: Table, names: list[st
     if "date" in roles or not paid:
         paid, by_age = None, {}
     layout = _layout(proposal, stages, table, roles, paid)
-    proposal.choose("losses.layout", layout)
+    has_no_id = layout == "triangle" and not paid and "date" in roles and is_named(roles["date"][0], PAYMENT_DATE)
+    proposal.choose("losses.layout", layout, "each origin and date has one row" if has_no_id else None)
     dropped = {
         "wide": ("age", "premium", "paid", "incurred", "case_reserve", "is_open"),
         "triangle": (
@@ -134,6 +137,16 @@ def _from_names(proposal: Proposal, stages: Stages, table: Table, names: list[st
     for key in needed:
         if f"losses.{key}" not in proposal.settings:
             proposal.choose(f"losses.{key}", "?", "no column's name suggests it; fill it in")
+    if "accident_date" in roles:
+        (origin,) = stages.row(f"select min({table.column(roles['accident_date'][0])}::varchar) from sample")
+        if layout == "triangle" and (span := Calendar().period(origin or "")):
+            _choose_period(proposal, "calendar.origin", month_of(span[1]) - month_of(span[0]) + 1, "from the origins")
+    if paid and "calendar.origin" not in proposal.settings:
+        first, second = (int(re.findall(r"\d+", name)[0]) for name in paid[:2])
+        if second - first > 1:
+            _choose_period(proposal, "calendar.development", second - first, "from the ages in the column names")
+    if layout == "transactions" and (kinds := [name for name in names if is_named(name, ROW_KIND)]):
+        proposal.choose("losses.where", "true", f"if {kinds[0]} marks rows that are not payments, leave them out here")
     if layout != "transactions":
         proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
 
@@ -175,7 +188,6 @@ def _layout(
 
 
 def _from_values(proposal: Proposal) -> None:
-    _choose_periods(proposal)
     study = proposal.study()
     with open_stages(_MEMORY) as stages:
         records = stage_records(stages, study, study.segments)
@@ -217,14 +229,10 @@ def _from_values(proposal: Proposal) -> None:
         )
 
 
-def _choose_periods(proposal: Proposal) -> None:
-    """Ages in the headers may show periods shorter than a year."""
-    paid = proposal.settings.get("losses.paid")
-    if isinstance(paid, list):
-        first, second = (int(re.findall(r"\d+", name)[0]) for name in paid[:2])
-        for period in ("half", "quarter"):
-            if second - first == MONTHS[period]:
-                proposal.choose("calendar.origin", period, "from the ages in the column names")
+def _choose_period(proposal: Proposal, key: str, months: int, reason: str) -> None:
+    for period, length in MONTHS.items():
+        if length == months < 12:
+            proposal.choose(key, period, reason)
 
 
 def _choose_accumulation(proposal: Proposal, to_date: bool | None, pairs: int) -> None:

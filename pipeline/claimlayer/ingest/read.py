@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from claimlayer.ingest.book import Book
 from claimlayer.ingest.cells import read_cells
 from claimlayer.ingest.claims import read_claims
-from claimlayer.ingest.plausibility import doubts
+from claimlayer.ingest.plausibility import doubts, fallen_to_zero
 from claimlayer.ingest.records import stage_records
 from claimlayer.ingest.stages import open_stages
-from claimlayer.ingest.valuation import choose_valuation, kept_days
+from claimlayer.ingest.valuation import choose_valuation, end_of_data, kept_days
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
 
@@ -29,12 +29,13 @@ def _read(study: Study, extra: Sequence[str]) -> Book:
         records = stage_records(stages, study, list(dict.fromkeys([*study.segments, *covariates])))
         days = kept_days(stages, records.label)
         valuation = choose_valuation(stages, study, records, days)
+        data_end = end_of_data(study.calendar.resolve(), records, days)
         if study.losses.layout == "triangle":
             segments, controls = read_cells(stages, study, records, valuation)
         else:
             segments, controls = read_claims(stages, study, records, valuation, days)
+        if finding := fallen_to_zero(records, segments):
+            (stages.warnings if study.valuation_date or not records.n_columns else stages.faults).append(finding)
         stages.stop_on_faults()
     warnings = dict.fromkeys([*stages.warnings, *doubts(records, segments, covariates)])
-    return Book(
-        controls, tuple(warnings), segments[0].grid, tuple(segments), tuple(stages.inputs), days["date"][-1], study
-    )
+    return Book(controls, tuple(warnings), segments[0].grid, tuple(segments), tuple(stages.inputs), data_end, study)

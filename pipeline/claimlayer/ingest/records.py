@@ -18,8 +18,11 @@ from claimlayer.periods import Calendar, month_start
 from claimlayer.study.study import Study, span_of
 from claimlayer.study.tables import ClaimsSection, LossesSection
 
+REPORT_LAG = "report_lag"  # a covariate that every claim has, unless a column takes the name
 MEASURES = ("paid", "incurred", "case_reserve")
-_AGE = re.compile(r"(?i)(?:age|dev\w*?|lag|dy|m|@)?[ _.]*(\d{1,4})(?:\.0+)? ?(?:m|mo|mos|mths?|months?)?")
+_AGE = re.compile(
+    r"(?i)(?:age|dev\w*?|lag|dy|year|period|month|m|@)?[ _.]*(\d{1,4})(?:\.0+)? ?(?:m|mo|mos|mths?|months?)?"
+)
 _COLUMN_KEYS = (
     "claim_id",
     "accident_date",
@@ -66,7 +69,7 @@ class Records:
         return max(fields.period_months.get(getattr(fields.section, key, None) or "", 0) for fields in self.tables)
 
     def fields_of(self, column: str) -> Fields:
-        return next(fields for fields in self.tables if fields.table.source.position(column) is not None)
+        return next((own for own in self.tables if own.table.source.position(column) is not None), self.fields)
 
     def locate(self, row: int) -> tuple[str, str]:
         """Rows of the claims table are numbered -1, -2, ..."""
@@ -88,7 +91,8 @@ def stage_records(stages: Stages, study: Study, columns: Sequence[str]) -> Recor
         claim_source = open_source(stages, claims, [*_named(claims), *columns])
         faults += claim_source.missing(_settings(claims, "claims"))
     in_claims = [name for name in columns if claim_source and claim_source.position(name) is not None]
-    in_losses = [name for name in columns if name not in in_claims]
+    is_derived = losses.layout != "triangle" and source.position(REPORT_LAG) is None
+    in_losses = [name for name in columns if name not in in_claims and not (is_derived and name == REPORT_LAG)]
     offered = [name for name in [*source.names, *(claim_source.names if claim_source else [])] if name]
     faults += [
         f"{source.label}: there is no column {name!r} ({'segments' if name in study.segments else 'model'}). "
@@ -230,7 +234,7 @@ def _grid_columns(
     if len(paid) < 2:
         raise InputError(
             f"{source.label}: a triangle needs date or age, or else columns headed by ages, such as 12, 24, 36. "
-            f"The columns are {listing(source.names)}."
+            f"A grid of any other measure is named with paid. The columns are {listing(source.names)}."
         )
     if unused := [name for name in free if name != origin and name not in paid]:
         stages.warnings.append(f"{source.label}: these columns are not ages, and were not read: {listing(unused)}.")
@@ -250,6 +254,17 @@ def _ages(
         months = _in_months(fields, header_ages, first_age)
         return (months[0] - 1) % step + 1, months
     if losses.layout == "wide" or losses.is_grid:
+        named = [int(found[-1]) for name in losses.paid[:2] if (found := re.findall(r"\d+", name))]
+        if (
+            len(named) == 2
+            and named[1] - named[0] in (3, 6, 12)
+            and named != [first_age, first_age + step]
+            and named[0]
+        ):
+            fields.stages.warnings.append(
+                f"{fields.table.label}: the columns {listing(losses.paid[:2])} are read as ages {first_age} and "
+                f"{first_age + step} months. If their names are right, set calendar.development or losses.first_age."
+            )
         return first_age, [first_age + place * step for place in range(len(losses.paid))]
     if losses.age:
         age = (

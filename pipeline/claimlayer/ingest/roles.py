@@ -9,6 +9,7 @@ from collections.abc import Sequence
 _WHEN = "(date|dt|on|year|yr|period|quarter|qtr|month)"
 PAYMENT_DATE = rf"(payment|paid|pay|trans|transaction|txn){_WHEN}|date(of)?(payment|paid)"
 SNAPSHOT_DATE = rf"(evaluation|eval|valuation|snapshot|asof|asat|lossrun){_WHEN}?"
+ROW_KIND = r"(trans|transaction|txn|movement|record|amount)(type|kind|code)"
 
 # setting: (names that leave no doubt, names that suggest it)
 _NAMES = {
@@ -52,7 +53,12 @@ def assign_roles(names: Sequence[str]) -> dict[str, tuple[str, bool]]:
             found = [name for name in names if name not in taken and is_named(name, patterns[level])]
             if found and setting not in roles:
                 exact = [name for name in found if _bare(name) == _bare(setting)]
-                roles[setting] = ((exact or found)[0], level == 0 and len(exact or found) == 1)
+                rivals = [
+                    name
+                    for name in names
+                    if is_named(name, "paid(alae|expenses?|medical|indemnity)") and setting == "paid"
+                ]
+                roles[setting] = ((exact or found)[0], level == 0 and len(exact or found) == 1 and not rivals)
     return roles
 
 

@@ -17,6 +17,7 @@ from claimlayer.study.tables import TableSection
 
 BY_WHERE, TOTALS, NOT_DATA = "left out by where", "totals rows", "blank rows, notes and repeated headers"
 _TOTAL = r"(?i)(^|[^a-z])((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt)([^a-z]|$)"
+_TOTAL_AS_ID = r"(?i)(^|\s)(sub)?totals?:?\s*$"
 
 
 def open_fields(
@@ -161,14 +162,16 @@ def _not_data(fields: Fields, keys: Sequence[str], numbers: Sequence[str]) -> st
     )
     is_note = f"{filled} = 1 and {no_amount} and regexp_matches(concat({', '.join(columns)}), '[^\\d\\s] +\\S|^\\W+$')"
     is_total = f"not ({has_key}) and ({labelled} or {_is_bare_total(fields, columns, amounts)})"
+    ids = [table.column(name) for name in getattr(fields.section, "claim_id", ())]
+    named_total = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_AS_ID)})" for column in ids) or "false"
     stored = " + ".join(f"({column} is not null)::int" for column in columns)
     stages.run(
         f"""
         create or replace table {table.relation}_aside as
-        with candidates as materialized (from {table.relation} where {stored} = 1 or not ({has_key}))
+        with candidates as materialized (from {table.relation} where {stored} = 1 or not ({has_key}) or {named_total})
         select row_id, {filled} > 0 as has_text,
             case when {filled} = 0 or {header} or ({is_note}) then {literal(NOT_DATA)}
-                 when {is_total} then {literal(TOTALS)} end as reason
+                 when {is_total} or {named_total} then {literal(TOTALS)} end as reason
         from candidates where reason is not null
         """
     )

@@ -5,6 +5,8 @@ from __future__ import annotations
 import bisect
 import glob
 import hashlib
+import re
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -46,7 +48,7 @@ def open_source(stages: Stages, section: TableSection, wanted: Sequence[str]) ->
         if kind == "parquet":
             return _parquet(stages, paths, label)
         opened = [
-            _workbook(path, section, wanted) if kind == "workbook" else _text(stages, path, section, wanted)
+            _workbook(stages, path, section, wanted) if kind == "workbook" else _text(stages, path, section, wanted)
             for path in paths
         ]
     except (OSError, EOFError) as error:
@@ -110,7 +112,7 @@ def _text(stages: Stages, path: Path, section: TableSection, wanted: Sequence[st
     return Source(path.name, file.names, load, file.delimiter, typed_by_hand=True)
 
 
-def _workbook(path: Path, section: TableSection, wanted: Sequence[str]) -> Source:
+def _workbook(stages: Stages, path: Path, section: TableSection, wanted: Sequence[str]) -> Source:
     import fastexcel
 
     try:
@@ -133,6 +135,10 @@ def _workbook(path: Path, section: TableSection, wanted: Sequence[str]) -> Sourc
         choice = f"set sheet to one of {listing([sheet[1] for sheet in best])}" if best else "it holds no table"
         raise InputError(f"{path.name}: {choice}.")
     _, name, cells, place = best[0]
+    if errors := _error_cells(path):
+        stages.warnings.append(
+            f"{path.name} has cells with errors such as #DIV/0! ({listing(errors)}), which read as blanks."
+        )
 
     def load(stages: Stages, relation: str, positions: list[int]) -> Place:
         body = cells[place + 1 :].select(pl.nth(p).cast(pl.String).alias(f"c{p}") for p in positions)
@@ -141,6 +147,19 @@ def _workbook(path: Path, section: TableSection, wanted: Sequence[str]) -> Sourc
         return lambda row: f"row {row + place + 2} of sheet {name}"
 
     return Source(path.name, [(cell or "").strip() for cell in cells.row(place)], load, typed_by_hand=True)
+
+
+def _error_cells(path: Path) -> list[str]:
+    if not zipfile.is_zipfile(path):
+        return []
+    with zipfile.ZipFile(path) as book:
+        sheets = (book.read(name) for name in book.namelist() if name.startswith("xl/worksheets/"))
+        return [
+            cell.decode()
+            for sheet in sheets
+            if b't="e"' in sheet
+            for cell in re.findall(rb'<c r="(\w+)"[^>]* t="e"', sheet)
+        ]
 
 
 def _stacked(parts: list[Source], paths: list[Path], label: str) -> Source:
@@ -175,10 +194,10 @@ def _parquet(stages: Stages, paths: list[Path], label: str) -> Source:
     files = ", ".join(literal(glob.escape(str(path))) for path in paths)
     options = "union_by_name = true, hive_types_autocast = false" if len(paths) > 1 else "hive_types_autocast = false"
     reader = f"read_parquet([{files}], {options})"
-    names = [column[0] for column in stages.run(f"describe from {reader}", about=label)]
+    names, types, *_ = map(list, zip(*stages.run(f"describe from {reader}", about=label), strict=True))
 
     def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        picks = ", ".join(f"{quoted(names[p])} as c{p}" for p in positions)
+        picks = ", ".join(f"{_in_own_zone(paths[0], names[p], types[p])} as c{p}" for p in positions)
         row_id = f"(file_index::bigint << {_FILE_BITS}) + file_row_number" if len(paths) > 1 else "file_row_number"
         stages.run(f"create or replace view {relation} as select {row_id} as row_id, {picks} from {reader}")
         if len(paths) == 1:
@@ -186,6 +205,13 @@ def _parquet(stages: Stages, paths: list[Path], label: str) -> Source:
         return lambda row: f"{_by_row(row % (1 << _FILE_BITS))} of {paths[row >> _FILE_BITS].name}"
 
     return Source(label, names, load)
+
+
+def _in_own_zone(path: Path, name: str, kind: str) -> str:
+    """DuckDB drops a column's time zone, which would move local midnight to the day before."""
+    stored = pl.read_parquet_schema(path).get(name) if "TIME ZONE" in kind else None
+    zone = getattr(stored, "time_zone", None)
+    return f"timezone({literal(zone)}, {quoted(name)})" if zone and zone != "UTC" else quoted(name)
 
 
 def _frame(stages: Stages, data: Any) -> Source:

@@ -22,7 +22,9 @@ def kept_days(stages: Stages, label: str) -> pl.DataFrame:
     """Each date that has a record, with its count."""
     days = stages.frame("from record_days where left_out is null and date is not null and records > 0 order by date")
     if days.is_empty():
-        raise InputError(*stages.faults or [f"{label}: no row has both a date and an amount."])
+        is_cut = stages.run("from record_days where left_out like '%history_start%'")
+        cause = "every origin began before history_start" if is_cut else "no row has both a date and an amount"
+        raise InputError(*stages.faults or [f"{label}: {cause}."])
     return days
 
 
@@ -32,14 +34,27 @@ def choose_valuation(stages: Stages, study: Study, records: Records, days: pl.Da
     if study.valuation_date:
         valuation = span_of(study, study.valuation_date, "valuation_date")[1]
     else:
-        valuation = _end_of_data(stages, calendar, records, days)
+        valuation = _default_valuation(stages, calendar, records, days)
     _check_periods_fit(stages, calendar, records, valuation)
     day = 31 if is_month_end(valuation) else valuation.day
     stages.set(valuation_date=valuation, valuation_month=month_of(valuation), valuation_day=day)
     return valuation
 
 
-def _end_of_data(stages: Stages, calendar: Calendar, records: Records, days: pl.DataFrame) -> date:
+def end_of_data(calendar: Calendar, records: Records, days: pl.DataFrame) -> date:
+    """The end of the last record's period, unless the records plainly stop before it."""
+    last: date = days["date"][-1]
+    end, month = calendar.period_end(last), month_end(month_of(last))
+    if records.dated_by_period:
+        return last
+    if records.losses.layout == "triangle":
+        return end if marks_periods(calendar, days["date"].to_list()) else month
+    if _missing_before(calendar, days, end) < _TELLING / 2:
+        return end
+    return month if _missing_before(Calendar(1, 1), days, month) < _TELLING / 2 else last
+
+
+def _default_valuation(stages: Stages, calendar: Calendar, records: Records, days: pl.DataFrame) -> date:
     dates = days["date"].to_list()
     last: date = dates[-1]
     for earlier, later in pairwise(dates):
@@ -49,14 +64,8 @@ def _end_of_data(stages: Stages, calendar: Calendar, records: Records, days: pl.
                 f"{records.label}: there is no record between {earlier} and {later}. Look for a mistyped year, "
                 "or set valuation_date.",
             )
-    end = calendar.period_end(last)
-    if records.dated_by_period:
-        end = last
-    elif records.losses.layout == "triangle":
-        end = end if marks_periods(calendar, dates) else month_end(month_of(last))
-    elif _missing_before(calendar, days, end) >= _TELLING / 2:
-        month = month_end(month_of(last))
-        end = last if _missing_before(Calendar(1, 1), days, month) >= _TELLING / 2 else month
+    end = end_of_data(calendar, records, days)
+    if end < calendar.period_end(last) and not records.dated_by_period and records.losses.layout != "triangle":
         stages.warnings.append(
             f"The records stop on {last}, short of the period's end, so the book is valued at {end}. Set "
             "valuation_date to say."
@@ -64,7 +73,7 @@ def _end_of_data(stages: Stages, calendar: Calendar, records: Records, days: pl.
     last_accident = days["last_accident"].max()
     if isinstance(last_accident, date) and calendar.origin_of(end) > calendar.origin_of(last_accident):
         stages.warnings.append(
-            f"The book is valued at {end}, where the data ends, but its last accident is in "
+            f"The book is valued at {end}, where the data ends, but its last origin with claims is "
             f"{calendar.label(calendar.origin_of(last_accident))}. If the file holds later development, set "
             "valuation_date."
         )
@@ -156,27 +165,22 @@ def check_loss_runs(stages: Stages, label: str, grid: Grid, runs: list[date]) ->
         )
 
 
-def history_start(stages: Stages, study: Study, records: Records, grid: Grid) -> date | None:
+def history_start(stages: Stages, study: Study, records: Records, grid: Grid, days: pl.DataFrame) -> date | None:
     """The first date on which amounts to date are known, if that is later than the first origin's start."""
     losses = records.losses
     if study.history_start:
-        return (
-            span_of(study, study.history_start, "history_start")[0]
-            if losses.to_date or losses.opening_balances
-            else None
-        )
-    if records.n_columns:
+        start = span_of(study, study.history_start, "history_start")[0]
+        return start if losses.to_date or losses.opening_balances else None
+    first: date = days["date"][0]
+    unseen = [end for ahead in range(1 - int(grid.elapsed[0]), 1) if (end := grid.period_end(ahead)) < first]
+    if records.n_columns or not unseen:
         return None
-    stages.set(
-        slack_days=round(
-            max(records.months_of("accident_date"), records.dated_by_period, grid.calendar.development_months)
-            * _DAYS_A_MONTH
-        )
-        + 1
+    stages.set(first_record=first, before_history=unseen[-1])
+    (older,) = stages.row(sql_of("marts/older_than_history"))
+    are_runs = losses.to_date and (
+        (days["date"] <= grid.valuation_date).sum() <= grid.elapsed[0] or loss_run_dates(stages)
     )
-    found: tuple[date, int] = stages.row(sql_of("marts/older_than_history"))
-    first, older = found
-    if older < (1 if losses.to_date and loss_run_dates(stages) else _TELLING):
+    if older < (1 if are_runs else _TELLING):
         return None
     finding = (
         f"{records.label}: history seems to start late. The first record is dated {first}, yet "

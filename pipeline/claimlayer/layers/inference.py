@@ -25,8 +25,17 @@ class Inference:
         self.model = model
         self._mean = fitted_rates(model) * model.totals["fit", "offset"][:, 0]
         self._squares = np.zeros(len(self._mean))
+        grid = model.segment.grid
+        self._from_zero = np.zeros((3, grid.n_origins, 3 * grid.n_ages))  # expected, error and its square
+        self._by_lag = np.zeros((3, grid.n_ages - 1, grid.n_ages))  # offset, error and its square
         for steps in residuals(model):
+            if steps.kind == DEVELOPED and steps.block and model.late_reports:
+                for sums, values in zip(self._by_lag, (steps.offset, steps.error, steps.error**2), strict=True):
+                    np.add.at(sums, (steps.layer, steps.block.report_age[steps.claim]), values)
             np.add.at(self._squares, steps.place, steps.count * steps.error**2)
+            if steps.kind != DEVELOPED:
+                for sums, values in zip(self._from_zero, (steps.expected, steps.error, steps.error**2), strict=True):
+                    np.add.at(sums[steps.origin], 3 * steps.layer + steps.kind, steps.count * values)
 
     @cached_property
     def _layers(self) -> list[tuple[Ints, Floats, Floats]]:
@@ -39,6 +48,8 @@ class Inference:
             for layer, found in zip(self.model.layers, self._layers, strict=True)
             for column, estimate, error in zip(*found, strict=True)
         ]
+        if self.model.model.inflation == "fitted" and self.model.fits:
+            rows.append(("all", "inflation", self.model.fits[0].trend[0], self._trend_test()[1]))
         return pl.DataFrame(rows, SCHEMA, orient="row")
 
     def _estimates(self, layer: Layer, fit: LayerFit) -> tuple[Ints, Floats, Floats]:
@@ -62,6 +73,39 @@ class Inference:
         unscale = layer.columns.unscaling()[np.ix_(columns, columns)] / root
         return (columns, unscale @ beta, np.sqrt(np.maximum(((unscale @ covariance) * unscale).sum(axis=1), 0.0)))
 
+    def _trend_test(self) -> tuple[float, float]:
+        """The yearly trend that is left in the from-zero residuals, in logs, and its sandwich error."""
+        expected, error, squares = self._from_zero
+        years = np.arange(len(expected))[:, None] * self.model.segment.grid.calendar.origin_months / 12
+        centred = years - ratio((expected * years).sum(axis=0), expected.sum(axis=0))
+        information = (np.abs(expected) * centred**2).sum()
+        return float(ratio((error * centred).sum(), information)), float(
+            ratio(np.sqrt(abs((squares * centred**2).sum())), information)
+        )
+
+    def _trend_warnings(self) -> Iterator[str]:
+        trend, error = self._trend_test()
+        if any(np.any(fit.lost_trend) for fit in self.model.fits):
+            yield 'inflation = "fitted" found no rate that fits, and uses 0.'
+        elif abs(trend) > max(2.5 * error, 0.01) and self._from_zero[0].sum() > 0.02 * self.model.triangle.latest.sum():
+            yield (
+                f"What emerges from zero moves by {np.expm1(trend):+.1%} a year more than the model allows, so recent "
+                'origins get the prices of old ones. Set model.inflation to a rate, or to "fitted".'
+            )
+
+    def _lag_warnings(self) -> Iterator[str]:
+        """A young origin holds only claims reported early, but takes links that later ones also went into."""
+        triangle, point = self.model.triangle, self.model.point
+        offset, error, squares = self._by_lag.cumsum(axis=2)[:, :, triangle.latest_age]
+        exposed = ratio((triangle.future[:, 1:] * triangle.latest[:, None]).T, offset)
+        variance = squares * (1 - ratio(squares, self._by_lag[2].sum(axis=1)[:, None]))
+        bias, spread = -(exposed * error).sum(), np.sqrt(np.abs(exposed**2 * variance).sum(axis=0)).sum()
+        if abs(bias) > max(3 * spread, 0.01 * abs(point.future.sum())):
+            yield (
+                "Claims that are reported late develop differently from the rest, which makes the layered reserve too "
+                f"{'high' if bias > 0 else 'low'}. Add C(report_lag) to the formula."
+            )
+
     def warnings(self) -> list[str]:
         model = self.model
         layers_of = defaultdict(list)
@@ -70,7 +114,7 @@ class Inference:
                 [*self._pooled(layer, fit), *self._aliased(layer, fit, estimated), *self._unshared(layer)]
             ):
                 layers_of[finding].append(layer.name)
-        found = model.encoding.blanks(model.segment.covariates)
+        found = [*model.encoding.blanks(model.segment.covariates), *self._trend_warnings(), *self._lag_warnings()]
         found += [f"{listing(names)}: {finding}" for finding, names in layers_of.items()]
         if model.rows.policies and (excess := -model.rows.policies.count.clip(max=0).sum()):
             found.append(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,8 +19,13 @@ class LayerFit:
 
     amounts: Solution
     leaving: Solution | None
+    trend: Floats
     new_share: Floats  # of the layer's losses, that on newly reported claims
     new_nil_share: Floats  # of newly reported claims, those with nothing to date
+    lost_trend: Mask | bool = False  # no trend could be fitted, so there is none
+
+    def flagged(self, lost_trend: Mask) -> LayerFit:
+        return replace(self, lost_trend=lost_trend)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Layer:
         self.zero_part, zero_record = cells.layer_records("zero", number)
         self.records, self._zero_records = columns.records(self.record), leave_columns.records(zero_record)
         self._from_zero = slice(self.records.kinds[NIL].start, None)
+        self._row_years = cells.rows.years
+        self.years = self._row_years[self.record % cells.rows.count] * (self.records.kind != DEVELOPED)
 
         population = cells.population
         first_origin = np.searchsorted(-cells.segment.grid.reached, -(number + 1))
@@ -56,16 +63,25 @@ class Layer:
         self._targets = [_Targets(columns, own) for own in wanted]
         self._leavers = [_Targets(leave_columns, own) for own in wanted[1:]]
 
-    def fit(self, totals: Totals, start: LayerFit | None) -> LayerFit:
+    def fit(self, totals: Totals, trend: Floats, start: LayerFit | None) -> LayerFit:
         target, offset = totals["fit", "target"][self.part], totals["fit", "offset"][self.part]
-        amounts = solve(self.records, target, offset, start=start.amounts.beta if start else None)
+        amounts = solve(
+            self.records, target, _inflated(offset, self.years, trend), start=start.amounts.beta if start else None
+        )
         leaves, leaving = totals["zero", "leaves"][self.zero_part], None
         if len(leaves):
             first = start.leaving.beta if start and start.leaving else None
             leaving = solve(self._zero_records, leaves, offset[self._from_zero], start=first)
         new_claims = leaves[self._zero_records.kinds[POLICY]].sum(axis=0)
         new, new_nil = totals["layer", "new"][self.number], totals["layer", "new_nil"][self.number]
-        return LayerFit(amounts, leaving, ratio(new, target.sum(axis=0)), ratio(new_nil, new_claims))
+        return LayerFit(amounts, leaving, trend, ratio(new, target.sum(axis=0)), ratio(new_nil, new_claims))
+
+    def fitted_rates(self, fit: LayerFit) -> Floats:
+        """Of the records that the layer was fitted on."""
+        return _inflated(fit.amounts.rates(self.records)[0], self.years, fit.trend)
+
+    def expected(self, fit: LayerFit, totals: Totals) -> Floats:
+        return self.fitted_rates(fit) * totals["fit", "offset"][self.part]
 
     def rates(self, fit: LayerFit) -> Rates:
         amounts = [targets.rates(fit.amounts) for targets in self._targets]
@@ -73,10 +89,19 @@ class Layer:
             np.minimum(leavers.rates(fit.leaving)[0], 1.0) if fit.leaving else np.zeros_like(amounts[kind][0])
             for kind, leavers in enumerate(self._leavers, start=NIL)
         ]
-        return Rates([rate for rate, _ in amounts], [np.zeros(0), *leaving], [stand_in for _, stand_in in amounts])
+        rates = [rate for rate, _ in amounts]
+        for kind in (NIL, POLICY):
+            rates[kind] = _inflated(
+                rates[kind], self._row_years[self.moving_records(kind) % len(self._row_years)], fit.trend
+            )
+        return Rates(rates, [np.zeros(0), *leaving], [stand_in for _, stand_in in amounts])
 
     def moving_records(self, kind: int = DEVELOPED) -> Ints:
         return self._targets[kind].record
+
+
+def _inflated(values: Floats, years: Floats, trend: Floats) -> Floats:
+    return values * np.exp(np.outer(years, trend)) if trend.any() else values
 
 
 class _Targets:

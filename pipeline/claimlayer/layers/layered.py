@@ -10,6 +10,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
+from claimlayer.layers import inflation
 from claimlayer.layers.cells import Cells, State
 from claimlayer.layers.encoding import Encoding
 from claimlayer.layers.late_reports import LateReports
@@ -31,7 +32,9 @@ class Layered:
         is_proportional = model.ibnr == "proportional"
         policy_covariates = segment.exposure.covariates if segment.exposure and not is_proportional else None
         self.encoding = Encoding.learn(model.formula, segment.covariates, policy_covariates)
-        self.rows = covariate_rows(segment, model.covariates, with_policies=not is_proportional)
+        self.rows = covariate_rows(
+            segment, model.covariates, with_policies=not is_proportional, by_origin=bool(model.inflation)
+        )
         self.cells = Cells(segment, self.rows, self.triangle.pairs, proportional=is_proportional)
         columns = self._columns(self.encoding)
         self.layers = [Layer(number, self.cells, *columns) for number in range(segment.grid.n_ages - 1)]
@@ -70,7 +73,16 @@ class Layered:
         return resampled, actual
 
     def _fit(self, totals: Totals, starts: list[LayerFit] | None) -> list[LayerFit]:
-        return [layer.fit(totals, starts[layer.number] if starts else None) for layer in self.layers]
+        given = self.model.inflation
+        trend = np.full(totals.count, starts[0].trend[0] if starts else 0.0 if given == "fitted" else np.log1p(given))
+        for _ in range(inflation.MAX_ROUNDS):
+            starts = [layer.fit(totals, trend, starts[layer.number] if starts else None) for layer in self.layers]
+            step = inflation.trend_step(self.layers, starts, totals) if given == "fitted" else 0.0
+            if np.abs(step).max() < inflation.LAST_STEP:
+                return starts
+            trend = trend + step
+        is_lost = np.abs(step) > 1e-6
+        return [layer.fit(totals, np.where(is_lost, 0.0, trend), None).flagged(is_lost) for layer in self.layers]
 
     @staticmethod
     def _views(first: State, second: State, count: int) -> State:
@@ -87,7 +99,7 @@ class Layered:
         fallbacks = np.zeros(n_replicates, bool)
         for layer, fit in zip(self.layers, fits, strict=True):
             rates, first = layer.rates(fit), layer.first[DEVELOPED]
-            fallbacks |= self._unusual(layer, stood_in(state, layer, rates), n_replicates)
+            fallbacks |= fit.lost_trend | self._unusual(layer, stood_in(state, layer, rates), n_replicates)
             step = advance(population, state, layer, fit, rates)
             parts[:, layer.number + 1] = _sum_by(2 * population.origin[first:] + is_policy[first:], step, len(parts))
         future, unreported = parts[::2] + parts[1::2], parts[1::2]
@@ -148,6 +160,16 @@ class Layered:
             projected[:, age] = np.bincount(lag[first:], step[:, 0, 0], n_ages)
         return LateReports.of(self.segment, self.cells.usable, projected)
 
+    def origin_paths(self) -> Floats:
+        """Origins x (ages + 1) x 2: the future increments of claims with losses, and those of nil claims."""
+        population, grid = self.cells.population, self.segment.grid
+        apart = np.eye(2)[:, :, None]
+        state = State(self.state.amount * apart[0], self.state.nil * apart[1], self.state.policies * 0 * apart[0])
+        paths = np.zeros((grid.n_origins, grid.n_ages + 1, 2))
+        for age, first, step in self.roll(state):
+            paths[:, age] = _sum_by(population.origin[first:], step[:, :, 0], grid.n_origins)
+        return paths
+
     @cached_property
     def _unit_paths(self) -> Floats:
         """Cells x (ages + 1) x 2: what a unit of losses becomes by each age, and what one nil claim does."""
@@ -164,9 +186,12 @@ class Layered:
             paths[first:, age] = step[:, :, 0]
         return np.asarray(paths.cumsum(axis=1) * self._kept_shares(self.fits, 1)[population.origin])
 
-    def claim_paths(self, block: ClaimBlock, ages: slice = slice(-1, None)) -> Floats:
-        """Claims x ages: each claim's expected losses by some future ages; by default its ultimate."""
-        latest, paths = (block.losses(self.segment.basis)[:, -1:], self._unit_paths[self.cells.cell_of(block), ages])
+    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
+        """Claims x ages: each claim's expected losses by some future ages; the last is its ultimate."""
+        latest, paths = (
+            block.losses(self.segment.basis)[:, -1:],
+            self._unit_paths[self.cells.cell_of(block)[:, None], ages],
+        )
         return np.where(latest == 0, paths[:, :, 1], latest * paths[:, :, 0])
 
     @property

@@ -35,7 +35,7 @@ class Residuals:
 
 def fitted_rates(model: Layered) -> Floats:
     """The point estimate's rate for each key of the table `fit`."""
-    rates = [fit.amounts.rates(layer.records)[0][:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
+    rates = [layer.fitted_rates(fit)[:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
     return np.concatenate([np.zeros(0), *rates])
 
 

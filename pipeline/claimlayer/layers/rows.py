@@ -12,6 +12,8 @@ from claimlayer.arrays import Floats, Ints
 from claimlayer.ingest.book import Exposure, Segment
 from claimlayer.ingest.covariates import distinct_rows
 
+_YEARS = "\0years"
+
 
 @dataclass(frozen=True)
 class Policies:
@@ -27,38 +29,43 @@ class Policies:
 @dataclass(frozen=True)
 class Rows:
     frame: pl.DataFrame
-    count: int
     of_claim: Ints
     policies: Policies | None = None
 
+    @property
+    def count(self) -> int:
+        return len(self.frame)
 
-def covariate_rows(segment: Segment, columns: Sequence[str], *, with_policies: bool) -> Rows:
-    exposure = segment.exposure if with_policies else None
-    if not columns:
-        frame, of_claim = pl.DataFrame(), np.zeros(segment.n_claims, np.int32)
-        row_of, of_policy = np.zeros(1, np.int32), np.zeros(len(exposure.origin) if exposure else 0, np.int32)
-    else:
-        of_claim, frame = distinct_rows(segment.covariates.select(columns))
-        if exposure:
-            neutral = _neutral_values(segment.covariates.select(columns), exposure)
-            policies = (
-                pl.DataFrame({"\0": exposure.origin}).hstack(exposure.covariates).with_columns(neutral).select(columns)
-            )
-            stacked, own = pl.concat([frame, frame.with_columns(neutral), policies]), len(frame)
-            place, frame = distinct_rows(stacked)
-            row_of = np.arange(len(frame), dtype=np.int32)
-            row_of[place[:own]] = place[own : 2 * own]
-            of_claim, of_policy = place[of_claim], place[2 * own :]
-    count = max(len(frame), 1)
+    @property
+    def years(self) -> Floats:
+        """From the last origin back to each row's; zero unless rows are split by origin."""
+        return self.frame[_YEARS].to_numpy()
+
+
+def covariate_rows(segment: Segment, columns: Sequence[str], *, with_policies: bool, by_origin: bool) -> Rows:
+    exposure, grid = segment.exposure if with_policies else None, segment.grid
+    years = (np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months / 12 * by_origin + 0.0
+    origin = segment.origin_of_claims
+    claims = segment.covariates.select(columns)
+    of_claim, frame = distinct_rows(pl.DataFrame([*claims, pl.Series(_YEARS, years[origin])]))
     if not exposure:
-        return Rows(frame, count, of_claim)
-    origin = np.concatenate([np.full(len(block), block.origin) for block in segment.blocks or ()])
-    keys, place = np.unique(
-        np.concatenate([exposure.origin * count + of_policy, origin * count + row_of[of_claim]]), return_inverse=True
+        return Rows(frame, of_claim)
+
+    neutral, own = _neutral_values(claims, exposure), len(frame)
+    policies = pl.DataFrame([*exposure.covariates, pl.Series(_YEARS, years[exposure.origin])])
+    place, frame = distinct_rows(
+        pl.concat([frame, *(rows.with_columns(neutral).select(frame.columns) for rows in (frame, policies))])
     )
-    claim_free = np.bincount(place, np.concatenate([exposure.policies, -np.ones(len(origin))]))
-    own_columns = [name for name in columns if name in exposure.covariates.columns]
-    return Rows(frame, count, of_claim, Policies(keys // count, keys % count, claim_free, row_of, own_columns))
+    of_claim, of_policy, count = place[of_claim], place[2 * own :], len(frame)
+    row_of = np.arange(count, dtype=np.int32)
+    row_of[place[:own]] = place[own : 2 * own]
+    keys, group = np.unique(
+        np.concatenate([exposure.origin * count + of_policy, origin.astype(int) * count + row_of[of_claim]]),
+        return_inverse=True,
+    )
+    claim_free = np.bincount(group, np.concatenate([exposure.policies, -np.ones(len(origin))]))
+    shared = [name for name in columns if name in exposure.covariates.columns]
+    return Rows(frame, of_claim, Policies(keys // count, keys % count, claim_free, row_of, shared))
 
 
 def _neutral_values(claims: pl.DataFrame, exposure: Exposure) -> list[pl.Expr]:

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import re
 
-SHARES = frozenset(("cv", "error", "coverage", "share", "claims_share", "loss_share", "outside"))
+SHARES = frozenset(("cv", "error", "bias", "absolute_error", "coverage_50", "coverage_90"))
 _HEADINGS = {
     "cv": "CV",
     "sd": "SD",
+    "rmse": "RMSE",
+    "mae": "MAE",
     "mc_error": "MC error",
     "latest": "Paid to date",
-    "mean_less_estimate": "Mean less estimate",
+    "coverage_50": "In 50% range",
+    "coverage_90": "In 90% range",
+    "process_reported": "Process: reported",
+    "process_unreported": "Process: unreported",
 }
 
 
@@ -31,5 +36,6 @@ def figure(value: object, column: str = "", decimals: int = 0) -> str:
     if isinstance(value, float):
         if column in SHARES:
             return f"{round(value, 3) + 0.0:.1%}"
+        decimals = 1 if column == "percentile" else decimals
         return f"{round(value, decimals) + 0.0:,.{decimals}f}"
     return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)

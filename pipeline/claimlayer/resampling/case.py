@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Mask
-from claimlayer.ingest.book import Segment
+from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.layers.weights import Weights
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
@@ -17,17 +18,20 @@ from claimlayer.study.methods import RangesSection
 from claimlayer.triangles.triangle import Projection, Triangle
 
 
-class Fit(Protocol):
-    """A method fitted on a segment."""
+class ClaimFit(Protocol):
+    """A method fitted on a segment's claims."""
 
-    @property
-    def point(self) -> Projection: ...
+    segment: Segment
+    point: Projection
 
     @property
     def batch(self) -> int: ...
 
     def resample(self, weights: Weights) -> tuple[Projection, Projection]:
         """Refit on the resampled claims. Project those claims, and also the actual ones."""
+
+    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
+        """Claims x ages: each claim's expected losses by some future ages."""
 
 
 class TriangleMethod(Protocol):
@@ -48,7 +52,7 @@ class SummedFit:
     segment: Segment
     method: TriangleMethod
 
-    @property
+    @cached_property
     def point(self) -> Projection:
         return self.method.project(self.method.triangle.as_replicate).earned(self.segment.earned)
 
@@ -66,6 +70,9 @@ class SummedFit:
             )
         projection = self.method.project(cumulative).earned(self.segment.earned)
         return projection, projection
+
+
+Fit: TypeAlias = ClaimFit | SummedFit
 
 
 def case_reserves(segment: Segment, weights: Weights) -> Floats:
@@ -98,27 +105,27 @@ class CaseTask:
             return MultinomialWeights(stream, replicates, self.segment.block_sizes)
         return PoissonWeights(stream, replicates)
 
-    def __call__(self, replicates: range) -> tuple[Floats, Floats, Mask]:
+    def __call__(self, replicates: range) -> tuple[Floats, Mask]:
         weights = self.weights(replicates)
         resampled, actual = self.fit.resample(weights)
-        reserve = within(resampled.future, self.horizon) + case_reserves(self.segment, weights)
-        return reserve, within(actual.future, self.horizon), resampled.fallbacks
+        developments = [within(projection.future, self.horizon) for projection in (resampled, actual)]
+        return np.array([*developments, case_reserves(self.segment, weights)]), resampled.fallbacks
 
 
 @dataclass(frozen=True)
 class CaseDraws:
-    """Origins x replicates: the reserve of the resampled claims, and the development of the actual ones."""
+    """Origins x replicates: the development of the resampled and the actual claims, and the resampled case reserves."""
 
-    resampled: Floats
+    development: Floats
     actual: Floats
+    case_reserves: Floats
     fallbacks: int
 
 
 def case_draws(task: CaseTask, runner: Runner, label: str) -> CaseDraws:
     count = task.ranges.replicates
-    resampled, actual = np.empty((2, task.segment.grid.n_origins, count))
-    fallbacks = 0
-    for own, (reserve, development, fell_back) in runner.map(label, task, count, task.fit.batch):
-        resampled[:, own.start : own.stop], actual[:, own.start : own.stop] = reserve, development
+    draws, fallbacks = np.empty((3, task.segment.grid.n_origins, count)), 0
+    for own, (figures, fell_back) in runner.map(label, task, count, task.fit.batch):
+        draws[:, :, own.start : own.stop] = figures
         fallbacks += int(fell_back.sum())
-    return CaseDraws(resampled, actual, fallbacks)
+    return CaseDraws(draws[0], draws[1], draws[2], fallbacks)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 
 from claimlayer.arrays import Floats
 
@@ -24,6 +25,8 @@ class Distribution:
     estimate: Floats
     fallbacks: int = 0
     warnings: list[str] = field(default_factory=list)
+    parts: dict[str, Floats] = field(default_factory=dict)  # independent errors, each shaped like `draws`
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
 
     @classmethod
     def sum_of(cls, parts: Sequence[Distribution]) -> Distribution:
@@ -32,7 +35,8 @@ class Distribution:
             np.sum([part.draws for part in parts], axis=0),
             np.sum([part.estimate for part in parts], axis=0),
         )
-        return cls(draws, estimate, sum(part.fallbacks for part in parts))
+        errors = {name: np.sum([part.parts[name] for part in parts], axis=0) for name in parts[0].parts}
+        return cls(draws, estimate, sum(part.fallbacks for part in parts), parts=errors)
 
     def doubts(self) -> list[str]:
         """Signs that the range should not be used as it stands."""
@@ -58,6 +62,13 @@ class Distribution:
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
         """Levels x (origins + 1)."""
         return np.asarray(np.percentile(with_total(self.draws), levels, axis=1))
+
+    def percentile_of(self, outcomes: Floats) -> Floats:
+        """Where outcomes fall, from 0 to 100; a tie counts half."""
+        gaps = with_total(self.draws) - outcomes[:, None]
+        return np.asarray(
+            50 - 50 * (np.sign(gaps) * (np.abs(gaps) > 1e-9 * (1 + np.abs(outcomes[:, None])))).mean(axis=1)
+        )
 
     def mc_error(self) -> Floats:
         """The standard error of the mean that comes from having only so many replicates."""

@@ -5,7 +5,7 @@ Method names are checked against the registry in `claimlayer.analysis.methods` b
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
@@ -19,6 +19,7 @@ class ModelSection(Section):
     formula: str = ""
     ibnr: Literal["indicator", "proportional"] = "indicator"
     interactions: bool | Names = False
+    inflation: Annotated[float, Field(gt=-0.5, lt=1)] | Literal["fitted"] = 0.0
 
     @field_validator("formula")
     @classmethod
@@ -40,12 +41,29 @@ class OdpSection(Section):
     process: Literal["gamma", "odp", "negative_binomial", "none"] = "gamma"
 
 
+class SystemicSection(Section):
+    """Standard deviations of shocks, as shares of a period's development. Those left out are estimated."""
+
+    calendar: float | None = Field(default=None, ge=0, le=1)
+    origin: float | None = Field(default=None, ge=0, le=1)
+    cell: float | None = Field(default=None, ge=0, le=1)
+    persistence: float | None = Field(default=None, ge=0, le=1)
+
+
 class RangesSection(Section):
     methods: Names | None = None
     replicates: int = Field(default=1000, ge=2, le=MAX_REPLICATES)
     seed: int = Field(default=0, ge=0)
     weights: Literal["poisson", "multinomial"] = "poisson"
+    systemic: SystemicSection = SystemicSection()
     odp: OdpSection = OdpSection()
+
+    @field_validator("systemic", mode="before")
+    @classmethod
+    def _on_or_off(cls, value: object) -> object:
+        if isinstance(value, bool):
+            return {} if value else dict.fromkeys(SystemicSection.model_fields, 0.0)
+        return value
 
 
 class ReportSection(Section):

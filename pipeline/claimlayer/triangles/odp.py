@@ -31,16 +31,14 @@ class OdpBootstrap:
     @cached_property
     def cells(self) -> Mask:
         """The cells that have a residual."""
-        return np.asarray(~np.isnan(self._increments) & (self.fitted != 0))
-
-    @cached_property
-    def _increments(self) -> Floats:
-        return np.diff(self.ladder.triangle.cumulative, axis=1, prepend=0.0)
+        return np.asarray(~np.isnan(self.ladder.triangle.increments) & (self.fitted != 0))
 
     @cached_property
     def residuals(self) -> Floats:
         """Unscaled Pearson residuals of `cells`."""
-        return np.asarray((self._increments - self.fitted)[self.cells] / np.sqrt(np.abs(self.fitted[self.cells])))
+        return np.asarray(
+            (self.ladder.triangle.increments - self.fitted)[self.cells] / np.sqrt(np.abs(self.fitted[self.cells]))
+        )
 
     @cached_property
     def degrees_of_freedom(self) -> int:

@@ -31,6 +31,11 @@ class Triangle:
         return ~np.isnan(self.cumulative)
 
     @cached_property
+    def increments(self) -> Floats:
+        """NaN unless the cell and the one before it are both observed."""
+        return np.diff(self.cumulative, axis=1, prepend=0.0)
+
+    @cached_property
     def latest_age(self) -> Ints:
         return latest_age_of(self.cumulative)
 

@@ -1,0 +1,1 @@
+"""The long studies behind docs/validation.md. Run them with `make validate`."""
