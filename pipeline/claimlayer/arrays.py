@@ -1,4 +1,4 @@
-"""Array types, and the one array operation that every model needs."""
+"""Array types, and two operations that every model needs."""
 
 from __future__ import annotations
 
@@ -11,9 +11,14 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # Floats, or a sparse array where most entries are zero
 
 
 def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float = 0.0) -> Floats:
     """top / bottom, and `otherwise` wherever bottom is zero."""
     defined = np.not_equal(bottom, 0)
     return np.where(defined, top / np.where(defined, bottom, 1.0), otherwise)
+
+
+def dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)

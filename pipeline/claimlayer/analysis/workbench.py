@@ -14,7 +14,7 @@ from claimlayer.ingest.book import Segment
 from claimlayer.resampling.case import CaseDraws, CaseTask, Fit, case_draws, within
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
-from claimlayer.study.study import Study
+from claimlayer.study.study import Study, memory_bytes
 from claimlayer.triangles.triangle import Triangle
 
 Made = TypeVar("Made")
@@ -63,7 +63,10 @@ class Workbench:
 
     def case_draws(self, method: str) -> CaseDraws:
         label = f"Resampling claims: {method}"
-        return self.once(("case", method), lambda: case_draws(self.case_task(self.fit(method)), self.runner, label))
+        return self.once(
+            ("case", method),
+            lambda: case_draws(self.case_task(self.fit(method)), self.runner, label, memory_bytes(self.study)),
+        )
 
     def stream(self, method: str) -> Stream:
         return Stream(self.study.ranges.seed).split(self.segment.name, method)

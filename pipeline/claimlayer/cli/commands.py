@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.reproduce import PAPERS, Request
 from claimlayer.analysis.run import run_study
 from claimlayer.analysis.tables import against_truth
+from claimlayer.api import carry_out
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.errors import InputError, nearest
@@ -22,8 +24,7 @@ from claimlayer.ingest.read import read_book
 from claimlayer.layers.encoding import check_formulas
 from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
-from claimlayer.report.result import Result
-from claimlayer.resampling.runner import Runner
+from claimlayer.resampling.runner import Runner, open_runner
 from claimlayer.study.study import Study
 
 
@@ -33,10 +34,18 @@ class Options:
     seed: int | None = None
     replicates: int | None = None
     jobs: int | None = None
+    scheduler: str | None = None
+    memory_limit: str | None = None
 
     def applied_to(self, study: Study) -> Study:
         given = {"seed": self.seed, "replicates": self.replicates}
-        return study.replace(ranges={key: value for key, value in given.items() if value is not None})
+        ranges = {key: value for key, value in given.items() if value is not None}
+        return study.replace(ranges=ranges, memory_limit=self.memory_limit or study.memory_limit)
+
+    @contextmanager
+    def runner(self) -> Iterator[Runner]:
+        with progress_bars() as progress, open_runner(self.jobs, self.scheduler, progress) as runner:
+            yield runner
 
     def folder_for(self, command: str) -> Path:
         """Checked before the work, so that none is wasted."""
@@ -58,38 +67,33 @@ def _study_at(path: Path) -> Study:
     return proposal.study()
 
 
-def _outcome(study: Study, options: Options) -> Outcome:
-    with progress_bars() as progress:
-        return run_study(options.applied_to(study), Runner(options.jobs, progress))
-
-
 def run(path: Path, options: Options) -> None:
-    study, out = _study_at(path), options.folder_for("run")
-    result = Result(_outcome(study, options))
-    result.save(out)
-    show.run(result, out)
+    study = options.applied_to(_study_at(path))
+    show.run(carry_out("run", lambda runner: run_study(study, runner), options.out, options.runner()), options.out)
 
 
 def backtest(path: Path, at: Sequence[str], options: Options) -> None:
-    study, out = options.applied_to(_study_at(path)), options.folder_for("backtest")
-    with progress_bars() as progress:
-        result = Result(run_backtest(study, Runner(options.jobs, progress), at))
-    result.save(out)
-    show.backtest(result, out)
+    study = options.applied_to(_study_at(path))
+    show.backtest(
+        carry_out("backtest", lambda runner: run_backtest(study, runner, at), options.out, options.runner()),
+        options.out,
+    )
 
 
 def demo(options: Options) -> None:
-    out = options.folder_for("run")
     history = claimlayer_sim.simulate("credit-mix", seed=options.seed or 0)
-    outcome = _outcome(Study(**history.study()), options)
-    result = Result(
-        Outcome(outcome.tables | {"truth": against_truth(outcome.tables["estimates"], history.truth())}, outcome.record)
-    )
-    result.save(out)
+
+    def with_truth(runner: Runner) -> Outcome:
+        outcome = run_study(options.applied_to(Study(**history.study())), runner)
+        return Outcome(
+            outcome.tables | {"truth": against_truth(outcome.tables["estimates"], history.truth())}, outcome.record
+        )
+
+    result = carry_out("run", with_truth, options.out, options.runner())
     show.say(
         "A simulated book in which bad-credit claims, which develop more slowly, grow from 30% to 75% of the mix.\n"
     )
-    show.run(result, out)
+    show.run(result, options.out)
 
 
 def check(path: Path) -> None:
@@ -140,8 +144,8 @@ def reproduce(paper: str, options: Options, data: Path | None = None) -> None:
     if paper not in PAPERS:
         raise InputError(f"There is no paper {paper!r}. {nearest(paper, PAPERS)}")
     out = options.out and options.folder_for("reproduce")
-    with progress_bars() as progress:
-        exhibits = PAPERS[paper](Request(Runner(options.jobs, progress), options.seed or 0, options.replicates, data))
+    with options.runner() as runner:
+        exhibits = PAPERS[paper](Request(runner, options.seed or 0, options.replicates, data))
     for exhibit in exhibits:
         show.table(exhibit.title, exhibit.table, decimals=exhibit.decimals)
     if out:

@@ -30,6 +30,8 @@ Replicates = Annotated[int | None, typer.Option(min=2, metavar="N", help="Replic
 Jobs = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Cores to use; by default all. The figures do not depend on it.")
 ]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the replicates on this Dask cluster.")]
+MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="Such as 2GB; beyond it, claims go to disk.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -82,11 +84,13 @@ def run(
     seed: Seed = None,
     replicates: Replicates = None,
     jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    memory_limit: MemoryLimit = None,
 ) -> None:
     """Estimate the reserve and its ranges."""
     from claimlayer.cli import commands
 
-    commands.run(study, commands.Options(out, seed, replicates, jobs))
+    commands.run(study, commands.Options(out, seed, replicates, jobs, scheduler, memory_limit))
 
 
 @app.command()
@@ -99,11 +103,13 @@ def backtest(
     seed: Seed = None,
     replicates: Replicates = None,
     jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    memory_limit: MemoryLimit = None,
 ) -> None:
     """Refit at earlier dates, and score each method on what followed."""
     from claimlayer.cli import commands
 
-    commands.backtest(study, at or (), commands.Options(out, seed, replicates, jobs))
+    commands.backtest(study, at or (), commands.Options(out, seed, replicates, jobs, scheduler, memory_limit))
 
 
 @app.command()

@@ -68,7 +68,7 @@ def book(checked: Book, more_warnings: Sequence[str]) -> None:
     warnings([*checked.warnings, *more_warnings], most=sys.maxsize)
 
 
-def run(result: Result, out: Path) -> None:
+def run(result: Result, out: Path | None) -> None:
     tables, record = result.tables, result.record
     estimates, valuation = tables["estimates"], record["settings"]["valuation_date"]
     is_segmented = estimates["segment"].n_unique() > 1
@@ -90,7 +90,7 @@ def run(result: Result, out: Path) -> None:
     say(f"Results are in {out}")
 
 
-def backtest(result: Result, out: Path) -> None:
+def backtest(result: Result, out: Path | None) -> None:
     tables = result.tables
     scored = tables["backtest"]
     table("Predicted against what followed", scored.drop("segment") if scored["segment"].n_unique() == 1 else scored)

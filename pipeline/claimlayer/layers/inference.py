@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, ratio
+from claimlayer.arrays import Floats, Ints, dense, ratio
 from claimlayer.errors import counted, listing
 from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.layered import Layered
@@ -56,7 +56,7 @@ class Inference:
         """The columns that are estimated, their coefficients, and errors from claims' own residuals (HC0)."""
         solution, records = fit.amounts, layer.records
         in_fit = ~np.asarray(records.members @ solution.unsound[:, 0].astype(float) > 0)
-        matrix, mean = records.matrix[in_fit], self._mean[layer.part][in_fit]
+        matrix, mean = dense(records.matrix)[in_fit], self._mean[layer.part][in_fit]
         columns = (
             np.arange(matrix.shape[1]) if not solution.failed[0] else np.array(sorted(layer.columns.start.values()))
         )
@@ -165,7 +165,7 @@ class Inference:
         own, width = layer.records.kinds[DEVELOPED], len(layer.columns.design.names)
         if self.model.model.interactions is True or width == 1 or own.stop == len(layer.record):
             return
-        matrix, totals = layer.records.matrix[own, 1:width], self.model.totals
+        matrix, totals = dense(layer.records.matrix)[own, 1:width], self.model.totals
         target, offset = totals["fit", "target"][layer.part, 0], totals["fit", "offset"][layer.part, 0]
         score = np.abs((target - self._mean[layer.part])[own] @ matrix)
         is_material = score > 0.02 * abs(target.sum() - offset[own].sum())

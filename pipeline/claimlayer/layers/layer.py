@@ -66,15 +66,16 @@ class Layer:
     def fit(self, totals: Totals, trend: Floats, start: LayerFit | None) -> LayerFit:
         target, offset = totals["fit", "target"][self.part], totals["fit", "offset"][self.part]
         amounts = solve(
-            self.records, target, _inflated(offset, self.years, trend), start=start.amounts.beta if start else None
+            self.records, target, _inflated(offset, self.years, trend), start=start.amounts if start else None
         )
         leaves, leaving = totals["zero", "leaves"][self.zero_part], None
         if len(leaves):
-            first = start.leaving.beta if start and start.leaving else None
-            leaving = solve(self._zero_records, leaves, offset[self._from_zero], start=first)
+            leaving = solve(self._zero_records, leaves, offset[self._from_zero], start=start.leaving if start else None)
         new_claims = leaves[self._zero_records.kinds[POLICY]].sum(axis=0)
         new, new_nil = totals["layer", "new"][self.number], totals["layer", "new_nil"][self.number]
-        return LayerFit(amounts, leaving, trend, ratio(new, target.sum(axis=0)), ratio(new_nil, new_claims))
+        return LayerFit(
+            amounts, leaving, trend, ratio(new, target.sum(axis=0)) if new.any() else new, ratio(new_nil, new_claims)
+        )
 
     def fitted_rates(self, fit: LayerFit) -> Floats:
         """Of the records that the layer was fitted on."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,15 +14,13 @@ from claimlayer.layers.cells import Cells, State
 from claimlayer.layers.encoding import Encoding
 from claimlayer.layers.late_reports import LateReports
 from claimlayer.layers.layer import Layer, LayerFit
-from claimlayer.layers.records import DEVELOPED, NIL, POLICY, Columns
-from claimlayer.layers.roll import advance, stood_in
+from claimlayer.layers.records import NIL, POLICY, Columns
+from claimlayer.layers.roll import advance, stood_in, sum_by
 from claimlayer.layers.rows import covariate_rows
 from claimlayer.layers.tally import Totals
 from claimlayer.layers.weights import Ones, Weights
 from claimlayer.study.methods import ModelSection
 from claimlayer.triangles.triangle import Projection, Triangle
-
-_BATCH_NUMBERS = 12_000_000
 
 
 class Layered:
@@ -60,11 +57,12 @@ class Layered:
         return Columns(design, self.rows.frame, dict(interacted)), Columns(design, self.rows.frame, dict(apart))
 
     @property
-    def batch(self) -> int:
-        """How many replicates to take at once, so that working memory stays bounded."""
-        widest = max((len(layer.columns.names) for layer in self.layers), default=1)
-        each = self.cells.tally.size + 4 * len(self.cells.population.row) + 3 * widest**2 + 6 * self.point.future.size
-        return int(np.clip(_BATCH_NUMBERS // each // 8 * 8, 1, 128))
+    def replicate_bytes(self) -> int:
+        """About what one replicate holds at once."""
+        widths = sum(len(layer.columns.names) for layer in self.layers)
+        return 8 * (
+            self.cells.tally.size + 6 * len(self.cells.population.row) + 50 * widths + 12 * self.point.future.size
+        )
 
     def resample(self, weights: Weights) -> tuple[Projection, Projection]:
         """Refit every layer on the resampled claims. Project those claims, and also the actual ones."""
@@ -93,21 +91,21 @@ class Layered:
         """A projection of each view of the state, which is used up."""
         population, grid = self.cells.population, self.segment.grid
         _, n_views, n_replicates = state.amount.shape
-        is_policy = population.lag == grid.n_ages
-        latest = _sum_by(population.origin, state.amount, grid.n_origins)
-        parts = np.zeros((grid.n_origins * 2, grid.n_ages + 1, n_views, n_replicates))
+        group = 2 * population.origin + (population.lag == grid.n_ages)  # policies are summed apart
+        latest = sum_by(population.origin, state.amount, grid.n_origins)
+        by_age = np.zeros((grid.n_ages + 1, grid.n_origins * 2, n_views, n_replicates))
         fallbacks = np.zeros(n_replicates, bool)
         for layer, fit in zip(self.layers, fits, strict=True):
-            rates, first = layer.rates(fit), layer.first[DEVELOPED]
+            rates = layer.rates(fit)
             fallbacks |= fit.lost_trend | self._unusual(layer, stood_in(state, layer, rates), n_replicates)
-            step = advance(population, state, layer, fit, rates)
-            parts[:, layer.number + 1] = _sum_by(2 * population.origin[first:] + is_policy[first:], step, len(parts))
+            advance(population, state, layer, fit, rates, group, by_age[layer.number + 1])
+        parts = by_age.swapaxes(0, 1)
         future, unreported = parts[::2] + parts[1::2], parts[1::2]
         if self.cells.proportional:
             unreported = self._loaded_share(fits, latest, future)
         elif self.late_reports:
             # An origin's volume is itself estimated from its claims, so every view takes the resample's.
-            ultimates = _sum_by(
+            ultimates = sum_by(
                 population.origin * grid.n_ages + population.lag, state.amount[:, 0], grid.n_origins * grid.n_ages
             )
             late = self.late_reports.by_age(ultimates.reshape(grid.n_origins, grid.n_ages, -1))
@@ -144,46 +142,37 @@ class Layered:
             np.diff(cumulative * (1 - self._kept_shares(fits, future.shape[-1])[:, :, None]), axis=1, prepend=0.0)
         )
 
-    def roll(self, state: State) -> Iterator[tuple[int, int, Floats]]:
-        """Move a state through the point estimate's layers: each age, its first moving cell and the increments."""
+    def _roll(self, state: State, group: Ints, n_groups: int) -> Floats:
+        """Groups x (ages + 1) x views: the increments as a state moves through the point estimate's layers."""
+        by_age = np.zeros((self.segment.grid.n_ages + 1, n_groups, state.amount.shape[1], 1))
         for layer, fit in zip(self.layers, self.fits, strict=True):
-            yield (
-                layer.number + 1,
-                layer.first[DEVELOPED],
-                advance(self.cells.population, state, layer, fit, layer.rates(fit)),
-            )
+            advance(self.cells.population, state, layer, fit, layer.rates(fit), group, by_age[layer.number + 1])
+        return by_age[..., 0].swapaxes(0, 1)
 
     def _late_reports(self) -> LateReports:
-        n_ages, lag = self.segment.grid.n_ages, self.cells.population.lag
-        projected = np.zeros((n_ages, n_ages + 1))
-        for age, first, step in self.roll(self._views(self.state, self.state, 1)):
-            projected[:, age] = np.bincount(lag[first:], step[:, 0, 0], n_ages)
-        return LateReports.of(self.segment, self.cells.usable, projected)
+        projected = self._roll(
+            self._views(self.state, self.state, 1), self.cells.population.lag, self.segment.grid.n_ages
+        )
+        return LateReports.of(self.segment, self.cells.usable, projected[:, :, 0])
 
     def origin_paths(self) -> Floats:
         """Origins x (ages + 1) x 2: the future increments of claims with losses, and those of nil claims."""
-        population, grid = self.cells.population, self.segment.grid
         apart = np.eye(2)[:, :, None]
         state = State(self.state.amount * apart[0], self.state.nil * apart[1], self.state.policies * 0 * apart[0])
-        paths = np.zeros((grid.n_origins, grid.n_ages + 1, 2))
-        for age, first, step in self.roll(state):
-            paths[:, age] = _sum_by(population.origin[first:], step[:, :, 0], grid.n_origins)
-        return paths
+        return self._roll(state, self.cells.population.origin, self.segment.grid.n_origins)
 
     @cached_property
     def _unit_paths(self) -> Floats:
         """Cells x (ages + 1) x 2: what a unit of losses becomes by each age, and what one nil claim does."""
-        population, n_ages = self.cells.population, self.segment.grid.n_ages
+        population = self.cells.population
         units = np.eye(2)[:, None, :, None]
         state = State(
             np.tile(units[0], (len(population.row), 1, 1)),
             np.tile(units[1], (len(population.nil), 1, 1)),
             np.zeros((len(population.policies), 2, 1)),
         )
-        paths = np.zeros((len(population.row), n_ages + 1, 2))
+        paths = self._roll(state, np.arange(len(population.row)), len(population.row))
         paths[:, 0, 0] = 1.0
-        for age, first, step in self.roll(state):
-            paths[first:, age] = step[:, :, 0]
         return np.asarray(paths.cumsum(axis=1) * self._kept_shares(self.fits, 1)[population.origin])
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
@@ -198,12 +187,3 @@ class Layered:
     def stand_ins(self) -> list[list[Mask | None]]:
         """For each layer and kind: the moving cells to which the point estimate gave a pooled rate."""
         return self._usual_stand_ins
-
-
-def _sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
-    """Sums of `values` along its first axis, within sorted groups."""
-    sums = np.zeros((n_groups, *values.shape[1:]))
-    if len(group):
-        starts = np.flatnonzero(np.diff(group, prepend=-1))
-        sums[group[starts]] = np.add.reduceat(values, starts, axis=0)
-    return sums

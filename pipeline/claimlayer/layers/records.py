@@ -15,11 +15,12 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.arrays import Floats, Ints, Mask, Matrix
 from claimlayer.ingest.covariates import as_levels, distinct_rows
-from claimlayer.layers.encoding import Design
+from claimlayer.layers.encoding import Design, Term
 
 DEVELOPED, NIL, POLICY = 0, 1, 2
+_MANY_COLUMNS = 40
 INDICATORS = {NIL: "X0", POLICY: "P0"}
 KIND_NAMES = ("claims with losses", "reported claims with nothing to date", "claim-free policies")
 
@@ -33,10 +34,15 @@ class Records:
     from_zero: the groups wholly of NIL or of POLICY records, for which a rate of zero is an estimate.
     """
 
-    matrix: Floats
+    matrix: Matrix
     kind: Ints
     groups: sparse.csr_array
     from_zero: Mask
+    are_pooled: bool  # there are no covariates, so each kind's pooled rate is its estimate
+
+    @cached_property
+    def used_columns(self) -> Mask:
+        return np.asarray(abs(self.matrix).sum(axis=0) > 0)
 
     @cached_property
     def kinds(self) -> list[slice]:
@@ -67,6 +73,7 @@ class Columns:
         self.centre = np.where(is_indicator, 0.0, design.matrix.mean(axis=0))
         spread = design.matrix.std(axis=0)
         self.spread = np.where(is_indicator | (spread <= 1e-12 * np.abs(self.centre)), 1.0, spread)
+        self._is_sparse = len(self.names) > _MANY_COLUMNS and (design.matrix != 0).mean() < 0.25
         self._group_levels(rows, interacted)
 
     def _group_levels(self, rows: pl.DataFrame, interacted: dict[int, Sequence[str]]) -> None:
@@ -74,15 +81,24 @@ class Columns:
         from_zero = [False, True, True]
         self._partitions: list[tuple[int | None, Ints]] = []
         for term in self.design.terms:
-            if term.is_categorical:
-                level, distinct = distinct_rows(pl.DataFrame([as_levels(rows[name]) for name in term.covariates]))
-                names = [f"{term.label} = {':'.join(values)}" for values in distinct.rows()]
+            if found := self._levels_of(term, rows):
+                level, names = found
                 kinds = [kind for kind, covariates in interacted.items() if set(term.covariates) <= set(covariates)]
                 for kind in [None, *kinds, *([DEVELOPED] if kinds and len(kinds) == len(interacted) else [])]:
                     self._partitions.append((kind, level + len(self.group_names)))
                     self.group_names += [f"{INDICATORS[kind]}:{name}" if kind else name for name in names]
                     from_zero += [bool(kind)] * len(names)
         self.from_zero = np.array(from_zero)
+
+    def _levels_of(self, term: Term, rows: pl.DataFrame) -> tuple[Ints, list[str]] | None:
+        """Each row's level and the levels' names, for a categorical term or a column of zeros and ones."""
+        if term.is_categorical:
+            level, distinct = distinct_rows(pl.DataFrame([as_levels(rows[name]) for name in term.covariates]))
+            return level, [f"{term.label} = {':'.join(values)}" for values in distinct.rows()]
+        values = self.design.matrix[:, term.columns]
+        if len(term.columns) == 1 and np.isin(values, (0, 1)).all():
+            return values[:, 0].astype(int), [f"{term.label} = 0", f"{term.label} = 1"]
+        return None
 
     def records(self, record: Ints) -> Records:
         """`record` must be in order of kind."""
@@ -98,7 +114,13 @@ class Columns:
             group.append(level[row[member[-1]]])
         places = np.concatenate(group), np.concatenate(member)
         groups = sparse.csr_array((np.ones(len(places[0])), places), shape=(len(self.group_names), len(record)))
-        return Records(matrix, kind, groups, self.from_zero)
+        return Records(
+            sparse.csr_array(matrix) if self._is_sparse else matrix,
+            kind,
+            groups,
+            self.from_zero,
+            len(self.design.names) == 1,
+        )
 
     def unscaling(self) -> Floats:
         """The matrix that turns coefficients of the scaled columns into those of the user's."""

@@ -7,29 +7,36 @@ link, while the count that is still `nil`, or still a claim-free policy, takes t
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
-from claimlayer.arrays import Floats, Mask
+from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.layers.cells import Population, State
+from claimlayer.layers.kernels import grow
 from claimlayer.layers.layer import Layer, LayerFit, Rates
 from claimlayer.layers.records import DEVELOPED, NIL, POLICY
 
 
-def advance(population: Population, state: State, layer: Layer, fit: LayerFit, rates: Rates) -> Floats:
-    """Move `state` on by one layer, in place. Returns the increments of the cells from `layer.first[0]` on."""
+def advance(
+    population: Population, state: State, layer: Layer, fit: LayerFit, rates: Rates, group: Ints, out: Floats
+) -> None:
+    """Move `state` on by one layer, in place, and add each cell's increment to out[group[cell]]."""
     first = layer.first[DEVELOPED]
-    amount, nil, policies = (state.amount[first:], state.nil[layer.first[NIL] :], state.policies[layer.first[POLICY] :])
-    step = amount * (rates.amounts[DEVELOPED] - 1)[:, None]
-    if len(nil):
-        step[population.nil[layer.first[NIL] :] - first] += nil * rates.amounts[NIL][:, None]
-        nil *= 1 - rates.leaving[NIL][:, None]
-    if len(policies):
-        cells = population.policies[layer.first[POLICY] :]
-        step[cells - first] += policies * rates.amounts[POLICY][:, None]
-        reported = policies * rates.leaving[POLICY][:, None]
-        state.nil[np.searchsorted(population.nil, cells)] += reported * fit.new_nil_share
-        policies -= reported
-    amount += step
-    return np.asarray(step)
+    grow(state.amount[first:], rates.amounts[DEVELOPED], group[first:], out)
+    for kind, cells, counts in ((NIL, population.nil, state.nil), (POLICY, population.policies, state.policies)):
+        cells, counts = cells[layer.first[kind] :], counts[layer.first[kind] :]
+        if len(cells):
+            emerging, leaving = counts * rates.amounts[kind][:, None], counts * rates.leaving[kind][:, None]
+            state.amount[cells] += emerging
+            out += sum_by(group[cells], emerging, len(out))
+            counts -= leaving
+            if kind == POLICY:
+                state.nil[np.searchsorted(population.nil, cells)] += leaving * fit.new_nil_share
+
+
+def sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
+    """Sums of `values` along its first axis."""
+    members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), shape=(n_groups, len(group)))
+    return np.asarray(members @ values.reshape(len(group), -1)).reshape(n_groups, *values.shape[1:])
 
 
 def stood_in(state: State, layer: Layer, rates: Rates) -> list[Mask | None]:

@@ -17,14 +17,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.arrays import Floats, Mask, Matrix, ratio
+from claimlayer.layers.curvature import Curvature, curvature_of
+from claimlayer.layers.kernels import exp_by_replicate, fitted_moments, scaled_exp
 from claimlayer.layers.records import DEVELOPED, Records
 
 MAX_STEPS = 30
 LONGEST_STEP = 2.0  # in any record's log rate
 LAST_STEP = 1e-6  # Newton's error after a step this short is near its square
-RIDGE = 1e-10  # on a Hessian with a unit diagonal; it picks one of many solutions, and moves none
-LARGEST_LOG = 50.0
+MANY_RECORDS = 2_000
+CHORD_ERROR = 2e-9  # what is estimated to remain in any coefficient
+SLOWEST_CHORD = 0.7
 
 
 @dataclass(frozen=True)
@@ -35,43 +38,56 @@ class Solution:
     barren: Mask  # groups x replicates: from-zero groups with the rate zero
     aliasing: Floats  # a direction in which beta is free; zero where there is none
     failed: Mask
+    curvature: Curvature | None = None  # of a point estimate with many records, for its replicates to reuse
 
     def rates(self, records: Records) -> tuple[Floats, Mask | None]:
         """Each record's rate, and where the pooled rate stood in for it, if anywhere."""
-        relative = records.matrix @ self.beta
-        np.exp(np.minimum(relative, LARGEST_LOG, out=relative), out=relative)
+        rate = np.ascontiguousarray(records.matrix @ self.beta)
+        for kind, own in enumerate(records.kinds):
+            exp_by_replicate(rate[own], self.pooled[kind])
         stand_in = self.stand_ins(records)
         if stand_in is not None:
-            relative[stand_in] = 1.0
+            np.copyto(rate, self.pooled[records.kind], where=stand_in)
         barren = _in_any(records, self.barren)
         if barren is not None:
-            relative[barren] = 0.0
+            rate[barren] = 0.0
             stand_in = None if stand_in is None else stand_in & ~barren
-        for kind, own in enumerate(records.kinds):
-            relative[own] *= self.pooled[kind]
-        return relative, stand_in
+        return rate, stand_in
 
     def stand_ins(self, records: Records) -> Mask | None:
         found = [_in_any(records, self.unsound)]
         if self.failed.any():
             found.append(np.broadcast_to(self.failed, (len(records.kind), len(self.failed))))
-        free = self.aliasing.any(axis=1)
-        if free.any() and records.matrix[:, free].any():
+        if self.aliasing[records.used_columns].any():
             found.append(np.abs(records.matrix @ self.aliasing) > 1e-5)
         masks = [mask for mask in found if mask is not None]
         return np.logical_or.reduce(masks) if masks else None
 
 
-def solve(records: Records, target: Floats, offset: Floats, *, start: Floats | None = None) -> Solution:
-    n_columns, n_replicates = records.matrix.shape[1], target.shape[1]
+def solve(records: Records, target: Floats, offset: Floats, *, start: Solution | None = None) -> Solution:
+    """`start` is the point estimate, near which every replicate lies."""
+    shape = records.matrix.shape[1], target.shape[1]
     targets, offsets = records.groups @ target, records.groups @ offset
     pooled = ratio(targets[:3], offsets[:3], (np.arange(3) == DEVELOPED)[:, None].astype(float))
     unsound, barren, target, offset = _set_aside(records, target, offset, targets, offsets)
-    beta = np.zeros((n_columns, n_replicates)) + (0.0 if start is None else start)
-    expected = offset * pooled[records.kind]
-    aliasing, failed = _newton(records.matrix, records.matrix.T @ target, expected, beta)
-    beta[:, failed] = 0.0
-    return Solution(pooled, beta, unsound, barren, aliasing, failed)
+    beta, aliasing, failed = np.zeros(shape), np.zeros(shape), np.zeros(shape[1], bool)
+    if records.are_pooled:
+        return Solution(pooled, beta, unsound, barren, aliasing, failed)
+    moments, left = records.matrix.T @ target, np.ones(shape[1], bool)
+    if start is not None and start.curvature is not None:
+        beta += start.beta
+        aliasing += start.aliasing
+        left = ~_chord(records, moments, offset, pooled, beta, start.curvature) | (unsound != start.unsound).any(axis=0)
+    curvature = None
+    if left.any():
+        own = np.zeros_like(beta[:, left]) + (0.0 if start is None else start.beta)
+        expected = offset[:, left] * pooled[:, left][records.kind]
+        aliasing[:, left], failed[left], curvature = _newton(records.matrix, moments[:, left], expected, own)
+        beta[:, left] = own * ~failed[left]
+    is_reusable = (
+        shape[1] == 1 and not failed[0] and len(target) >= MANY_RECORDS and isinstance(records.matrix, np.ndarray)
+    )
+    return Solution(pooled, beta, unsound, barren, aliasing, failed, curvature if is_reusable else None)
 
 
 def _set_aside(
@@ -97,54 +113,48 @@ def _in_any(records: Records, groups: Mask) -> Mask | None:
     return np.asarray(records.members @ groups.astype(float) > 0)
 
 
-def _newton(matrix: Floats, moments: Floats, expected: Floats, beta: Floats) -> tuple[Floats, Mask]:
+def _newton(matrix: Matrix, moments: Floats, expected: Floats, beta: Floats) -> tuple[Floats, Mask, Curvature]:
     """Move beta, in place, until X'(expected x exp(X beta)) = moments. Each replicate stops by itself."""
-    aliasing, failed = np.zeros_like(beta), np.ones(beta.shape[1], bool)
-    moving = np.arange(beta.shape[1])
-    in_fit = expected != 0
+    failed, moving, in_fit = np.ones(beta.shape[1], bool), np.arange(beta.shape[1]), expected != 0
     for number in range(MAX_STEPS):
-        mean = expected * np.exp(np.minimum(matrix @ beta[:, moving], LARGEST_LOG))
-        curvature = Curvature(matrix, mean)
+        mean = np.ascontiguousarray(matrix @ beta[:, moving])
+        scaled_exp(mean.ravel(), expected.ravel())
+        curvature = curvature_of(matrix, mean)
         if number == 0:
             aliasing = curvature.free_direction()
         step = curvature.solve(moments[:, moving] - matrix.T @ mean)
         length = np.abs((matrix @ step) * in_fit).max(axis=0, initial=0.0)
         beta[:, moving] += step * np.minimum(1.0, ratio(LONGEST_STEP, length, 1.0))
-        done = length < LAST_STEP
+        done: Mask = length < LAST_STEP
         failed[moving[done]] = ~curvature.is_concave[done]
         if done.all():
             break
         if done.any():
             moving, expected, in_fit = moving[~done], expected[:, ~done], in_fit[:, ~done]
-    return aliasing, failed
+    return aliasing, failed, curvature
 
 
-class Curvature:
-    """The Hessians X' diag(mean) X of some replicates, scaled to a unit diagonal and inverted."""
+def _chord(
+    records: Records, moments: Floats, offset: Floats, pooled: Floats, beta: Floats, curvature: Curvature
+) -> Mask:
+    """Newton's method with the point estimate's Hessian throughout, in place. Returns the replicates that converged.
 
-    def __init__(self, matrix: Floats, mean: Floats) -> None:
-        n_columns = matrix.shape[1]
-        hessian = np.empty((mean.shape[1], n_columns, n_columns))
-        for column in range(n_columns):
-            part = mean.T @ (matrix[:, column:] * matrix[:, column, None])
-            hessian[:, column, column:] = hessian[:, column:, column] = part
-        diagonal = np.einsum("rii->ir", hessian)
-        self.is_concave = (diagonal >= 0).all(axis=0)
-        self._root = np.sqrt(np.where(diagonal == 0, 1.0, np.abs(diagonal)))
-        self._unused = diagonal == 0
-        scaled = hessian / self._root.T[:, :, None] / self._root.T[:, None, :]
-        self._inverse = np.linalg.inv(scaled + RIDGE * np.eye(n_columns))
-
-    def _apply(self, vectors: Floats) -> Floats:
-        return np.asarray((self._inverse @ vectors.T[:, :, None])[:, :, 0].T)
-
-    def solve(self, score: Floats) -> Floats:
-        return self._apply(np.where(self._unused, 0.0, score) / self._root) / self._root
-
-    def free_direction(self) -> Floats:
-        """An arbitrary vector's part in the null space, which RIDGE x the inverse projects onto."""
-        arbitrary = np.sqrt(np.arange(2, len(self._root) + 2) * np.pi)[:, None] % 1 + 1
-        part = RIDGE * self._apply(RIDGE * self._apply(arbitrary * np.ones_like(self._root)))
-        part[np.abs(part) < 1e-7] = 0.0
-        direction = np.where(self._unused, 0.0, part / self._root)
-        return ratio(direction, np.abs(direction).max(axis=0)) + np.where(self._unused, arbitrary, 0.0)
+    A step costs one pass over the records and cuts the error some thirty times. A replicate whose steps do
+    not shrink that way is left for Newton's method.
+    """
+    last = np.full(beta.shape[1], LONGEST_STEP)
+    is_moving, converged = np.ones(beta.shape[1], bool), np.zeros(beta.shape[1], bool)
+    for number in range(MAX_STEPS):
+        score = moments.copy()
+        for kind, own in enumerate(records.kinds):
+            score -= fitted_moments(records.matrix[own], offset[own], beta) * pooled[kind]
+        step = curvature.solve(score) * is_moving
+        length = np.abs(step).max(axis=0)
+        shrinking = ratio(length, last)
+        converged |= is_moving & (length * (shrinking if number else 1.0) < CHORD_ERROR) & (shrinking < SLOWEST_CHORD)
+        beta += step * (shrinking < SLOWEST_CHORD)
+        is_moving &= ~converged & (shrinking < SLOWEST_CHORD)
+        last = length
+        if not is_moving.any():
+            break
+    return converged

@@ -52,7 +52,7 @@ class Tally:
         for table, name, own in (item for keys in local_keys for item in keys):
             found[table].append(own)
             names[table, name] = None
-        self.keys = {table: np.unique(np.concatenate(parts)) for table, parts in found.items()}
+        self.keys = {table: _distinct(np.concatenate(parts)) for table, parts in found.items()}
         ends = np.cumsum([len(self.keys[table]) for table, _ in names])
         self._slices = {name: slice(end - len(self.keys[name[0]]), end) for name, end in zip(names, ends, strict=True)}
         self.size = int(ends[-1])
@@ -115,3 +115,9 @@ def _numbered(entries: Iterable[Entries]) -> Iterator[tuple[Entries, Ints, Ints]
             used[position[entry.present]] = True
             keys = (distinct[:, None].astype(np.int64) + entry.column_key).ravel()[used]
             yield entry, (np.cumsum(used, dtype=np.int32) - 1)[position], keys
+
+
+def _distinct(keys: Ints) -> Ints:
+    """As np.unique, whose hashing is ten times slower than this sort."""
+    keys = np.sort(keys)
+    return np.asarray(keys[np.diff(keys, prepend=-1) != 0])

@@ -17,6 +17,9 @@ from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
 from claimlayer.study.methods import RangesSection
 from claimlayer.triangles.triangle import Projection, Triangle
 
+_BATCHES = (128, 64, 32, 16, 8, 4, 2)
+_IN_CACHE = 64_000_000  # bytes; past this a larger batch is no faster
+
 
 class ClaimFit(Protocol):
     """A method fitted on a segment's claims."""
@@ -25,7 +28,7 @@ class ClaimFit(Protocol):
     point: Projection
 
     @property
-    def batch(self) -> int: ...
+    def replicate_bytes(self) -> int: ...
 
     def resample(self, weights: Weights) -> tuple[Projection, Projection]:
         """Refit on the resampled claims. Project those claims, and also the actual ones."""
@@ -57,8 +60,8 @@ class SummedFit:
         return self.method.project(self.method.triangle.as_replicate).earned(self.segment.earned)
 
     @property
-    def batch(self) -> int:
-        return int(np.clip(2_000_000 // self.segment.paid.size, 1, 128))
+    def replicate_bytes(self) -> int:
+        return 8 * (6 * self.segment.paid.size + max(self.segment.block_sizes))
 
     def resample(self, weights: Weights) -> tuple[Projection, Projection]:
         """A triangle method has no claims to keep fixed, so both projections are of the resample."""
@@ -122,10 +125,15 @@ class CaseDraws:
     fallbacks: int
 
 
-def case_draws(task: CaseTask, runner: Runner, label: str) -> CaseDraws:
+def case_draws(task: CaseTask, runner: Runner, label: str, memory: int) -> CaseDraws:
+    """A batch takes up to an eighth of `memory`, and all those under way up to half."""
+    each = task.fit.replicate_bytes
+    batch = next((size for size in _BATCHES if size * each <= min(memory // 8, _IN_CACHE if size > 32 else memory)), 1)
     count = task.ranges.replicates
     draws, fallbacks = np.empty((3, task.segment.grid.n_origins, count)), 0
-    for own, (figures, fell_back) in runner.map(label, task, count, task.fit.batch):
+    for own, (figures, fell_back) in runner.map(
+        label, task, count, batch, most_jobs=max(1, memory // 2 // (batch * each))
+    ):
         draws[:, :, own.start : own.stop] = figures
         fallbacks += int(fell_back.sum())
     return CaseDraws(draws[0], draws[1], draws[2], fallbacks)

@@ -1,0 +1,132 @@
+import warnings
+
+import numpy as np
+import polars as pl
+import statsmodels.api as sm
+from glum import GeneralizedLinearRegressor
+from sklearn.linear_model import PoissonRegressor
+
+import claimlayer
+from benchmarks.measure import process, seconds
+from books import history_study
+from claimlayer.layers.layered import Layered
+from claimlayer.resampling.streams import Stream
+from claimlayer.resampling.weights import PoissonWeights
+
+
+def _statsmodels(x, before, after):
+    return sm.GLM(after, sm.add_constant(x), sm.families.Poisson(), offset=np.log(before)).fit().params
+
+
+def _scikit_learn(x, before, after, tol=1e-8):
+    fit = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=tol).fit(x, after / before, sample_weight=before)
+    return np.r_[fit.intercept_, fit.coef_]
+
+
+def _glum(x, before, after):
+    fit = GeneralizedLinearRegressor(family="poisson", alpha=0, gradient_tol=1e-8).fit(
+        x, after / before, sample_weight=before
+    )
+    return np.r_[fit.intercept_, fit.coef_]
+
+
+PEERS = {"statsmodels": _statsmodels, "scikit-learn": _scikit_learn, "glum": _glum}
+
+
+def _refit(fit, x, origin, paid):
+    """The reserve from nine layers, each fitted by a library."""
+    latest = paid[np.arange(len(paid)), 9 - origin]
+    ultimate = latest.copy()
+    for layer in range(9):
+        seen = origin + layer < 9
+        beta = fit(x[seen], paid[seen, layer], paid[seen, layer + 1])
+        ultimate[~seen] *= np.exp(beta[0] + x[~seen] @ beta[1:])
+    return (ultimate - latest).sum()
+
+
+def _collapsed(x, origin, paid):
+    cell = 2 * origin + x[:, 0].astype(int)
+    return np.arange(20)[:, None] % 2.0, np.arange(20) // 2, np.column_stack([np.bincount(cell, own) for own in paid.T])
+
+
+def _against_the_loop(covariates):
+    history = claimlayer.simulate(claims=100_000, covariates=covariates, effect=0.05)
+    study = history_study(history, "wide", model={"methods": ["layered"]}, ranges={"methods": ["predictive", "case"]})
+    wide, book = study.losses.source, claimlayer.read_book(study)
+    x = wide.select(pl.col("credit") == "good", pl.selectors.starts_with("x")).to_numpy().astype(float)
+    claims = x, wide["accident_date"].dt.year().to_numpy() - 1990, wide.select(study.losses.paid).to_numpy()
+    rng, times = np.random.default_rng(0), {}
+
+    def resampled():
+        rows = rng.integers(len(x), size=len(x))
+        return [own[rows] for own in claims]
+
+    with warnings.catch_warnings(action="ignore"):
+        for name, fit in PEERS.items():
+            times[f"{name} on rows"] = seconds(lambda fit=fit: _refit(fit, *resampled()), repeats=4)
+            if not covariates:
+                times[f"{name} on cells"] = seconds(lambda fit=fit: _refit(fit, *_collapsed(*resampled())), repeats=4)
+        weights = PoissonWeights(Stream(0), range(32))
+        ours = Layered(book._segments[0], study.model).resample(weights)[0].future.sum(axis=(0, 1))
+        copies = np.vstack([weights.of_claims(block, size) for block, size in enumerate(book._segments[0].block_sizes)])
+        exact = [
+            _refit(lambda *own: _scikit_learn(*own, tol=1e-13), *(own.repeat(copies[:, r], axis=0) for own in claims))
+            for r in range(4)
+        ]
+    own = seconds(lambda: claimlayer.run(book), repeats=2) / study.ranges.replicates
+    table = pl.DataFrame(
+        [(name, 1000 * time, time / own) for name, time in (times | {"claimlayer": own}).items()],
+        ["method", "ms a replicate", "times ours"],
+        orient="row",
+    )
+    return table, min(time for name, time in times.items() if "rows" in name) / own, np.abs(ours[:4] / exact - 1).max()
+
+
+def categorical():
+    """`case` and `predictive` on 100,000 claims: a whole run of 1,000 replicates from the Book, against a library loop."""
+    table, speedup, _ = _against_the_loop(0)
+    return table, {f"500 times the fastest loop on rows ({speedup:.0f})": speedup >= 500}
+
+
+def continuous():
+    """The same with six continuous covariates added."""
+    table, speedup, error = _against_the_loop(6)
+    return table, {
+        f"30 times the fastest loop ({speedup:.0f})": speedup >= 30,
+        f"within 1e-6 of full refits ({error:.0e})": error < 1e-6,
+    }
+
+
+_OURS = """
+import time, claimlayer
+from claimlayer.analysis.reproduce import taylor_ashe
+book = claimlayer.read_book(taylor_ashe().replace(ranges={"replicates": 100_000}))
+run, start = claimlayer.run, time.perf_counter()
+mean = run(book).ranges["mean"][-1]
+print(time.perf_counter() - start, mean)
+"""
+_THEIRS = """
+import time, chainladder
+triangle, start = chainladder.load_sample("genins"), time.perf_counter()
+resampled = chainladder.BootstrapODPSample(n_sims=100_000, random_state=1).fit_transform(triangle)
+mean = chainladder.Chainladder().fit(resampled).ibnr_.sum("origin").mean()
+print(time.perf_counter() - start, float(mean))
+"""
+
+
+def odp():
+    """100,000 ODP replicates of Taylor-Ashe. The time leaves out imports and reading; the memory is the whole process's."""
+    rows = []
+    for name, script in (("claimlayer", _OURS), ("chainladder-python", _THEIRS)):
+        _, peak, lines = process("-c", script)
+        elapsed, mean = map(float, lines[-1].split())
+        rows.append((name, elapsed, peak, mean))
+    speedup, share = rows[1][1] / rows[0][1], rows[0][2] / rows[1][2]
+    table = pl.DataFrame(rows, ["method", "seconds", "peak GB", "mean reserve"], orient="row")
+    return table, {
+        f"40 times as fast ({speedup:.0f})": speedup >= 40,
+        f"in a tenth of the memory ({share:.3f})": share <= 0.1,
+    }
+
+
+STUDIES = (categorical, continuous, odp)
