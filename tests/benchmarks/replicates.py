@@ -83,7 +83,7 @@ def _against_the_loop(covariates):
 
 
 def categorical():
-    """`case` and `predictive` on 100,000 claims: a whole run of 1,000 replicates from the Book, against a library loop."""
+    """`case` and `predictive` on 100,000 claims: a run of 1,000 replicates from the Book, against a loop."""
     table, speedup, _ = _against_the_loop(0)
     return table, {f"500 times the fastest loop on rows ({speedup:.0f})": speedup >= 500}
 
@@ -115,7 +115,7 @@ print(time.perf_counter() - start, float(mean))
 
 
 def odp():
-    """100,000 ODP replicates of Taylor-Ashe. The time leaves out imports and reading; the memory is the whole process's."""
+    """100,000 ODP replicates of Taylor-Ashe. Time leaves out imports and reading; memory does not."""
     rows = []
     for name, script in (("claimlayer", _OURS), ("chainladder-python", _THEIRS)):
         _, peak, lines = process("-c", script)

@@ -8,7 +8,7 @@ import polars as pl
 import claimlayer
 from benchmarks.measure import process, seconds
 
-_CHUNK = 500_000
+_CHUNK = 250_000
 _BARE = """
     create table bare as
     select claim_id, year(date) - year(accident_date) as age, sum(paid) from read_parquet(?) group by all
@@ -18,7 +18,7 @@ _BARE = """
 def _warehouse(folder, claims, *, levels=0, **parameters):
     """Writes the payments known at the valuation date. Returns the study."""
     Path(folder, "payments").mkdir()
-    size = min(claims, _CHUNK * 10 // parameters.get("origins", 10))
+    size = min(claims, _CHUNK)
     for seed, first in enumerate(range(0, claims, size)):
         history = claimlayer.simulate(seed=seed, claims=min(size, claims - first), **parameters)
         rows = history.study()["losses"]["source"].filter(pl.col("date") <= history.valuation_date)
@@ -70,7 +70,7 @@ def warehouse():
 
 
 def shapes():
-    """The whole `claimlayer run` on a million claims, each with a payment in every period, with many periods or many levels."""
+    """The whole `claimlayer run` on a million claims, each paid in every period, with many periods or levels."""
     cases = {
         "40 x 40 quarters": {"origins": 40, "months": 3},
         "120 x 120 months": {"origins": 120, "months": 1},

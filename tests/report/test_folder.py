@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 
 import polars as pl
 import pytest
@@ -59,3 +61,14 @@ def test_folder_that_holds_other_work_is_left_alone(result, tmp_path):
     with pytest.raises(claimlayer.InputError, match="left alone"):
         result.save(tmp_path)
     assert contents(tmp_path) == {"estimates.csv": b"mine"}
+
+
+def test_run_killed_as_the_folders_changed_places_is_cleared_up_by_the_next(result, tmp_path):
+    dead = subprocess.Popen([sys.executable, "-c", ""])
+    dead.wait()
+    (result.save(tmp_path / "out") / "notes.txt").write_text("mine")
+    (tmp_path / "out").rename(tmp_path / f".out.earlier-{dead.pid}")
+    (tmp_path / f".out.draft-{dead.pid}").mkdir()
+    result.save(tmp_path / "out")
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    assert (tmp_path / "out/notes.txt").read_text() == "mine"

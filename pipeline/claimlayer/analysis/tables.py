@@ -91,16 +91,13 @@ def ranking(summary: pl.DataFrame) -> pl.DataFrame:
 
 
 def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
-    replicate, origin = np.indices((distribution.draws.shape[1], len(origins) + 1), np.int32).reshape(2, -1)
-    labels = pl.Series([*origins, TOTAL]).gather(origin)
-    return pl.DataFrame(
-        {
-            "method": method,
-            "replicate": replicate,
-            "origin": labels,
-            "reserve": with_total(distribution.draws).T.ravel(),
-        }
-    )
+    count, labels = distribution.draws.shape[1], pl.Series([*origins, TOTAL])
+    columns = {
+        "replicate": np.tile(np.arange(count, dtype=np.int32), len(labels)),
+        "origin": labels.gather(np.arange(len(labels), dtype=np.uint32).repeat(count)),
+        "reserve": distribution.totalled.ravel(),
+    }
+    return pl.DataFrame(columns).select(pl.lit(method).alias("method"), pl.all())
 
 
 def claims(model: ClaimFit) -> pl.DataFrame:

@@ -49,24 +49,26 @@ def claim_blocks(
     stages: Stages, placing: Placing, to_date: Mapping[str, bool], *, units: float, memory: int
 ) -> Iterator[tuple[int, ClaimBlock, dict[str, float]]]:
     """Each block with its segment and its latest totals. `to_date` says of each measure how it is given."""
-    widths = placing.grid.reached[placing.origin]
-    offsets = np.concatenate([[0], np.cumsum(widths)])
-    offset_of_claim = np.empty(len(widths), np.int64)
-    offset_of_claim[placing.order] = offsets[:-1]
-    edges = placing.edges()
-    passes = offsets[edges[:-1]] // max(memory // (8 * len(to_date)), 1)
+    edges = np.array(placing.edges())
+    widths = placing.grid.reached[placing.origin[edges[:-1]]]
+    offsets = np.concatenate([[0], np.cumsum(widths * np.diff(edges))])
+    offset_of_claim = np.empty(len(placing.order), np.int64)
+    for (first, last), offset, width in zip(pairwise(edges), offsets, widths, strict=False):
+        offset_of_claim[placing.order[first:last]] = offset + width * np.arange(last - first)
+    passes = offsets[:-1] // max(memory // (8 * len(to_date)), 1)
     for current in np.unique(passes):
         blocks = np.flatnonzero(passes == current)
-        low, high = int(offsets[edges[blocks[0]]]), int(offsets[edges[blocks[-1] + 1]])
+        low, high = int(offsets[blocks[0]]), int(offsets[blocks[-1] + 1])
         flat = {
             measure: _gather(stages, measure, is_to_date, offset_of_claim, low, high, units)
             for measure, is_to_date in to_date.items()
         }
         for block in blocks:
-            first, last = edges[block], edges[block + 1]
-            cells = slice(offsets[first] - low, offsets[last] - low)
+            first, last = edges[block : block + 2].tolist()
+            cells = slice(offsets[block] - low, offsets[block + 1] - low)
             values = {measure: array[cells].reshape(last - first, -1) for measure, array in flat.items()}
             yield _block(placing, first, last, values, to_date, units)
+        del flat, values
 
 
 def _gather(
@@ -107,7 +109,7 @@ def _block(
     incurred = totals["paid"] + totals["case_reserve"] if "case_reserve" in totals else totals.get("incurred")
     block = ClaimBlock(
         origin,
-        first - int(np.searchsorted(placing.segment, segment)),
+        first - int(np.searchsorted(placing.segment, placing.segment[first])),
         placing.claim_id[first:last],
         report_age,
         totals["paid"] / units,

@@ -32,13 +32,13 @@ def read_claims(
     """The segments and the control totals."""
     _stage_claims(stages, study, records)
     grid = _grid(stages, study, records, valuation, days)
-    claims = stages.frame("select claim_id, origin, report_age, columns('^x_') from claims")
+    claims = stages.compact_frame("select claim_id, origin::smallint as origin, report_age, columns('^x_') from claims")
     if REPORT_LAG in records.columns and (name := f"x_{records.columns.index(REPORT_LAG)}") not in claims.columns:
         claims = claims.with_columns(pl.col("report_age").alias(name))
     attributes = type_attributes(stages, study, records, claims, read_policies(stages, study, grid, records.columns))
     stages.stop_on_faults()
 
-    order = np.argsort(attributes.segment, kind="stable")
+    order = np.argsort(attributes.segment, kind="stable").astype(np.int32)
     claim_id = claims["claim_id"].gather(order)
     if len(records.losses.claim_id) > 1:
         claim_id = claim_id.str.replace_all(KEY_SEPARATOR, "/", literal=True)
@@ -147,11 +147,11 @@ def _assemble(
     if losses.case_reserve:
         to_date["case_reserve"] = losses.layout != "transactions"
     units = units_per_amount(float(days["largest"].to_numpy().max(initial=0)))
-    store = Store(memory // 6)
+    store = Store(memory // 8)
     shelves: dict[int, Shelf[ClaimBlock]] = defaultdict(lambda: Shelf(store))
     latest = defaultdict(list)
     status = {"is_open": True} if losses.is_open else {}
-    for segment, block, totals in claim_blocks(stages, placing, to_date | status, units=units, memory=memory // 8):
+    for segment, block, totals in claim_blocks(stages, placing, to_date | status, units=units, memory=memory // 10):
         shelves[segment].append(block, block.size)
         for measure, total in totals.items():
             latest[measure].append(total)
@@ -192,7 +192,7 @@ def _segment(
     earned: float,
 ) -> Segment:
     grid, name = placing.grid, attributes.names[number]
-    first, last = np.searchsorted(placing.segment, [number, number + 1])
+    first, last = np.searchsorted(placing.segment, np.array([number, number + 1], placing.segment.dtype))
     sums: dict[str, Floats] = defaultdict(lambda: np.where(grid.observed, 0.0, np.nan))
     sizes, origins = [], []
     for block in blocks:

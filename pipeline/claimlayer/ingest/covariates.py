@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,7 @@ from claimlayer.errors import MAX_LEVELS, MAX_SEGMENTS, InputError, counted, lis
 from claimlayer.ingest.book import ALL, MISSING
 from claimlayer.ingest.fields import Fields
 from claimlayer.ingest.rows import kind_of, unreadable_numbers
+from claimlayer.ingest.stages import BATCH_ROWS
 from claimlayer.ingest.table import Source, Table
 
 
@@ -25,8 +26,8 @@ def typed_covariate(fields: Fields, values: pl.Series, *, as_levels: bool) -> pl
         return numbers
     if values.dtype.is_temporal() and not as_levels:
         return _refuse_dates(fields, values)
-    values = values.cast(pl.String)
-    distinct = values.drop_nulls().unique().sort()
+    values = values.cast(pl.String).cast(pl.Categorical) if values.dtype != pl.Categorical else values
+    distinct = values.drop_nulls().unique().cast(pl.String).sort()
     if not distinct.str.contains(r"\d").any():
         return _levels(fields, values)
     probe = _as_table(fields, distinct)
@@ -36,7 +37,9 @@ def typed_covariate(fields: Fields, values: pl.Series, *, as_levels: bool) -> pl
         read = fields.stages.frame(f"select c0, {probe.number(values.name)} as number from spellings")
         fractions = read["number"].filter(read["number"] % 1 != 0)
         if not as_levels or fractions.is_unique().all():  # as codes, 1.1 and 1.10 differ
-            return values.replace_strict(read["c0"], read["number"], default=None, return_dtype=pl.Float64)
+            return values.cast(pl.String).replace_strict(
+                read["c0"], read["number"], default=None, return_dtype=pl.Float64
+            )
     if kind == "date" and not as_levels:
         return _refuse_dates(fields, values)
     odd = [] if as_levels or len(distinct) < 10 else unreadable_numbers(probe, "spellings", values.name)
@@ -68,7 +71,13 @@ def _refuse_dates(fields: Fields, values: pl.Series) -> pl.Series:
 
 def _levels(fields: Fields, values: pl.Series) -> pl.Series:
     """Spellings that differ in case, spaces or a final full stop are one level, under the commonest of them."""
-    counts = values.drop_nulls().alias("value").value_counts().sort("count", "value", descending=[True, False])
+    counts = (
+        values.drop_nulls()
+        .alias("value")
+        .value_counts()
+        .cast({"value": pl.String})
+        .sort("count", "value", descending=[True, False])
+    )
     if len(counts) > 5 * MAX_SEGMENTS:
         raise InputError(too_many_levels(fields.table.label, values.name, len(counts)))
     spellings: dict[str, list[str]] = {}
@@ -84,7 +93,16 @@ def _levels(fields: Fields, values: pl.Series) -> pl.Series:
         )
     has_blank = values.has_nulls() or MISSING in level_of.values()
     levels = sorted(set(level_of.values()) - {MISSING}, key=str.casefold) + [MISSING] * has_blank
-    return values.replace_strict(level_of, default=MISSING, return_dtype=pl.String).cast(pl.Enum(levels))
+    kind = pl.Enum(levels)
+    parts = (
+        part.cast(pl.String).replace_strict(level_of, default=MISSING, return_dtype=pl.String).cast(kind)
+        for part in _slices(values)
+    )
+    return pl.concat(parts, rechunk=True)
+
+
+def _slices(values: pl.Series) -> Iterator[pl.Series]:
+    return (values[start : start + BATCH_ROWS] for start in range(0, len(values), BATCH_ROWS))
 
 
 def too_many_levels(label: str, name: str, count: int) -> str:

@@ -13,6 +13,8 @@ from claimlayer.ingest.stages import open_stages
 from claimlayer.ingest.valuation import choose_valuation, end_of_data, kept_days
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
+_LEAST_MEMORY = 150_000_000  # that DuckDB needs to work
+
 
 def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
     """Read and check a study's data, and cut it at the valuation date.
@@ -25,7 +27,7 @@ def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
 
 def _read(study: Study, extra: Sequence[str]) -> Book:
     covariates = list(dict.fromkeys([*study.model.covariates, *extra]))
-    with open_stages(memory_bytes(study) // 2) as stages:
+    with open_stages(max(memory_bytes(study) // 3, _LEAST_MEMORY)) as stages:
         records = stage_records(stages, study, list(dict.fromkeys([*study.segments, *covariates])))
         days = kept_days(stages, records.label)
         valuation = choose_valuation(stages, study, records, days)

@@ -70,6 +70,13 @@ class Stages:
         with _explained(about):
             return pl.DataFrame(self.connection.sql(sql).pl())
 
+    def compact_frame(self, sql: str) -> pl.DataFrame:
+        """Fetched in batches, with the text of each covariate held once for every distinct value."""
+        covariates = pl.selectors.string() & pl.selectors.starts_with("x_")
+        with _explained(""):
+            batches = self.connection.sql(sql).to_arrow_reader(BATCH_ROWS)
+            return pl.concat(pl.DataFrame(batch).with_columns(covariates.cast(pl.Categorical)) for batch in batches)
+
     def batches(self, stage: str) -> Iterator[pa.RecordBatch]:
         with _explained(stage):
             yield from self.connection.sql(sql_of(stage)).to_arrow_reader(BATCH_ROWS)

@@ -12,7 +12,7 @@ from claimlayer.arrays import Floats, Ints
 from claimlayer.ingest.book import Exposure, Segment
 from claimlayer.ingest.covariates import distinct_rows
 
-_YEARS = "\0years"
+_MONTHS = "\0months"
 
 
 @dataclass(frozen=True)
@@ -39,20 +39,22 @@ class Rows:
     @property
     def years(self) -> Floats:
         """From the last origin back to each row's; zero unless rows are split by origin."""
-        return self.frame[_YEARS].to_numpy()
+        return np.asarray(self.frame[_MONTHS].to_numpy() / 12)
 
 
 def covariate_rows(segment: Segment, columns: Sequence[str], *, with_policies: bool, by_origin: bool) -> Rows:
     exposure, grid = segment.exposure if with_policies else None, segment.grid
-    years = (np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months / 12 * by_origin + 0.0
+    months = ((np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months * by_origin).astype(
+        np.int16
+    )
     origin = segment.origin_of_claims
     claims = segment.covariates.select(columns)
-    of_claim, frame = distinct_rows(pl.DataFrame([*claims, pl.Series(_YEARS, years[origin])]))
+    of_claim, frame = distinct_rows(pl.DataFrame([*claims, pl.Series(_MONTHS, months[origin])]))
     if not exposure:
         return Rows(frame, of_claim)
 
     neutral, own = _neutral_values(claims, exposure), len(frame)
-    policies = pl.DataFrame([*exposure.covariates, pl.Series(_YEARS, years[exposure.origin])])
+    policies = pl.DataFrame([*exposure.covariates, pl.Series(_MONTHS, months[exposure.origin])])
     place, frame = distinct_rows(
         pl.concat([frame, *(rows.with_columns(neutral).select(frame.columns) for rows in (frame, policies))])
     )

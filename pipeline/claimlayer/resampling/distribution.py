@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -54,18 +55,27 @@ class Distribution:
             )
         return found
 
+    @cached_property
+    def totalled(self) -> Floats:
+        """(Origins + 1) x replicates."""
+        return with_total(self.draws)
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        return self.totalled.mean(axis=1), self.totalled.std(axis=1, ddof=1)
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the standard deviation, for each origin and then the total."""
-        draws = with_total(self.draws)
-        return draws.mean(axis=1), draws.std(axis=1, ddof=1)
+        return self._moments
 
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
-        """Levels x (origins + 1)."""
-        return np.asarray(np.percentile(with_total(self.draws), levels, axis=1))
+        """Levels x (origins + 1), interpolated between draws as Excel's PERCENTILE does."""
+        places = np.arange(self.draws.shape[1]) * 100 / (self.draws.shape[1] - 1)
+        return np.array([np.interp(levels, places, own) for own in np.sort(self.totalled, axis=1)]).T
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         """Where outcomes fall, from 0 to 100; a tie counts half."""
-        gaps = with_total(self.draws) - outcomes[:, None]
+        gaps = self.totalled - outcomes[:, None]
         return np.asarray(
             50 - 50 * (np.sign(gaps) * (np.abs(gaps) > 1e-9 * (1 + np.abs(outcomes[:, None])))).mean(axis=1)
         )

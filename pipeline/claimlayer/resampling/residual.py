@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask
-from claimlayer.resampling.case import within
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.triangles.odp import OdpBootstrap
 
-_BLOCK_CELLS = 200_000
+_BLOCK_CELLS = 400_000
 
 
 @dataclass(frozen=True)
@@ -22,8 +21,9 @@ class ResidualTask:
     horizon: Mask
 
     def __call__(self, replicates: range) -> tuple[Floats, int]:
-        projection = self.bootstrap.replicates(self.stream.split(replicates.start).generator(), len(replicates))
-        return within(projection.future, self.horizon), int(projection.fallbacks.sum())
+        rng = self.stream.split(replicates.start).generator()
+        draws, degenerate = self.bootstrap.replicates(rng, len(replicates), self.horizon)
+        return draws, int(degenerate.sum())
 
 
 def residual_draws(task: ResidualTask, runner: Runner, label: str, replicates: int) -> tuple[Floats, int]:

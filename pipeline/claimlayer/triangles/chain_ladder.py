@@ -23,9 +23,11 @@ def develop(latest: Floats, latest_age: Ints, links: Floats) -> Floats:
     future = np.zeros((len(latest), len(links) + 1, links.shape[1]))
     amount = np.broadcast_to(latest, future[:, 0].shape).copy()
     for age, link in enumerate(links, start=1):
-        moving = np.flatnonzero(latest_age < age)
-        future[moving, age] = step = amount[moving] * (link - 1)
-        amount[moving] += step
+        is_moving = latest_age < age
+        first = int(is_moving.argmax()) if is_moving.any() else len(latest)
+        step = np.multiply(amount[first:], link - 1, out=future[first:, age])
+        step[~is_moving[first:]] = 0.0
+        amount[first:] += step
     return future
 
 

@@ -12,7 +12,6 @@ from claimlayer.errors import InputError
 from claimlayer.study.methods import OdpSection
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.process import draw_process
-from claimlayer.triangles.triangle import Projection
 
 
 @dataclass(frozen=True)
@@ -55,12 +54,20 @@ class OdpBootstrap:
     def pool(self) -> Floats:
         return np.asarray(self.residuals * (len(self.residuals) / self.degrees_of_freedom) ** 0.5)
 
-    def replicates(self, rng: np.random.Generator, count: int) -> Projection:
-        past = self.fitted != 0
-        picks = rng.integers(len(self.pool), size=(past.sum(), count))
-        pseudo = np.zeros((*past.shape, count))
-        pseudo[past] = self.fitted[past, None] + self.pool[picks] * np.sqrt(np.abs(self.fitted[past, None]))
-        projection = self.ladder.project(pseudo.cumsum(axis=1)).earned(self.ladder.triangle.earned)
-        future = projection.future.any(axis=2)
-        projection.future[future] = draw_process(rng, projection.future[future], self.scale, self.options.process)
-        return projection
+    def replicates(self, rng: np.random.Generator, count: int, horizon: Mask) -> tuple[Floats, Mask]:
+        """Origins x replicates of development within the horizon, and the replicates that are degenerate."""
+        pseudo = np.empty((*self.fitted.shape, count))
+        for age, fitted in enumerate(self.fitted.T):
+            past = int(np.flatnonzero(fitted).max(initial=-1)) + 1
+            drawn = self.pool.take(rng.integers(len(self.pool), size=(past, count), dtype=np.uint32))
+            drawn *= np.sqrt(np.abs(fitted[:past, None]))
+            drawn += fitted[:past, None]
+            pseudo[:, age] = pseudo[:, age - 1] if age else 0.0
+            pseudo[:past, age] += drawn
+        projection = self.ladder.project(pseudo).earned(self.ladder.triangle.earned)
+        means = projection.future * horizon[:, :, None]
+        # Draws that share a scale add up to one draw of the same family, so each origin needs only one.
+        size = np.abs(means).sum(axis=1)
+        return draw_process(rng, size, self.scale, self.options.process) - size + means.sum(
+            axis=1
+        ), projection.fallbacks

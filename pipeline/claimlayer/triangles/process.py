@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from claimlayer.arrays import Floats, ratio
+from claimlayer.arrays import Floats
 
 
 def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, family: str) -> Floats:
     """A negative mean m is drawn with mean |m|, and 2|m| is subtracted, which keeps the skew to the right."""
     if family == "none":
         return mean
-    size = np.abs(mean)
+    size, is_random = np.abs(mean), np.greater(scale, 0)
+    scale = np.where(is_random, scale, 1.0)
     if family == "gamma":
-        drawn = rng.standard_gamma(ratio(size, scale)) * scale
+        drawn = rng.standard_gamma(size / scale)
+        drawn *= scale
     elif family == "odp":
-        drawn = _poisson(rng, ratio(size, scale)) * scale
+        drawn = _poisson(rng, size / scale) * scale
     else:  # a Poisson whose mean is gamma, which needs a scale above 1; the gamma alone serves below that
-        mixing = np.where(np.greater(scale, 1), np.subtract(scale, 1), scale)
-        drawn = rng.standard_gamma(ratio(size, mixing)) * mixing
-        drawn = np.where(np.greater(scale, 1), _poisson(rng, drawn), drawn)
-    return np.asarray(np.where(np.greater(scale, 0), drawn, size) + (mean - size))
+        mixing = np.where(scale > 1, scale - 1, scale)
+        drawn = rng.standard_gamma(size / mixing) * mixing
+        drawn = np.where(scale > 1, _poisson(rng, drawn), drawn)
+    drawn -= size
+    drawn *= is_random
+    drawn += mean
+    return np.asarray(drawn)
 
 
 def _poisson(rng: np.random.Generator, mean: Floats) -> Floats:

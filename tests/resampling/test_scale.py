@@ -1,0 +1,139 @@
+"""The paths that exist for speed and size give the figures of the plain ones."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from polars.testing import assert_frame_equal
+
+import claimlayer
+from books import history_study, random_claims
+from claimlayer.analysis.run import run_study
+from claimlayer.ingest import claims as claims_module
+from claimlayer.ingest.shelf import Shelf
+from claimlayer.layers import kernels, records, solver
+from claimlayer.resampling.runner import open_runner
+from claimlayer.resampling.streams import Stream
+from claimlayer.resampling.weights import PoissonWeights
+
+
+def replicates(claims, **model):
+    fit = claims.layered(**model)
+    return fit, fit.resample(PoissonWeights(Stream(0), range(8)))[0].future.sum(axis=1)
+
+
+def test_compiled_exp_is_as_accurate_as_it_says():
+    for limit, error in ((5, 1e-13), (20, 1e-8)):
+        values = np.linspace(-limit, limit, 10_001)
+        expected = 3 * np.exp(values)
+        kernels.scaled_exp(values, np.full(len(values), 3.0))
+        np.testing.assert_allclose(values, expected, rtol=error)
+
+
+@pytest.mark.parametrize("messy", [False, True])
+def test_replicates_that_reuse_the_hessian_match_refits_on_resampled_rows(messy, monkeypatch):
+    claims = random_claims(0, count=15_000, messy=messy)
+    claims.covariates["score"] = np.random.default_rng(0).normal(size=15_000)
+    claims, model = claims.take(claims.known), {"formula": "kind + age + score"}
+    fit, settled, chord = claims.layered(**model), [], solver._chord
+    monkeypatch.setattr(solver, "_chord", lambda *own: settled.append(chord(*own)) or settled[-1])
+    weights = PoissonWeights(Stream(0), range(4))
+    ours = fit.resample(weights)[0].future[:, :, 2].sum(axis=1)
+    assert len(settled) >= 4
+    assert np.mean(settled) > 0.8
+    copies = np.concatenate(
+        [weights.of_claims(block, size)[:, 2] for block, size in enumerate(fit.segment.block_sizes)]
+    )
+    refit = claims.take(np.repeat(np.arange(len(copies)), copies)).layered(**model)
+    np.testing.assert_allclose(ours, refit.point.future.sum(axis=(1, 2)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["C(agent) + age", "C(agent) + C(branch) + kind"])
+def test_many_levels_give_the_dense_solvers_figures(formula, monkeypatch):
+    claims = random_claims(1, count=4000)
+    claims.covariates["agent"] = np.random.default_rng(0).zipf(1.3, 4000) % 60
+    claims.covariates["branch"] = claims.covariates["agent"] // 10  # aliased with the agent
+    fit, sparse = replicates(claims, formula=formula)
+    assert not isinstance(fit.layers[0].records.matrix, np.ndarray)
+    monkeypatch.setattr(records, "_MANY_COLUMNS", 1000)
+    np.testing.assert_allclose(sparse, replicates(claims, formula=formula)[1], rtol=1e-7)
+
+
+def test_claims_that_go_to_disk_give_the_same_figures(monkeypatch):
+    study = history_study(
+        claimlayer.simulate("case-reserves", claims=3000), "snapshots", ranges={"methods": None, "replicates": 50}
+    )
+    expected = claimlayer.run(study)
+    monkeypatch.setattr(claims_module, "memory_bytes", lambda _: 600_000)
+    book = claimlayer.read_book(study)
+    assert book._segments[0].blocks.store.spilled_bytes > 100_000
+    for name, table in claimlayer.run(book).tables.items():
+        assert_frame_equal(table, expected[name], check_exact=True)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as local:
+        yield local
+
+
+@pytest.fixture(scope="module")
+def long_study():
+    return history_study(
+        claimlayer.simulate("credit-mix-late", claims=4000), ranges={"methods": None, "replicates": 4000}
+    )
+
+
+def test_cluster_gives_the_local_figures_and_gets_the_claims_once(cluster, long_study, monkeypatch):
+    sent, state = [], Shelf.__getstate__
+    monkeypatch.setattr(Shelf, "__getstate__", lambda shelf: sent.append(len(shelf)) or state(shelf))
+    remote = claimlayer.run(long_study, scheduler=cluster.scheduler_address)
+    assert_frame_equal(remote.draws, claimlayer.run(long_study).draws, check_exact=True)
+    assert 0 < len(sent) < 16  # there are 64 tasks, and each holds one or two shelves
+
+
+def test_worker_killed_midway_changes_no_figure(cluster, long_study):
+    with Client(cluster, set_as_default=False) as client:
+        victims = [min(client.run(os.getpid).values())]
+
+    def kill_once(label, done, total):
+        if victims and label.startswith("Resampling claims") and 0 < done < total:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    with open_runner(None, cluster.scheduler_address, kill_once) as runner:
+        remote = run_study(long_study, runner).tables["draws"]
+    assert not victims
+    assert_frame_equal(remote, claimlayer.run(long_study).draws, check_exact=True)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_interrupted_run_leaves_earlier_results_and_no_workers(stop, tmp_path):
+    study = claimlayer.simulate(claims=20_000).write(tmp_path / "book")
+    out = tmp_path / "results" / "out"
+    claimlayer.run(history_study(claimlayer.simulate(claims=100)), out=out)
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    command = [sys.executable, "-m", "claimlayer", "run", study, "--out", out, "--replicates", "1000000"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+        watchdog = threading.Timer(120, run.kill)
+        watchdog.start()
+        assert "Resampling" in run.stderr.readline()
+        run.send_signal(stop)
+        assert "Traceback" not in run.stderr.read()
+        watchdog.cancel()
+    assert run.returncode in (128 + stop, -signal.SIGKILL if stop == signal.SIGKILL else None)
+    with pytest.raises(ProcessLookupError):
+        os.killpg(run.pid, 0)
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    assert [path.name for path in out.parent.iterdir()] == ["out"]
