@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from claimlayer.analysis.models import ChainLadder, FittedModel, LayeredModel
+    from claimlayer.analysis.models import ChainLadder, DirectModel, FittedModel, LayeredModel
     from claimlayer.api import backtest, run
     from claimlayer.errors import InputError
     from claimlayer.ingest.book import Book
@@ -22,6 +22,7 @@ __version__ = "1.0.0"
 __all__ = [
     "Book",
     "ChainLadder",
+    "DirectModel",
     "FittedModel",
     "InputError",
     "LayeredModel",
@@ -35,7 +36,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "claimlayer.analysis.models": ("ChainLadder", "FittedModel", "LayeredModel"),
+    "claimlayer.analysis.models": ("ChainLadder", "DirectModel", "FittedModel", "LayeredModel"),
     "claimlayer.api": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),
     "claimlayer.ingest.book": ("Book",),

@@ -124,7 +124,7 @@ def test_interrupted_run_leaves_earlier_results_and_no_workers(stop, tmp_path):
     out = tmp_path / "results" / "out"
     claimlayer.run(history_study(claimlayer.simulate(claims=100)), out=out)
     before = {path.name: path.read_bytes() for path in out.iterdir()}
-    command = [sys.executable, "-m", "claimlayer", "run", study, "--out", out, "--replicates", "1000000"]
+    command = [sys.executable, "-m", "claimlayer", "run", study, "--out", out, "--replicates", "200000"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
         watchdog = threading.Timer(120, run.kill)
         watchdog.start()

@@ -1,5 +1,5 @@
 from studies import main
-from validation import accuracy, ranges
+from validation import accuracy, mix, ranges
 
 if __name__ == "__main__":
-    main([accuracy, ranges])
+    main([accuracy, mix, ranges])

@@ -10,6 +10,7 @@ from claimlayer.analysis import ranges
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.errors import MAX_DRAWS, InputError, nearest
 from claimlayer.ingest.book import Book
+from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.case import Fit, SummedFit
 from claimlayer.resampling.distribution import Distribution
@@ -25,9 +26,12 @@ class Range:
     needs_claims: bool = False
 
 
-CLAIM_METHODS: dict[str, Callable[[Workbench], Fit]] = {"layered": lambda work: Layered(work.segment, work.study.model)}
+CLAIM_METHODS: dict[str, Callable[[Workbench], Fit]] = {
+    "layered": lambda work: Layered(work.segment, work.study.model),
+    "direct": lambda work: Direct(work.segment, work.study.model),
+}
 TRIANGLE_METHODS: dict[str, Callable[[Workbench], Fit]] = {
-    "chain_ladder": lambda work: SummedFit(work.segment, ChainLadder(work.triangle)),
+    "chain_ladder": lambda work: SummedFit(work.segment, ChainLadder(work.triangle, work.study.model)),
     "constant_inflation": lambda work: SummedFit(work.segment, ConstantInflation(work.triangle)),
 }
 ESTIMATES = CLAIM_METHODS | TRIANGLE_METHODS
@@ -35,9 +39,13 @@ DEFAULT_ESTIMATES = ("layered", "chain_ladder")
 DEFAULT_RANGES = ("predictive", "case", "case_chain_ladder", "odp")
 
 
+def lead_method(study: Study) -> str:
+    """The first claim-level method that the study names. `predictive`, `case` and claims.parquet follow it."""
+    return next((name for name in study.model.methods or () if name in CLAIM_METHODS), "layered")
+
+
 def range_methods(study: Study) -> dict[str, Range]:
-    """`predictive` and `case` follow the first claim-level method that the study names."""
-    lead = next((name for name in study.model.methods or () if name in CLAIM_METHODS), "layered")
+    lead = lead_method(study)
     found = {"odp": Range(ranges.odp, "Error of the chain ladder's reserve, judged from the triangle's residuals.")}
     for name, method in [("case", lead), *((f"case_{name}", name) for name in ESTIMATES)]:
         measures = f"How the {method} estimate would vary over other books of this kind; not a range for this one."

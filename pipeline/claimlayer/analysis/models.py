@@ -16,7 +16,7 @@ from claimlayer.analysis.run import estimate, run_study
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.errors import InputError
 from claimlayer.ingest.book import Book
-from claimlayer.layers.layered import Layered
+from claimlayer.resampling.case import SummedFit
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study
 
@@ -46,6 +46,13 @@ class LayeredModel(_Estimator):
         **settings: Any,
     ) -> None:
         super().__init__("layered", {"formula": formula, "ibnr": ibnr, "interactions": interactions} | settings)
+
+
+class DirectModel(_Estimator):
+    """What a claim has still to pay, from its paid, status and case reserve. It takes the keys of [model]."""
+
+    def __init__(self, formula: str = "", **settings: Any) -> None:
+        super().__init__("direct", {"formula": formula} | settings)
 
 
 class ChainLadder(_Estimator):
@@ -84,7 +91,7 @@ class FittedModel:
 
     @property
     def coefficients(self) -> pl.DataFrame:
-        return self._tables["coefficients"]
+        return self._tables.get("direct_coefficients", self._tables["coefficients"])
 
     @property
     def claims(self) -> pl.DataFrame:
@@ -98,7 +105,9 @@ class FittedModel:
         """Each claim's expected losses to date, at each age that it has yet to reach."""
         fits = [work.fit(self._method) for work in self._work]
         parts = [
-            tables.in_segment(fit.segment.name, tables.projections(fit)) for fit in fits if isinstance(fit, Layered)
+            tables.in_segment(fit.segment.name, tables.projections(fit))
+            for fit in fits
+            if not isinstance(fit, SummedFit)
         ]
         if not parts:
             raise InputError(f"{self._method} does not project single claims.")

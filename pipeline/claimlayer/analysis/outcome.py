@@ -58,15 +58,17 @@ class Findings:
     def stop_if_refused_everywhere(self, methods: Iterable[str], n_segments: int) -> None:
         """Then the fault is in the study, not in one segment's data."""
         for method in methods:
-            if len(self._refusals[method]) == n_segments:
+            if len(self._refusals[method]) >= n_segments:
                 raise InputError(*(f"{method}: {fault}" for fault in self._refusals[method][0].faults))
 
     def add_total(self, name: str, keys: Sequence[str], n_segments: int) -> None:
-        """Sum a table over segments, for the methods that all of them have."""
+        """Sum a table over segments, for those values of the first key that all of them have."""
+        if name not in self._parts:
+            return
         table = pl.concat(self._parts[name], how="vertical_relaxed")
         amounts = pl.selectors.float()
         summed = (
-            table.filter(pl.col("segment").n_unique().over("method") == n_segments)
+            table.filter(pl.col("segment").n_unique().over(keys[0]) == n_segments)
             .group_by(keys, maintain_order=True)
             .agg(pl.when(amounts.count() > 0).then(amounts.sum()))
         )

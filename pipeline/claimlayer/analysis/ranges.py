@@ -5,9 +5,11 @@ from __future__ import annotations
 import polars as pl
 
 from claimlayer.analysis.workbench import Workbench
+from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.predictive import Risk
+from claimlayer.resampling.process import revision_moments
 from claimlayer.resampling.residual import ResidualTask, residual_draws
 from claimlayer.resampling.systemic import PARAMETERS
 from claimlayer.triangles.chain_ladder import ChainLadder
@@ -26,7 +28,8 @@ def predictive(work: Workbench, *, method: str) -> Distribution:
     if method == "layered" and work.study.model.ibnr == "proportional":
         # What is loaded onto known losses does not come from them, so their chance size is an error in it.
         estimated += risk.loaded_share()[:, None] * (draws.development - draws.actual)
-    parts = risk.draw(work.stream("predictive"), ranges.replicates, risk.process)
+    process = risk.process | ({"reported": revision_moments(fit, work.horizon)} if isinstance(fit, Direct) else {})
+    parts = risk.draw(work.stream("predictive"), ranges.replicates, process)
     low, middle, high = risk.posterior.quantiles((0.05, 0.5, 0.95)).T
     shocks = pl.DataFrame({"parameter": PARAMETERS, "p5": low, "p50": middle, "p95": high})
     power = pl.DataFrame({"parameter": ["variance power"], "p50": [risk.law.power]})
@@ -42,15 +45,19 @@ def predictive(work: Workbench, *, method: str) -> Distribution:
 def _with_indicator(work: Workbench) -> Layered:
     """The layers that keep development from zero apart, whose residuals describe the claims."""
     model = work.study.model
-    fit = work.fit("layered") if model.ibnr == "indicator" else None
+    fit = work.fit("layered") if model.ibnr == "indicator" and model.learner == "glm" else None
     if isinstance(fit, Layered):
         return fit
-    settings = model.model_copy(update={"ibnr": "indicator", "interactions": True, "inflation": "fitted"})
+    settings = model.model_copy(
+        update={"ibnr": "indicator", "interactions": True, "inflation": "fitted", "learner": "glm"}
+    )
     return work.once("indicator", lambda: Layered(work.segment, settings))
 
 
 def odp(work: Workbench) -> Distribution:
     ranges = work.study.ranges
-    task = ResidualTask(OdpBootstrap(ChainLadder(work.triangle), ranges.odp), work.stream("odp"), work.horizon)
+    task = ResidualTask(
+        OdpBootstrap(ChainLadder(work.triangle, work.study.model), ranges.odp), work.stream("odp"), work.horizon
+    )
     draws, degenerate = residual_draws(task, work.runner, "Resampling residuals", ranges.replicates)
     return Distribution(draws + work.case_reserve[:, None], work.reserve("chain_ladder"), degenerate)

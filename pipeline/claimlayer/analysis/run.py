@@ -9,12 +9,14 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import tables
-from claimlayer.analysis.methods import ESTIMATES, check_size, range_methods, with_methods
+from claimlayer.analysis.explain import explain
+from claimlayer.analysis.methods import ESTIMATES, check_size, lead_method, range_methods, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, record_of
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.errors import InputError
 from claimlayer.ingest.book import ALL, Book
 from claimlayer.ingest.read import read_book
+from claimlayer.layers.direct import Direct
 from claimlayer.layers.inference import Inference
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.case import SummedFit
@@ -36,16 +38,19 @@ def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome
     with threadpool_limits(1):
         for done, segment in enumerate(book._segments, start=1):
             work = Workbench(segment, study, runner, ESTIMATES)
+            estimated = []
             for method in study.model.methods or ():
                 with findings.refusing(segment.name, method):
                     estimate(work, method, findings)
+                    estimated.append(method)
+            explain(work, estimated, findings)
             for method in study.ranges.methods or ():
                 with findings.refusing(segment.name, method):
                     distribution = range_methods(study)[method].draw(work)
                     _add_range(findings, study, book, segment.name, method, distribution)
                     distributions[method].append(distribution)
             runner.progress("Segments", done, len(book.segments))
-    findings.stop_if_refused_everywhere(study.model.methods or (), len(book.segments))
+    findings.stop_if_refused_everywhere([*(study.model.methods or ()), "what_if"], len(book.segments))
     if len(book.segments) > 1:
         _add_totals(findings, study, book, distributions)
     found = tables.with_empty(findings.tables())
@@ -68,13 +73,20 @@ def estimate(work: Workbench, method: str, findings: Findings) -> None:
         )
     if isinstance(fit, SummedFit):
         findings.warn(name, *fit.method.warnings)
+        return
+    if method == lead_method(work.study):
+        findings.add(name, "claims", tables.claims(fit))
+        if work.study.report.projections:
+            findings.add(name, "projections", tables.projections(fit))
+    if isinstance(fit, Direct):
+        findings.add(name, "direct_coefficients", fit.coefficients())
+        findings.warn(name, *fit.warnings)
     if isinstance(fit, Layered):
         inference = Inference(fit)
         findings.add(name, "coefficients", inference.coefficients())
-        findings.add(name, "claims", tables.claims(fit))
         findings.warn(name, *inference.warnings())
-        if work.study.report.projections:
-            findings.add(name, "projections", tables.projections(fit))
+        if fit.tuning is not None:
+            findings.add(name, "shrinkage", fit.tuning)
 
 
 def _add_range(
@@ -97,6 +109,7 @@ def _add_range(
 def _add_totals(findings: Findings, study: Study, book: Book, distributions: dict[str, list[Distribution]]) -> None:
     """The segment `all`, for each method that every segment has."""
     findings.add_total("estimates", ("method", "origin"), len(book.segments))
+    findings.add_total("mix", ("step",), len(book.segments))
     for method, parts in distributions.items():
         if len(parts) == len(book.segments):
             _add_range(findings, study, book, ALL, method, Distribution.sum_of(parts))

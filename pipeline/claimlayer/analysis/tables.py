@@ -23,6 +23,7 @@ _ALWAYS_WRITTEN: dict[str, dict[str, pl.DataType]] = {
     "coefficients": {"segment": _TEXT, "layer": _TEXT, "term": _TEXT, "estimate": _NUMBER, "std_error": _NUMBER},
     "claims": {"segment": _TEXT, "claim_id": _TEXT, "origin": _TEXT}
     | dict.fromkeys(("latest", "reserve", "ultimate"), _NUMBER),
+    "mix": {"segment": _TEXT, "step": _TEXT, "change": _NUMBER, "reserve": _NUMBER},
     "draws": {"segment": _TEXT, "method": _TEXT, "replicate": pl.Int32(), "origin": _TEXT, "reserve": _NUMBER},
 }
 

@@ -15,7 +15,7 @@ from rich.table import Table
 from claimlayer.errors import counted
 from claimlayer.ingest.book import ALL, Book
 from claimlayer.report.result import Result
-from claimlayer.report.words import decimals_for, figure, heading
+from claimlayer.report.words import decimals_for, describe_difference, figure, heading
 
 _MOST_ROWS, _MOST_WARNINGS = 25, 15
 
@@ -75,6 +75,7 @@ def run(result: Result, out: Path | None) -> None:
     rows = "segment" if is_segmented else "origin"
     chosen = estimates.filter(origin="total") if is_segmented else estimates
     table(f"Reserve at {valuation}", _side_by_side(chosen, rows))
+    _explanation(tables)
     if "range_summary" in tables:
         _ranges(tables["range_summary"], is_segmented)
     if "risk_parts" in tables:
@@ -115,6 +116,20 @@ def _side_by_side(estimates: pl.DataFrame, rows: str) -> pl.DataFrame:
         how="left",
         maintain_order="left",
     )
+
+
+def _explanation(tables: dict[str, pl.DataFrame]) -> None:
+    if len(walk := tables["mix"].filter(segment=ALL)):
+        table("From the chain ladder to the layered reserve", walk.drop("segment"))
+        for row in tables["mix_difference"].filter(segment=ALL).drop_nulls().to_dicts():
+            say(f"{describe_difference(row)}\n")
+    if "screen" in tables:
+        table(
+            "Columns that drift and predict development",
+            tables["screen"].select("segment", "covariate", "matters", "reserve_effect"),
+        )
+    if "what_if" in tables:
+        table("The reserve at another mix", tables["what_if"].filter(origin="total").drop("origin"))
 
 
 def _ranges(summary: pl.DataFrame, is_segmented: bool) -> None:

@@ -9,7 +9,6 @@ import polars as pl
 
 from claimlayer.arrays import Ints
 from claimlayer.errors import MAX_LEVELS
-from claimlayer.formula import parse_formula
 from claimlayer.ingest.covariates import split_segments, too_many_levels, typed_covariate
 from claimlayer.ingest.records import Records
 from claimlayer.ingest.stages import Stages
@@ -38,8 +37,7 @@ def type_attributes(
     stages: Stages, study: Study, records: Records, rows: pl.DataFrame, policies: pl.DataFrame | None
 ) -> Attributes:
     """`rows` and `policies` hold the columns x_n as the sources stored them."""
-    variables = [variable for text in study.model.formulas for variable in parse_formula(text).variables.values()]
-    as_levels = {variable.column for variable in variables if variable.as_levels}
+    as_levels = study.model.coded
     own, of_policies = {}, {}
     for place, name in enumerate(records.columns):
         values = rows[f"x_{place}"].alias(name)

@@ -36,12 +36,13 @@ class Curvature:
         return np.asarray(ratio(direction, np.abs(direction).max(axis=0)) + arbitrary * self._unused)
 
 
-def curvature_of(matrix: Matrix, mean: Floats) -> Curvature:
-    return _Conjugate(matrix, mean) if sparse.issparse(matrix) else _Inverted(matrix, mean)
+def curvature_of(matrix: Matrix, mean: Floats, penalty: Floats | float = 0.0) -> Curvature:
+    """`penalty` is added to the diagonal."""
+    return _Conjugate(matrix, mean, penalty) if sparse.issparse(matrix) else _Inverted(matrix, mean, penalty)
 
 
 class _Inverted(Curvature):
-    def __init__(self, matrix: Floats, mean: Floats) -> None:
+    def __init__(self, matrix: Floats, mean: Floats, penalty: Floats | float) -> None:
         n_columns = matrix.shape[1]
         hessian = np.empty((mean.shape[1], n_columns, n_columns))
         if mean.shape[1] < n_columns:
@@ -51,7 +52,9 @@ class _Inverted(Curvature):
             for column in range(n_columns):
                 part = mean.T @ (matrix[:, column:] * matrix[:, column, None])
                 hessian[:, column, column:] = hessian[:, column:, column] = part
-        super().__init__(np.einsum("rii->ir", hessian))
+        diagonal = np.einsum("rii->ir", hessian)
+        diagonal += penalty
+        super().__init__(diagonal)
         scaled = hessian / self._root.T[:, :, None] / self._root.T[:, None, :]
         self._inverse = np.linalg.inv(scaled + RIDGE * np.eye(n_columns))
 
@@ -65,14 +68,13 @@ class _Inverted(Curvature):
 class _Conjugate(Curvature):
     """For many levels. Their Hessian is nearly diagonal, so conjugate gradients take few steps and never form it."""
 
-    def __init__(self, matrix: Matrix, mean: Floats) -> None:
-        self._matrix, self._transposed, self._mean = matrix, matrix.T.tocsr(), mean
-        super().__init__(self._transposed.power(2) @ mean)
+    def __init__(self, matrix: Matrix, mean: Floats, penalty: Floats | float) -> None:
+        self._matrix, self._transposed, self._mean, self._penalty = matrix, matrix.T.tocsr(), mean, penalty
+        super().__init__(self._transposed.power(2) @ mean + penalty)
 
     def _times(self, vectors: Floats) -> Floats:
-        return np.asarray(
-            np.asarray(self._transposed @ (self._mean * (self._matrix @ (vectors / self._root)))) / self._root
-        )
+        own = vectors / self._root
+        return np.asarray((self._transposed @ (self._mean * (self._matrix @ own)) + self._penalty * own) / self._root)
 
     def _solve_scaled(self, vectors: Floats) -> Floats:
         solution, left, direction = np.zeros_like(vectors), vectors.copy(), vectors.copy()

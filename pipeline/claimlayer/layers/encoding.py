@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,20 @@ class Design:
     names: list[str]
     terms: list[Term]
 
-    def columns_within(self, covariates: Sequence[str]) -> list[int]:
+    def columns_within(self, covariates: Collection[str]) -> list[int]:
         """The columns of the terms that use only these covariates."""
         return [column for term in self.terms if set(term.covariates) <= set(covariates) for column in term.columns]
+
+    def within(self, covariates: Collection[str]) -> Design:
+        kept = [0, *self.columns_within(covariates)]
+        if len(kept) == len(self.names):
+            return self
+        terms = [
+            replace(term, columns=[kept.index(own) for own in term.columns])
+            for term in self.terms
+            if set(term.covariates) <= set(covariates)
+        ]
+        return Design(self.matrix[:, kept], [self.names[column] for column in kept], terms)
 
 
 @dataclass(frozen=True)

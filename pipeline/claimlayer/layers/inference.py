@@ -15,6 +15,7 @@ from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.records import DEVELOPED
 from claimlayer.layers.residuals import fitted_rates, residuals
+from claimlayer.triangles.tail import NO_TAIL
 
 SCHEMA = {"layer": pl.String, "term": pl.String, "estimate": pl.Float64, "std_error": pl.Float64}
 _POOLED = "develop at the layer's pooled rate, as if it had no covariates"
@@ -55,6 +56,8 @@ class Inference:
     def _estimates(self, layer: Layer, fit: LayerFit) -> tuple[Ints, Floats, Floats]:
         """The columns that are estimated, their coefficients, and errors from claims' own residuals (HC0)."""
         solution, records = fit.amounts, layer.records
+        if layer.learner != "glm":
+            return np.zeros(0, int), np.zeros(0), np.zeros(0)
         in_fit = ~np.asarray(records.members @ solution.unsound[:, 0].astype(float) > 0)
         matrix, mean = dense(records.matrix)[in_fit], self._mean[layer.part][in_fit]
         columns = (
@@ -114,7 +117,12 @@ class Inference:
                 [*self._pooled(layer, fit), *self._aliased(layer, fit, estimated), *self._unshared(layer)]
             ):
                 layers_of[finding].append(layer.name)
-        found = [*model.encoding.blanks(model.segment.covariates), *self._trend_warnings(), *self._lag_warnings()]
+        found = [
+            *(own for encoding in model.encodings.values() for own in encoding.blanks(model.segment.covariates)),
+            *[NO_TAIL] * bool(model.lacks_tail),
+            *self._trend_warnings(),
+            *self._lag_warnings(),
+        ]
         found += [f"{listing(names)}: {finding}" for finding, names in layers_of.items()]
         if model.rows.policies and (excess := -model.rows.policies.count.clip(max=0).sum()):
             found.append(
@@ -155,7 +163,12 @@ class Inference:
 
     def _aliased(self, layer: Layer, fit: LayerFit, estimated: Ints) -> Iterator[str]:
         design = layer.columns.design
-        if fit.amounts.failed[0] or fit.amounts.unsound[DEVELOPED, 0] or fit.amounts.unsound[3:, 0].any():
+        if (
+            layer.learner != "glm"
+            or fit.amounts.failed[0]
+            or fit.amounts.unsound[DEVELOPED, 0]
+            or fit.amounts.unsound[3:, 0].any()
+        ):
             return
         if aliased := [name for column, name in enumerate(design.names) if column not in estimated]:
             yield f"no coefficient is estimated for {listing(aliased)}: aliased with other columns, or constant."
@@ -163,7 +176,12 @@ class Inference:
     def _unshared(self, layer: Layer) -> Iterator[str]:
         """A score test of the paper's assumption that covariates act alike on losses and on what emerges from zero."""
         own, width = layer.records.kinds[DEVELOPED], len(layer.columns.design.names)
-        if self.model.model.interactions is True or width == 1 or own.stop == len(layer.record):
+        if (
+            self.model.model.interactions is True
+            or layer.learner != "glm"
+            or width == 1
+            or own.stop == len(layer.record)
+        ):
             return
         matrix, totals = dense(layer.records.matrix)[own, 1:width], self.model.totals
         target, offset = totals["fit", "target"][layer.part, 0], totals["fit", "offset"][layer.part, 0]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.layers.cells import Cells
+from claimlayer.layers.learners import learn
 from claimlayer.layers.records import DEVELOPED, NIL, POLICY, Columns
-from claimlayer.layers.solver import Solution, solve
+from claimlayer.layers.solver import Prior, Solution, solve
 from claimlayer.layers.tally import Totals
 
 
@@ -24,9 +26,6 @@ class LayerFit:
     new_nil_share: Floats  # of newly reported claims, those with nothing to date
     lost_trend: Mask | bool = False  # no trend could be fitted, so there is none
 
-    def flagged(self, lost_trend: Mask) -> LayerFit:
-        return replace(self, lost_trend=lost_trend)
-
 
 @dataclass(frozen=True)
 class Rates:
@@ -40,7 +39,8 @@ class Rates:
 class Layer:
     """Layer `number` takes losses from age `number` to the next. `leave_columns` have every interaction."""
 
-    def __init__(self, number: int, cells: Cells, columns: Columns, leave_columns: Columns) -> None:
+    def __init__(self, number: int, cells: Cells, columns: Columns, leave_columns: Columns, learner: Any) -> None:
+        self.learner = learner
         self.number, self.columns, self.leave_columns = number, columns, leave_columns
         self.name = f"M{cells.segment.grid.ages[number + 1]}"
         self.part, self.record = cells.layer_records("fit", number)
@@ -65,9 +65,12 @@ class Layer:
 
     def fit(self, totals: Totals, trend: Floats, start: LayerFit | None) -> LayerFit:
         target, offset = totals["fit", "target"][self.part], totals["fit", "offset"][self.part]
-        amounts = solve(
-            self.records, target, _inflated(offset, self.years, trend), start=start.amounts if start else None
-        )
+        if self.learner == "glm":
+            amounts = solve(
+                self.records, target, _inflated(offset, self.years, trend), start=start.amounts if start else None
+            )
+        else:
+            amounts = learn(self.learner, self.records, target, _inflated(offset, self.years, trend))
         leaves, leaving = totals["zero", "leaves"][self.zero_part], None
         if len(leaves):
             leaving = solve(self._zero_records, leaves, offset[self._from_zero], start=start.leaving if start else None)
@@ -75,6 +78,13 @@ class Layer:
         new, new_nil = totals["layer", "new"][self.number], totals["layer", "new_nil"][self.number]
         return LayerFit(
             amounts, leaving, trend, ratio(new, target.sum(axis=0)) if new.any() else new, ratio(new_nil, new_claims)
+        )
+
+    def refit(self, totals: Totals, free: LayerFit, prior: Prior) -> LayerFit:
+        offset = _inflated(totals["fit", "offset"][self.part], self.years, free.trend)
+        return replace(
+            free,
+            amounts=solve(self.records, totals["fit", "target"][self.part], offset, start=free.amounts, prior=prior),
         )
 
     def fitted_rates(self, fit: LayerFit) -> Floats:
@@ -97,7 +107,14 @@ class Layer:
             )
         return Rates(rates, [np.zeros(0), *leaving], [stand_in for _, stand_in in amounts])
 
-    def moving_records(self, kind: int = DEVELOPED) -> Ints:
+    def moving_moments(self, kind: int, values: Floats) -> Floats:
+        """X' values, over the moving cells of a kind."""
+        own = self._targets[kind]
+        return np.asarray(
+            own.records.matrix.T @ (values if own.place is None else np.bincount(own.place, values[:, 0])[:, None])
+        )
+
+    def moving_records(self, kind: int) -> Ints:
         return self._targets[kind].record
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,52 +12,77 @@ import numpy as np
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
-from claimlayer.layers import inflation
 from claimlayer.layers.cells import Cells, State
 from claimlayer.layers.encoding import Encoding
+from claimlayer.layers.fitter import Fitter
 from claimlayer.layers.late_reports import LateReports
 from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.records import NIL, POLICY, Columns
-from claimlayer.layers.roll import advance, stood_in, sum_by
+from claimlayer.layers.roll import add_tail, advance, stood_in, sum_by
 from claimlayer.layers.rows import covariate_rows
-from claimlayer.layers.tally import Totals
 from claimlayer.layers.weights import Ones, Weights
+from claimlayer.periods import Grid
 from claimlayer.study.methods import ModelSection
+from claimlayer.triangles.chain_ladder import usable_pairs
+from claimlayer.triangles.tail import tail_factors
 from claimlayer.triangles.triangle import Projection, Triangle
 
 
 class Layered:
     def __init__(self, segment: Segment, model: ModelSection) -> None:
         self.segment, self.model, self.triangle = segment, model, Triangle.of(segment)
+        _check_layer_names(model, segment.grid)
         is_proportional = model.ibnr == "proportional"
         policy_covariates = segment.exposure.covariates if segment.exposure and not is_proportional else None
-        self.encoding = Encoding.learn(model.formula, segment.covariates, policy_covariates)
+        self.encodings = {text: Encoding.learn(text, segment.covariates, policy_covariates) for text in model.formulas}
         self.rows = covariate_rows(
-            segment, model.covariates, with_policies=not is_proportional, by_origin=bool(model.inflation)
+            segment, model.modelled, with_policies=not is_proportional, by_origin=bool(model.inflation)
         )
-        self.cells = Cells(segment, self.rows, self.triangle.pairs, proportional=is_proportional)
-        columns = self._columns(self.encoding)
-        self.layers = [Layer(number, self.cells, *columns) for number in range(segment.grid.n_ages - 1)]
-
+        self.cells = Cells(segment, self.rows, usable_pairs(self.triangle, model), proportional=is_proportional)
+        self._designs = {text: own.design(self.rows.frame, self.rows.count) for text, own in self.encodings.items()}
         self.totals, self.state = self.cells.totals(Ones())
-        self.fits = self._fit(self.totals, None)
+        self.layers = self._layers(model.modelled)
+        self.fitter, self.tuning = Fitter(self.layers, model.inflation), None
+        if model.shrinkage and model.modelled:
+            self.fitter, self.tuning = self.fitter.tuned(self.cells, model.shrinkage)
+        self._estimate()
+
+    def with_only(self, covariates: Collection[str]) -> Layered:
+        """The same model on the same sums, without the terms that use any other covariate."""
+        other = copy(self)
+        vars(other).pop("_unit_paths", None)
+        other.layers = self._layers(covariates)
+        other.fitter = replace(self.fitter, layers=other.layers)
+        other._estimate()
+        return other
+
+    def _estimate(self) -> None:
+        self.fits = self.fitter.fit(self.totals)
+        self.tail, self.lacks_tail = (own[0] for own in self._tails(self.fits, 1))
         self.late_reports = self._late_reports() if self.cells.by_lag else None
-        self._usual_stand_ins: list[list[Mask | None]] = []
+        self.stand_ins: list[list[Mask | None]] = []  # by layer and kind: the moving cells that get a pooled rate
         self.point = self._project(self.fits, self._views(self.state, self.state, 1))[0]
 
-    def _columns(self, encoding: Encoding) -> tuple[Columns, Columns]:
-        """Those of the amounts' GLM and those of the GLM for leaving zero."""
-        named, every = self.model.interactions, self.model.covariates
-        if not isinstance(named, bool) and (unknown := [name for name in named if name not in every]):
-            raise InputError(f"model.interactions names {listing(unknown)}, which the formula does not use.")
-        chosen = (every if named else []) if isinstance(named, bool) else list(named)
+    def _layers(self, covariates: Collection[str]) -> list[Layer]:
+        named, every = self.model.interactions, self.model.modelled
+        chosen = (every if named else []) if isinstance(named, bool) else named
         own = {NIL: every} if len(self.cells.population.nil) or len(self.cells.tally.keys["zero"]) else {}
         if self.rows.policies:
             own[POLICY] = self.rows.policies.covariates
-        design = encoding.design(self.rows.frame, self.rows.count)
         interacted = {kind: [name for name in names if name in chosen] for kind, names in own.items()}
         apart = {kind: [] if kind == NIL else names for kind, names in own.items()}
-        return Columns(design, self.rows.frame, dict(interacted)), Columns(design, self.rows.frame, dict(apart))
+        columns = {
+            text: [Columns(design.within(covariates), self.rows.frame, each) for each in (interacted, apart)]
+            for text, design in self._designs.items()
+        }
+        formulas = map(self.model.formula_of, self.segment.grid.ages[1:])
+        return [
+            Layer(number, self.cells, columns[text][0], columns[text][1], self.model.learner)
+            for number, text in enumerate(formulas)
+        ]
+
+    def _tails(self, fits: list[LayerFit], n_replicates: int) -> tuple[Floats, Mask]:
+        return tail_factors(self.model.tail, np.reshape([fit.amounts.link for fit in fits], (len(fits), n_replicates)))
 
     @property
     def replicate_bytes(self) -> int:
@@ -67,20 +95,8 @@ class Layered:
     def resample(self, weights: Weights) -> tuple[Projection, Projection]:
         """Refit every layer on the resampled claims. Project those claims, and also the actual ones."""
         totals, state = self.cells.totals(weights)
-        resampled, actual = self._project(self._fit(totals, self.fits), self._views(state, self.state, 2))
+        resampled, actual = self._project(self.fitter.fit(totals, self.fits), self._views(state, self.state, 2))
         return resampled, actual
-
-    def _fit(self, totals: Totals, starts: list[LayerFit] | None) -> list[LayerFit]:
-        given = self.model.inflation
-        trend = np.full(totals.count, starts[0].trend[0] if starts else 0.0 if given == "fitted" else np.log1p(given))
-        for _ in range(inflation.MAX_ROUNDS):
-            starts = [layer.fit(totals, trend, starts[layer.number] if starts else None) for layer in self.layers]
-            step = inflation.trend_step(self.layers, starts, totals) if given == "fitted" else 0.0
-            if np.abs(step).max() < inflation.LAST_STEP:
-                return starts
-            trend = trend + step
-        is_lost = np.abs(step) > 1e-6
-        return [layer.fit(totals, np.where(is_lost, 0.0, trend), None).flagged(is_lost) for layer in self.layers]
 
     @staticmethod
     def _views(first: State, second: State, count: int) -> State:
@@ -94,11 +110,13 @@ class Layered:
         group = 2 * population.origin + (population.lag == grid.n_ages)  # policies are summed apart
         latest = sum_by(population.origin, state.amount, grid.n_origins)
         by_age = np.zeros((grid.n_ages + 1, grid.n_origins * 2, n_views, n_replicates))
-        fallbacks = np.zeros(n_replicates, bool)
+        tail, no_tail = self._tails(fits, n_replicates)
+        fallbacks = no_tail & ~self.lacks_tail
         for layer, fit in zip(self.layers, fits, strict=True):
             rates = layer.rates(fit)
             fallbacks |= fit.lost_trend | self._unusual(layer, stood_in(state, layer, rates), n_replicates)
             advance(population, state, layer, fit, rates, group, by_age[layer.number + 1])
+        add_tail(state, tail, group, by_age[-1])
         parts = by_age.swapaxes(0, 1)
         future, unreported = parts[::2] + parts[1::2], parts[1::2]
         if self.cells.proportional:
@@ -120,10 +138,10 @@ class Layered:
 
     def _unusual(self, layer: Layer, stand_ins: list[Mask | None], n_replicates: int) -> Mask:
         """The replicates that need a pooled rate where the point estimate, which comes first, does not."""
-        if len(self._usual_stand_ins) == layer.number:
-            self._usual_stand_ins.append(stand_ins)
+        if len(self.stand_ins) == layer.number:
+            self.stand_ins.append(stand_ins)
         found = np.zeros(n_replicates, bool)
-        for stand_in, usual in zip(stand_ins, self._usual_stand_ins[layer.number], strict=True):
+        for stand_in, usual in zip(stand_ins, self.stand_ins[layer.number], strict=True):
             if stand_in is not None:
                 found |= (stand_in if usual is None else stand_in & ~usual).any(axis=0)
         return found
@@ -147,6 +165,7 @@ class Layered:
         by_age = np.zeros((self.segment.grid.n_ages + 1, n_groups, state.amount.shape[1], 1))
         for layer, fit in zip(self.layers, self.fits, strict=True):
             advance(self.cells.population, state, layer, fit, layer.rates(fit), group, by_age[layer.number + 1])
+        add_tail(state, np.array([self.tail]), group, by_age[-1])
         return by_age[..., 0].swapaxes(0, 1)
 
     def _late_reports(self) -> LateReports:
@@ -183,7 +202,12 @@ class Layered:
         )
         return np.where(latest == 0, paths[:, :, 1], latest * paths[:, :, 0])
 
-    @property
-    def stand_ins(self) -> list[list[Mask | None]]:
-        """For each layer and kind: the moving cells to which the point estimate gave a pooled rate."""
-        return self._usual_stand_ins
+
+def _check_layer_names(model: ModelSection, grid: Grid) -> None:
+    """A layer beyond the last is allowed, as a backtest's Book has fewer."""
+    for key in model.layer_formulas:
+        steps, remainder = divmod(int(key.strip("M+")) - grid.ages[0], grid.calendar.development_months)
+        if remainder or steps < 1:
+            raise InputError(
+                f"model.layer_formulas has {key}, but the layers are {listing([f'M{age}' for age in grid.ages[1:]])}."
+            )

@@ -7,7 +7,7 @@ Record `kind x rows + row` stands for all the claims or policies of that kind an
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,7 +57,7 @@ class Records:
 class Columns:
     """The columns of a layer: the design's, then each indicator followed by its interactions."""
 
-    def __init__(self, design: Design, rows: pl.DataFrame, interacted: dict[int, Sequence[str]]) -> None:
+    def __init__(self, design: Design, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
         """`interacted` has an entry for each from-zero kind in use, naming the covariates of its interactions."""
         self.design = design
         self.n_rows = len(design.matrix)
@@ -76,7 +76,7 @@ class Columns:
         self._is_sparse = len(self.names) > _MANY_COLUMNS and (design.matrix != 0).mean() < 0.25
         self._group_levels(rows, interacted)
 
-    def _group_levels(self, rows: pl.DataFrame, interacted: dict[int, Sequence[str]]) -> None:
+    def _group_levels(self, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
         self.group_names = list(KIND_NAMES)
         from_zero = [False, True, True]
         self._partitions: list[tuple[int | None, Ints]] = []

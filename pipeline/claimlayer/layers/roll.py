@@ -33,6 +33,12 @@ def advance(
                 state.nil[np.searchsorted(population.nil, cells)] += leaving * fit.new_nil_share
 
 
+def add_tail(state: State, tail: Floats, group: Ints, out: Floats) -> None:
+    if (tail != 1).any():
+        out += sum_by(group, state.amount, len(out)) * (tail - 1)
+        state.amount[:] *= tail
+
+
 def sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
     """Sums of `values` along its first axis."""
     members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), shape=(n_groups, len(group)))

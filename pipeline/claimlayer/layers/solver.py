@@ -13,7 +13,7 @@ A from-zero group from which nothing emerged has the rate zero, which is its est
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,8 +31,17 @@ SLOWEST_CHORD = 0.7
 
 
 @dataclass(frozen=True)
+class Prior:
+    """Adds precision x (beta - centre)^2 / 2 to the loss."""
+
+    precision: Floats
+    centre: Floats
+
+
+@dataclass(frozen=True)
 class Solution:
     pooled: Floats  # kinds x replicates
+    link: Floats  # all losses after the layer over those before it
     beta: Floats
     unsound: Mask  # groups x replicates
     barren: Mask  # groups x replicates: from-zero groups with the rate zero
@@ -40,11 +49,15 @@ class Solution:
     failed: Mask
     curvature: Curvature | None = None  # of a point estimate with many records, for its replicates to reuse
 
-    def rates(self, records: Records) -> tuple[Floats, Mask | None]:
-        """Each record's rate, and where the pooled rate stood in for it, if anywhere."""
+    def predict(self, records: Records) -> Floats:
         rate = np.ascontiguousarray(records.matrix @ self.beta)
         for kind, own in enumerate(records.kinds):
             exp_by_replicate(rate[own], self.pooled[kind])
+        return rate
+
+    def rates(self, records: Records) -> tuple[Floats, Mask | None]:
+        """Each record's rate, and where the pooled rate stood in for it, if anywhere."""
+        rate = self.predict(records)
         stand_in = self.stand_ins(records)
         if stand_in is not None:
             np.copyto(rate, self.pooled[records.kind], where=stand_in)
@@ -64,17 +77,36 @@ class Solution:
         return np.logical_or.reduce(masks) if masks else None
 
 
-def solve(records: Records, target: Floats, offset: Floats, *, start: Solution | None = None) -> Solution:
-    """`start` is the point estimate, near which every replicate lies."""
+def pool(records: Records, target: Floats, offset: Floats) -> tuple[Solution, Floats, Floats]:
+    """The solution with no covariates, and the sums without the records of unsound groups."""
     shape = records.matrix.shape[1], target.shape[1]
     targets, offsets = records.groups @ target, records.groups @ offset
     pooled = ratio(targets[:3], offsets[:3], (np.arange(3) == DEVELOPED)[:, None].astype(float))
+    link = ratio(targets[:3].sum(axis=0), offsets[DEVELOPED], 1.0)
     unsound, barren, target, offset = _set_aside(records, target, offset, targets, offsets)
-    beta, aliasing, failed = np.zeros(shape), np.zeros(shape), np.zeros(shape[1], bool)
+    return (
+        Solution(pooled, link, np.zeros(shape), unsound, barren, np.zeros(shape), np.zeros(shape[1], bool)),
+        target,
+        offset,
+    )
+
+
+def solve(
+    records: Records, target: Floats, offset: Floats, *, start: Solution | None = None, prior: Prior | None = None
+) -> Solution:
+    """`start` is the point estimate, near which every replicate lies."""
+    solution, target, offset = pool(records, target, offset)
+    pooled, unsound, beta, aliasing, failed = (
+        solution.pooled,
+        solution.unsound,
+        solution.beta,
+        solution.aliasing,
+        solution.failed,
+    )
     if records.are_pooled:
-        return Solution(pooled, beta, unsound, barren, aliasing, failed)
-    moments, left = records.matrix.T @ target, np.ones(shape[1], bool)
-    if start is not None and start.curvature is not None:
+        return solution
+    moments, left = records.matrix.T @ target, np.ones(len(failed), bool)
+    if start is not None and start.curvature is not None and prior is None:
         beta += start.beta
         aliasing += start.aliasing
         left = ~_chord(records, moments, offset, pooled, beta, start.curvature) | (unsound != start.unsound).any(axis=0)
@@ -82,12 +114,16 @@ def solve(records: Records, target: Floats, offset: Floats, *, start: Solution |
     if left.any():
         own = np.zeros_like(beta[:, left]) + (0.0 if start is None else start.beta)
         expected = offset[:, left] * pooled[:, left][records.kind]
-        aliasing[:, left], failed[left], curvature = _newton(records.matrix, moments[:, left], expected, own)
+        aliasing[:, left], failed[left], curvature = _newton(records.matrix, moments[:, left], expected, own, prior)
         beta[:, left] = own * ~failed[left]
     is_reusable = (
-        shape[1] == 1 and not failed[0] and len(target) >= MANY_RECORDS and isinstance(records.matrix, np.ndarray)
+        len(failed) == 1
+        and prior is None
+        and not failed[0]
+        and len(target) >= MANY_RECORDS
+        and isinstance(records.matrix, np.ndarray)
     )
-    return Solution(pooled, beta, unsound, barren, aliasing, failed, curvature if is_reusable else None)
+    return replace(solution, curvature=curvature if is_reusable else None)
 
 
 def _set_aside(
@@ -113,16 +149,19 @@ def _in_any(records: Records, groups: Mask) -> Mask | None:
     return np.asarray(records.members @ groups.astype(float) > 0)
 
 
-def _newton(matrix: Matrix, moments: Floats, expected: Floats, beta: Floats) -> tuple[Floats, Mask, Curvature]:
+def _newton(
+    matrix: Matrix, moments: Floats, expected: Floats, beta: Floats, prior: Prior | None
+) -> tuple[Floats, Mask, Curvature]:
     """Move beta, in place, until X'(expected x exp(X beta)) = moments. Each replicate stops by itself."""
     failed, moving, in_fit = np.ones(beta.shape[1], bool), np.arange(beta.shape[1]), expected != 0
+    prior = prior or Prior(np.zeros_like(beta), np.zeros_like(beta))
     for number in range(MAX_STEPS):
         mean = np.ascontiguousarray(matrix @ beta[:, moving])
         scaled_exp(mean.ravel(), expected.ravel())
-        curvature = curvature_of(matrix, mean)
+        curvature = curvature_of(matrix, mean, prior.precision[:, moving])
         if number == 0:
             aliasing = curvature.free_direction()
-        step = curvature.solve(moments[:, moving] - matrix.T @ mean)
+        step = curvature.solve((moments - prior.precision * (beta - prior.centre))[:, moving] - matrix.T @ mean)
         length = np.abs((matrix @ step) * in_fit).max(axis=0, initial=0.0)
         beta[:, moving] += step * np.minimum(1.0, ratio(LONGEST_STEP, length, 1.0))
         done: Mask = length < LAST_STEP

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, Ints
 
 
 class Weights(Protocol):
@@ -31,3 +32,28 @@ class Ones:
 
     def of_policies(self, counts: Floats) -> Floats:
         return counts[:, None]
+
+
+class Folds:
+    """For cross-validation: replicate k leaves out every fifth claim, from the k-th on."""
+
+    count = 5
+
+    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
+        return np.asarray((block + np.arange(n_claims)[:, None]) % self.count != np.arange(self.count), np.uint8)
+
+    def of_policies(self, counts: Floats) -> Floats:
+        return np.outer(counts, np.full(self.count, 1 - 1 / self.count))
+
+
+class Without:
+    """Each replicate leaves out one of these claims, which are numbered through the segment's blocks."""
+
+    def __init__(self, claims: Ints, block_sizes: Sequence[int]) -> None:
+        self.count, self._claims, self._starts = len(claims), claims, np.cumsum([0, *block_sizes])
+
+    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
+        return np.asarray(self._starts[block] + np.arange(n_claims)[:, None] != self._claims, np.uint8)
+
+    def of_policies(self, counts: Floats) -> Floats:
+        return np.outer(counts, np.ones(self.count))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 SHARES = frozenset(("cv", "error", "bias", "absolute_error", "coverage_50", "coverage_90"))
 _HEADINGS = {
@@ -39,3 +40,10 @@ def figure(value: object, column: str = "", decimals: int = 0) -> str:
         decimals = 1 if column == "percentile" else decimals
         return f"{round(value, decimals) + 0.0:,.{decimals}f}"
     return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)
+
+
+def describe_difference(row: dict[str, Any]) -> str:
+    """A row of mix_difference as a sentence."""
+    low, high = (figure(row[key], decimals=decimals_for(max(-row["p5"], row["p95"]))) for key in ("p5", "p95"))
+    verdict = "so it could be noise" if row["could_be_noise"] else "so it is more than noise"
+    return f"The difference has a 90% interval of {low} to {high}, {verdict}."

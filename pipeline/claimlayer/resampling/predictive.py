@@ -62,7 +62,7 @@ class Risk:
         future = self.point.future[:, :, 0]
         before = self.point.latest + future.cumsum(axis=1) - future
         churn = np.pad(self._studied[1].churn, 1) * np.pad(self.model.triangle.future, ((0, 0), (0, 1)))
-        links = [1.0, *(fit.amounts.pooled[DEVELOPED, 0] for fit in self.model.fits), 1.0]
+        links = [1.0, *(fit.amounts.pooled[DEVELOPED, 0] for fit in self.model.fits), self.model.tail]
         developed = np.cumprod(links)
         knock_on = ratio(developed[last_ages(self.horizon), None], developed, 1.0)
         return np.asarray((np.abs(future) + churn * np.abs(before)) * knock_on * self.horizon)

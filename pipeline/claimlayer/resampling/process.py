@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.variance import VarianceLaw
 
@@ -104,3 +105,30 @@ def _starter_sizes(model: Layered, last_age: Ints) -> tuple[Floats, Floats]:
     own, everyone = later[:, grid.reached, column], later[:, 0, column]
     blended = own + _FULL_CREDIT * ratio(everyone, everyone[0])
     return ratio(blended[2], blended[1]) * prices, ratio(blended[3], blended[1]) * prices**2
+
+
+def revision_moments(model: Direct, horizon: Mask) -> Moments:
+    """For the direct model. A claim's error is the sum of the revisions to its ultimate, one at each later age.
+
+    Past revisions are scaled to each origin by the sizes of the claims' ultimates.
+    """
+    grid = model.segment.grid
+    sums, own = np.zeros((4, grid.n_ages)), np.zeros((2, grid.n_origins))
+    for block in model.segment.blocks or ():
+        ultimates = np.column_stack([model.expected_at(block, age)[:, -1] for age in range(block.paid.shape[1])])
+        size = np.abs(ultimates[:, -1]).mean()
+        own[:, block.origin] += len(block) * size ** np.array([2, 3])
+        for age in np.flatnonzero(model.ladder.usable[block.origin]):
+            revision = np.diff(ultimates[block.report_age <= age, age : age + 2])
+            sums[:, age + 1] += (
+                (revision**2).sum(),
+                (revision**3).sum(),
+                len(revision) * size**2,
+                len(revision) * size**3,
+            )
+    ahead = horizon[:, :-1] & model.triangle.future
+    future = np.abs(model.point.future[:, :, 0])
+    share = ratio((future * horizon).sum(axis=1), future.sum(axis=1))
+    return Moments(
+        *(ahead @ ratio(sums[place], sums[place + 2]) * own[place] * share ** (place + 2) for place in (0, 1))
+    )

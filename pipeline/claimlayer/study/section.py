@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date, datetime
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -16,6 +17,15 @@ def _as_list(value: object) -> object:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 """One name or a list of them."""
+
+
+def _as_text(value: object) -> object:
+    value = value.date() if isinstance(value, datetime) else value
+    return str(value) if isinstance(value, date | int) else value
+
+
+When = Annotated[str, BeforeValidator(_as_text)]
+"""A date, or a period such as 2019 or 2019Q3."""
 
 
 class Section(BaseModel):

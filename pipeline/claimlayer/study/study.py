@@ -6,28 +6,19 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from datetime import date, datetime
+from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, ValidationError, field_validator, model_validator
+from pydantic import ValidationError, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
 from claimlayer.study.methods import ModelSection, RangesSection, ReportSection
-from claimlayer.study.section import Names, Section, describe
+from claimlayer.study.section import Names, Section, When, describe
 from claimlayer.study.tables import CalendarSection, ClaimsSection, ExposureSection, LossesSection, is_address
 
 FORMAT = 1
 _SIZE = re.compile(r"(?i)\s*(\d+(?:\.\d+)?)\s*([MGT])i?B\s*")
-
-
-def _as_text(value: object) -> object:
-    value = value.date() if isinstance(value, datetime) else value
-    return str(value) if isinstance(value, date | int) else value
-
-
-When = Annotated[str, BeforeValidator(_as_text)]
-"""A date, or a period such as 2019 or 2019Q3."""
 
 
 class Study(Section):

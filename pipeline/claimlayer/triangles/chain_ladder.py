@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.errors import listing
+from claimlayer.study.methods import ModelSection
+from claimlayer.triangles.tail import NO_TAIL, tail_factors
 from claimlayer.triangles.triangle import Projection, Triangle
+
+
+def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
+    """Origins x links: the link ratios that a model learns from."""
+    from_latest = triangle.pairs[::-1].cumsum(axis=0)[::-1]
+    return np.asarray(triangle.pairs & (from_latest <= (model.latest_origins or len(from_latest))))
 
 
 def link_sums(cumulative: Floats, usable: Mask) -> tuple[Floats, Floats]:
@@ -36,16 +44,23 @@ class ChainLadder:
     """A link with nothing before it is taken as 1."""
 
     triangle: Triangle
+    model: ModelSection = field(default_factory=ModelSection)
 
     @cached_property
     def usable(self) -> Mask:
-        return self.triangle.pairs
+        return usable_pairs(self.triangle, self.model)
 
     def links(self, cumulative: Floats) -> tuple[Floats, Mask]:
         """(Links + tail) x replicates, and the replicates with a sum that has turned zero or negative."""
         before, after = link_sums(cumulative, self.usable)
         degenerate: Mask = np.any(np.minimum(before, after)[self._sound] <= 0, axis=0)
-        return np.vstack([ratio(after, before, 1.0), np.ones_like(before[:1], shape=(1, before.shape[1]))]), degenerate
+        links = ratio(after, before, 1.0)
+        tail, no_tail = tail_factors(self.model.tail, links)
+        return np.vstack([links, tail]), degenerate | (no_tail & ~self._lacks_tail)
+
+    @cached_property
+    def _lacks_tail(self) -> Mask:
+        return tail_factors(self.model.tail, ratio(self._sums[1], self._sums[0], 1.0)[:, None])[1]
 
     def project(self, cumulative: Floats) -> Projection:
         links, degenerate = self.links(cumulative)
@@ -71,7 +86,7 @@ class ChainLadder:
         triangle, (before, _) = self.triangle, self._sums
         ages, origins = triangle.grid.ages, triangle.grid.origins
         applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0)
-        found = []
+        found = [NO_TAIL] * bool(self._lacks_tail[0])
         if empty := [ages[link + 1] for link in np.flatnonzero(applied & (before == 0))]:
             found.append(
                 f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "

@@ -1,0 +1,173 @@
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.linear_model import PoissonRegressor
+from sklearn.neighbors import KNeighborsRegressor
+
+import claimlayer
+from books import (
+    OUTSIDE,
+    column,
+    history_study,
+    naive_chain_ladder,
+    naive_links,
+    outside_data,
+    random_claims,
+    refusal,
+    total,
+    warned,
+)
+from claimlayer.layers.direct import Direct
+from claimlayer.resampling.streams import Stream
+from claimlayer.resampling.weights import PoissonWeights
+
+
+def test_latest_origins_and_tails_match_a_calculation_by_hand_in_every_method():
+    claims = random_claims(0, size=8, messy=False)
+    triangle = claims.triangle()
+    recent = np.where(np.add.outer(range(8), range(8)) >= 5, triangle, np.nan)
+    links, latest = naive_links(recent), np.fliplr(triangle).diagonal()
+    slope, level = np.polyfit(np.arange(3, 7), np.log(links[3:] - 1), 1)
+    for tail, factor in ((1.05, 1.05), ("fitted", np.prod(1 + np.exp(level + slope * np.arange(7, 500))))):
+        model = {"latest_origins": 2, "tail": tail}
+        estimates = claimlayer.run(claims.study(model=model)).estimates
+        for method in ("layered", "chain_ladder"):
+            np.testing.assert_allclose(
+                column(estimates, method, "ultimate")[:-1], (latest + naive_chain_ladder(triangle, links)) * factor
+            )
+
+
+def test_tail_that_cannot_be_fitted_is_warned_of():
+    assert "there is no tail" in warned(random_claims(0, size=3).study(model={"tail": "fitted"}))
+
+
+def test_formula_by_layer():
+    study = random_claims(1, messy=False).study(
+        model={"formula": "kind + age", "layer_formulas": {"M36+": "age", "M48": ""}}
+    )
+    terms = claimlayer.run(study).coefficients.group_by("layer", maintain_order=True).len()
+    assert terms.rows() == [("M24", 4), ("M36", 2), ("M48", 1), ("M60", 2)]
+    assert "the layers are M24" in refusal(study.replace(model={"layer_formulas": {"M30": "age"}}))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "kind + age", "latest_origins": 2, "tail": "fitted", "layer_formulas": {"M48+": "kind"}},
+        {"formula": "kind", "inflation": "fitted"},
+        {"formula": "kind", "methods": ["direct"], "tail": 1.1, "direct": {"weights": "equal"}},
+    ],
+)
+def test_options_apply_in_every_replicate(model):
+    claims = random_claims(2, count=2000, size=7)
+    claims = claims.take(claims.known)
+
+    def fitted(own):
+        study = own.study(model=model)
+        return (
+            Direct(claimlayer.read_book(study)._segments[0], study.model) if "direct" in model else own.layered(**model)
+        )
+
+    fit, weights = fitted(claims), PoissonWeights(Stream(0), range(3))
+    copies = np.concatenate(
+        [weights.of_claims(block, size)[:, 1] for block, size in enumerate(fit.segment.block_sizes)]
+    )
+    refit = fitted(claims.take(np.repeat(np.arange(len(copies)), copies)))
+    np.testing.assert_allclose(
+        fit.resample(weights)[0].future[:, :, 1].sum(axis=1), refit.point.future.sum(axis=(1, 2)), rtol=1e-7
+    )
+
+
+def test_shrinkage_runs_from_the_plain_fit_to_no_covariates_also_in_replicates():
+    ranges = {"methods": ["case"], "replicates": 20}
+    study = random_claims(3, count=1500, messy=False).study(model={"formula": "kind + age"}, ranges=ranges)
+    for strength, formula in ((1e-6, "kind + age"), (1e6, "")):
+        shrunk = claimlayer.run(study.replace(model={"shrinkage": {"strength": strength, "smoothing": 0.5}}))
+        np.testing.assert_allclose(
+            shrunk.draws["reserve"],
+            claimlayer.run(study.replace(model={"formula": formula})).draws["reserve"],
+            rtol=1e-6,
+        )
+
+
+def test_cross_validated_shrinkage_removes_noise_and_keeps_credit():
+    book = claimlayer.read_book(history_study(claimlayer.simulate(claims=2000, covariates=20, shock=0.5), "wide"))
+    plain, shrunk = (
+        claimlayer.LayeredModel(book._study.model.formula, shrinkage=own).fit(book).coefficients
+        for own in (False, True)
+    )
+
+    def size(table, pattern):
+        return table.filter(pl.col("term").str.starts_with(pattern))["estimate"].abs().sum()
+
+    assert size(shrunk, "x") < 0.6 * size(plain, "x")
+    assert size(shrunk, "credit") > 0.7 * size(plain, "credit")
+
+
+def test_scikit_learns_own_glm_as_the_learner_gives_our_reserve():
+    study = random_claims(4, messy=False).study(model={"formula": "kind + age"})
+    learner = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12)
+    assert total(study.replace(model={"learner": learner})) == pytest.approx(total(study), rel=1e-8)
+    assert "sample weights" in refusal(study.replace(model={"learner": KNeighborsRegressor()}))
+
+
+def test_boosting_is_rebalanced_finds_a_bend_that_the_glm_cannot_and_is_resampled():
+    claims = random_claims(5, count=3000, size=3)
+    claims.payments[:, 1:] *= np.where(abs(claims.covariates["age"] - 44) < 10, 3, 1)[:, None]
+    study = claims.study(model={"formula": "age", "methods": ["layered"]})
+    boosted = claimlayer.run(
+        study.replace(model={"learner": "boosting"}, ranges={"methods": ["predictive"], "replicates": 4})
+    )
+    np.testing.assert_allclose(boosted.actual_expected.filter(by="layer")["ratio"], 1)
+    assert boosted.risk_parts["estimation"][-1] > 0
+    errors = [
+        claimlayer.backtest(study.replace(model={"learner": own})).backtest_claim_errors["rmse"][0]
+        for own in ("glm", "boosting")
+    ]
+    assert errors[1] < 0.95 * errors[0]
+
+
+def test_direct_on_paid_alone_with_size_weights_is_the_chain_ladder():
+    claims = random_claims(6)
+    claims.lag[:] = 0
+    result = claimlayer.run(
+        claims.study(model={"methods": ["direct"], "direct": {"features": ["paid"], "weights": "size"}})
+    )
+    np.testing.assert_allclose(
+        column(result.estimates, "direct")[:-1], naive_chain_ladder(claims.triangle()), rtol=1e-9
+    )
+
+
+def test_direct_matches_backward_least_squares_by_hand():
+    study = history_study(
+        claimlayer.simulate("case-reserves"),
+        "wide",
+        model={"formula": "", "methods": ["direct"], "direct": {"weights": "equal"}},
+    )
+    wide = study.losses.source.filter(pl.col("report_date").dt.year() < 2000)
+    paid, case = (wide.select(names).to_numpy() for names in (study.losses.paid, study.losses.case_reserve))
+    now, lag = (
+        1999 - wide["accident_date"].dt.year().to_numpy(),
+        (wide["report_date"].dt.year() - wide["accident_date"].dt.year()).to_numpy(),
+    )
+    ultimate = paid[np.arange(len(now)), now]
+    for age in reversed(range(9)):
+        x = np.column_stack(
+            [np.ones(len(now)), paid[:, age], case[:, age] > 0, (case[:, age] > 0) * paid[:, age], case[:, age]]
+        )
+        seen = (now > age) & (lag <= age)
+        ultimate[now == age] += x[now == age] @ np.linalg.lstsq(x[seen], (ultimate - paid[:, age])[seen])[0]
+    result = claimlayer.run(study.replace(ranges={"methods": ["predictive"], "replicates": 200}))
+    assert result.claims["ultimate"].sum() == pytest.approx(ultimate.sum(), rel=1e-6)
+    assert column(result.estimates, "direct", "unreported")[-1] > 0
+    assert all(result.risk_parts.row(-1)[3:])
+
+
+@outside_data
+@pytest.mark.parametrize("book", ["gabrielli_wuthrich/study", "splice/steady", "splice/inflation_shock"])
+def test_direct_has_a_lower_error_by_claim_than_the_layers(book):
+    study = claimlayer.Study.load(OUTSIDE / f"{book}.toml").replace(
+        model={"methods": ["direct", "layered"]}, ranges={"methods": []}
+    )
+    direct, layered = claimlayer.backtest(study).backtest_claim_errors["rmse"]
+    assert direct < layered
