@@ -1,4 +1,4 @@
-"""Array types, and two operations that every model needs."""
+"""Array types, and the operations that several models need."""
 
 from __future__ import annotations
 
@@ -22,3 +22,15 @@ def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float
 
 def dense(matrix: Matrix) -> Floats:
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def independent_columns(gram: Floats) -> Ints:
+    """The columns, taken in order, that the earlier ones do not span."""
+    root = np.sqrt(np.diag(gram))
+    left = ratio(gram, np.outer(root, root))
+    kept = []
+    for column in range(len(left)):
+        if left[column, column] > 1e-9:
+            kept.append(column)
+            left[column:, column:] -= np.outer(left[column:, column], left[column, column:] / left[column, column])
+    return np.array(kept, int)

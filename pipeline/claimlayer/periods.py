@@ -104,6 +104,7 @@ class Grid:
     n_origins: int
     n_ages: int
     history_start: date | None = None
+    short_months: int = 0  # by which the valuation date falls short of the last diagonal, where that is annualised
 
     def __post_init__(self) -> None:
         if max(self.n_origins, self.n_ages) > MAX_PERIODS:
@@ -123,6 +124,10 @@ class Grid:
         n_origins = calendar.origin_of(valuation_date) - first_origin + 1
         return cls(calendar, valuation_date, first_origin, n_origins, min(n_ages, most_ages or n_ages))
 
+    @property
+    def _last_month(self) -> int:
+        return month_of(self.valuation_date) + self.short_months
+
     @cached_property
     def origins(self) -> list[str]:
         return [self.calendar.label(self.first_origin + origin) for origin in range(self.n_origins)]
@@ -131,7 +136,7 @@ class Grid:
     def ages(self) -> list[int]:
         """Months from the start of an origin to each of its evaluation dates."""
         step = self.calendar.development_months
-        first = (month_of(self.valuation_date) - self.calendar.shift) % step + 1
+        first = (self._last_month - self.calendar.shift) % step + 1
         return [first + age * step for age in range(self.n_ages)]
 
     @cached_property
@@ -139,7 +144,7 @@ class Grid:
         """Evaluation dates that each origin has passed, which may be more than there are ages."""
         calendar = self.calendar
         starts = calendar.origin_start(self.first_origin) + np.arange(self.n_origins) * calendar.origin_months
-        return (month_of(self.valuation_date) - starts) // calendar.development_months + 1
+        return (self._last_month - starts) // calendar.development_months + 1
 
     @cached_property
     def reached(self) -> Ints:
@@ -170,7 +175,7 @@ class Grid:
 
     def period_end(self, periods_ahead: int) -> date:
         """The evaluation date that many development periods after the valuation date."""
-        end = month_end(month_of(self.valuation_date) + periods_ahead * self.calendar.development_months)
+        end = month_end(self._last_month + periods_ahead * self.calendar.development_months)
         if is_month_end(self.valuation_date):
             return end
         return end.replace(day=min(end.day, self.valuation_date.day))

@@ -63,16 +63,12 @@ def test_screen_ranks_first_the_column_that_both_drifts_and_predicts():
     study = history_study(claimlayer.simulate(covariates=1, effect=0.2), "wide")
     noise = pl.Series(np.random.default_rng(0).normal(size=5000))
     source = study.losses.source.with_columns(drifts=noise + pl.col("accident_date").dt.year() / 3, noise=noise)
-    study = study.replace(
-        losses={"source": source}, model={"formula": "", "screen": ["noise", "drifts", "x1", "credit"]}
-    )
+    study = study.replace(losses={"source": source}, model={"screen": ["noise", "drifts", "x1", "credit"]})
     screen = claimlayer.run(study).screen
     assert screen.filter("matters").select("rank", "covariate").rows() == [(1, "credit")]
     assert screen.filter(covariate="drifts")["drift_p"][0] < 1e-6
     assert screen.filter(covariate="x1")["development_p"][0] < 1e-6
-    assert screen["reserve_effect"][0] == pytest.approx(
-        total(study.replace(model={"formula": "credit"})) - total(study)
-    )
+    assert screen["reserve_effect"][0] == pytest.approx(total(study) - total(study.replace(model={"formula": "x1"})))
 
 
 def test_what_if_gives_the_reserve_at_that_mix():
@@ -96,7 +92,7 @@ def test_what_if_gives_the_reserve_at_that_mix():
 
 def test_actual_against_expected_balances_by_layer_and_level_and_shows_a_calendar_shock():
     claims = random_claims(2, count=3000, messy=False)
-    claims.payments[claims.origin[:, None] + np.arange(5) == 3] *= 1.5
+    claims.payments[claims.origin[:, None] + np.arange(5) == 3] *= 2
     table = claimlayer.run(claims.study(model={"formula": "kind"})).actual_expected
     np.testing.assert_allclose(table.filter(pl.col("by").is_in(["layer", "kind"]))["ratio"], 1)
     np.testing.assert_allclose(

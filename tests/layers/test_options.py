@@ -78,16 +78,18 @@ def test_options_apply_in_every_replicate(model):
     )
 
 
-def test_shrinkage_runs_from_the_plain_fit_to_no_covariates_also_in_replicates():
-    ranges = {"methods": ["case"], "replicates": 20}
-    study = random_claims(3, count=1500, messy=False).study(model={"formula": "kind + age"}, ranges=ranges)
-    for strength, formula in ((1e-6, "kind + age"), (1e6, "")):
-        shrunk = claimlayer.run(study.replace(model={"shrinkage": {"strength": strength, "smoothing": 0.5}}))
-        np.testing.assert_allclose(
-            shrunk.draws["reserve"],
-            claimlayer.run(study.replace(model={"formula": formula})).draws["reserve"],
-            rtol=1e-6,
-        )
+def test_strong_shrinkage_removes_covariates_and_full_smoothing_evens_their_shares_also_in_replicates():
+    study = history_study(claimlayer.simulate(shock=0.5), "wide", ranges={"methods": ["case"], "replicates": 20})
+    removed = claimlayer.run(study.replace(model={"shrinkage": {"strength": 1e6, "smoothing": 0.5}}))
+    np.testing.assert_allclose(
+        removed.draws["reserve"], claimlayer.run(study.replace(model={"formula": ""})).draws["reserve"], rtol=1e-6
+    )
+
+    def shares(shrinkage):
+        found = claimlayer.run(study.replace(model={"shrinkage": shrinkage}, ranges={"methods": []})).coefficients
+        return found.filter(term="credit[T.good]")["estimate"] / -np.expm1(-found.filter(term="Intercept")["estimate"])
+
+    assert shares({"strength": 0.01, "smoothing": 0.9999}).std() < 0.2 * shares(False).std()
 
 
 def test_cross_validated_shrinkage_removes_noise_and_keeps_credit():
@@ -156,6 +158,9 @@ def test_direct_matches_backward_least_squares_by_hand():
             [np.ones(len(now)), paid[:, age], case[:, age] > 0, (case[:, age] > 0) * paid[:, age], case[:, age]]
         )
         seen = (now > age) & (lag <= age)
+        x /= (
+            np.linalg.norm(x[seen], axis=0) + 1e-30 + ~x[seen].any(axis=0)
+        )  # where few are open, the smallest fit depends on the scale
         ultimate[now == age] += x[now == age] @ np.linalg.lstsq(x[seen], (ultimate - paid[:, age])[seen])[0]
     result = claimlayer.run(study.replace(ranges={"methods": ["predictive"], "replicates": 200}))
     assert result.claims["ultimate"].sum() == pytest.approx(ultimate.sum(), rel=1e-6)

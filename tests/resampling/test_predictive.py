@@ -7,7 +7,7 @@ from books import column, history_study, naive_chain_ladder
 from claimlayer.resampling.process import Moments
 from claimlayer.resampling.systemic import Shocks
 from claimlayer.resampling.variance import CellHistory
-from claimlayer.study.methods import SystemicSection
+from claimlayer.study.ranges import SystemicSection
 
 
 def predicted(history, systemic=True, **settings):

@@ -76,8 +76,8 @@ def shrinkage():
             "RMSE of the total, %": np.sqrt((total**2).mean(axis=0)),
         }
     )
-    gain, error = mean_and_error(by_claim[:, 1] - by_claim[:, 2])
-    return table, {f"shrinkage lowers the error by claim ({gain:.0f}, standard error {error:.0f})": gain > 2 * error}
+    gain, error = mean_and_error(100 * (1 - by_claim[:, 2] / by_claim[:, 1]))
+    return table, {f"shrinkage lowers the error by claim ({gain:.1f}%, standard error {error:.1f})": gain > 2 * error}
 
 
 BOOKS = {

@@ -12,7 +12,8 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import scores, tables
-from claimlayer.analysis.methods import ESTIMATES, check_size, range_methods, with_methods
+from claimlayer.analysis.matching import check_against
+from claimlayer.analysis.methods import ESTIMATES, draw_range, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, record_of
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats, Ints, ratio
@@ -32,13 +33,13 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     study = with_methods(study).replace(calendar={"last_origin": "whole"})
     unmodelled = Study(**{key: getattr(study, key) for key in study.model_fields_set - {"model", "exposure"}})
     whole = read_book(study)
+    check_against(study, whole)
     later_book = cache(lambda day: read_book(unmodelled.replace(valuation_date=day)))
     dates = sorted({span_of(study, text, "--at")[1] for text in at}) or _usual_dates(whole)
     findings = Findings()
     for done, day in enumerate(dates):
         runner.progress("Valuation dates", done, len(dates))
         book = whole if day == whole.valuation_date else read_book(study.replace(valuation_date=day))
-        check_size(study, book)
         if book is not whole:
             findings.warn(
                 "all", *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings)
@@ -136,7 +137,7 @@ def _score_book(study: Study, runner: Runner, book: Book, later: Book, findings:
                     _add_claims(findings, work, method, followed)
             for method in study.ranges.methods or ():
                 with findings.refusing(segment.name, method, day):
-                    distribution = range_methods(study)[method].draw(work)
+                    distribution = draw_range(work, method)
                     percentile = distribution.percentile_of(with_total(followed.actual))
                     _add_scores(findings, work, method, distribution.moments()[0], percentile, followed)
                     findings.warn(

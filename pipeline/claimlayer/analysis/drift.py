@@ -17,7 +17,7 @@ from claimlayer.ingest.covariates import as_levels
 from claimlayer.layers.roll import sum_by
 from claimlayer.resampling.case import ClaimFit
 from claimlayer.resampling.distribution import with_total
-from claimlayer.study.methods import ModelSection, WhatIfSection
+from claimlayer.study.model import ModelSection, WhatIfSection
 from claimlayer.triangles.chain_ladder import link_sums
 from claimlayer.triangles.triangle import Triangle
 

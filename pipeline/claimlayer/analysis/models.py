@@ -10,6 +10,7 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import tables
+from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import ESTIMATES, with_methods
 from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.run import estimate, run_study
@@ -66,6 +67,7 @@ class FittedModel:
     """What `fit` returns. Its tables have the columns of the files of the same names."""
 
     def __init__(self, book: Book, study: Study) -> None:
+        check_against(study, book)
         self._book, self._study = book, study
         (self._method,) = study.model.methods or ()
         self._work = [Workbench(segment, study, Runner(), ESTIMATES) for segment in book._segments]

@@ -82,7 +82,7 @@ class Findings:
         return [
             warning
             if segments == [ALL]
-            else f"Segment{'s' * (len(segments) > 1)} {listing(segments, most=50)}: {warning}"
+            else f"Segment{'s' * (len(segments) > 1)} {listing(segments, most=len(segments))}: {warning}"
             for warning, segments in self._segments_of.items()
         ]
 

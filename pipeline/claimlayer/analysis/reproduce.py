@@ -17,7 +17,6 @@ from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.constant_inflation import ConstantInflation
-from claimlayer.triangles.odp import OdpBootstrap
 from claimlayer.triangles.triangle import Triangle
 from claimlayer_sim import simulate
 
@@ -80,11 +79,11 @@ def taylor_ashe() -> Study:
 
 def england(request: Request) -> list[Exhibit]:
     study = taylor_ashe().replace(
-        ranges={"methods": ["odp"], "replicates": request.replicates or 10_000, "seed": request.seed}
+        ranges={"methods": ["odp", "odp_analytic"], "replicates": request.replicates or 10_000, "seed": request.seed}
     )
     book = read_book(study)
     found = run_study(study, request.runner, book).tables
-    bootstrap = OdpBootstrap(ChainLadder(Triangle.of(book._segments[0])), study.ranges.odp)
+    ladder = ChainLadder(Triangle.of(book._segments[0]))
     reserve, mean, sd = (
         figures(found[name], method, column)[1:]
         for name, method, column in (
@@ -98,12 +97,12 @@ def england(request: Request) -> list[Exhibit]:
     factors = _table(
         link=[f"{age}-{age + 12}" for age in book.ages[:-1]],
         paper=(3.4906, 1.7473, 1.4574, 1.1739, 1.1038, 1.0863, 1.0539, 1.0766, 1.0177),
-        ours=bootstrap.ladder.factors[:-1],
+        ours=ladder.factors[:-1],
     )
     residuals = _table(
         age=list(map(str, book.ages)),
         paper=(208.80, 142.16, -138.36, -385.19, 210.42, 644.02, -291.11, -121.92, -107.42, 0.0),
-        ours=bootstrap.pool[:10],
+        ours=found["residuals"]["residual"][:10],
     )
     reserves = _table(
         origin=origins,
@@ -115,6 +114,7 @@ def england(request: Request) -> list[Exhibit]:
     errors = _table(
         origin=origins,
         paper_analytic=(116, 46, 37, 31, 26, 23, 20, 24, 43, 16),
+        our_analytic=100 * figures(found["ranges"], "odp_analytic", "sd")[1:] / reserve,
         paper_simulated=(117, 47, 37, 31, 27, 23, 21, 25, 44, 16),
         ours=100 * sd / mean,
     )
@@ -131,7 +131,7 @@ def england(request: Request) -> list[Exhibit]:
     scale = _table(
         figure=["scale parameter", "chain ladder reserve"],
         paper=(52_601, 18_680_856),
-        ours=[bootstrap.scale, reserve[-1]],
+        ours=[found["residual_tests"]["scale"][0], reserve[-1]],
     )
     return [
         Exhibit("factors", "England (2002) on Taylor-Ashe: development factors", factors, 4),

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-
 import numpy as np
-import polars as pl
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import tables
 from claimlayer.analysis.explain import explain
-from claimlayer.analysis.methods import ESTIMATES, check_size, lead_method, range_methods, with_methods
+from claimlayer.analysis.matching import check_against
+from claimlayer.analysis.methods import ESTIMATES, draw_range, lead_method, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, record_of
+from claimlayer.analysis.range_results import add_ranges
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.errors import InputError
-from claimlayer.ingest.book import ALL, Book
+from claimlayer.ingest.book import Book
 from claimlayer.ingest.read import read_book
 from claimlayer.layers.direct import Direct
 from claimlayer.layers.inference import Inference
@@ -32,9 +31,9 @@ def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome
     runner.progress(_READING, 0, 1)
     book = book or read_book(study)
     runner.progress(_READING, 1, 1)
-    check_size(study, book)
+    check_against(study, book)
     findings = Findings()
-    distributions = defaultdict(list)
+    drawn: dict[str, dict[str, Distribution]] = {method: {} for method in study.ranges.methods or ()}
     with threadpool_limits(1):
         for done, segment in enumerate(book._segments, start=1):
             work = Workbench(segment, study, runner, ESTIMATES)
@@ -46,13 +45,13 @@ def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome
             explain(work, estimated, findings)
             for method in study.ranges.methods or ():
                 with findings.refusing(segment.name, method):
-                    distribution = range_methods(study)[method].draw(work)
-                    _add_range(findings, study, book, segment.name, method, distribution)
-                    distributions[method].append(distribution)
+                    drawn[method][segment.name] = draw_range(work, method)
             runner.progress("Segments", done, len(book.segments))
     findings.stop_if_refused_everywhere([*(study.model.methods or ()), "what_if"], len(book.segments))
     if len(book.segments) > 1:
-        _add_totals(findings, study, book, distributions)
+        findings.add_total("estimates", ("method", "origin"), len(book.segments))
+        findings.add_total("mix", ("step",), len(book.segments))
+    add_ranges(study, book, drawn, findings)
     found = tables.with_empty(findings.tables())
     if "range_summary" in found and (ranking := tables.ranking(found["range_summary"]))["method"].n_unique() > 1:
         found["ranking"] = ranking
@@ -87,29 +86,3 @@ def estimate(work: Workbench, method: str, findings: Findings) -> None:
         findings.warn(name, *inference.warnings())
         if fit.tuning is not None:
             findings.add(name, "shrinkage", fit.tuning)
-
-
-def _add_range(
-    findings: Findings, study: Study, book: Book, segment: str, method: str, distribution: Distribution
-) -> None:
-    if not np.isfinite(distribution.moments()).all():
-        raise InputError("some replicates overflow, so some link must be extreme.")
-    findings.add(segment, "ranges", tables.ranges(book.origins, method, distribution))
-    findings.add(segment, "draws", tables.draws(book.origins, method, distribution))
-    findings.add(
-        segment, "range_summary", tables.range_summary(method, range_methods(study)[method].measures, distribution)
-    )
-    if distribution.parts:
-        findings.add(segment, "risk_parts", tables.risk_parts(book.origins, method, distribution))
-    for name, table in distribution.tables.items():
-        findings.add(segment, name, table.select(pl.lit(method).alias("method"), pl.all()))
-    findings.warn(segment, *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()]))
-
-
-def _add_totals(findings: Findings, study: Study, book: Book, distributions: dict[str, list[Distribution]]) -> None:
-    """The segment `all`, for each method that every segment has."""
-    findings.add_total("estimates", ("method", "origin"), len(book.segments))
-    findings.add_total("mix", ("step",), len(book.segments))
-    for method, parts in distributions.items():
-        if len(parts) == len(book.segments):
-            _add_range(findings, study, book, ALL, method, Distribution.sum_of(parts))

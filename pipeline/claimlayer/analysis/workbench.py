@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from claimlayer.resampling.case import CaseDraws, CaseTask, Fit, case_draws, wit
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.study.study import Study, memory_bytes
+from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
 
 Made = TypeVar("Made")
@@ -44,6 +45,11 @@ class Workbench:
     def case_reserve(self) -> Floats:
         """By origin: losses on the study's basis less paid. With the development to come it makes the reserve."""
         return self.triangle.latest - self.triangle.paid_to_date
+
+    @cached_property
+    def paid_ladder(self) -> ChainLadder:
+        """The chain ladder on paid losses, whose pattern times the payments on an incurred basis."""
+        return ChainLadder(replace(self.triangle, cumulative=self.segment.paid))
 
     def once(self, key: object, make: Callable[[], Made]) -> Made:
         if key not in self._made:

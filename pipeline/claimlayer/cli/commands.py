@@ -10,6 +10,7 @@ from pathlib import Path
 
 import claimlayer_sim
 from claimlayer.analysis.backtest import run_backtest
+from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.reproduce import PAPERS, Request
@@ -99,6 +100,7 @@ def demo(options: Options) -> None:
 def check(path: Path) -> None:
     study = with_methods(_study_at(path))
     book = read_book(study)
+    check_against(study, book)
     show.book(book, check_formulas(book, study.model.formulas))
 
 

@@ -81,7 +81,14 @@ class Segment:
 
     @property
     def losses(self) -> Floats:
-        return self.incurred if self.basis == "incurred" and self.incurred is not None else self.paid
+        """On the study's basis. A short last diagonal is annualised; a new origin lacks both accidents and time."""
+        losses = self.incurred if self.basis == "incurred" and self.incurred is not None else self.paid
+        if not self.grid.short_months:
+            return losses
+        share = 1 - self.grid.short_months / self.grid.calendar.development_months
+        before = np.pad(losses[:, :-1], ((0, 0), (1, 0)))
+        scale = share ** np.where(np.arange(self.grid.n_ages) == 0, 2, 1)
+        return np.where(self.grid.periods_ahead == 0, before + (losses - before) / scale, losses)
 
     @property
     def paid_to_date(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -46,6 +47,11 @@ def read_cells(stages: Stages, study: Study, records: Records, valuation: date) 
         segments.append(Segment(name, grid, study.basis, sums["paid"], incurred, premium, earned))
         gaps += _gaps(grid, name, own)
     _warn_of_gaps(stages, records, gaps, segments)
+    if grid.short_months:
+        stages.warnings.append(
+            f"The last diagonal is {grid.short_months} months short, and its increments are scaled up as if payments "
+            "were even through the period."
+        )
     controls = [
         control_totals(stages, measure, book[measure], standing=_standing(records, cells, measure), rounding=0.0)
         for measure in records.measures
@@ -58,10 +64,12 @@ def _placed(study: Study, records: Records, cells: pl.DataFrame, valuation: date
     dates = cells["date"].unique().sort().to_list()
     ends = [calendar.period_end(day) if marks_periods(calendar, dates) else month_end(month_of(day)) for day in dates]
     behind = {day: month_of(valuation) - month_of(end) for day, end in zip(dates, ends, strict=True)}
+    short = _months_short(records, calendar, behind)
+    behind = {day: months + short * bool(months) for day, months in behind.items()}
     _check_diagonals(records, calendar, valuation, behind)
     origin_of = {day: calendar.origin_of(day) for day in cells["accident_date"].unique()}
     first, last = min(origin_of.values()), max(origin_of.values())
-    whole = Grid.reaching(calendar, valuation, first)
+    whole = replace(Grid.reaching(calendar, valuation, first), short_months=short)
     cells = cells.with_columns(
         origin=pl.col("accident_date").replace_strict(origin_of, return_dtype=pl.Int64) - first,
         behind=pl.col("date").replace_strict(behind, return_dtype=pl.Int64),
@@ -72,8 +80,17 @@ def _placed(study: Study, records: Records, cells: pl.DataFrame, valuation: date
         raise InputError(
             f"{records.label}: a cell is dated before its origin begins. Check losses.date and the calendar."
         )
-    grid = Grid(calendar, valuation, first, last - first + 1, int(age.max()) + 1, start)
+    grid = Grid(calendar, valuation, first, last - first + 1, int(age.max()) + 1, start, short)
     return grid, cells.with_columns(age=age, on_diagonal=pl.col("behind") % calendar.development_months == 0)
+
+
+def _months_short(records: Records, calendar: Calendar, behind: dict[date, int]) -> int:
+    earlier = [months for months in behind.values() if months > 0]
+    return (
+        -min(earlier) % calendar.development_months
+        if earlier and records.losses.short_last_period == "annualise"
+        else 0
+    )
 
 
 def _check_diagonals(records: Records, calendar: Calendar, valuation: date, behind: dict[date, int]) -> None:
@@ -88,7 +105,8 @@ def _check_diagonals(records: Records, calendar: Calendar, valuation: date, behi
         raise InputError(
             f"{records.label}: the diagonals are not {step} months apart ({listing(sorted(behind)[-3:])}), so the last "
             "is "
-            f"short and cannot be fitted as a full one. Set valuation_date = {month_end(month_of(full))}."
+            f"short and cannot be fitted as a full one. Set valuation_date = {month_end(month_of(full))}, "
+            'or losses.short_last_period = "annualise".'
         )
 
 

@@ -19,7 +19,7 @@ from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.layers.features import Features
 from claimlayer.layers.late_reports import LateReports
 from claimlayer.layers.weights import Ones, Weights
-from claimlayer.study.methods import ModelSection
+from claimlayer.study.model import ModelSection
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Projection, Triangle
 

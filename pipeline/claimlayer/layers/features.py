@@ -9,7 +9,7 @@ from claimlayer.errors import InputError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.layers.encoding import Encoding
 from claimlayer.layers.rows import covariate_rows
-from claimlayer.study.methods import ModelSection
+from claimlayer.study.model import ModelSection
 
 MAX_FEATURES = 200
 

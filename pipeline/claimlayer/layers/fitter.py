@@ -16,9 +16,9 @@ from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.shrinkage import Scales, Shrinkage
 from claimlayer.layers.tally import Totals
 from claimlayer.layers.weights import Folds, Ones
-from claimlayer.study.methods import ShrinkageSection
+from claimlayer.study.model import ShrinkageSection
 
-STRENGTHS, SMOOTHINGS = (0.3, 1.0, 3.0, 10.0), (0.0, 0.9, 0.995)
+STRENGTHS, SMOOTHINGS = (0.5, 1.5, 3.0), (0.0, 0.9, 0.995)
 
 
 @dataclass(frozen=True)

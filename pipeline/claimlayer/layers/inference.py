@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, dense, ratio
+from claimlayer.arrays import Floats, Ints, dense, independent_columns, ratio
 from claimlayer.errors import counted, listing
 from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.layered import Layered
@@ -63,7 +63,7 @@ class Inference:
         columns = (
             np.arange(matrix.shape[1]) if not solution.failed[0] else np.array(sorted(layer.columns.start.values()))
         )
-        columns = columns[_independent(matrix[:, columns].T @ (matrix[:, columns] * np.abs(mean)[:, None]))]
+        columns = columns[independent_columns(matrix[:, columns].T @ (matrix[:, columns] * np.abs(mean)[:, None]))]
         if not len(columns):
             return columns, np.zeros(0), np.zeros(0)
         log_rate = np.log(solution.pooled[records.kind[in_fit], 0]) + matrix @ solution.beta[:, 0]
@@ -192,15 +192,3 @@ class Inference:
                 "covariates act differently on claims with losses and on those that develop from zero, but the model "
                 "makes them share coefficients. Set model.interactions = true."
             )
-
-
-def _independent(gram: Floats) -> Ints:
-    """The columns, taken in order, that the earlier ones do not span."""
-    root = np.sqrt(np.diag(gram))
-    left = ratio(gram, np.outer(root, root))
-    kept = []
-    for column in range(len(left)):
-        if left[column, column] > 1e-9:
-            kept.append(column)
-            left[column:, column:] -= np.outer(left[column:, column], left[column, column:] / left[column, column])
-    return np.array(kept, int)

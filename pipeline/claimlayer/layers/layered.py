@@ -22,7 +22,7 @@ from claimlayer.layers.roll import add_tail, advance, stood_in, sum_by
 from claimlayer.layers.rows import covariate_rows
 from claimlayer.layers.weights import Ones, Weights
 from claimlayer.periods import Grid
-from claimlayer.study.methods import ModelSection
+from claimlayer.study.model import ModelSection
 from claimlayer.triangles.chain_ladder import usable_pairs
 from claimlayer.triangles.tail import tail_factors
 from claimlayer.triangles.triangle import Projection, Triangle

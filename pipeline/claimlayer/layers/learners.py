@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from claimlayer.arrays import Floats, dense, ratio
+from claimlayer.arrays import Floats, Mask, dense, ratio
 from claimlayer.errors import InputError
 from claimlayer.layers.records import Records
 from claimlayer.layers.solver import Solution, pool
@@ -21,15 +21,17 @@ from claimlayer.layers.solver import Solution, pool
 
 @dataclass(frozen=True)
 class Learned(Solution):
-    models: tuple[tuple[int, int, Any, float], ...] = ()  # kind, replicate, regressor and its scaling
+    models: tuple[tuple[int, int, Mask, Any, float], ...] = ()  # kind, replicate, columns, regressor and scaling
 
     def predict(self, records: Records) -> Floats:
         rate = self.pooled[records.kind]
         with _one_thread():
-            for kind, replicate, model, scaling in self.models:
+            for kind, replicate, columns, model, scaling in self.models:
                 own = records.kinds[kind]
                 if own.stop > own.start:
-                    rate[own, replicate] = scaling * np.maximum(model.predict(dense(records.matrix[own])), 0.0)
+                    rate[own, replicate] = scaling * np.maximum(
+                        model.predict(dense(records.matrix[own])[:, columns]), 0.0
+                    )
         return rate
 
 
@@ -40,9 +42,12 @@ def learn(learner: Any, records: Records, target: Floats, offset: Floats) -> Lea
     with _one_thread():
         for kind, own in enumerate(records.kinds):
             matrix = dense(records.matrix[own])
+            columns = np.count_nonzero(matrix != matrix[:1], axis=0) > 0
+            columns[records.n_shared :] = False
+            matrix = matrix[:, columns]
             for replicate, (after, before) in enumerate(zip(target[own].T, offset[own].T, strict=True)):
                 usable = (before > 0) & (after >= 0)
-                if usable.sum() > 1 and after[usable].any() and not records.are_pooled:
+                if usable.sum() > 1 and after[usable].any() and columns.any():
                     model = _fitted(
                         learner, matrix[usable], after[usable] / before[usable], before[usable] / before[usable].mean()
                     )
@@ -50,6 +55,7 @@ def learn(learner: Any, records: Records, target: Floats, offset: Floats) -> Lea
                         (
                             kind,
                             replicate,
+                            columns,
                             model,
                             float(ratio(after.sum(), before @ np.maximum(model.predict(matrix), 0.0))),
                         )

@@ -38,7 +38,7 @@ class Records:
     kind: Ints
     groups: sparse.csr_array
     from_zero: Mask
-    are_pooled: bool  # there are no covariates, so each kind's pooled rate is its estimate
+    n_shared: int  # the design's own columns, which come first
 
     @cached_property
     def used_columns(self) -> Mask:
@@ -119,7 +119,7 @@ class Columns:
             kind,
             groups,
             self.from_zero,
-            len(self.design.names) == 1,
+            len(self.design.names),
         )
 
     def unscaling(self) -> Floats:

@@ -1,14 +1,14 @@
 """Shrinkage of covariate effects, toward none and toward the layer before.
 
 Effects fade as claims mature, so they are compared as shares of each layer's pace, the part of its losses that is
-new. Across layers these shares follow an AR(1) with mean zero and correlation `smoothing`. Its standard deviation
-is the column's typical unshrunk share over `strength`, so a strong effect is shrunk far less than a weak one.
+new. Across layers a column's shares follow an AR(1) with mean zero and correlation `smoothing`. Its variance is the
+shares' mean square less `strength` times what noise alone would give, so a column that shows nothing is removed and a
+strong one is hardly touched. Each layer is then refitted with the prior that the other layers leave it.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,11 +25,10 @@ _SMALLEST = 1e-6
 
 @dataclass(frozen=True)
 class Scales:
-    """Layers x kinds: the pace, the claims' variance over their mean, and the losses."""
+    """Layers x kinds: the pace, and the claims' variance over their mean."""
 
     pace: Floats
     dispersion: Floats
-    volume: Floats
 
     @classmethod
     def of(cls, cells: Cells) -> Scales:
@@ -47,7 +46,7 @@ class Scales:
         volume = np.abs(step + offset * (np.arange(3) == DEVELOPED))
         pace = np.ones_like(volume)
         pace[:, DEVELOPED] = np.maximum(ratio(np.abs(step).sum(axis=1), volume.sum(axis=1)), _SMALLEST)
-        return cls(pace, ratio(np.abs(step_squares - 2 * rate * products + rate**2 * offset_squares), volume), volume)
+        return cls(pace, ratio(np.abs(step_squares - 2 * rate * products + rate**2 * offset_squares), volume))
 
 
 @dataclass(frozen=True)
@@ -58,32 +57,60 @@ class Shrinkage:
 
     def refit(self, layers: Sequence[Layer], totals: Totals, free: Sequence[LayerFit]) -> list[LayerFit]:
         """`free` are the same replicates' fits without shrinkage."""
-        sizes, fits = self._typical_shares(layers, free), []
-        before: dict[str, Floats] = {}
-        for layer, fit in zip(layers, free, strict=True):
-            precision, centre = np.zeros((2, *fit.amounts.beta.shape))
-            for column, name, pace, dispersion, _ in self._effects(layer):
-                variance = (pace * sizes[name] / self.strength) ** 2 * (1 - (name in before) * self.smoothing**2)
-                precision[column], centre[column] = dispersion / variance, pace * self.smoothing * before.get(name, 0.0)
-            fits.append(layer.refit(totals, fit, Prior(precision, centre)))
-            before = {name: fits[-1].amounts.beta[column] / pace for column, name, pace, _, _ in self._effects(layer)}
-        return fits
+        names = list(dict.fromkeys(name for layer in layers for name in layer.columns.names))
+        shares, precisions = np.zeros((2, len(layers), len(names), totals.count))
+        effects = [self._effects(layer, totals, names) for layer in layers]
+        for number, (fit, own) in enumerate(zip(free, effects, strict=True)):
+            shares[number, own.places] = fit.amounts.beta / own.pace
+            precisions[number, own.places] = ratio(own.information * own.pace**2, own.dispersion)
+        seen = np.count_nonzero(precisions, axis=0)
+        variance = np.maximum(
+            ratio((precisions * shares**2).sum(axis=0) - self.strength * seen, precisions.sum(axis=0)), _SMALLEST**2
+        )
+        (mean, spread), (later_mean, later_spread) = (
+            self._carried(shares[::way], precisions[::way], variance)[:, ::way] for way in (1, -1)
+        )
+        precision = np.maximum(1 / spread + 1 / later_spread - 1 / variance, 1 / variance)
+        centre = (mean / spread + later_mean / later_spread) / precision
+        return [
+            layer.refit(
+                totals,
+                fit,
+                Prior(
+                    precision[number, own.places] * own.dispersion / own.pace**2, centre[number, own.places] * own.pace
+                ),
+            )
+            for number, (layer, fit, own) in enumerate(zip(layers, free, effects, strict=True))
+        ]
 
-    def _typical_shares(self, layers: Sequence[Layer], free: Sequence[LayerFit]) -> dict[str, Floats]:
-        """The root mean square of each column's share, with layers weighted by their precision."""
-        squares: dict[str, Floats | float] = defaultdict(float)
-        weights: dict[str, float] = defaultdict(float)
-        for layer, fit in zip(layers, free, strict=True):
-            for column, name, pace, dispersion, volume in self._effects(layer):
-                weight = float(ratio(volume, dispersion))
-                squares[name] += weight * fit.amounts.beta[column] ** 2
-                weights[name] += weight * pace**2
-        return {name: np.sqrt(ratio(squares[name], weight)) + _SMALLEST for name, weight in weights.items()}
+    def _carried(self, shares: Floats, precisions: Floats, variance: Floats) -> Floats:
+        """A Kalman filter: the mean and variance of each layer's share, given the layers before it."""
+        found = np.empty((2, *shares.shape))
+        mean, spread = np.zeros_like(variance), variance
+        for number, (share, precision) in enumerate(zip(shares, precisions, strict=True)):
+            found[:, number] = mean, spread
+            known = 1 / (1 / spread + precision)
+            mean = self.smoothing * known * (mean / spread + precision * share)
+            spread = self.smoothing**2 * known + (1 - self.smoothing**2) * variance
+        return found
 
-    def _effects(self, layer: Layer) -> Iterator[tuple[int, str, float, float, float]]:
-        """Every column but the intercept and the indicators, with its kind's scales."""
+    def _effects(self, layer: Layer, totals: Totals, names: list[str]) -> _Effects:
+        target, matrix = np.abs(totals["fit", "target"][layer.part]), layer.records.matrix
+        first, second = matrix.T @ target, (matrix**2).T @ target
+        pace, dispersion = np.ones((len(first), 1)), np.zeros((len(first), 1))
         for kind, start in layer.columns.start.items():
-            own = layer.number, kind
-            dispersion = self.scales.dispersion[own] or self.scales.dispersion[layer.number].max()
-            for column in range(start + 1, start + len(layer.columns.shared[kind])):
-                yield column, layer.columns.names[column], self.scales.pace[own], dispersion, self.scales.volume[own]
+            own = slice(start + 1, start + len(layer.columns.shared[kind]))
+            pace[own] = self.scales.pace[layer.number, kind]
+            dispersion[own] = self.scales.dispersion[layer.number, kind] or self.scales.dispersion[layer.number].max()
+            second[own] -= ratio(first[own] ** 2, first[start])
+        return _Effects([names.index(name) for name in layer.columns.names], pace, dispersion, second.clip(min=0))
+
+
+@dataclass(frozen=True)
+class _Effects:
+    """By column of a layer. The intercept and the indicators have no dispersion, and so are not shrunk."""
+
+    places: list[int]
+    pace: Floats
+    dispersion: Floats
+    information: Floats

@@ -103,7 +103,7 @@ def solve(
         solution.aliasing,
         solution.failed,
     )
-    if records.are_pooled:
+    if records.n_shared == 1:  # with no covariates, each kind's pooled rate is its estimate
         return solution
     moments, left = records.matrix.T @ target, np.ones(len(failed), bool)
     if start is not None and start.curvature is not None and prior is None:

@@ -24,6 +24,11 @@ class Weights(Protocol):
         """Groups x replicates: how many claim-free policies each group has."""
 
 
+class Resample(Weights, Protocol):
+    def of_opinions(self) -> Floats:
+        """2 x replicates of standard normals."""
+
+
 class Ones:
     count = 1
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.ingest.book import ClaimBlock, Segment
-from claimlayer.layers.weights import Weights
+from claimlayer.layers.weights import Resample, Weights
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
-from claimlayer.study.methods import RangesSection
-from claimlayer.triangles.triangle import Projection, Triangle
+from claimlayer.study.ranges import RangesSection
+from claimlayer.triangles.triangle import Opinions, Projection, TriangleMethod
 
 _BATCHES = (128, 64, 32, 16, 8, 4, 2)
 _IN_CACHE = 64_000_000  # bytes; past this a larger batch is no faster
@@ -30,22 +30,11 @@ class ClaimFit(Protocol):
     @property
     def replicate_bytes(self) -> int: ...
 
-    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
+    def resample(self, weights: Resample) -> tuple[Projection, Projection]:
         """Refit on the resampled claims. Project those claims, and also the actual ones."""
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
         """Claims x ages: each claim's expected losses by some future ages."""
-
-
-class TriangleMethod(Protocol):
-    @property
-    def triangle(self) -> Triangle: ...
-
-    @property
-    def warnings(self) -> list[str]: ...
-
-    def project(self, cumulative: Floats) -> Projection:
-        """From origins x ages x replicates."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +52,7 @@ class SummedFit:
     def replicate_bytes(self) -> int:
         return 8 * (6 * self.segment.paid.size + max(self.segment.block_sizes))
 
-    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
+    def resample(self, weights: Resample) -> tuple[Projection, Projection]:
         """A triangle method has no claims to keep fixed, so both projections are of the resample."""
         cumulative = np.zeros((*self.segment.paid.shape, weights.count))
         for number, block in enumerate(self.segment.blocks or ()):
@@ -71,7 +60,7 @@ class SummedFit:
             cumulative[block.origin, : losses.shape[1]] += losses.T @ weights.of_claims(number, len(block)).astype(
                 float
             )
-        projection = self.method.project(cumulative).earned(self.segment.earned)
+        projection = self.method.project(cumulative, Opinions(*weights.of_opinions())).earned(self.segment.earned)
         return projection, projection
 
 
@@ -102,7 +91,7 @@ class CaseTask:
     ranges: RangesSection
     horizon: Mask
 
-    def weights(self, replicates: range) -> Weights:
+    def weights(self, replicates: range) -> Resample:
         stream = Stream(self.ranges.seed).split(self.segment.name, "case")
         if self.ranges.weights == "multinomial":
             return MultinomialWeights(stream, replicates, self.segment.block_sizes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -28,16 +27,7 @@ class Distribution:
     warnings: list[str] = field(default_factory=list)
     parts: dict[str, Floats] = field(default_factory=dict)  # independent errors, each shaped like `draws`
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
-
-    @classmethod
-    def sum_of(cls, parts: Sequence[Distribution]) -> Distribution:
-        """Segments added replicate by replicate."""
-        draws, estimate = (
-            np.sum([part.draws for part in parts], axis=0),
-            np.sum([part.estimate for part in parts], axis=0),
-        )
-        errors = {name: np.sum([part.parts[name] for part in parts], axis=0) for name in parts[0].parts}
-        return cls(draws, estimate, sum(part.fallbacks for part in parts), parts=errors)
+    residual_cells: tuple[int, ...] = ()  # where a residual bootstrap drew from
 
     def doubts(self) -> list[str]:
         """Signs that the range should not be used as it stands."""
@@ -46,7 +36,7 @@ class Distribution:
         is_far = abs(mean - estimate) > 0.1 * abs(estimate) + 1e-9
         if is_far and (abs(mean - estimate) > min(3 * self.mc_error()[-1], 0.5 * abs(estimate))):
             found.append(
-                f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Some replicates have extreme links."
+                f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Look for extreme replicates."
             )
         if self.fallbacks > 0.05 * count:
             found.append(

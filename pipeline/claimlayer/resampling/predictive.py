@@ -14,7 +14,7 @@ from claimlayer.resampling.process import Moments, last_ages, process_moments
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.systemic import Posterior, Shocks
 from claimlayer.resampling.variance import CellHistory, VarianceLaw, study_residuals
-from claimlayer.study.methods import SystemicSection
+from claimlayer.study.ranges import SystemicSection
 from claimlayer.triangles.triangle import Projection
 
 _BLOCK = 10_000

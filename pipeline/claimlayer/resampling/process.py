@@ -14,6 +14,7 @@ from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.variance import VarianceLaw
+from claimlayer.triangles.process import shifted_gamma
 
 _FULL_CREDIT = 20  # claims; an age with fewer late starters borrows their size from the other ages
 
@@ -30,11 +31,7 @@ class Moments:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Origins x replicates, with mean zero."""
-        sd = np.sqrt(self.variance)[:, None]
-        skewness = ratio(self.third[:, None], sd**3)
-        shape = 4 / np.maximum(skewness**2, 1e-6)
-        standard = (rng.standard_gamma(shape, (len(sd), count)) - shape) / np.sqrt(shape)
-        return np.asarray(np.where(skewness < 0, -sd, sd) * standard)
+        return shifted_gamma(rng, self.variance[:, None], self.third[:, None], (len(self.third), count))
 
 
 def last_ages(horizon: Mask) -> Ints:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Mask
+from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.triangles.odp import OdpBootstrap
@@ -16,20 +16,36 @@ _BLOCK_CELLS = 400_000
 
 @dataclass(frozen=True)
 class ResidualTask:
+    """On an incurred basis, `paid` is the paid triangle's bootstrap, whose random pattern times the payments."""
+
     bootstrap: OdpBootstrap
+    picks: Stream
     stream: Stream
     horizon: Mask
+    paid: OdpBootstrap | None = None
 
-    def __call__(self, replicates: range) -> tuple[Floats, int]:
-        rng = self.stream.split(replicates.start).generator()
-        draws, degenerate = self.bootstrap.replicates(rng, len(replicates), self.horizon)
-        return draws, int(degenerate.sum())
+    def __call__(self, replicates: range) -> tuple[Floats, Floats | None, int]:
+        """Development by origin, payments by period if asked for, and the count of degenerate replicates."""
+        picks, rng = (stream.split(replicates.start).generator() for stream in (self.picks, self.stream))
+        means = self.bootstrap.means(picks, rng, len(replicates))
+        future, degenerate = means.future * self.horizon[:, :, None], int(means.fallbacks.sum())
+        if not self.bootstrap.residuals.options.cash_flows:
+            return self.bootstrap.outcomes_by_origin(rng, future), None, degenerate
+        triangle, cells = self.bootstrap.method.triangle, self.bootstrap.outcomes(rng, future)
+        development = cells.sum(axis=1)
+        if self.paid:
+            pattern = self.paid.outcomes(rng, self.paid.means(picks, rng, len(replicates)).future).clip(min=0)
+            unpaid = development + (triangle.latest - triangle.paid_to_date)[:, None]
+            cells = unpaid[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True), triangle.next_cell[:, :, None])
+        return development, triangle.by_period(cells), degenerate
 
 
-def residual_draws(task: ResidualTask, runner: Runner, label: str, replicates: int) -> tuple[Floats, int]:
-    """Origins x replicates of future development, and the count of degenerate replicates."""
-    draws, degenerate = np.empty((len(task.horizon), replicates)), 0
-    for own, (development, count) in runner.map(label, task, replicates, max(16, _BLOCK_CELLS // task.horizon.size)):
-        draws[:, own.start : own.stop] = development
-        degenerate += count
-    return draws, degenerate
+def residual_draws(
+    task: ResidualTask, runner: Runner, label: str, replicates: int, *, effort: int = 1
+) -> tuple[Floats, Floats | None, int]:
+    """`effort` is how many numbers a replicate holds for each cell."""
+    outcomes = [
+        own for _, own in runner.map(label, task, replicates, max(8, _BLOCK_CELLS // task.horizon.size // effort))
+    ]
+    flows = [own[1] for own in outcomes if own[1] is not None]
+    return np.hstack([own[0] for own in outcomes]), np.hstack(flows) if flows else None, sum(own[2] for own in outcomes)

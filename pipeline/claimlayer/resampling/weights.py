@@ -12,6 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from claimlayer.arrays import Floats, Ints
 from claimlayer.resampling.streams import Stream
@@ -51,6 +52,10 @@ class PoissonWeights:
             for replicate in self.replicates
         ]
         return np.asarray(np.column_stack(draws) + counts.clip(max=0)[:, None])
+
+    def of_opinions(self) -> Floats:
+        bits = self.stream.split("opinions").bits().advance(2 * self.replicates.start)
+        return np.asarray(ndtri(((bits.random_raw((self.count, 2)) >> 12) + 0.5) / 2**52).T)
 
 
 @dataclass(frozen=True)

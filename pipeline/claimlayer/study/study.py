@@ -13,7 +13,9 @@ from typing import Any, Literal, Self, TypeAlias
 from pydantic import ValidationError, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
-from claimlayer.study.methods import ModelSection, RangesSection, ReportSection
+from claimlayer.study.model import ModelSection
+from claimlayer.study.ranges import RangesSection
+from claimlayer.study.report import ReportSection
 from claimlayer.study.section import Names, Section, When, describe
 from claimlayer.study.tables import CalendarSection, ClaimsSection, ExposureSection, LossesSection, is_address
 

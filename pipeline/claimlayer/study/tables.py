@@ -108,6 +108,7 @@ class LossesSection(ClaimsSection):
     first_age: int | None = Field(default=None, ge=1, le=12)
     blanks: Literal["refuse", "no_change"] = "refuse"
     opening_balances: bool = False
+    short_last_period: Literal["refuse", "annualise"] = "refuse"
 
     @property
     def is_grid(self) -> bool:
@@ -143,6 +144,10 @@ class LossesSection(ClaimsSection):
             (not by_age and lengths - {1}, f"in the {layout} layout each amount is one column."),
             (by_age and len(lengths) > 1, "the lists of columns by age must be equally long."),
             (len(set(self.paid)) < len(self.paid), "paid lists a column twice."),
+            (
+                self.short_last_period != "refuse" and not (layout == "triangle" and self.date),
+                "short_last_period is for a triangle with a date.",
+            ),
             (self.closed_values and not self.is_open, "closed_values needs is_open."),
             (self.opening_balances and layout != "transactions", "opening_balances is for transactions."),
             (

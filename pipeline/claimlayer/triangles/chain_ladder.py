@@ -9,18 +9,21 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.errors import listing
-from claimlayer.study.methods import ModelSection
+from claimlayer.study.model import ModelSection
 from claimlayer.triangles.tail import NO_TAIL, tail_factors
-from claimlayer.triangles.triangle import Projection, Triangle
+from claimlayer.triangles.triangle import Opinions, Projection, Triangle
 
 
 def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
     """Origins x links: the link ratios that a model learns from."""
-    from_latest = triangle.pairs[::-1].cumsum(axis=0)[::-1]
-    return np.asarray(triangle.pairs & (from_latest <= (model.latest_origins or len(from_latest))))
+    return _latest(triangle.pairs, model) & ~triangle.named(model.exclude)[:, 1:]
 
 
-def link_sums(cumulative: Floats, usable: Mask) -> tuple[Floats, Floats]:
+def _latest(cells: Mask, model: ModelSection, more: int = 0) -> Mask:
+    return np.asarray(cells & (cells[::-1].cumsum(axis=0)[::-1] <= (model.latest_origins or len(cells)) + more))
+
+
+def link_sums(cumulative: Floats, usable: Mask | Floats) -> tuple[Floats, Floats]:
     """Links x replicates: the usable origins' losses before and after each link."""
     weights = usable.astype(float)
     return np.einsum("oj,ojr->jr", weights, cumulative[:, :-1]), np.einsum("oj,ojr->jr", weights, cumulative[:, 1:])
@@ -50,20 +53,39 @@ class ChainLadder:
     def usable(self) -> Mask:
         return usable_pairs(self.triangle, self.model)
 
-    def links(self, cumulative: Floats) -> tuple[Floats, Mask]:
+    @cached_property
+    def fitted_cells(self) -> Mask:
+        """The increments that have residuals. An average of n links rests on the last n + 1 diagonals."""
+        return _latest(~np.isnan(self.triangle.increments), self.model, 1) & ~self.triangle.named(self.model.exclude)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self.usable / self.triangle.exposure(self.model)[:, None]
+
+    @cached_property
+    def _selected(self) -> Floats:
+        """Links x 1; NaN where the link is estimated."""
+        return np.array([self.model.factors.get(age, np.nan) for age in self.triangle.grid.ages[1:]])[:, None]
+
+    def _estimate(self, before: Floats, after: Floats) -> tuple[Floats, Floats, Mask]:
+        links = np.where(np.isnan(self._selected), ratio(after, before, 1.0), self._selected)
+        return links, *tail_factors(self.model.tail, links)
+
+    def links(self, cumulative: Floats, opinions: Opinions | None = None) -> tuple[Floats, Mask]:
         """(Links + tail) x replicates, and the replicates with a sum that has turned zero or negative."""
-        before, after = link_sums(cumulative, self.usable)
-        degenerate: Mask = np.any(np.minimum(before, after)[self._sound] <= 0, axis=0)
-        links = ratio(after, before, 1.0)
-        tail, no_tail = tail_factors(self.model.tail, links)
+        before, after = link_sums(cumulative, self._weights)
+        degenerate: Mask = np.any(np.minimum(before, after)[self._sound & np.isnan(self._selected[:, 0])] <= 0, axis=0)
+        links, tail, no_tail = self._estimate(before, after)
+        if opinions:
+            tail = tail + self.model.tail_sd * opinions.tail
         return np.vstack([links, tail]), degenerate | (no_tail & ~self._lacks_tail)
 
     @cached_property
     def _lacks_tail(self) -> Mask:
-        return tail_factors(self.model.tail, ratio(self._sums[1], self._sums[0], 1.0)[:, None])[1]
+        return self._estimate(*(own[:, None] for own in self._sums))[2]
 
-    def project(self, cumulative: Floats) -> Projection:
-        links, degenerate = self.links(cumulative)
+    def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
+        links, degenerate = self.links(cumulative, opinions)
         latest = self.triangle.latest_in(cumulative)
         return Projection(latest, develop(latest, self.triangle.latest_age, links), degenerate)
 
@@ -74,7 +96,7 @@ class ChainLadder:
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
-        before, after = link_sums(self.triangle.as_replicate, self.usable)
+        before, after = link_sums(self.triangle.as_replicate, self._weights)
         return before[:, 0], after[:, 0]
 
     @cached_property
@@ -82,10 +104,11 @@ class ChainLadder:
         return (self._sums[0] > 0) & (self._sums[1] > 0)
 
     @property
-    def warnings(self) -> list[str]:
-        triangle, (before, _) = self.triangle, self._sums
-        ages, origins = triangle.grid.ages, triangle.grid.origins
-        applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0)
+    def link_warnings(self) -> list[str]:
+        triangle, before, ages = self.triangle, self._sums[0], self.triangle.grid.ages
+        applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & np.isnan(
+            self._selected[:, 0]
+        )
         found = [NO_TAIL] * bool(self._lacks_tail[0])
         if empty := [ages[link + 1] for link in np.flatnonzero(applied & (before == 0))]:
             found.append(
@@ -96,6 +119,11 @@ class ChainLadder:
             found.append(
                 f"The links to {listing(negative)} months rest on sums that are zero or negative; distrust the reserve."
             )
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        triangle, origins, found = self.triangle, self.triangle.grid.origins, self.link_warnings
         developing = (triangle.future[:, 1:] & (self.factors[:-1] > 1.01)).any(axis=1)
         if nil := [origins[origin] for origin in np.flatnonzero(developing & (triangle.latest == 0))]:
             found.append(f"Origins {listing(nil)} have no losses to date, so the chain ladder gives them no reserve.")

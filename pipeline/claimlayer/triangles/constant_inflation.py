@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.triangles.triangle import Projection, Triangle
+from claimlayer.triangles.triangle import Opinions, Projection, Triangle
 
 _STEPS, _LONGEST_STEP, _LAST_STEP = 50, 0.5, 1e-10
 
@@ -41,7 +41,7 @@ class ConstantInflation:
 
     triangle: Triangle
 
-    def project(self, cumulative: Floats) -> Projection:
+    def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
         triangle = self.triangle
         seen = ~np.isnan(triangle.increments)[:, :, None]
         volume = (np.ones(len(seen)) if triangle.premium is None else triangle.premium)[:, None, None]

@@ -1,4 +1,4 @@
-"""England's two-stage bootstrap of the over-dispersed Poisson chain ladder."""
+"""The two-stage residual bootstrap: resample residuals and refit, then add process error."""
 
 from __future__ import annotations
 
@@ -7,67 +7,87 @@ from functools import cached_property
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.arrays import Floats, ratio
 from claimlayer.errors import InputError
-from claimlayer.study.methods import OdpSection
-from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.process import draw_process
+from claimlayer.triangles.process import draw_process, shifted_gamma
+from claimlayer.triangles.residuals import Residuals
+from claimlayer.triangles.triangle import Opinions, Projection, TriangleMethod
+
+_MOST_REDRAWS = 50
 
 
 @dataclass(frozen=True)
 class OdpBootstrap:
-    ladder: ChainLadder
-    options: OdpSection
+    """A future cell's variance is scale x factor[origin] x |mean + shift| ** power."""
+
+    residuals: Residuals
+    method: TriangleMethod
+    factor: Floats
+    power: float = 1.0
+    shift: float = 0.0
 
     @cached_property
-    def fitted(self) -> Floats:
-        """Origins x ages: past increments, from the latest diagonal back through the links."""
-        triangle = self.ladder.triangle
-        developed = np.concatenate([[1.0], np.cumprod(self.ladder.factors[:-1])])
-        cumulative = ratio(triangle.latest, developed[triangle.latest_age])[:, None] * developed
-        return np.where(triangle.future, 0.0, np.diff(cumulative, axis=1, prepend=0.0))
+    def _pools(self) -> list[Floats]:
+        return [self.residuals.pool_for(age) for age in range(len(self.residuals.group_of_age))]
 
-    @cached_property
-    def cells(self) -> Mask:
-        """The cells that have a residual."""
-        return np.asarray(~np.isnan(self.ladder.triangle.increments) & (self.fitted != 0))
+    def _draw_residuals(self, rng: np.random.Generator, pool: Floats, shape: tuple[int, int]) -> Floats:
+        distribution = self.residuals.options.distribution
+        if distribution == "empirical":
+            return pool.take(rng.integers(len(pool), size=shape, dtype=np.uint32))
+        third = ((pool - pool.mean()) ** 3).mean() * (distribution == "gamma")
+        return np.asarray(pool.mean() + shifted_gamma(rng, pool.var(), third, shape))
 
-    @cached_property
-    def residuals(self) -> Floats:
-        """Unscaled Pearson residuals of `cells`."""
-        return np.asarray(
-            (self.ladder.triangle.increments - self.fitted)[self.cells] / np.sqrt(np.abs(self.fitted[self.cells]))
-        )
-
-    @cached_property
-    def degrees_of_freedom(self) -> int:
-        freedom = int(self.cells.sum() - self.cells.any(axis=0).sum() - self.cells.any(axis=1).sum() + 1)
-        if freedom < 1 or not self.cells.any():
-            raise InputError("the triangle has no more cells with losses than the model has parameters.")
-        return freedom
-
-    @cached_property
-    def scale(self) -> float:
-        return float((self.residuals**2).sum() / self.degrees_of_freedom)
-
-    @cached_property
-    def pool(self) -> Floats:
-        return np.asarray(self.residuals * (len(self.residuals) / self.degrees_of_freedom) ** 0.5)
-
-    def replicates(self, rng: np.random.Generator, count: int, horizon: Mask) -> tuple[Floats, Mask]:
-        """Origins x replicates of development within the horizon, and the replicates that are degenerate."""
-        pseudo = np.empty((*self.fitted.shape, count))
-        for age, fitted in enumerate(self.fitted.T):
-            past = int(np.flatnonzero(fitted).max(initial=-1)) + 1
-            drawn = self.pool.take(rng.integers(len(self.pool), size=(past, count), dtype=np.uint32))
-            drawn *= np.sqrt(np.abs(fitted[:past, None]))
-            drawn += fitted[:past, None]
+    def pseudo(self, rng: np.random.Generator, count: int) -> Floats:
+        """Origins x ages x replicates of losses to date. Missing and excluded cells are drawn too, to be summed."""
+        residuals, future = self.residuals, self.residuals.triangle.future
+        pseudo = np.empty((*future.shape, count))
+        for age, pool in enumerate(self._pools):
+            past = int(np.flatnonzero(~future[:, age]).max(initial=-1)) + 1
+            drawn = self._draw_residuals(rng, pool, (past, count))
+            drawn *= np.sqrt(residuals.variances[:past, age, None])
+            drawn += residuals.fitted[:past, age, None]
             pseudo[:, age] = pseudo[:, age - 1] if age else 0.0
-            pseudo[:past, age] += drawn
-        projection = self.ladder.project(pseudo).earned(self.ladder.triangle.earned)
-        means = projection.future * horizon[:, :, None]
-        # Draws that share a scale add up to one draw of the same family, so each origin needs only one.
+            pseudo[:past, age] += drawn.clip(min=0) if residuals.options.negative_increments == "zero" else drawn
+        return pseudo
+
+    def means(self, picks: np.random.Generator, rng: np.random.Generator, count: int) -> Projection:
+        """The first stage. `picks` chooses the residuals, and synchronised segments share it."""
+        opinions = Opinions(*rng.standard_normal((2, count)))
+        pseudo = self.pseudo(picks, count)
+        projection = self.method.project(pseudo, opinions)
+        degenerate = projection.fallbacks
+        for _ in range(_MOST_REDRAWS):
+            if self.residuals.options.degenerate == "keep" or not projection.fallbacks.any():
+                return Projection(projection.latest, projection.future, degenerate).earned(self.method.triangle.earned)
+            pseudo[:, :, projection.fallbacks] = self.pseudo(picks, int(projection.fallbacks.sum()))
+            projection = self.method.project(pseudo, opinions)
+        raise InputError('nearly every replicate is degenerate, so odp.degenerate = "redraw" cannot finish.')
+
+    @cached_property
+    def _scales(self) -> Floats:
+        """Origins x (ages + 1) x 1."""
+        by_age = self.residuals.scale * self.residuals.spread[self.residuals.group_of_age] ** 2
+        return np.outer(self.factor, np.append(by_age, by_age[-1]))[:, :, None]
+
+    def outcomes(self, rng: np.random.Generator, means: Floats) -> Floats:
+        """The second stage, cell by cell."""
+        options, cells = self.residuals.options, means.any(axis=2)
+        mean, drawn = means[cells], np.zeros_like(means)
+        size = np.abs(mean + self.shift)
+        scale = self._scales[cells] * ratio(np.maximum(size, 1e-300) ** self.power, size)
+        noise = draw_process(rng, size, scale, options.process) - size
+        drawn[cells] = mean + (noise * np.sign(mean + self.shift) if options.negative_means == "flip" else noise)
+        return drawn.clip(min=0) if options.negative_increments == "zero" else drawn
+
+    def outcomes_by_origin(self, rng: np.random.Generator, means: Floats) -> Floats:
+        """Draws that share a scale add up to one draw of the same family, so usually each origin needs only one."""
+        options = self.residuals.options
+        if (self.power, self.shift, options.negative_means, options.negative_increments) != (
+            1,
+            0,
+            "shift",
+            "keep",
+        ) or self.residuals.group_of_age.any():
+            return np.asarray(self.outcomes(rng, means).sum(axis=1))
         size = np.abs(means).sum(axis=1)
-        return draw_process(rng, size, self.scale, self.options.process) - size + means.sum(
-            axis=1
-        ), projection.fallbacks
+        return np.asarray(draw_process(rng, size, self._scales[:, 0], options.process) - size + means.sum(axis=1))

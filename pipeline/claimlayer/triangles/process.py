@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, ratio
 
 
 def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, family: str) -> Floats:
@@ -26,6 +26,14 @@ def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, 
     drawn *= is_random
     drawn += mean
     return np.asarray(drawn)
+
+
+def shifted_gamma(rng: np.random.Generator, variance: Floats, third: Floats, shape: tuple[int, int]) -> Floats:
+    """Draws with mean zero and these central moments. With no third moment they are as good as normal."""
+    sd = np.sqrt(variance)
+    skewness = ratio(third, sd**3)
+    order = 4 / np.maximum(skewness**2, 1e-6)
+    return np.asarray(np.where(skewness < 0, -sd, sd) * (rng.standard_gamma(order, shape) - order) / np.sqrt(order))
 
 
 def _poisson(rng: np.random.Generator, mean: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Each range method, as a function from a workbench to a distribution."""
+"""The ranges that resample claims."""
 
 from __future__ import annotations
 
@@ -10,10 +10,7 @@ from claimlayer.layers.layered import Layered
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.predictive import Risk
 from claimlayer.resampling.process import revision_moments
-from claimlayer.resampling.residual import ResidualTask, residual_draws
 from claimlayer.resampling.systemic import PARAMETERS
-from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.odp import OdpBootstrap
 
 
 def case(work: Workbench, *, method: str) -> Distribution:
@@ -52,12 +49,3 @@ def _with_indicator(work: Workbench) -> Layered:
         update={"ibnr": "indicator", "interactions": True, "inflation": "fitted", "learner": "glm"}
     )
     return work.once("indicator", lambda: Layered(work.segment, settings))
-
-
-def odp(work: Workbench) -> Distribution:
-    ranges = work.study.ranges
-    task = ResidualTask(
-        OdpBootstrap(ChainLadder(work.triangle, work.study.model), ranges.odp), work.stream("odp"), work.horizon
-    )
-    draws, degenerate = residual_draws(task, work.runner, "Resampling residuals", ranges.replicates)
-    return Distribution(draws + work.case_reserve[:, None], work.reserve("chain_ladder"), degenerate)

@@ -1,4 +1,4 @@
-"""The sections of a study that choose and tune the methods.
+"""The section of a study that chooses and tunes the estimates.
 
 Method names are checked against the registry in `claimlayer.analysis.methods` before any data is read.
 """
@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
 
-from claimlayer.errors import MAX_REPLICATES, InputError
+from claimlayer.errors import MAX_PERIODS, InputError
 from claimlayer.formula import parse_formula
 from claimlayer.study.section import Names, Section, When
 
@@ -42,6 +42,26 @@ class WhatIfSection(Section):
         return self
 
 
+class CellSection(Section):
+    """The cell of an origin at an age, in every segment unless one is named."""
+
+    origin: When
+    age: int
+    segment: When | None = None
+
+
+Groups = Literal["each", "one", "trend"] | tuple[Names, ...]
+
+
+class GlmSection(Section):
+    power: float = Field(default=1.0, ge=0, le=3)
+    origins: Groups = "each"
+    ages: Groups = "each"
+    calendar_trends: tuple[When, ...] = ()
+    negatives: Literal["keep", "shift", "reflect"] = "keep"
+    tail_periods: int = Field(default=0, ge=0, le=MAX_PERIODS)
+
+
 class ModelSection(Section):
     methods: Names | None = Field(default=None, min_length=1)
     formula: str = ""
@@ -51,6 +71,13 @@ class ModelSection(Section):
     inflation: Annotated[float, Field(gt=-0.5, lt=1)] | Literal["fitted"] = 0.0
     latest_origins: int | None = Field(default=None, ge=1)
     tail: Annotated[float, Field(gt=0)] | Literal["fitted"] = 1.0
+    tail_sd: float = Field(default=0.0, ge=0)
+    exclude: tuple[CellSection, ...] = ()
+    factors: dict[int, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
+    per_exposure: bool = False
+    loss_ratio: Annotated[float, Field(ge=0)] | dict[When, Annotated[float, Field(ge=0)]] | None = None
+    loss_ratio_cv: float = Field(default=0.0, ge=0)
+    glm: GlmSection = GlmSection()
     shrinkage: ShrinkageSection | None = None
     learner: Any = "glm"
     direct: DirectSection = DirectSection()
@@ -62,7 +89,7 @@ class ModelSection(Section):
     def _on_or_off(cls, value: object) -> object:
         return ({} if value else None) if isinstance(value, bool) else value
 
-    @field_validator("what_if", mode="before")
+    @field_validator("what_if", "exclude", mode="before")
     @classmethod
     def _one_or_many(cls, value: object) -> object:
         return [value] if isinstance(value, dict) else value
@@ -127,36 +154,3 @@ class ModelSection(Section):
 
         formulas = {key: added(text) for key, text in self.layer_formulas.items()}
         return self.model_copy(update={"formula": added(self.formula), "layer_formulas": formulas})
-
-
-class OdpSection(Section):
-    process: Literal["gamma", "odp", "negative_binomial", "none"] = "gamma"
-
-
-class SystemicSection(Section):
-    """Standard deviations of shocks, as shares of a period's development. Those left out are estimated."""
-
-    calendar: float | None = Field(default=None, ge=0, le=1)
-    origin: float | None = Field(default=None, ge=0, le=1)
-    cell: float | None = Field(default=None, ge=0, le=1)
-    persistence: float | None = Field(default=None, ge=0, le=1)
-
-
-class RangesSection(Section):
-    methods: Names | None = None
-    replicates: int = Field(default=1000, ge=2, le=MAX_REPLICATES)
-    seed: int = Field(default=0, ge=0)
-    weights: Literal["poisson", "multinomial"] = "poisson"
-    systemic: SystemicSection = SystemicSection()
-    odp: OdpSection = OdpSection()
-
-    @field_validator("systemic", mode="before")
-    @classmethod
-    def _on_or_off(cls, value: object) -> object:
-        if isinstance(value, bool):
-            return {} if value else dict.fromkeys(SystemicSection.model_fields, 0.0)
-        return value
-
-
-class ReportSection(Section):
-    projections: bool = False

@@ -1,0 +1,153 @@
+"""Diagnostics of a residual bootstrap, and of any simulated range, as tables and warnings."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+from scipy.special import gammaincinv, log_ndtr, ndtri
+
+from claimlayer.arrays import Floats, ratio
+from claimlayer.resampling.analytic import Analytic, lognormal_spread
+from claimlayer.resampling.distribution import PERCENTILES, Distribution
+from claimlayer.triangles.residuals import Residuals
+
+_OUTLIER_RANGES = 3  # interquartile ranges beyond a quartile
+_NOTABLE = 1.5  # how far a figure must stray from the usual order to be warned of
+
+
+def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
+    grid, cells, values = residuals.triangle.grid, residuals.cells, residuals.evened
+    origin, age = np.nonzero(cells)
+    low, high = np.percentile(values, (25, 75))
+    normal = np.empty(len(values))
+    normal[np.argsort(values)] = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    table = pl.DataFrame(
+        {
+            "origin": np.array(grid.origins)[origin],
+            "age": np.array(grid.ages)[age],
+            "period_end": [grid.period_end(ahead) for ahead in grid.periods_ahead[cells].tolist()],
+            "actual": residuals.triangle.increments[cells],
+            "fitted": residuals.fitted[cells],
+            "hat": residuals.hat,
+            "unscaled": residuals.unscaled,
+            "residual": values,
+            "normal_quantile": normal,
+            "is_outlier": np.abs(values - (low + high) / 2) > (_OUTLIER_RANGES + 0.5) * (high - low),
+        }
+    )
+    pattern = ratio(residuals.fitted.sum(axis=0), residuals.fitted.sum())
+    return {
+        "residuals": table,
+        "residual_groups": _by_group(table.with_columns(adjusted=residuals.adjusted)),
+        "residual_tests": _tests(residuals, normal),
+        "implied_pattern": pl.DataFrame({"age": grid.ages, "incremental": pattern, "developed": pattern.cumsum()}),
+    }
+
+
+def _by_group(table: pl.DataFrame) -> pl.DataFrame:
+    """Before any hetero adjustment, so that the spread by age shows which groups to make."""
+    own, overall = pl.col("adjusted"), table["adjusted"].std() or None
+    groups = {
+        "origin": pl.col("origin"),
+        "age": pl.col("age"),
+        "calendar period": pl.col("period_end"),
+        "fitted quarter": 1 + 4 * (pl.col("fitted").rank("ordinal") - 1) // pl.len(),
+    }
+    return pl.concat(
+        table.lazy()
+        .group_by(group=key)
+        .agg(cells=pl.len().cast(pl.Int64), mean=own.mean(), relative_sd=own.std() / pl.lit(overall, pl.Float64))
+        .sort("group")
+        .select(pl.lit(by).alias("by"), pl.all())
+        .cast({"group": pl.String})
+        for by, key in groups.items()
+    ).collect()
+
+
+def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
+    """AIC and BIC are Shapland's: of the residuals' distance from their normal counterparts."""
+    values, parameters = residuals.evened, residuals.parameters
+    count, spread = len(values), values.std(ddof=1)
+    figures: dict[str, float | None] = dict.fromkeys(("normality_p", "aic", "bic"))
+    if spread:
+        squares, ordered = (
+            ((values - values.mean() - spread * normal) ** 2).mean(),
+            np.sort(values - values.mean()) / spread,
+        )
+        anderson = -count - ((2 * np.arange(count) + 1) * (log_ndtr(ordered) + log_ndtr(-ordered[::-1]))).mean()
+        figures = {
+            "normality_p": _anderson_darling_p(anderson * (1 + 0.75 / count + 2.25 / count**2)),
+            "aic": count * (np.log(2 * np.pi * squares) + 1) + 2 * parameters,
+            "bic": count * np.log(squares) + parameters * np.log(count),
+        }
+    return pl.DataFrame({"cells": count, "parameters": parameters, "scale": residuals.scale} | figures).cast(
+        dict.fromkeys(figures, pl.Float64)
+    )
+
+
+def _anderson_darling_p(statistic: float) -> float:
+    """D'Agostino and Stephens' approximation."""
+    pieces = (
+        (0.2, -13.436, 101.14, -223.73),
+        (0.34, -8.318, 42.796, -59.938),
+        (0.6, 0.9177, -4.279, -1.38),
+        (13, 1.2937, -5.709, 0.0186),
+    )
+    for limit, *terms in pieces:
+        if statistic < limit:
+            value = float(np.exp(np.polyval(terms[::-1], statistic)))
+            return 1 - value if limit < 0.5 else value
+    return 0.0
+
+
+def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
+    """The total's percentiles and tail values at risk, beside distributions with its mean and standard deviation."""
+    if isinstance(distribution, Analytic):
+        return {}
+    total, levels = np.sort(distribution.totalled[-1]), np.array(PERCENTILES) / 100
+    mean, sd = (float(own[-1]) for own in distribution.moments())
+    values = np.quantile(total, levels)
+    spread, shape, scale = (
+        (float(lognormal_spread(np.array(mean), np.array(sd))), (mean / sd) ** 2, sd**2 / mean)
+        if mean > 0 and sd > 0
+        else (np.nan,) * 3
+    )
+    log_mean = np.log(mean) - spread**2 / 2 if mean > 0 else np.nan
+    fitted = {
+        "normal": mean + sd * ndtri(levels),
+        "lognormal": np.exp(log_mean + spread * ndtri(levels)),
+        "gamma": scale * gammaincinv(shape, levels),
+    }
+    beyond = [total[min(np.searchsorted(total, value), len(total) - 1) :].mean() for value in values]
+    parameters = {
+        "least": total[0],
+        "most": total[-1],
+        "log_mean": log_mean,
+        "log_sd": spread,
+        "gamma_shape": shape,
+        "gamma_scale": scale,
+    }
+    return {
+        "tail_risk": pl.DataFrame(
+            {"percentile": 100 * levels, "reserve": values, "tail_value_at_risk": beyond} | fitted
+        ).fill_nan(None),
+        "fitted_distributions": pl.DataFrame(parameters).fill_nan(None),
+    }
+
+
+def unreasonable(distribution: Distribution) -> list[str]:
+    """Shapland's checks on a bootstrap's results."""
+    means, errors = distribution.moments()
+    is_open = (means[:-1] > 0) & (errors[:-1] > 0)
+    if is_open.sum() < 3 or means[-1] <= 0:
+        return []
+    sd, cv, total = errors[:-1][is_open], (errors[:-1][is_open] / means[:-1][is_open]), distribution.totalled[-1]
+    checks = {
+        "the standard error falls sharply from an older origin to a later one": (sd[:-1] > _NOTABLE * sd[1:]).any(),
+        "the total's standard error is below one origin's": errors[-1] < sd.max(),
+        "the total's coefficient of variation is above one origin's": errors[-1] / means[-1] > _NOTABLE * cv.min(),
+        "the latest origin is far more uncertain than earlier ones; Bornhuetter-Ferguson may suit it": cv[-1]
+        > max(_NOTABLE * cv.min(), 0.1),
+        "some replicates are over ten times the mean, or as far below zero": np.abs(total).max() > 10 * means[-1],
+    }
+    return [f"{finding}." for finding, is_found in checks.items() if is_found]
