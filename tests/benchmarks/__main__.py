@@ -1,5 +1,5 @@
-from benchmarks import replicates, scale
+from benchmarks import replicates, sampling, scale
 from studies import main
 
 if __name__ == "__main__":
-    main([replicates, scale])
+    main([replicates, sampling, scale])

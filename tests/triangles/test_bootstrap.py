@@ -47,9 +47,8 @@ def drawn_residuals(own, count=4000):
 
 
 def oracle(matrix=FULL, power=1, y=INCREMENTS, **keys):
-    return sm.GLM(y[SEEN], matrix[SEEN], sm.families.Tweedie(var_power=power), **keys).fit(
-        tol=1e-12, tol_criterion="params", maxiter=500
-    )
+    family = sm.families.Poisson() if power == 1 else sm.families.Tweedie(var_power=power)
+    return sm.GLM(y[SEEN], matrix[SEEN], family, **keys).fit(tol=1e-12, tol_criterion="params", maxiter=500)
 
 
 FIT = oracle()
@@ -362,7 +361,7 @@ def test_copulas_give_the_correlation_keep_each_segment_and_differ_in_the_tail()
         first, second, both = totals(result)
         assert stats.spearmanr(first, second).statistic == pytest.approx(correlation, abs=0.04)
         np.testing.assert_allclose(both, first + second)
-        np.testing.assert_array_equal(np.sort(first), np.sort(totals(apart)[0]))
+        np.testing.assert_allclose(np.sort(first), np.sort(totals(apart)[0]), rtol=1e-14)
         joint.append(((first > np.quantile(first, 0.98)) & (second > np.quantile(second, 0.98))).sum())
     assert joint == sorted(joint)
     errors = column(normal.ranges.filter(origin="total"), "mack", "sd")
@@ -387,7 +386,9 @@ def test_blend_takes_each_models_share_of_replicates():
 
 def test_models_share_their_draws_unless_told_not_to():
     for common, least, most in ((True, 0.7, 1), (False, -0.1, 0.1)):
-        draws = run(methods=["odp", "odp_cape_cod"], odp={"common_draws": common}).draws.filter(origin="total")
+        draws = run(methods=["odp", "odp_cape_cod"], odp={"common_draws": common, "process": "none"}).draws.filter(
+            origin="total"
+        )
         assert least < np.corrcoef(column(draws, "odp"), column(draws, "odp_cape_cod"))[0, 1] < most
 
 

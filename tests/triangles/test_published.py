@@ -37,8 +37,8 @@ def test_glm_prediction_error_matches_r_as_printed(name, power, decimals):
     ranges = run("genins", model={"glm": {"power": power}}, ranges={"methods": ["odp_analytic"]}).ranges[1:]
     printed = expected(f"genins_{name}_glm_thousands")
     np.testing.assert_allclose(ranges["mean"] / 1000, printed["IBNR"], atol=0.5, rtol=0)
-    # R stops iterating when the deviance settles to 1e-8, which leaves the gamma fit about 1e-5 short of its solution.
-    np.testing.assert_allclose(ranges["sd"] / 1000, printed["S.E"], atol=0.5 * 10**-decimals, rtol=2e-5 * (power == 2))
+    # R stops iterating when the deviance settles to 1e-8. Its ODP scale is then 52,601.93 against the exact 52,601.36.
+    np.testing.assert_allclose(ranges["sd"] / 1000, printed["S.E"], atol=0.5 * 10**-decimals, rtol=1e-5)
 
 
 def test_every_real_triangle_gives_finite_figures_or_a_named_refusal_and_no_wild_mean_goes_unwarned():

@@ -1,5 +1,5 @@
 from studies import main
-from validation import accuracy, mix, ranges
+from validation import accuracy, bayes, mix, ranges
 
 if __name__ == "__main__":
-    main([accuracy, mix, ranges])
+    main([accuracy, bayes, mix, ranges])

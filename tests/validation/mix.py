@@ -51,12 +51,8 @@ def _shrunk(seed):
     history = claimlayer.simulate(seed=seed, claims=2000, covariates=20, shock=0.5)
     truth, wide = history.truth()["reserve"][-1], history.study("wide")["losses"]["source"]
     book, errors = claimlayer.read_book(history_study(history, "wide")), []
-    for formula, shrinkage in (
-        ("credit", False),
-        (" + ".join(["credit", *NOISE]), False),
-        (" + ".join(["credit", *NOISE]), True),
-    ):
-        model = claimlayer.LayeredModel(formula, shrinkage=shrinkage).fit(book)
+    for names, shrinkage in (([], False), (NOISE, False), (NOISE, True)):
+        model = claimlayer.LayeredModel(" + ".join(["credit", *names]), shrinkage=shrinkage).fit(book)
         errors += [
             np.sqrt(((model.claims["ultimate"] - wide["paid_120"]) ** 2).mean()),
             100 * (model.reserve / truth - 1),
@@ -65,8 +61,8 @@ def _shrunk(seed):
 
 
 def shrinkage():
-    """Errors on the future, over 40 books of 2,000 claims with a shock of 0.5."""
-    found = over_books(_shrunk, 40)
+    """Errors on the future, over 200 books of 2,000 claims with a shock of 0.5."""
+    found = over_books(_shrunk, 200)
     by_claim, total = found[:, ::2], found[:, 1::2]
     models = ["credit alone", "with 20 noise covariates", "with them, shrunk"]
     table = pl.DataFrame(
@@ -132,7 +128,7 @@ def _with_log_link(segment):
         if older:
             x = np.vstack([features(own, age)[own.is_open[:, age]] for own in older])
             y = np.concatenate([(ultimates[own.origin] - own.paid[:, age])[own.is_open[:, age]] for own in older])
-            fit = PoissonRegressor(alpha=0, solver="newton-cholesky").fit(x, y / y.mean())
+            fit = PoissonRegressor(alpha=1e-8, solver="newton-cholesky").fit(x, y / y.mean())
             ultimates[block.origin] += y.mean() * fit.predict(features(block, age)) * block.is_open[:, age]
     return sum((ultimates[block.origin] - block.paid[:, -1]).sum() for block in blocks)
 

@@ -8,8 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from claimlayer.analysis import claim_ranges, triangle_ranges
+from claimlayer.analysis import bayes_ranges, claim_ranges, triangle_ranges
 from claimlayer.analysis.workbench import Workbench
+from claimlayer.bayes.meyers import MODELS
 from claimlayer.errors import InputError, nearest
 from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
@@ -45,6 +46,11 @@ TRIANGLE_METHODS: dict[str, Callable[[Triangle, ModelSection], TriangleMethod]] 
 }
 DEFAULT_ESTIMATES = ("layered", "chain_ladder")
 DEFAULT_RANGES = ("predictive", "case", "case_chain_ladder", "odp")
+_VERRALL = {
+    "verrall": "negative binomial chain ladder",
+    "verrall_normal": "normal chain ladder",
+    "verrall_bf": "Bayesian Bornhuetter-Ferguson",
+}
 
 
 def _summed(work: Workbench, *, name: str) -> Fit:
@@ -99,6 +105,14 @@ def range_methods(study: Study) -> dict[str, Range]:
         "merz_wuthrich": Range(
             partial(triangle_ranges.mack, one_year=True), "How far the chain ladder's estimate may move in one year."
         ),
+        **{
+            name: Range(partial(bayes_ranges.meyers, model=name), f"The outcome under Meyers' {title} model.")
+            for name, title in MODELS.items()
+        },
+        **{
+            name: Range(partial(bayes_ranges.verrall, variant=name), f"The outcome under Verrall's {title}.")
+            for name, title in _VERRALL.items()
+        },
         "blend": Range(_blend, "A weighted mixture of other ranges."),
         "shifted": Range(_shifted, "Another range, moved to a chosen mean."),
     }
@@ -166,4 +180,6 @@ def with_methods(study: Study) -> Study:
         [name for name in DEFAULT_RANGES if has_claims or not known[name]] if ranges.methods is None else ranges.methods
     )
     drawn = [*usual, *(name for name, settings in derived.items() if settings)]
+    if MODELS.keys() & {*drawn, *ranges.blend, *([shift.of] if shift else [])}:
+        bayes_ranges.require_sampler()
     return study.replace(model={"methods": list(dict.fromkeys(chosen))}, ranges={"methods": list(dict.fromkeys(drawn))})

@@ -243,6 +243,3 @@ def larsen(request: Request) -> list[Exhibit]:
     )
     title = "Figure 9. With the severity CV of 2 that he states, the spreads are wider than he prints; nothing is tuned"
     return [*exhibits, Exhibit("process", title, outcome)]
-
-
-PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen}

@@ -13,7 +13,8 @@ from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
-from claimlayer.analysis.reproduce import PAPERS, Request
+from claimlayer.analysis.reproduce import Request, england, guszcza_lommele, larsen
+from claimlayer.analysis.reproduce_meyers import meyers
 from claimlayer.analysis.run import run_study
 from claimlayer.analysis.tables import against_truth
 from claimlayer.api import carry_out
@@ -27,6 +28,8 @@ from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
 from claimlayer.resampling.runner import Runner, open_runner
 from claimlayer.study.study import Study
+
+PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen, "meyers": meyers}
 
 
 @dataclass(frozen=True)

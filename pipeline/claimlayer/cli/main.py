@@ -136,7 +136,9 @@ def simulate(
 
 @app.command()
 def reproduce(
-    paper: Annotated[str, typer.Argument(metavar="PAPER", help="guszcza-lommele, england or larsen.")],
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help="guszcza-lommele, england, larsen or meyers.")],
+    folder: Annotated[Path | None, typer.Argument(metavar="[FOLDER]", help="For meyers: where his data is.")] = None,
+    data: Annotated[Path | None, typer.Option(metavar="DIR", help="The same as FOLDER.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write the tables here.")] = None,
     seed: Seed = None,
     replicates: Replicates = None,
@@ -145,7 +147,7 @@ def reproduce(
     """Print a paper's figures beside ours."""
     from claimlayer.cli import commands
 
-    commands.reproduce(paper, commands.Options(out, seed, replicates, jobs))
+    commands.reproduce(paper, commands.Options(out, seed, replicates, jobs), folder or data)
 
 
 def main() -> None:

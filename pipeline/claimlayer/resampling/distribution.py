@@ -28,6 +28,7 @@ class Distribution:
     parts: dict[str, Floats] = field(default_factory=dict)  # independent errors, each shaped like `draws`
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     residual_cells: tuple[int, ...] = ()  # where a residual bootstrap drew from
+    effective: float = np.inf  # how many independent draws a Markov chain's are worth
 
     def doubts(self) -> list[str]:
         """Signs that the range should not be used as it stands."""
@@ -36,7 +37,8 @@ class Distribution:
         is_far = abs(mean - estimate) > 0.1 * abs(estimate) + 1e-9
         if is_far and (abs(mean - estimate) > min(3 * self.mc_error()[-1], 0.5 * abs(estimate))):
             found.append(
-                f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Look for extreme replicates."
+                f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Either the model differs from that "
+                "of the estimate, or some replicates are extreme."
             )
         if self.fallbacks > 0.05 * count:
             found.append(
@@ -72,4 +74,4 @@ class Distribution:
 
     def mc_error(self) -> Floats:
         """The standard error of the mean that comes from having only so many replicates."""
-        return np.asarray(self.moments()[1] / np.sqrt(self.draws.shape[1]))
+        return np.asarray(self.moments()[1] / np.sqrt(min(self.draws.shape[1], self.effective)))

@@ -78,9 +78,9 @@ class BayesSection(Section):
     """The priors default to those of Meyers' second edition. Each pair is a normal's mean and sd."""
 
     chains: int = Field(default=4, ge=2, le=64)
-    warmup: int = Field(default=200, ge=10, le=100_000)
-    draws: int = Field(default=250, ge=10, le=100_000)
-    target_accept: float = Field(default=0.85, gt=0, lt=1)
+    warmup: int | None = Field(default=None, ge=10, le=100_000)
+    draws: int | None = Field(default=None, ge=10, le=100_000)
+    target_accept: float | None = Field(default=None, gt=0, lt=1)
     logelr: tuple[float, Positive] = (-0.4, 10**0.5)
     alpha_sd: Positive = 10**0.5
     beta_sd: Positive = 10**0.5

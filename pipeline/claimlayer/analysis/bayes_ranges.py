@@ -1,0 +1,164 @@
+"""The Bayesian ranges, with the checks that say whether a chain can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from claimlayer.analysis.workbench import Workbench
+from claimlayer.arrays import Floats
+from claimlayer.bayes import verrall as opinion
+from claimlayer.bayes.cells import INCREMENTAL, prepare
+from claimlayer.bayes.meyers import future_increments
+from claimlayer.errors import InputError
+from claimlayer.resampling.case import within
+from claimlayer.resampling.distribution import Distribution
+from claimlayer.study.ranges import OdpSection
+from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.residuals import Residuals
+from claimlayer.triangles.triangle import Projection
+
+MOST_R_HAT, LEAST_EFFECTIVE, MOST_DIVERGED = 1.05, 100, 0.01
+_BLOCK_CELLS, _TRACE_LENGTH = 2_000_000, 250
+
+
+def require_sampler() -> None:
+    try:
+        import numpyro  # noqa: F401
+    except ImportError:
+        raise InputError('Meyers\' models need the extra `bayes`. In the checkout: pip install ".[bayes]"') from None
+
+
+def _reserves(work: Workbench, ladder: ChainLadder, steps: Floats, rng: np.random.Generator | None) -> Floats:
+    """Origins x replicates, from future increments. The study's tail is added unless they hold one."""
+    latest = work.triangle.latest[:, None]
+    if steps.shape[1] == work.segment.grid.n_ages:
+        tail = ladder.factors[-1] + (ladder.model.tail_sd * rng.standard_normal(steps.shape[2]) if rng else 0.0)
+        steps = np.concatenate([steps, ((latest + steps.sum(axis=1)) * (tail - 1))[:, None]], axis=1)
+    projection = Projection(latest, steps, np.zeros(1, bool)).earned(work.segment.earned)
+    return np.asarray(within(projection.future, work.horizon) + work.case_reserve[:, None])
+
+
+def _in_blocks(work: Workbench, draw: Callable[[slice], Floats], count: int) -> Floats:
+    size = max(1, _BLOCK_CELLS // work.horizon.size)
+    return np.hstack([draw(slice(start, min(start + size, count))) for start in range(0, count, size)])
+
+
+def meyers(work: Workbench, *, model: str) -> Distribution:
+    from claimlayer.bayes.sampler import Chains
+
+    options, count, rng = work.study.ranges.bayes, work.study.ranges.replicates, work.stream(model).generator()
+    ladder = ChainLadder(work.triangle, work.study.model)
+    prepared = prepare(model, ladder, options)
+    task = Chains(model, prepared.cells, options, int(rng.integers(2**31)))
+    chains = [own for _, own in work.runner.map(f"Sampling {model}", task, options.chains, 1)]
+    draws = {name: np.stack([own[name] for own in chains]) for name in chains[0]}
+    flat, sampled = ({name: own.reshape(-1, *own.shape[2:]) for name, own in draws.items()}, draws["diverged"].size)
+    # Each posterior draw is used equally often, with fresh process error each time.
+    chosen = np.arange(max(count, sampled)) % sampled
+
+    def reserves(part: slice) -> Floats:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _reserves(
+                work,
+                ladder,
+                future_increments(
+                    model, work.triangle, prepared, {name: own[chosen[part]] for name, own in flat.items()}, rng
+                ),
+                rng,
+            )
+
+    found = _in_blocks(work, reserves, len(chosen))
+    if not np.abs(found).max() < 1e100:
+        raise InputError("some draws overflow: the triangle says too little about some origin or age.")
+    named = _named(work, model, draws, prepared.unit) | {
+        "reserve": found[:, :sampled].sum(axis=0).reshape(options.chains, -1)
+    }
+    tables, warnings, effective = _convergence(named, draws["diverged"])
+    kept = found[:, rng.permutation(len(chosen))[:count]]
+    return Distribution(
+        kept, work.reserve("chain_ladder"), warnings=prepared.warnings + warnings, tables=tables, effective=effective
+    )
+
+
+def _named(work: Workbench, model: str, draws: dict[str, Floats], unit: float) -> dict[str, Floats]:
+    """Chains x draws, for each parameter."""
+    grid = work.segment.grid
+    ages = grid.ages[1:] if model in INCREMENTAL else grid.ages[:-1]
+    linear = ["logelr", *(f"alpha[{origin}]" for origin in grid.origins[1:]), *(f"beta[{age}]" for age in ages)]
+    found: dict[str, Floats] = {
+        name: draws[name] * (unit if name == "delta" else 1)
+        for name in ("gamma", "rho", "tau", "delta")
+        if name in draws
+    }
+    found |= dict(zip(linear, np.moveaxis(draws["linear"], 2, 0), strict=True))
+    return found | dict(zip((f"sigma[{age}]" for age in grid.ages), np.moveaxis(draws["sigma"], 2, 0), strict=True))
+
+
+def _convergence(named: dict[str, Floats], diverged: Floats) -> tuple[dict[str, pl.DataFrame], list[str], float]:
+    """The tables, any warning, and the reserve's effective sample size."""
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    values = np.stack(list(named.values()), axis=2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = np.nan_to_num(split_gelman_rubin(values), nan=1.0, posinf=99.0)
+        effective = np.nan_to_num(effective_sample_size(values), nan=diverged.size)
+    effective = np.where(effective > 0, np.minimum(effective, diverged.size), diverged.size)
+    low, high = np.percentile(values, (5, 95), axis=(0, 1))
+    summary = {
+        "parameter": list(named),
+        "mean": values.mean(axis=(0, 1)),
+        "sd": values.std(axis=(0, 1)),
+        "p5": low,
+        "p95": high,
+    }
+    is_sound = bool(
+        r_hat.max() <= MOST_R_HAT and effective.min() >= LEAST_EFFECTIVE and diverged.mean() <= MOST_DIVERGED
+    )
+    checks = {
+        "draws": diverged.size,
+        "divergences": int(diverged.sum()),
+        "worst_r_hat": r_hat.max(),
+        "least_ess": effective.min(),
+        "trusted": is_sound,
+    }
+    traced, stride = [name for name in named if "[" not in name], -(-diverged.shape[1] // _TRACE_LENGTH)
+    chain, draw = (own[:, ::stride].ravel() for own in np.indices((len(diverged), diverged.shape[1])))
+    traces = pl.concat(
+        pl.DataFrame({"parameter": name, "chain": chain + 1, "draw": draw, "value": named[name][chain, draw]})
+        for name in traced
+    )
+    warning = (
+        f"do not trust this fit: R-hat is over {MOST_R_HAT}, an effective sample is under {LEAST_EFFECTIVE}, or over "
+        f"{MOST_DIVERGED:.0%} of draws diverged. See mcmc_checks, and raise bayes.warmup, bayes.draws or "
+        "bayes.target_accept."
+    )
+    tables = {
+        "mcmc": pl.DataFrame(summary | {"r_hat": r_hat, "ess": effective}),
+        "mcmc_checks": pl.DataFrame(checks),
+        "traces": traces,
+    }
+    return tables, [warning] * (not is_sound), float(effective[-1])
+
+
+def verrall(work: Workbench, *, variant: str) -> Distribution:
+    ladder, rng = ChainLadder(work.triangle, work.study.model), work.stream(variant).generator()
+    if work.study.model.per_exposure:
+        raise InputError("it weights by losses, so it takes no model.per_exposure.")
+    scale = None if variant == "verrall_normal" else Residuals.of_ladder(ChainLadder(work.triangle), OdpSection()).scale
+    model = opinion.Verrall(ladder, work.study.ranges.bayes.factors, scale)
+
+    def draw(count: int) -> tuple[Floats, ...]:
+        return opinion.bornhuetter_ferguson(model, rng, count) if variant == "verrall_bf" else model.future(rng, count)
+
+    _, means, *credibility = draw(1)
+    draws = _in_blocks(
+        work, lambda part: _reserves(work, ladder, draw(part.stop - part.start)[0], rng), work.study.ranges.replicates
+    )
+    origins = work.segment.grid.origins
+    tables = {"credibility": pl.DataFrame({"origin": origins, "credibility": credibility[0]})} if credibility else {}
+    return Distribution(
+        draws, _reserves(work, ladder, means[:, :, None], None)[:, 0], warnings=ladder.link_warnings, tables=tables
+    )

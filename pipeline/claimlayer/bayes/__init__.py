@@ -1,0 +1,1 @@
+"""Bayesian models on triangles."""
