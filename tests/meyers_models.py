@@ -63,8 +63,5 @@ def recovery(model, seed, size=10):
     result = claimlayer.run(study_of(model, square))
     found = result.mcmc.filter(result.mcmc["parameter"] != "reserve")
     true = np.array([truth[name] for name in found["parameter"]])
-    return (
-        ((found["mean"] - true) / found["sd"]).to_numpy(),
-        ((found["p5"] <= true) & (true <= found["p95"])).to_numpy(),
-        result,
-    )
+    mean, sd, low, high = found.select("mean", "sd", "p5", "p95").to_numpy().T
+    return (mean - true) / sd, (low <= true) & (true <= high), result

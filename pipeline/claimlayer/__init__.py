@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from claimlayer.analysis.models import ChainLadder, DirectModel, FittedModel, LayeredModel
+    from claimlayer.analysis.scoring import SavedModel, load_model
     from claimlayer.api import backtest, run
     from claimlayer.errors import InputError
     from claimlayer.ingest.book import Book
@@ -27,8 +28,10 @@ __all__ = [
     "InputError",
     "LayeredModel",
     "Result",
+    "SavedModel",
     "Study",
     "backtest",
+    "load_model",
     "open_run",
     "read_book",
     "run",
@@ -37,6 +40,7 @@ __all__ = [
 
 _HOMES = {
     "claimlayer.analysis.models": ("ChainLadder", "DirectModel", "FittedModel", "LayeredModel"),
+    "claimlayer.analysis.scoring": ("SavedModel", "load_model"),
     "claimlayer.api": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),
     "claimlayer.ingest.book": ("Book",),

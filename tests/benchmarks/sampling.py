@@ -28,7 +28,7 @@ def _full_model(logs):
 
 
 def _plain_nuts():
-    """Compiled once for all triangles, like ours. Gives the least effective sample size of four chains on both cores."""
+    """Compiled once for all triangles, like ours. Gives the least effective sample size of four chains."""
     info = initialize_model(jax.random.PRNGKey(0), _full_model, model_args=(np.zeros(55),), dynamic_args=True)
 
     @jax.jit

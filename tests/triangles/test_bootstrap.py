@@ -385,11 +385,14 @@ def test_blend_takes_each_models_share_of_replicates():
 
 
 def test_models_share_their_draws_unless_told_not_to():
-    for common, least, most in ((True, 0.7, 1), (False, -0.1, 0.1)):
-        draws = run(methods=["odp", "odp_cape_cod"], odp={"common_draws": common, "process": "none"}).draws.filter(
-            origin="total"
-        )
-        assert least < np.corrcoef(column(draws, "odp"), column(draws, "odp_cape_cod"))[0, 1] < most
+    correlations = {}
+    for common in (True, False):
+        draws = run(methods=["odp", "odp_cape_cod"], odp={"common_draws": common, "process": "none"}).draws
+        totals = draws.filter(origin="total")
+        correlation = np.corrcoef(column(totals, "odp"), column(totals, "odp_cape_cod"))[0, 1]
+        correlations[common] = correlation * np.sqrt(len(column(totals, "odp")))
+    # Between independent draws this is a standard normal variate.
+    assert abs(correlations[False]) < 4 < correlations[True]
 
 
 def test_additive_shift_keeps_the_width_and_multiplicative_the_shape():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from claimlayer.analysis import drift, walk
+from claimlayer.analysis import cash_flows, drift, walk
 from claimlayer.analysis.diagnostics import Diagnostics
 from claimlayer.analysis.methods import lead_method, range_methods
 from claimlayer.analysis.outcome import Findings
@@ -17,6 +17,10 @@ _LARGE_GAP = 0.25
 def explain(work: Workbench, methods: list[str], findings: Findings) -> None:
     """`methods` are those that gave an estimate."""
     study, name = work.study, work.segment.name
+    if not methods:
+        return
+    findings.add(name, "completed", cash_flows.completed(work, methods[0]))
+    findings.add(name, "factors", cash_flows.factors(work))
     for method in methods:
         findings.add(name, "links", drift.implied_links(work, method))
     bands = [drift.Bands.of(work.segment, covariate, study.model) for covariate in study.model.covariates]

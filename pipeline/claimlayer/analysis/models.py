@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
@@ -14,6 +15,7 @@ from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import ESTIMATES, with_methods
 from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.run import estimate, run_study
+from claimlayer.analysis.scoring import SavedModel, describe
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.errors import InputError
 from claimlayer.ingest.book import Book
@@ -118,7 +120,23 @@ class FittedModel:
     def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:
         """The table ranges.csv for these range methods. It takes the other keys of a study's [ranges]."""
         study = self._study.replace(ranges={"methods": methods} | settings)
-        return run_study(study, Runner(jobs), self._book).tables["ranges"]
+        outcome = run_study(study, Runner(jobs), self._book)
+        if "refusals" in outcome.tables:
+            raise InputError(
+                *(f"{method}: {cause}" for method, cause in outcome.tables["refusals"].select("method", "cause").rows())
+            )
+        return outcome.tables["ranges"]
+
+    def predict(self, claims: Any, **columns: str) -> pl.DataFrame:
+        """Score new claims, as `SavedModel.predict` does."""
+        return SavedModel(describe(self._work, self._method)).predict(claims, **columns)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, for `load_model`."""
+        SavedModel(describe(self._work, self._method)).save(path)
+
+    def _repr_html_(self) -> str:
+        return self.estimates._repr_html_()
 
     def __repr__(self) -> str:
         return f"<FittedModel {self._method}: reserve {self.reserve:,.0f} at {self._book.valuation_date}>"

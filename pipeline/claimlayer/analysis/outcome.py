@@ -65,7 +65,7 @@ class Findings:
         """Sum a table over segments, for those values of the first key that all of them have."""
         if name not in self._parts:
             return
-        table = pl.concat(self._parts[name], how="vertical_relaxed")
+        table = self.table(name)
         amounts = pl.selectors.float()
         summed = (
             table.filter(pl.col("segment").n_unique().over(keys[0]) == n_segments)
@@ -74,8 +74,11 @@ class Findings:
         )
         self.add(ALL, name, summed)
 
+    def table(self, name: str) -> pl.DataFrame:
+        return pl.concat(self._parts[name], how="vertical_relaxed", rechunk=False)
+
     def tables(self) -> dict[str, pl.DataFrame]:
-        return {name: pl.concat(parts, how="vertical_relaxed", rechunk=False) for name, parts in self._parts.items()}
+        return {name: self.table(name) for name in self._parts}
 
     def warnings(self) -> list[str]:
         """A warning that several segments share stands once."""
@@ -95,7 +98,13 @@ def record_of(command: str, study: Study, book: Book, warnings: list[str]) -> di
         "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES},
         "settings": settings,
         "inputs": list(book._inputs),
-        "book": {"claims": book.n_claims, "segments": book.segments, "origins": book.origins, "ages": book.ages},
+        "book": {
+            "claims": book.n_claims,
+            "segments": book.segments,
+            "origins": book.origins,
+            "ages": book.ages,
+            "earned_share": book._segments[0].earned,
+        },
         "control_totals": book.control_totals.to_dicts(),
         "warnings": list(dict.fromkeys([*book.warnings, *warnings])),
     }

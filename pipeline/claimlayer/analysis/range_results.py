@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis import tables
+from claimlayer.analysis.cash_flows import risk_margin
 from claimlayer.analysis.methods import range_methods
 from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.residual_checks import tail_tables
@@ -42,14 +43,29 @@ def add_ranges(study: Study, book: Book, drawn: Mapping[str, dict[str, Distribut
                 )
             if len(parts) <= _MOST_CORRELATED and not isinstance(parts[0], Analytic):
                 findings.add(ALL, "correlations", _correlations(method, book.segments, parts))
+    discounting = _discounting(findings)
     measures = {method: own.measures for method, own in range_methods(study).items()}
     for segment, method in itertools.product([*book.segments, *[ALL] * is_segmented], by_segment):
         if distribution := by_segment[method].get(segment):
-            _add(findings, study, book, segment, method, measures[method], distribution)
+            margin = risk_margin(study.report, distribution, discounting.get(segment, 1.0))
+            _add(findings, book, segment, method, measures[method], distribution, margin)
+
+
+def _discounting(findings: Findings) -> dict[str, float]:
+    """For each segment: its first estimate discounted, over that estimate."""
+    flows = findings.table("cash_flows").filter(pl.col("method") == pl.col("method").first().over("segment"))
+    sums = flows.group_by("segment").agg(pl.col("discounted", "amount").sum())
+    return {segment: discounted / amount for segment, discounted, amount in sums.rows() if amount}
 
 
 def _add(
-    findings: Findings, study: Study, book: Book, segment: str, method: str, measures: str, distribution: Distribution
+    findings: Findings,
+    book: Book,
+    segment: str,
+    method: str,
+    measures: str,
+    distribution: Distribution,
+    margin: pl.DataFrame,
 ) -> None:
     findings.add(segment, "ranges", tables.ranges(book.origins, method, distribution))
     findings.add(segment, "range_summary", tables.range_summary(method, measures, distribution))
@@ -57,7 +73,7 @@ def _add(
         findings.add(segment, "draws", tables.draws(book.origins, method, distribution))
     if distribution.parts:
         findings.add(segment, "risk_parts", tables.risk_parts(book.origins, method, distribution))
-    for name, table in (distribution.tables | tail_tables(distribution)).items():
+    for name, table in (distribution.tables | tail_tables(distribution) | {"risk_margin": margin}).items():
         findings.add(segment, name, table.select(pl.lit(method).alias("method"), pl.all()))
     findings.warn(segment, *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()]))
 

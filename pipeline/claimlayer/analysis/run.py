@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from claimlayer.analysis import tables
+from claimlayer.analysis import cash_flows, tables
 from claimlayer.analysis.explain import explain
 from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import ESTIMATES, draw_range, lead_method, with_methods
@@ -42,7 +42,8 @@ def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome
                 with findings.refusing(segment.name, method):
                     estimate(work, method, findings)
                     estimated.append(method)
-            explain(work, estimated, findings)
+            with findings.refusing(segment.name, "The explanation"):
+                explain(work, estimated, findings)
             for method in study.ranges.methods or ():
                 with findings.refusing(segment.name, method):
                     drawn[method][segment.name] = draw_range(work, method)
@@ -50,6 +51,7 @@ def run_study(study: Study, runner: Runner, book: Book | None = None) -> Outcome
     findings.stop_if_refused_everywhere([*(study.model.methods or ()), "what_if"], len(book.segments))
     if len(book.segments) > 1:
         findings.add_total("estimates", ("method", "origin"), len(book.segments))
+        findings.add_total("cash_flows", ("method", "period_end"), len(book.segments))
         findings.add_total("mix", ("step",), len(book.segments))
     add_ranges(study, book, drawn, findings)
     found = tables.with_empty(findings.tables())
@@ -63,6 +65,7 @@ def estimate(work: Workbench, method: str, findings: Findings) -> None:
     if not np.isfinite(fit.point.future).all():
         raise InputError("its projection overflows, so some link must be extreme.")
     findings.add(name, "estimates", tables.estimates(work, method))
+    findings.add(name, "cash_flows", cash_flows.cash_flows(work, method))
     if work.segment.earned < 1:
         findings.warn(
             name,

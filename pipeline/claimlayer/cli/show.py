@@ -15,7 +15,8 @@ from rich.table import Table
 from claimlayer.errors import counted
 from claimlayer.ingest.book import ALL, Book
 from claimlayer.report.result import Result
-from claimlayer.report.words import decimals_for, describe_difference, figure, heading
+from claimlayer.report.views import side_by_side
+from claimlayer.report.words import as_text, describe_difference, heading, shortened
 
 _MOST_ROWS, _MOST_WARNINGS = 25, 15
 
@@ -34,14 +35,10 @@ def say(text: str, style: str | None = None) -> None:
 
 def table(title: str, frame: pl.DataFrame, *, decimals: int | None = None) -> None:
     """A long table shows its first and last rows."""
-    if decimals is None:
-        decimals = decimals_for(
-            max((abs(value or 0) for column in frame.select(pl.selectors.float()) for value in column), default=0)
-        )
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name, kind in frame.schema.items():
         shown.add_column(heading(name), justify="right" if kind.is_numeric() else "left", overflow="fold")
-    rows = [[_printable(figure(value, name, decimals)) for name, value in row.items()] for row in frame.to_dicts()]
+    rows = [list(map(_printable, row)) for row in as_text(frame, decimals)]
     for row in rows if len(rows) <= _MOST_ROWS else [*rows[:10], ["..."], *rows[-11:]]:
         shown.add_row(*row, style="bold" if row[0] in ("total", ALL) else None)
     say(title, "bold")
@@ -51,7 +48,7 @@ def table(title: str, frame: pl.DataFrame, *, decimals: int | None = None) -> No
 
 def warnings(found: Sequence[str], *, most: int = _MOST_WARNINGS) -> None:
     for warning in found[:most]:
-        say(f"Warning: {warning}", "yellow")
+        say(f"Warning: {shortened(warning)}", "yellow")
     if len(found) > most:
         say(f"{counted(len(found) - most, 'more warning')} are in run.json.", "yellow")
     if found:
@@ -74,7 +71,7 @@ def run(result: Result, out: Path | None) -> None:
     is_segmented = estimates["segment"].n_unique() > 1
     rows = "segment" if is_segmented else "origin"
     chosen = estimates.filter(origin="total") if is_segmented else estimates
-    table(f"Reserve at {valuation}", _side_by_side(chosen, rows))
+    table(f"Reserve at {valuation}", side_by_side(chosen, rows))
     _explanation(tables)
     if "range_summary" in tables:
         _ranges(tables["range_summary"], is_segmented)
@@ -88,7 +85,7 @@ def run(result: Result, out: Path | None) -> None:
     if "truth" in tables:
         table("Against what the simulated claims went on to pay", tables["truth"])
     warnings(record["warnings"])
-    say(f"Results are in {out}")
+    say(f"Results are in {out}: open report.html or reserves.xlsx.")
 
 
 def backtest(result: Result, out: Path | None) -> None:
@@ -100,22 +97,7 @@ def backtest(result: Result, out: Path | None) -> None:
     if "backtest_claim_errors" in tables:
         table("Errors by claim", tables["backtest_claim_errors"])
     warnings(result.warnings)
-    say(f"Results are in {out}")
-
-
-def _side_by_side(estimates: pl.DataFrame, rows: str) -> pl.DataFrame:
-    """A column for each method, and the first claim-level method's unreported part."""
-    wide = estimates.unique(rows, maintain_order=True).select(rows, "latest")
-    wide = wide.join(estimates.pivot("method", index=rows, values="reserve"), on=rows, maintain_order="left")
-    split = estimates.drop_nulls("unreported").unique(rows, keep="first")
-    if not split["unreported"].abs().sum():
-        return wide
-    return wide.join(
-        split.select(rows, pl.col("unreported").alias(f"{split['method'][0]}: unreported")),
-        on=rows,
-        how="left",
-        maintain_order="left",
-    )
+    say(f"Results are in {out}: open report.html or reserves.xlsx.")
 
 
 def _explanation(tables: dict[str, pl.DataFrame]) -> None:

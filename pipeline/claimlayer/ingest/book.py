@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -144,6 +145,9 @@ class Book:
             )
             for segment in self._segments
         )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{self.triangle()._repr_html_()}"
 
     def __repr__(self) -> str:
         return (

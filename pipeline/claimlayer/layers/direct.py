@@ -35,7 +35,7 @@ class Direct:
         self.slopes, self._ranks, tail = self._regress(Ones())
         by_lag = self._by_lag(self.slopes, self._latest, tail)
         self._late_reports = LateReports.of(segment, self.ladder.usable, by_lag.sum(axis=0)[..., 0])
-        self._tail = tail[0]
+        self.tail = tail[0]
         self.point = self._projection(by_lag, self._latest, np.zeros(1, bool), None)
 
     @property
@@ -111,7 +111,7 @@ class Direct:
         paths = block.losses(self.segment.basis)[:, age, None] + (
             self.features.at(block, age) @ self.slopes[age, 0]
         ).cumsum(axis=1)
-        return np.column_stack([paths, paths[:, -1] * self._tail])
+        return np.column_stack([paths, paths[:, -1] * self.tail])
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
         return self.expected_at(block, block.paid.shape[1] - 1)[:, ages]

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from claimlayer.arrays import Floats, ratio
+from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.layers.encoding import Encoding
@@ -14,63 +17,79 @@ from claimlayer.study.model import ModelSection
 MAX_FEATURES = 200
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """The claim's own features, then each carrier times every covariate and, with `trend`, the origin's year."""
+
+    own: Sequence[str]
+    carriers: Sequence[str]
+    inflation: float
+    trend: bool
+
+    def matrix(
+        self, paid: Floats, case_reserve: Floats | None, is_open: Mask | None, years: Floats, terms: Floats
+    ) -> Floats:
+        price = (1 + self.inflation) ** years
+        values = {"intercept": price, "paid": paid, "nil": price * (paid == 0)}
+        values |= {} if is_open is None else {"open": price * is_open, "open:paid": is_open * paid}
+        values |= {} if case_reserve is None else {"case_reserve": case_reserve}
+        if unknown := [name for name in self.own if name not in values]:
+            raise InputError(
+                f"the data has no {listing(unknown)} for the direct model; it has {listing(list(values))}."
+            )
+        terms = np.column_stack([terms, years]) if self.trend else terms
+        return np.column_stack(
+            [*(values[name] for name in self.own), *(values[name][:, None] * terms for name in self.carriers)]
+        )
+
+
 class Features:
-    """Each covariate multiplies the case reserve; without one, paid and the chance of more (open, or else nil)."""
+    """Covariates act through the case reserve; without one, through paid and the chance of more (open, or else nil)."""
 
     def __init__(self, segment: Segment, model: ModelSection) -> None:
-        self._options = model.direct
-        first = next(iter(segment.blocks or ()))
-        known = ["intercept", "paid", *(["open", "open:paid"] if first.is_open is not None else ["nil"])]
-        known += ["case_reserve"] * (first.incurred is not None)
-        self._own = list(model.direct.features or known)
-        if unknown := [name for name in self._own if name not in [*known, "nil"]]:
-            raise InputError(f"model.direct.features: the data has no {listing(unknown)}. It has {listing(known)}.")
+        first, grid = next(iter(segment.blocks or ())), segment.grid
+        usual = ["intercept", "paid", *(["nil"] if first.is_open is None else ["open", "open:paid"])]
+        own = list(model.direct.features or usual + ["case_reserve"] * (first.incurred is not None))
         carriers = (
             ["case_reserve"]
-            if "case_reserve" in self._own
-            else ["open:paid" if "open:paid" in self._own else "paid", "open", "nil"]
+            if "case_reserve" in own
+            else ["open:paid" if "open:paid" in own else "paid", "open", "nil"]
         )
-        self._carriers = [self._own.index(name) for name in carriers if name in self._own]
+        inflation = 0.0 if isinstance(model.inflation, str) else model.inflation
+        self.recipe = Recipe(own, [name for name in carriers if name in own], inflation, model.direct.trend)
 
-        encoding = Encoding.learn(model.formula, segment.covariates)
+        self.encoding = Encoding.learn(model.formula, segment.covariates)
         self._rows = covariate_rows(segment, model.modelled, with_policies=False, by_origin=False)
-        design = encoding.design(self._rows.frame, self._rows.count)
+        design = self.encoding.design(self._rows.frame, self._rows.count)
         self._design, terms = design.matrix[:, 1:], design.names[1:] + ["years"] * model.direct.trend
-        self.names = self._own + [f"{self._own[carrier]}:{term}" for carrier in self._carriers for term in terms]
+        self.names = own + [f"{carrier}:{term}" for carrier in self.recipe.carriers for term in terms]
         if len(self.names) > MAX_FEATURES:
-            raise InputError(f"It would have {len(self.names):,} features, past the limit of {MAX_FEATURES}.")
-        self.warnings = encoding.blanks(segment.covariates)
+            raise InputError(f"it would have {len(self.names):,} features, past the limit of {MAX_FEATURES}.")
+        self.warnings = self.encoding.blanks(segment.covariates)
+        self.warnings += ["direct does not fit inflation; give model.inflation a rate, or set direct.trend."] * (
+            model.inflation == "fitted"
+        )
 
-        grid = segment.grid
+        self._is_weighted = model.direct.weights == "size"
         self._years = (np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months / 12
-        self._prices = (1 + (0.0 if isinstance(model.inflation, str) else model.inflation)) ** self._years
         self._typical = float(np.abs(np.nan_to_num(segment.losses)).max(axis=1).sum() / segment.n_claims)
 
     def at(self, block: ClaimBlock, age: int) -> Floats:
         """Claims x features; zeros for the claims not yet reported."""
-        paid, price = block.paid[:, age], self._prices[block.origin]
-        values = {"intercept": price * (block.report_age <= age), "paid": paid}
-        values["nil"] = values["intercept"] * (paid == 0)
-        if block.is_open is not None:
-            values |= {"open": price * block.is_open[:, age], "open:paid": block.is_open[:, age] * paid}
-        if block.incurred is not None:
-            values["case_reserve"] = block.incurred[:, age] - paid
-        own, terms = (
-            np.column_stack([values[name] for name in self._own]),
-            self._design[self._rows.of_claim[block.claims]],
-        )
-        if self._options.trend:
-            terms = np.column_stack([terms, np.full(len(own), self._years[block.origin])])
-        return np.hstack([own, *(own[:, carrier, None] * terms for carrier in self._carriers)])
+        paid, terms = block.paid[:, age], self._design[self._rows.of_claim[block.claims]]
+        case_reserve = None if block.incurred is None else block.incurred[:, age] - paid
+        is_open = None if block.is_open is None else block.is_open[:, age]
+        matrix = self.recipe.matrix(paid, case_reserve, is_open, np.full(len(paid), self._years[block.origin]), terms)
+        return np.asarray(matrix * (block.report_age <= age)[:, None])
 
     def instruments(self, block: ClaimBlock, age: int, features: Floats) -> Floats:
         """The features times each claim's weight in the regression, which for `size` is 1 over its size.
 
         On paid alone that makes every reported claim count once, which gives the chain ladder's factor.
         """
-        if self._options.weights == "equal":
+        if not self._is_weighted:
             return features
         if self.names == ["paid"]:
             return np.asarray(block.report_age[:, None] <= age, float)
-        money = [place for place, name in enumerate(self._own) if name in ("paid", "case_reserve")]
+        money = [place for place, name in enumerate(self.recipe.own) if name in ("paid", "case_reserve")]
         return ratio(features, np.abs(features[:, money]).sum(axis=1, keepdims=True) + self._typical)

@@ -59,7 +59,7 @@ class Columns:
 
     def __init__(self, design: Design, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
         """`interacted` has an entry for each from-zero kind in use, naming the covariates of its interactions."""
-        self.design = design
+        self.design, self.interacted = design, interacted
         self.n_rows = len(design.matrix)
         self.shared = {DEVELOPED: list(range(len(design.names)))} | {
             kind: [0, *design.columns_within(covariates)] for kind, covariates in interacted.items()

@@ -13,7 +13,7 @@ from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.errors import InputError
 from claimlayer.report.folder import RECORD
 
-_AS_PARQUET = ("claims", "draws", "projections", "backtest_claims", "traces")
+AS_PARQUET = ("claims", "draws", "projections", "backtest_claims", "traces")
 _TYPES: dict[str, pl.DataType] = {
     str(kind): kind
     for kind in (pl.String(), pl.Float64(), pl.Int32(), pl.Int64(), pl.UInt32(), pl.Boolean(), pl.Date())
@@ -32,7 +32,7 @@ def write_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> dict[str, 
     """Returns, for each table, its file and the types of a CSV file's columns."""
     described: dict[str, Any] = {}
     for name, table in tables.items():
-        if name in _AS_PARQUET:
+        if name in AS_PARQUET:
             described[name] = {"file": f"{name}.parquet"}
             try:
                 table.write_parquet(folder / f"{name}.parquet")

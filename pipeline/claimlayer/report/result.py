@@ -13,6 +13,8 @@ from claimlayer.analysis.outcome import Outcome
 from claimlayer.errors import nearest
 from claimlayer.report.files import read_outcome, write_record, write_tables
 from claimlayer.report.folder import whole_folder
+from claimlayer.report.page import page
+from claimlayer.report.workbook import write_workbook
 
 
 class Result:
@@ -54,8 +56,13 @@ class Result:
         """Write the run folder, whole or not at all. An earlier run there is replaced."""
         record = self._outcome.record
         with whole_folder(Path(folder), record["command"]) as draft:
+            (draft / "report.html").write_text(page(self._outcome), encoding="utf-8")
+            write_workbook(self._outcome, draft / "reserves.xlsx")
             write_record(record | {"tables": write_tables(self._outcome.tables, draft)}, draft)
         return Path(folder)
+
+    def _repr_html_(self) -> str:
+        return page(self._outcome, for_notebook=True)
 
     def __repr__(self) -> str:
         record = self._outcome.record

@@ -56,6 +56,10 @@ class Distribution:
     def _moments(self) -> tuple[Floats, Floats]:
         return self.totalled.mean(axis=1), self.totalled.std(axis=1, ddof=1)
 
+    @cached_property
+    def _sorted(self) -> Floats:
+        return np.sort(self.totalled, axis=1)
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the standard deviation, for each origin and then the total."""
         return self._moments
@@ -63,7 +67,7 @@ class Distribution:
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
         """Levels x (origins + 1), interpolated between draws as Excel's PERCENTILE does."""
         places = np.arange(self.draws.shape[1]) * 100 / (self.draws.shape[1] - 1)
-        return np.array([np.interp(levels, places, own) for own in np.sort(self.totalled, axis=1)]).T
+        return np.array([np.interp(levels, places, own) for own in self._sorted]).T
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         """Where outcomes fall, from 0 to 100; a tie counts half."""

@@ -13,6 +13,6 @@ Rate = Annotated[float, Field(gt=-0.5, lt=1)]
 
 class ReportSection(Section):
     title: str | None = None
-    discount: Rate | dict[Annotated[float, Field(ge=0)], Rate] = 0.0
-    risk_margin: float | None = Field(default=None, gt=0, lt=100)
+    discount: Rate | Annotated[dict[Annotated[float, Field(ge=0)], Rate], Field(min_length=1)] = 0.0
+    risk_margin: float = Field(default=75.0, gt=0, lt=100)
     projections: bool = False

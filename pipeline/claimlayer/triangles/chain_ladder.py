@@ -59,7 +59,8 @@ class ChainLadder:
         return _latest(~np.isnan(self.triangle.increments), self.model, 1) & ~self.triangle.named(self.model.exclude)
 
     @cached_property
-    def _weights(self) -> Floats:
+    def weights(self) -> Floats:
+        """Origins x links."""
         return self.usable / self.triangle.exposure(self.model)[:, None]
 
     @cached_property
@@ -73,7 +74,7 @@ class ChainLadder:
 
     def links(self, cumulative: Floats, opinions: Opinions | None = None) -> tuple[Floats, Mask]:
         """(Links + tail) x replicates, and the replicates with a sum that has turned zero or negative."""
-        before, after = link_sums(cumulative, self._weights)
+        before, after = link_sums(cumulative, self.weights)
         degenerate: Mask = np.any(np.minimum(before, after)[self._sound & np.isnan(self._selected[:, 0])] <= 0, axis=0)
         links, tail, no_tail = self._estimate(before, after)
         if opinions:
@@ -96,7 +97,7 @@ class ChainLadder:
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
-        before, after = link_sums(self.triangle.as_replicate, self._weights)
+        before, after = link_sums(self.triangle.as_replicate, self.weights)
         return before[:, 0], after[:, 0]
 
     @cached_property

@@ -1,0 +1,96 @@
+"""What a reader sees first: the reserve, its range, and how and why it differs from the chain ladder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from claimlayer.analysis.walk import FROM_ZERO
+from claimlayer.ingest.book import ALL
+from claimlayer.report.views import Tables
+from claimlayer.report.words import describe_difference, figure, heading
+
+
+@dataclass(frozen=True)
+class Figure:
+    label: str
+    value: str
+    note: str
+
+
+def headline(tables: Tables) -> list[Figure]:
+    return _of_backtest(tables) if "backtest" in tables else _of_run(tables)
+
+
+def _of_run(tables: Tables) -> list[Figure]:
+    totals = tables["estimates"].filter(origin="total")
+    segment = totals["segment"][-1]
+    if segment != ALL and totals["segment"].n_unique() > 1:
+        return [Figure("Reserve", "No total", "No method gave a figure for every segment. See the warnings.")]
+    totals = totals.filter(segment=segment)
+    lead = totals.row(0, named=True)
+    split = f", of which {figure(lead['unreported'])} is unreported" if lead["unreported"] else ""
+    found = [
+        Figure(
+            "Reserve",
+            figure(lead["reserve"]),
+            f"{heading(lead['method'])} method{split}. Paid to date: {figure(lead['latest'])}.",
+        )
+    ]
+    if "range_summary" in tables and len(ranges := tables["range_summary"].filter(segment=segment)):
+        # A range for this book leads, if there is one.
+        own = ranges.sort(pl.col("method").str.starts_with("case"), maintain_order=True).row(0, named=True)
+        found.append(
+            Figure(
+                "90% range",
+                f"{figure(own['p5'])} to {figure(own['p95'])}",
+                f"{heading(own['method'])}. {own['measures']}",
+            )
+        )
+    elif "range_summary" in tables:
+        found.append(Figure("90% range", "No total", "Some segments have no range. Those of the others are below."))
+    walk, ladder = tables["mix"].filter(segment=segment), totals.filter(method="chain_ladder")["reserve"]
+    if lead["method"] != "chain_ladder" and (len(ladder) or len(walk)):
+        base = ladder[0] if len(ladder) else walk["reserve"][0]
+        gap = lead["reserve"] - base
+        cause = _cause(tables, walk, segment) if lead["method"] == "layered" and abs(gap) > 1e-9 * abs(base) else ""
+        share = f" ({gap / abs(base):+.1%})" if base else ""
+        found.append(
+            Figure(
+                "Against the chain ladder",
+                f"{'+' * (gap > 0)}{figure(round(gap, 2))}{share}",
+                f"The chain ladder gives {figure(base)}. {cause}",
+            )
+        )
+    return found
+
+
+def _cause(tables: Tables, walk: pl.DataFrame, segment: str) -> str:
+    step, change = walk[1:].sort(pl.col("change").abs()).select("step", "change").row(-1)
+    cause = "how development from zero is treated" if step == FROM_ZERO else f"the mix of {step}"
+    intervals = tables["mix_difference"].filter(segment=segment).drop_nulls().to_dicts()
+    return " ".join(
+        [f"The main cause is {cause}, at {'+' * (change > 0)}{figure(change)}.", *map(describe_difference, intervals)]
+    )
+
+
+def _of_backtest(tables: Tables) -> list[Figure]:
+    summary = tables["backtest_summary"]
+    lead = summary.row(0, named=True)
+    found = [
+        Figure("Outcomes scored", figure(lead["outcomes"]), "One for each segment and valuation date."),
+        Figure(
+            f"{heading(lead['method'])}: average miss",
+            figure(lead["absolute_error"], "absolute_error") or "None",
+            f"As a share of what followed. Its bias is {figure(lead['bias'], 'bias') or 'none'}.",
+        ),
+    ]
+    for own in summary.drop_nulls("d").head(1).to_dicts():
+        note = f"It should be about 90%. D is {own['d']:.1f}, against a critical value of {own['d_critical']:.1f}."
+        found.append(
+            Figure(
+                f"{heading(own['method'])}: outcomes in the 90% range", figure(own["coverage_90"], "coverage_90"), note
+            )
+        )
+    return found
