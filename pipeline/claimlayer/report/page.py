@@ -19,7 +19,7 @@ from claimlayer.report.sections import segment_sections
 from claimlayer.report.words import shortened
 
 _DETAILED_SEGMENTS, _TABLED_SEGMENTS = 3, 250
-_FIRST_WARNINGS = 3
+_FIRST_WARNINGS = 5
 _NOTEBOOK_SECTIONS = 4
 
 
@@ -115,9 +115,9 @@ def _backtest_sections(tables: views.Tables) -> Iterator[Section]:
 
 
 def _checks(tables: views.Tables, record: Mapping[str, Any]) -> Section:
-    found = f"The data passed every check, with {counted(len(record['warnings']), 'warning')} in all."
+    warned = f" Read the {counted(len(record['warnings']), 'warning')} at the top." * bool(record["warnings"])
     blocks: list[Block] = [
-        Text(found),
+        Text(f"The checks on the data found no fault that stops a run.{warned}"),
         Table(
             views.control_totals(record), "Control totals: the source, less what was left out, is the book", decimals=2
         ),

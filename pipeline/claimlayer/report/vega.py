@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from datetime import date
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -42,7 +44,7 @@ def amount(field: str, title: str, *, zero: bool = True) -> Spec:
     }
 
 
-def number(field: str, title: str, form: str = "~g", *, zero: bool = False) -> Spec:
+def number(field: str, title: str, form: str = ",~f", *, zero: bool = False) -> Spec:
     return {
         "field": field,
         "type": "quantitative",
@@ -87,6 +89,12 @@ def chart(*layers: Spec, title: str | None = None, width: int = WIDE, height: in
 
 
 def to_svg(spec: Spec) -> str:
+    return _rendered(json.dumps(spec | {"config": _CONFIG}))
+
+
+@lru_cache(maxsize=128)
+def _rendered(text: str) -> str:
+    """Cached, as a result is often shown and then saved."""
     import vl_convert
 
-    return vl_convert.vegalite_to_svg(spec | {"config": _CONFIG}, allowed_base_urls=[])
+    return vl_convert.vegalite_to_svg(json.loads(text), allowed_base_urls=[])
