@@ -177,9 +177,14 @@ class Fields:
             self.period_months[name] = max(periods)
         schema = {"spelled": pl.String, "first_day": pl.Date, "last_day": pl.Date}
         self.stages.load("spans", pl.DataFrame([(value, *span) for value, span in spans.items()], schema, orient="row"))
+        # Two statements: given the expression in a join, DuckDB may work it out for every pair of rows.
         self.stages.run(
-            f"create or replace table {lookup} as select {column} as raw, first_day, last_day "
-            f"from (select distinct {column} from {self._rows}) join spans on spelled = {self._date_text(name)}"
+            f"create or replace table spelled_dates as select {column} as raw, {self._date_text(name)} as spelled "
+            f"from (select distinct {column} from {self._rows})"
+        )
+        self.stages.run(
+            f"create or replace table {lookup} as "
+            "select raw, first_day, last_day from spelled_dates join spans using (spelled)"
         )
         self._joins.append(f"left join {lookup} on {lookup}.raw = {column}")
         return lookup
