@@ -58,6 +58,11 @@ def test_model_recovers_its_parameters_and_reports_its_chains(model):
     assert np.abs(errors).max() < 3.5
     assert result.mcmc_checks["trusted"][0]
     assert set(result.traces["chain"]) == {1, 2, 3, 4}
+    assert {name: " ".join(result[name].columns[2:]) for name in ("mcmc", "mcmc_checks", "traces")} == {
+        "mcmc": "parameter mean sd p5 p95 r_hat ess",
+        "mcmc_checks": "draws divergences worst_r_hat least_ess trusted",
+        "traces": "parameter chain draw value",
+    }
 
 
 def test_short_chains_missing_premium_and_zero_losses_are_warned_of_and_compiled_once():

@@ -1,4 +1,3 @@
-import os
 import re
 import shutil
 
@@ -20,8 +19,7 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        # Chromium cannot start its sandbox as root.
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=["--no-sandbox"] * (os.geteuid() == 0))
+        yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
 def opened(browser, result, folder):
