@@ -93,7 +93,10 @@ def backtest(result: Result, out: Path | None) -> None:
     scored = tables["backtest"]
     table("Predicted against what followed", scored.drop("segment") if scored["segment"].n_unique() == 1 else scored)
     table("Scores over all segments and dates", tables["backtest_summary"], decimals=1)
-    say("Errors are shares of the actual. A range is calibrated if D is under its critical value.\n")
+    say(
+        "Errors are shares of the actual. A D over its critical value rejects a range. With under 20 outcomes D shows "
+        "little, so read the percentiles.\n"
+    )
     if "backtest_claim_errors" in tables:
         table("Errors by claim", tables["backtest_claim_errors"])
     warnings(result.warnings)

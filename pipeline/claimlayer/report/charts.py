@@ -20,7 +20,7 @@ from claimlayer.report.vega import (
     number,
     series,
 )
-from claimlayer.report.words import figure, heading
+from claimlayer.report.words import column_decimals, figure, heading
 
 _MOST_POINTS, _BINS = 600, 50
 
@@ -72,7 +72,8 @@ def walk(steps: pl.DataFrame) -> Spec:
             moves.select("step", pl.max_horizontal("reserve", "start").alias("reserve"), "change"),
         ]
     )
-    labels = labels.with_columns(text=pl.Series([figure(round(own, 2)) for own in labels["change"]]))
+    decimals = column_decimals(steps)["reserve"]
+    labels = labels.with_columns(text=pl.Series([figure(own, decimals=decimals) for own in labels["change"]]))
     return chart(
         layer(moves, "bar", shared | {"x2": {"field": "start"}} | series("way", ["Adds", "Takes away"])),
         layer(ends, "tick", shared, color=INK, thickness=3),

@@ -9,7 +9,7 @@ import polars as pl
 from claimlayer.analysis.walk import FROM_ZERO
 from claimlayer.ingest.book import ALL
 from claimlayer.report.views import Tables
-from claimlayer.report.words import describe_difference, figure, heading
+from claimlayer.report.words import decimals_for, describe_difference, figure, heading
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def _of_run(tables: Tables) -> list[Figure]:
         found.append(
             Figure(
                 "Against the chain ladder",
-                f"{'+' * (gap > 0)}{figure(round(gap, 2))}{share}",
+                f"{'+' * (gap > 0)}{figure(gap, decimals=decimals_for(abs(base)))}{share}",
                 f"The chain ladder gives {figure(base)}. {cause}",
             )
         )
@@ -78,16 +78,19 @@ def _cause(tables: Tables, walk: pl.DataFrame, segment: str) -> str:
 def _of_backtest(tables: Tables) -> list[Figure]:
     summary = tables["backtest_summary"]
     lead = summary.row(0, named=True)
+    ladder = summary[1:].filter(method="chain_ladder")["absolute_error"].drop_nulls()
+    beside = "".join(f" The chain ladder's miss is {figure(own, 'absolute_error')}." for own in ladder)
     found = [
         Figure("Outcomes scored", figure(lead["outcomes"]), "One for each segment and valuation date."),
         Figure(
             f"{heading(lead['method'])}: average miss",
             figure(lead["absolute_error"], "absolute_error") or "None",
-            f"As a share of what followed. Its bias is {figure(lead['bias'], 'bias') or 'none'}.",
+            f"As a share of what followed. Its bias is {figure(lead['bias'], 'bias') or 'none'}.{beside}",
         ),
     ]
     for own in summary.drop_nulls("d").head(1).to_dicts():
-        note = f"It should be about 90%. D is {own['d']:.1f}, against a critical value of {own['d_critical']:.1f}."
+        tested = f"D is {own['d']:.1f}, against a critical value of {own['d_critical']:.1f}."
+        note = f"It should be about 90%. {tested if own['outcomes'] >= 20 else 'So few outcomes cannot confirm that.'}"
         found.append(
             Figure(
                 f"{heading(own['method'])}: outcomes in the 90% range", figure(own["coverage_90"], "coverage_90"), note
