@@ -41,6 +41,7 @@ def python_names():
         for name in package.__all__:
             value, name = getattr(package, name), f"{package.__name__}.{name}"
             yield name + (signature(value) if inspect.isfunction(value) else "")
+            yield from (f"{name}.{key}" for key in getattr(value, "__dataclass_fields__", ()) if key[0] != "_")
             for owner in getattr(value, "__mro__", ()):
                 for key, member in vars(owner).items() if owner.__module__.startswith("claimlayer") else ():
                     is_made_by_users = key == "__init__" and hasattr(value, "fit") and owner is value

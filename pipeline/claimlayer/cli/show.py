@@ -81,7 +81,8 @@ def run(result: Result, out: Path | None) -> None:
             tables["risk_parts"].filter(segment=ALL, origin="total").drop("segment", "origin"),
         )
     if "ranking" in tables and len(ranked := tables["ranking"].filter(segment=ALL)) > 1:
-        say(f"On the same resamples, from least variance to most: {', '.join(ranked['method'])}.\n")
+        order = ", ".join(ranked["method"])
+        say(f"On the same resamples, from least variance to most: {order}. This says nothing of bias.\n")
     if "truth" in tables:
         table("Against what the simulated claims went on to pay", tables["truth"])
     warnings(record["warnings"])

@@ -36,7 +36,7 @@ class NewClaims:
 
 def describe_layered(model: Layered) -> dict[str, Any]:
     if model.model.learner != "glm":
-        raise InputError("A model with another learner cannot be saved as JSON; only the GLM can.")
+        raise InputError("Only the GLM can be saved or score new claims; a model with another learner cannot.")
     layers = [
         {
             "formula": model.model.formula_of(age),

@@ -30,15 +30,12 @@ def write_workbook(outcome: Outcome, path: Path) -> None:
         def style(**properties: Any) -> Any:
             return book.add_format(properties)
 
-        figures = [(own.label, own.value, own.note) for own in headline(tables)]
         notes = [
-            ("Valuation date", record["settings"]["valuation_date"], ""),
-            *figures,
-            *(("Warning", "", own) for own in record["warnings"]),
+            ("Valuation date", record["settings"]["valuation_date"]),
+            *((own.label, f"{own.value}. {own.note}") for own in headline(tables)),
+            *(("Warning", own) for own in record["warnings"]),
         ]
-        _write_table(
-            book.add_worksheet("Summary"), style, pl.DataFrame(notes, ["item", "figure", "note"], orient="row")
-        )
+        _write_table(book.add_worksheet("Summary"), style, pl.DataFrame(notes, ["item", "summary"], orient="row"))
         names = sorted(
             (name for name in tables if name not in AS_PARQUET and len(tables[name])),
             key=lambda name: (*_FIRST, name).index(name),
@@ -54,6 +51,9 @@ def write_workbook(outcome: Outcome, path: Path) -> None:
                 write_ladder(book.add_worksheet("Chain ladder"), style, outcome)
         _write_table(book.add_worksheet("Control totals"), style, views.control_totals(record), 2)
         _write_table(book.add_worksheet("Settings"), style, views.settings(record))
+        for sheet in book.worksheets():
+            sheet.set_landscape()
+            sheet.fit_to_pages(1, 0)
     path.write_bytes(stream.getvalue())
 
 
