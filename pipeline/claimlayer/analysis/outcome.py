@@ -67,10 +67,12 @@ class Findings:
             return
         table = self.table(name)
         amounts = pl.selectors.float()
+        lists = pl.selectors.list()
         summed = (
             table.filter(pl.col("segment").n_unique().over(keys[0]) == n_segments)
             .group_by(keys, maintain_order=True)
-            .agg(pl.when(amounts.count() > 0).then(amounts.sum()))
+            .agg(amounts.drop_nulls())  # as lists, which add in one order whatever the threads do
+            .select(*keys, pl.when(lists.list.len() > 0).then(lists.list.sum()))
         )
         self.add(ALL, name, summed)
 

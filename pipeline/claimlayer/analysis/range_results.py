@@ -54,8 +54,8 @@ def add_ranges(study: Study, book: Book, drawn: Mapping[str, dict[str, Distribut
 def _discounting(findings: Findings) -> dict[str, float]:
     """For each segment: its first estimate discounted, over that estimate."""
     flows = findings.table("cash_flows").filter(pl.col("method") == pl.col("method").first().over("segment"))
-    sums = flows.group_by("segment").agg(pl.col("discounted", "amount").sum())
-    return {segment: discounted / amount for segment, discounted, amount in sums.rows() if amount}
+    payments = flows.group_by("segment").agg("discounted", "amount")
+    return {segment: sum(discounted) / sum(amount) for segment, discounted, amount in payments.rows() if sum(amount)}
 
 
 def _add(

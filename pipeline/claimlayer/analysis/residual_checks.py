@@ -56,7 +56,13 @@ def _by_group(table: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(
         table.lazy()
         .group_by(group=key)
-        .agg(cells=pl.len().cast(pl.Int64), mean=own.mean(), relative_sd=own.std() / pl.lit(overall, pl.Float64))
+        .agg(own)  # lists keep their order; a grouped mean adds in whichever order its threads finish
+        .select(
+            "group",
+            cells=own.list.len().cast(pl.Int64),
+            mean=own.list.mean(),
+            relative_sd=own.list.std() / pl.lit(overall, pl.Float64),
+        )
         .sort("group")
         .select(pl.lit(by).alias("by"), pl.all())
         .cast({"group": pl.String})

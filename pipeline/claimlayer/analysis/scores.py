@@ -38,6 +38,14 @@ def pp_points(backtest: pl.DataFrame) -> pl.DataFrame:
 
 
 def claim_errors(claims: pl.DataFrame) -> pl.DataFrame:
-    return claims.group_by("segment", "valuation_date", "method", maintain_order=True).agg(
-        claims=pl.len().cast(pl.Int64), rmse=(_ERROR**2).mean().sqrt(), mae=_ERROR.abs().mean()
+    keys, errors = ("segment", "valuation_date", "method"), pl.col("errors").list
+    return (
+        claims.group_by(keys, maintain_order=True)
+        .agg(errors=_ERROR.abs())
+        .select(
+            *keys,
+            claims=errors.len().cast(pl.Int64),
+            rmse=errors.eval(pl.element() ** 2).list.mean().sqrt(),
+            mae=errors.mean(),
+        )
     )
