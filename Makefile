@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt --editable
 
+# Modules are compiled when first imported, which is quicker than compiling every package on installation.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint validate bench clean
 
 demo: $(VENV)/.has-core
