@@ -50,7 +50,7 @@ def meyers(work: Workbench, *, model: str) -> Distribution:
     from claimlayer.bayes.sampler import Chains
 
     options, count, rng = work.study.ranges.bayes, work.study.ranges.replicates, work.stream(model).generator()
-    ladder = ChainLadder(work.triangle, work.study.model)
+    ladder = work.ladder
     prepared = prepare(model, ladder, options)
     task = Chains(model, prepared.cells, options, int(rng.integers(2**31)))
     chains = [own for _, own in work.runner.map(f"Sampling {model}", task, options.chains, 1)]
@@ -144,7 +144,7 @@ def _convergence(named: dict[str, Floats], diverged: Floats) -> tuple[dict[str, 
 
 
 def verrall(work: Workbench, *, variant: str) -> Distribution:
-    ladder, rng = ChainLadder(work.triangle, work.study.model), work.stream(variant).generator()
+    ladder, rng = work.ladder, work.stream(variant).generator()
     if work.study.model.per_exposure:
         raise InputError("it weights by losses, so it takes no model.per_exposure.")
     scale = None if variant == "verrall_normal" else Residuals.of_ladder(ChainLadder(work.triangle), OdpSection()).scale

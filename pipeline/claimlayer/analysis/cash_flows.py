@@ -9,7 +9,6 @@ from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.report import ReportSection
-from claimlayer.triangles.chain_ladder import ChainLadder
 
 
 def cash_flows(work: Workbench, method: str) -> pl.DataFrame:
@@ -68,7 +67,7 @@ def completed(work: Workbench, method: str) -> pl.DataFrame:
         "age": grid.ages * grid.n_origins,
         "losses": np.where(triangle.future, projected, triangle.cumulative).ravel(),
         "is_projected": triangle.future.ravel(),
-        "weight": np.pad(ChainLadder(triangle, work.study.model).weights, ((0, 0), (1, 0))).ravel(),
+        "weight": np.pad(work.ladder.weights, ((0, 0), (1, 0))).ravel(),
     }
     return pl.DataFrame(columns).fill_nan(None)
 
@@ -77,4 +76,4 @@ def factors(work: Workbench) -> pl.DataFrame:
     """The chain ladder's link from each age; the last is the tail."""
     ages, model = work.segment.grid.ages, work.study.model
     is_given = [age in model.factors for age in ages[1:]]
-    return pl.DataFrame({"age": ages, "link": ChainLadder(work.triangle, model).factors, "is_given": [*is_given, True]})
+    return pl.DataFrame({"age": ages, "link": work.ladder.factors, "is_given": [*is_given, True]})

@@ -17,7 +17,6 @@ from claimlayer.errors import InputError, listing
 from claimlayer.layers import saved
 from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
-from claimlayer.triangles.chain_ladder import ChainLadder
 
 MODEL_FORMAT = 1
 
@@ -29,7 +28,7 @@ def describe(works: Sequence[Workbench], method: str) -> dict[str, Any]:
             return saved.describe_layered(fit)
         if isinstance(fit, Direct):
             return saved.describe_direct(fit)
-        return {"links": ChainLadder(work.triangle, work.study.model).factors.tolist()}
+        return {"links": work.ladder.factors.tolist()}
 
     grid = works[0].segment.grid
     return {

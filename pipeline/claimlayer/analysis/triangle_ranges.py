@@ -87,6 +87,6 @@ def odp_analytic(work: Workbench) -> Distribution:
 
 
 def mack(work: Workbench, *, one_year: bool) -> Distribution:
-    model = Mack(ChainLadder(work.triangle, work.study.model))
+    model = Mack(work.ladder)
     errors = model.one_year_errors(work.horizon) if one_year else model.errors(work.horizon)
     return Analytic.of(work.reserve("chain_ladder"), errors, model.warnings)

@@ -47,6 +47,10 @@ class Workbench:
         return self.triangle.latest - self.triangle.paid_to_date
 
     @cached_property
+    def ladder(self) -> ChainLadder:
+        return ChainLadder(self.triangle, self.study.model)
+
+    @cached_property
     def paid_ladder(self) -> ChainLadder:
         """The chain ladder on paid losses, whose pattern times the payments on an incurred basis."""
         return ChainLadder(replace(self.triangle, cumulative=self.segment.paid))

@@ -35,23 +35,16 @@ _CONFIG = {
 
 def amount(field: str, title: str, *, zero: bool = True) -> Spec:
     labels = "abs(datum.value) < 1000 ? format(datum.value, '.3~f') : replace(format(datum.value, '.4~s'), 'G', 'bn')"
-    return {
-        "field": field,
-        "type": "quantitative",
-        "title": title,
-        "scale": {"zero": zero},
-        "axis": {"labelExpr": labels, "tickCount": 6},
-    }
+    return _quantity(field, title, {"labelExpr": labels}, zero=zero)
 
 
 def number(field: str, title: str, form: str = ",~f", *, zero: bool = False) -> Spec:
-    return {
-        "field": field,
-        "type": "quantitative",
-        "title": title,
-        "scale": {"zero": zero},
-        "axis": {"format": form, "tickCount": 6},
-    }
+    return _quantity(field, title, {"format": form}, zero=zero)
+
+
+def _quantity(field: str, title: str, labels: Spec, *, zero: bool) -> Spec:
+    axis = labels | {"tickCount": 6}
+    return {"field": field, "type": "quantitative", "title": title, "scale": {"zero": zero}, "axis": axis}
 
 
 def category(field: str, title: str | None, values: Sequence[object], *, width: int | None = None) -> Spec:
