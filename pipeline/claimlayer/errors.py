@@ -28,6 +28,10 @@ class InputError(ValueError):
         return f"{len(self.faults)} faults:\n" + "\n".join(f"- {fault}" for fault in self.faults)
 
 
+class SettingError(InputError):
+    """A setting that cannot be applied, such as a formula. If no segment can take it, the fault is the study's."""
+
+
 def nearest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the closest valid name, or lists the choices."""
     choices = list(valid)

@@ -7,7 +7,8 @@ valuation date in whole development periods, so every diagonal is equally long.
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
 
@@ -63,6 +64,14 @@ class Calendar:
 
     def origin_start(self, origin: int) -> int:
         return origin * self.origin_months + self.shift
+
+    def day_in_origin(self, day: date) -> int:
+        """A date's place in its origin, as 32 x whole months + day, which means the same in every origin.
+
+        A month's last day counts as the 31st, so that 28 February also covers the 29th of a leap year.
+        """
+        months = (month_of(day) - self.shift) % self.origin_months
+        return 32 * months + (31 if is_month_end(day) else day.day)
 
     def period_end(self, day: date) -> date:
         """The last day of the development period that holds `day`."""
@@ -124,6 +133,18 @@ class Grid:
         n_origins = calendar.origin_of(valuation_date) - first_origin + 1
         return cls(calendar, valuation_date, first_origin, n_origins, min(n_ages, most_ages or n_ages))
 
+    @classmethod
+    def covering(cls, grids: Sequence[Grid]) -> Grid:
+        """The grid of a Book, which holds every origin and age of its segments' grids."""
+        first = min(grid.first_origin for grid in grids)
+        after = max(grid.first_origin + grid.n_origins for grid in grids)
+        return replace(grids[0], first_origin=first, n_origins=after - first, n_ages=max(grid.n_ages for grid in grids))
+
+    def origins_of(self, part: Grid) -> slice:
+        """Where the origins of a segment's grid stand among these."""
+        start = part.first_origin - self.first_origin
+        return slice(start, start + part.n_origins)
+
     @property
     def _last_month(self) -> int:
         return month_of(self.valuation_date) + self.short_months
@@ -172,6 +193,11 @@ class Grid:
         if is_month_end(self.valuation_date):
             return min(1.0, (month_of(self.valuation_date) + 1 - start) / self.calendar.origin_months)
         return min(1.0, ((self.valuation_date - first).days + 1) / (after - first).days)
+
+    @property
+    def valuation_day(self) -> int:
+        """The valuation date's place in its origin, on the scale of `ClaimBlock.accident_day`."""
+        return self.calendar.day_in_origin(self.valuation_date)
 
     def period_end(self, periods_ahead: int) -> date:
         """The evaluation date that many development periods after the valuation date."""

@@ -12,7 +12,8 @@ with judged as (
             when date < accident_date then null
             when paid is null then 'blank_paid'
             when getvariable('has_incurred') and incurred is null then 'blank_incurred'
-            when getvariable('has_case_reserve') and case_reserve is null then 'blank_case_reserve'
+            when getvariable('has_case_reserve') and case_reserve is null
+                then if(getvariable('blanks_are_unchanged'), 'unchanged_case_reserve', 'blank_case_reserve')
         end as fault
     from records
     where left_out is null and (date is null or date <= getvariable('valuation_date'))

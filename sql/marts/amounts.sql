@@ -1,6 +1,7 @@
 -- One row per known record with a value for the measure in hand, by claim number and age.
+-- A blank case reserve is zero, unless blanks mean no change and the record does not close the claim.
 with known as (
-    select claim_id, date, columns([getvariable('measure')]) as amount
+    select claim_id, date, is_open as status, columns([getvariable('measure')]) as amount
     from records
     where left_out is null and date <= getvariable('valuation_date')
 )
@@ -14,4 +15,8 @@ select
     coalesce(amount, 0) as amount
 from known
 join claims using (claim_id)
-where date >= claims.accident_date and (amount is not null or getvariable('measure') = 'case_reserve')
+where date >= claims.accident_date
+    and (
+        amount is not null
+        or (getvariable('measure') = 'case_reserve' and (not getvariable('blanks_are_unchanged') or status = 0))
+    )

@@ -1,21 +1,28 @@
--- One row, counting reported claims: those first paid in a later period than their report, those with
--- nothing paid yet, and those that have a record from before any payment.
-with reported as (
+-- One row per number of periods since the report, and from the report to the first record and to the first amount,
+-- counting the claims that the source showed on the valuation date. A wait that had not ended by then is null.
+-- A claim known only from a later record is not counted, so such records cannot decide how the source is read.
+with known as (
     select
-        first_date,
-        first_amount_date,
-        (getvariable('valuation_month') - year(report_date) * 12 - month(report_date) + 1)
-            // getvariable('development_months') as periods_since_report,
-        (getvariable('valuation_month') - year(first_date) * 12 - month(first_date) + 1)
-            // getvariable('development_months') as periods_since_record
+        report_date,
+        case when first_date <= getvariable('valuation_date') then first_date end as first_date,
+        case when first_amount_date <= getvariable('valuation_date') then first_amount_date end as first_amount_date
     from first_versions
     where report_date <= getvariable('valuation_date')
+        and (getvariable('has_claims_table') or coalesce(first_date <= getvariable('valuation_date'), true))
+        and coalesce(first_date > getvariable('opening_date'), true)
+),
+periods_back as (
+    select (
+        getvariable('valuation_month') - year(columns(*)) * 12 - month(columns(*)) + 1
+        - (day(columns(*)) > getvariable('valuation_day'))::integer
+    ) // getvariable('development_months') as '\0'
+    from known
 )
 select
-    count(*) filter (first_date <= getvariable('valuation_date') and periods_since_record < periods_since_report) as waited,
-    count(*) filter (first_date > getvariable('valuation_date')) as waiting,
-    count(*) filter (
-        coalesce(first_date <= getvariable('valuation_date'), true)
-        and coalesce(first_amount_date > getvariable('valuation_date'), true)
-    ) as recorded_unpaid
-from reported
+    report_date as since_report,
+    report_date - first_date as until_record,
+    report_date - first_amount_date as until_amount,
+    count(*) as claims
+from periods_back
+group by all
+order by all

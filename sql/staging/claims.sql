@@ -1,18 +1,20 @@
 -- One row per claim reported by the valuation date, in an order that the source's own does not affect.
 -- `rowid` is the claim's number in the marts. A claim is reported no later than its first amount.
--- Where the source lists only claims with payments, it is also reported no earlier.
+-- Where the source lacks the unpaid claims, it is also reported no earlier than its first record, unless that
+-- record opens the history. `accident_day` is the accident's place in its origin: 32 x whole months + day.
 with dated as (
     select
         *,
         row(*columns('^x_')) as covariates,
-        case when getvariable('payments_only') then first_date end as earliest_report,
+        case when not getvariable('lists_unpaid_claims') and first_date > getvariable('opening_date')
+            then first_date end as earliest_report,
         greatest(accident_date, least(coalesce(report_date, first_date), first_amount_date), earliest_report) as reported,
         ((year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
             // getvariable('origin_months'))::integer as origin,
         ((getvariable('valuation_month') - origin * getvariable('origin_months') - getvariable('year_shift'))
             // getvariable('development_months'))::integer as latest_age
     from first_versions
-    where coalesce(report_date, first_date) is not null
+    where first_date is not null or (report_date is not null and getvariable('lists_unpaid_claims'))
 )
 select
     claim_id,
@@ -23,6 +25,8 @@ select
         getvariable('valuation_month') - year(reported) * 12 - month(reported) + 1
         - (day(reported) > getvariable('valuation_day'))::integer
     ) // getvariable('development_months'))::smallint as report_age,
+    (32 * (year(accident_date) * 12 + month(accident_date) - 1
+        - origin * getvariable('origin_months') - getvariable('year_shift')) + day(accident_date))::smallint as accident_day,
     accident_date,
     report_date,
     first_date,

@@ -17,7 +17,7 @@ from meyers_models import PREMIUM, recovery, simulated, study_of
 @pytest.mark.parametrize("model", ["csr", "ccl", "lcl"])
 def test_marginal_density_and_its_gradient_match_a_dense_gaussian(model):
     study = study_of(model, simulated(model, 0, size=5)[0])
-    cells = prepare(model, ChainLadder(Triangle.of(claimlayer.read_book(study)._segments[0])), study.ranges.bayes).cells
+    cells = prepare(model, ChainLadder(Triangle(claimlayer.read_book(study)._segments[0])), study.ranges.bayes).cells
 
     def dense(free):
         shares, own = stats.logistic.cdf(free), free[-1]

@@ -85,13 +85,11 @@ def test_mid_year_valuation_gives_ages_6_18_30_and_reserves_only_accidents_to_da
     study = payments_study(rows, valuation_date="2020-06-30", model={"ibnr": "proportional"})
     assert claimlayer.read_book(study).ages == [6, 18, 30, 42]
     earned, whole = claimlayer.run(study), claimlayer.run(study.replace(calendar={"last_origin": "whole"}))
-    known = {claim: day for claim, day, paid_on, _ in rows if day.year < 2020 and paid_on <= date(2020, 6, 30)}
-    share = np.mean([day.month <= 6 for day in known.values()])
+    first_half = [row for row in rows if row[1].month <= 6]
+    alike = claimlayer.run(payments_study(first_half, valuation_date="2020-06-30", calendar={"last_origin": "whole"}))
     for method in ("layered", "chain_ladder"):
-        np.testing.assert_allclose(
-            column(earned.estimates, method, "ultimate")[:-1],
-            column(whole.estimates, method, "ultimate")[:-1] * [1, 1, 1, share],
-        )
+        expected = [*column(whole.estimates, method)[:-2], column(alike.estimates, "chain_ladder")[-2]]
+        np.testing.assert_allclose(column(earned.estimates, method)[:-1], expected)
     assert any("falls inside origin 2020" in warning for warning in earned.warnings)
 
 

@@ -14,6 +14,7 @@ from books import column, naive_chain_ladder, naive_links, random_claims, refusa
 from claimlayer.analysis.triangle_ranges import bootstrap_of
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.unpaid import Unpaid
 from taylor_ashe import AGE, INCREMENTS, LATEST, ORIGIN, PREMIUM, SEEN, TRIANGLE, run, study
 
 FULL = np.concatenate([np.eye(10)[ORIGIN], np.eye(10)[AGE][:, :, 1:]], axis=2)
@@ -21,7 +22,8 @@ FULL = np.concatenate([np.eye(10)[ORIGIN], np.eye(10)[AGE][:, :, 1:]], axis=2)
 
 def bootstrap(model=None, triangle=TRIANGLE, **odp):
     own = study(model, triangle, odp=odp)
-    return bootstrap_of(own, ChainLadder(Triangle.of(claimlayer.read_book(own)._segments[0]), own.model))
+    ladder = ChainLadder(Triangle(claimlayer.read_book(own)._segments[0]), own.model)
+    return bootstrap_of(Unpaid(ladder, ladder), own.ranges.odp)
 
 
 def rng():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
 
@@ -14,43 +14,45 @@ from threadpoolctl import threadpool_limits
 from claimlayer.analysis import scores, tables
 from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import ESTIMATES, draw_range, with_methods
-from claimlayer.analysis.outcome import Findings, Outcome, record_of
-from claimlayer.analysis.workbench import Workbench
-from claimlayer.arrays import Floats, Ints, ratio
-from claimlayer.errors import InputError
-from claimlayer.ingest.book import Book, Segment, latest_age_of
+from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
+from claimlayer.analysis.unused import unused_in_backtest
+from claimlayer.analysis.workbench import Workbench, with_selected_ages
+from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.errors import InputError, listing
+from claimlayer.ingest.book import ALL, Book, Segment, latest_age_of, latest_of
 from claimlayer.ingest.read import read_book
 from claimlayer.resampling.case import SummedFit
 from claimlayer.resampling.distribution import with_total
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study, span_of
+from claimlayer.triangles.triangle import Triangle
 
 _USUAL_DATES = 3
 
 
 def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcome:
     """What followed is read to the end of the data, also where that is past the study's valuation date."""
-    study = with_methods(study).replace(calendar={"last_origin": "whole"})
+    study = with_methods(study)
     unmodelled = Study(**{key: getattr(study, key) for key in study.model_fields_set - {"model", "exposure"}})
     whole = read_book(study)
     check_against(study, whole)
     later_book = cache(lambda day: read_book(unmodelled.replace(valuation_date=day)))
     dates = sorted({span_of(study, text, "--at")[1] for text in at}) or _usual_dates(whole)
     findings = Findings()
+    findings.warn(ALL, *unused_in_backtest(study, whole), rank=Rank.UNUSED_SETTING)
     for done, day in enumerate(dates):
         runner.progress("Valuation dates", done, len(dates))
-        book = whole if day == whole.valuation_date else read_book(study.replace(valuation_date=day))
-        if book is not whole:
-            findings.warn(
-                "all", *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings)
-            )
-        _score_book(study, runner, book, later_book(_last_date(book)), findings)
+        book = _cut_at(study, whole, day)
+        findings.warn(ALL, *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings))
+        _score_book(runner, whole, book, later_book(_last_date(book)), study, findings)
     runner.progress("Valuation dates", len(dates), len(dates))
-    findings.stop_if_refused_everywhere(study.model.methods or (), len(whole.segments) * len(dates))
+    findings.stop_if_study_is_at_fault(study.model.methods or (), len(whole.segments) * len(dates))
     found = findings.tables()
-    if "backtest_origins" not in found:
-        raise InputError(*findings.warnings())
+    if "backtest_origins" not in found or not set(found["backtest_origins"]["method"]) & set(study.model.methods or ()):
+        raise findings.refusal_of(study.model.methods or ())
     totals = found["backtest_origins"].filter(origin=tables.TOTAL).drop("origin")
+    if totals["actual"].is_null().all():
+        raise InputError(f"There is nothing to score at {listing(dates)}: no projected cell was later observed.")
     found = {
         "backtest": totals,
         "backtest_summary": scores.summary(totals),
@@ -58,7 +60,34 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     } | found
     if "backtest_claims" in found:
         found["backtest_claim_errors"] = scores.claim_errors(found["backtest_claims"])
-    return Outcome(found, record_of("backtest", study, whole, findings.warnings()))
+    return Outcome(found, record_of("backtest", study, whole, findings))
+
+
+def _cut_at(study: Study, whole: Book, day: date) -> Book:
+    """The Book as it stood on a day. calendar.last_exposure speaks of the study's own last origin, not the cut's."""
+    if day == whole.valuation_date:
+        return whole
+    if day > whole.valuation_date:
+        return read_book(study.replace(valuation_date=day))
+    book = read_book(study.replace(valuation_date=day, calendar={"last_exposure": "whole"}))
+    segments = [_with_whole_exposure(segment, _namesake(whole, segment)) for segment in book._segments]
+    return replace(book, _segments=tuple(segments))
+
+
+def _with_whole_exposure(segment: Segment, later: Segment) -> Segment:
+    """A cut whose part origin has the whole period's premium and policies, which the study's own Book has settled."""
+    grid = segment.grid
+    if grid.elapsed_share == 1 or grid.origins[-1] not in later.grid.origins:
+        return segment
+    if segment.premium is not None and later.premium is not None:
+        premium = later.premium[later.grid.origins.index(grid.origins[-1])]
+        segment = replace(segment, premium=np.append(segment.premium[:-1], premium))
+    return replace(segment, exposure=later.exposure) if later.grid.origins == grid.origins else segment
+
+
+def _namesake(book: Book, segment: Segment) -> Segment:
+    """The same segment in a Book of another date, where its commonest spelling may be another."""
+    return next((other for other in book._segments if other.name.casefold() == segment.name.casefold()), segment)
 
 
 def _usual_dates(book: Book) -> list[date]:
@@ -68,7 +97,8 @@ def _usual_dates(book: Book) -> list[date]:
         return [book.valuation_date]
     step = grid.calendar.origin_months // grid.calendar.development_months
     last = max(
-        int(np.flatnonzero(np.nan_to_num(segment.losses).any(axis=1)).max(initial=0)) for segment in book._segments
+        grid.origins_of(segment.grid).start + int(np.flatnonzero(Triangle(segment).has_losses).max(initial=0))
+        for segment in book._segments
     )
     first_back = max(1, (int(grid.elapsed[last]) - 1) // step)
     backs = [
@@ -93,58 +123,125 @@ def _last_date(book: Book) -> date:
 
 @dataclass(frozen=True)
 class _Followed:
-    """What one segment went on to do. `shift` turns its origin numbers into the later Book's."""
+    """What one segment went on to do. `shift` turns its origin numbers into the later Book's.
+
+    By origin, `last_age` is the last age seen later, or -1 if the origin cannot be scored; `actual` is the losses by
+    then, less what was paid at the cut; and `has_moved_on` says whether that is any later than the cut.
+    """
 
     later: Segment
     shift: int
     last_age: Ints
     actual: Floats
+    has_moved_on: Mask
 
     @classmethod
     def of(cls, segment: Segment, later: Segment) -> _Followed:
         grid = segment.grid
         shift = grid.first_origin - later.grid.first_origin
-        losses = later.losses[shift : shift + grid.n_origins, : grid.n_ages]
-        last_age = latest_age_of(losses)
-        return cls(
-            later, shift, last_age, np.nan_to_num(losses[np.arange(len(losses)), last_age]) - segment.paid_to_date
-        )
+        losses = np.full(segment.paid.shape, np.nan)
+        seen = later.recorded_losses[shift : shift + grid.n_origins, : grid.n_ages]
+        losses[: seen.shape[0], : seen.shape[1]] = seen
+        if segment.earned < 1:
+            losses[-1] = np.where(np.isnan(losses[-1]), np.nan, _of_accidents_to_date(segment, later, shift))
+        last_age, latest_age = latest_age_of(losses), latest_age_of(segment.losses)
+        last_age[(last_age < latest_age) | (latest_age < 0)] = -1
+        actual = np.where(last_age >= 0, latest_of(losses) - segment.paid_to_date, 0.0)
+        return cls(later, shift, last_age, actual, last_age > latest_age - bool(grid.short_months))
 
-    def claims(self, origin: int) -> pl.DataFrame:
+    @property
+    def is_shown(self) -> Mask:
+        """By origin and in total. One that is at its last age shows only if its case reserve is in the total."""
+        return np.append(self.has_moved_on | (self.actual != 0), self.has_moved_on.any())
+
+    def claims(self, origin: int) -> pl.DataFrame | None:
         age, basis = self.last_age[origin], self.later.basis
-        blocks = self.later.blocks or ()
-        return pl.concat(
+        parts = [
             pl.DataFrame({"claim_id": block.claim_id, "reached": block.losses(basis)[:, age]})
-            for block in blocks
+            for block in self.later.blocks or ()
             if block.origin == origin + self.shift
+        ]
+        return pl.concat(parts) if parts else None
+
+
+def _of_accidents_to_date(segment: Segment, later: Segment, shift: int) -> Floats:
+    """By age, what a part origin's accidents up to the cut went on to cost. NaN if the data cannot tell them apart."""
+    grid = segment.grid
+    if later.blocks is None or segment.dated_share != segment.earned:
+        return np.full(grid.n_ages, np.nan)
+    losses = np.zeros(grid.n_ages)
+    for block in later.blocks:
+        if block.origin == grid.n_origins - 1 + shift:
+            sums = block.losses(later.basis)[block.accident_day <= grid.valuation_day, : grid.n_ages].sum(axis=0)
+            losses[: len(sums)] += sums
+    return losses
+
+
+def _with_priors_to_last_age(work: Workbench, whole: Book, findings: Findings) -> Workbench:
+    """Bring the loss ratios to the cut's last age, which its pattern takes for the end of development.
+
+    A loss ratio is for the ultimate, which an earlier cut cannot see. The study's own Book says how much of it comes
+    after the cut's last age, and like the loss ratio itself that is hindsight.
+    """
+    model = work.study.model
+    if model.loss_ratio is None or work.book is whole:
+        return work
+    full = Workbench(_namesake(whole, work.segment), whole, work.study, work.runner, ESTIMATES)
+    try:
+        to_ultimate, tail = np.cumprod(full.ladder.factors[::-1])[::-1], work.ladder.factors[-1]
+    except InputError:  # the methods that take a loss ratio will give the cause
+        return work
+    beyond = np.interp(work.segment.grid.ages[-1], full.segment.grid.ages, to_ultimate)
+    if beyond <= 0 or np.isclose(beyond, tail):
+        return work
+    findings.warn(
+        work.segment.name,
+        "model.loss_ratio is for the ultimate, which lies beyond the ages known at an earlier date. The share that "
+        "comes after those ages was taken from the study's own chain ladder, which is hindsight.",
+    )
+    if isinstance(model.loss_ratio, dict):
+        return work.with_model(loss_ratio={origin: value * tail / beyond for origin, value in model.loss_ratio.items()})
+    return work.with_model(loss_ratio=model.loss_ratio * tail / beyond)
+
+
+def _score_book(runner: Runner, whole: Book, book: Book, later: Book, study: Study, findings: Findings) -> None:
+    day = book.valuation_date
+    if book._grid.ages[0] != whole._grid.ages[0] and (study.model.exclude or study.model.factors):
+        findings.warn(
+            ALL,
+            f"model.exclude and model.factors were not used at {day}, whose ages are {listing(book.ages, most=3)}.",
+            rank=Rank.UNUSED_SETTING,
         )
-
-
-def _score_book(study: Study, runner: Runner, book: Book, later: Book, findings: Findings) -> None:
-    day, grid = book.valuation_date, book._grid
-    later_segments = {segment.name.casefold(): segment for segment in later._segments}
-    if grid.elapsed_share < 1:
-        findings.warn("all", f"{day} falls inside an origin, so both sides count that origin's later accidents too.")
     with threadpool_limits(1):
         for done, segment in enumerate(book._segments, start=1):
-            followed = _Followed.of(segment, later_segments[segment.name.casefold()])
-            work = Workbench(
-                segment, study, runner, ESTIMATES, np.arange(grid.n_ages + 1) <= followed.last_age[:, None]
-            )
-            for method in study.model.methods or ():
-                with findings.refusing(segment.name, method, day):
-                    _add_scores(findings, work, method, with_total(work.reserve(method)), None, followed)
-                    _add_claims(findings, work, method, followed)
-            for method in study.ranges.methods or ():
-                with findings.refusing(segment.name, method, day):
-                    distribution = draw_range(work, method)
-                    percentile = distribution.percentile_of(with_total(followed.actual))
-                    _add_scores(findings, work, method, distribution.moments()[0], percentile, followed)
-                    findings.warn(
-                        segment.name,
-                        *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()]),
-                    )
+            segment = with_selected_ages(segment, study, book._grid)
+            followed = _Followed.of(segment, _namesake(later, segment))
+            if segment.earned < 1 and segment.dated_share != segment.earned:
+                findings.warn(
+                    segment.name,
+                    f"{day} falls inside an origin whose later accidents cannot be told from the earlier ones, so that "
+                    'origin is not scored. To score it whole, set calendar.last_origin = "whole".',
+                )
+            limit = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
+            work = _with_priors_to_last_age(Workbench(segment, book, study, runner, ESTIMATES, limit), whole, findings)
+            _score_segment(work, followed, findings)
             runner.progress("Segments", done, len(book.segments))
+
+
+def _score_segment(work: Workbench, followed: _Followed, findings: Findings) -> None:
+    name, day = work.segment.name, work.segment.grid.valuation_date
+    for method in work.study.model.methods or ():
+        with findings.refusing(name, method, day, rank=Rank.NO_ESTIMATE):
+            _add_scores(findings, work, method, with_total(work.reserve(method)), None, followed)
+            _add_claims(findings, work, method, followed)
+    for method in work.study.ranges.methods or ():
+        with findings.refusing(name, method, day):
+            distribution = draw_range(work, method)
+            percentile = distribution.percentile_of(with_total(followed.actual))
+            _add_scores(findings, work, method, distribution.moments()[0], percentile, followed)
+            findings.warn(
+                name, *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()])
+            )
 
 
 def _dated(work: Workbench, table: pl.DataFrame) -> pl.DataFrame:
@@ -156,12 +253,17 @@ def _add_scores(
 ) -> None:
     if not np.isfinite(predicted).all():
         raise InputError("its projection overflows, so some link must be extreme.")
+
+    def shown(figures: Floats | None) -> Floats:
+        """On the Book's origins and then the total, and blank where nothing was scored."""
+        cells = np.full(len(work.book.origins) + 1, np.nan)
+        if figures is not None:
+            cells[[*range(work.place.start, work.place.stop), -1]] = np.where(followed.is_shown, figures, np.nan)
+        return cells
+
     columns = {"predicted": predicted, "actual": with_total(followed.actual), "percentile": percentile}
-    findings.add(
-        work.segment.name,
-        "backtest_origins",
-        _dated(work, tables.by_origin(work.segment.grid.origins, method, columns)),
-    )
+    table = tables.by_origin(work.book.origins, method, {name: shown(figures) for name, figures in columns.items()})
+    findings.add(work.segment.name, "backtest_origins", _dated(work, table.fill_nan(None)))
 
 
 def _add_claims(findings: Findings, work: Workbench, method: str, followed: _Followed) -> None:
@@ -171,7 +273,7 @@ def _add_claims(findings: Findings, work: Workbench, method: str, followed: _Fol
     outcomes = cache(followed.claims)
     for block in segment.blocks or ():
         age = int(followed.last_age[block.origin])
-        if age >= block.paid.shape[1]:
+        if age >= block.paid.shape[1] and (reached := outcomes(block.origin)) is not None:
             paid, latest = block.paid[:, -1], block.losses(segment.basis)[:, -1]
             expected = (
                 latest * growth[block.origin]
@@ -187,7 +289,7 @@ def _add_claims(findings: Findings, work: Workbench, method: str, followed: _Fol
                     "paid": paid,
                 }
             )
-            scored = own.join(outcomes(block.origin), on="claim_id", maintain_order="left")
+            scored = own.join(reached, on="claim_id", how="left", maintain_order="left").fill_null(0.0)
             findings.add(
                 segment.name,
                 "backtest_claims",

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
+from claimlayer.analysis.triangle_ranges import rest_variances
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats
 from claimlayer.bayes import verrall as opinion
@@ -31,14 +32,22 @@ def require_sampler() -> None:
         raise InputError('Meyers\' models need the extra `bayes`. In the checkout: pip install ".[bayes]"') from None
 
 
-def _reserves(work: Workbench, ladder: ChainLadder, steps: Floats, rng: np.random.Generator | None) -> Floats:
-    """Origins x replicates, from future increments. The study's tail is added unless they hold one."""
-    latest = work.triangle.latest[:, None]
-    if steps.shape[1] == work.segment.grid.n_ages:
-        tail = ladder.factors[-1] + (ladder.model.tail_sd * rng.standard_normal(steps.shape[2]) if rng else 0.0)
-        steps = np.concatenate([steps, ((latest + steps.sum(axis=1)) * (tail - 1))[:, None]], axis=1)
-    projection = Projection(latest, steps, np.zeros(1, bool)).earned(work.segment.earned)
-    return np.asarray(within(projection.future, work.horizon) + work.case_reserve[:, None])
+def _developed(work: Workbench, steps: Floats, rng: np.random.Generator | None) -> Projection:
+    """Whole origins' future increments (origins x ages x replicates), with the study's tail added."""
+    ladder, latest = work.ladder, work.triangle.latest[:, None]
+    tail = ladder.factors[-1] + (ladder.model.tail_sd * rng.standard_normal(steps.shape[2]) if rng else 0.0)
+    steps = np.concatenate([steps, ((latest + steps.sum(axis=1)) * (tail - 1))[:, None]], axis=1)
+    return Projection(latest, steps, np.zeros(1, bool))
+
+
+def _reserves(work: Workbench, whole: Projection, rng: np.random.Generator | None) -> Floats:
+    """Origins x replicates. A part origin takes the chain ladder's shares; with `rng`, a short period its error."""
+    unpaid = work.unpaid("chain_ladder")
+    future = unpaid.adjusted(whole, work.triangle.as_replicate, unpaid.shares).future
+    reserves = within(future, work.horizon) + work.case_reserve[:, None]
+    if rng and work.segment.grid.short_months:
+        reserves += np.sqrt(rest_variances(work))[:, None] * rng.standard_normal(reserves.shape)
+    return np.asarray(reserves)
 
 
 def _in_blocks(work: Workbench, draw: Callable[[slice], Floats], count: int) -> Floats:
@@ -60,15 +69,10 @@ def meyers(work: Workbench, *, model: str) -> Distribution:
     chosen = np.arange(max(count, sampled)) % sampled
 
     def reserves(part: slice) -> Floats:
+        parameters = {name: values[chosen[part]] for name, values in flat.items()}
         with np.errstate(over="ignore", invalid="ignore"):
-            return _reserves(
-                work,
-                ladder,
-                future_increments(
-                    model, work.triangle, prepared, {name: own[chosen[part]] for name, own in flat.items()}, rng
-                ),
-                rng,
-            )
+            steps = future_increments(model, work.triangle, prepared, parameters, rng)
+            return _reserves(work, _developed(work, steps, rng), rng)
 
     found = _in_blocks(work, reserves, len(chosen))
     if not np.abs(found).max() < 1e100:
@@ -147,18 +151,21 @@ def verrall(work: Workbench, *, variant: str) -> Distribution:
     ladder, rng = work.ladder, work.stream(variant).generator()
     if work.study.model.per_exposure:
         raise InputError("it weights by losses, so it takes no model.per_exposure.")
-    scale = None if variant == "verrall_normal" else Residuals.of_ladder(ChainLadder(work.triangle), OdpSection()).scale
-    model = opinion.Verrall(ladder, work.study.ranges.bayes.factors, scale)
+    # The scale is that of the data, so it follows the cells that are left in, and not the factors that are selected.
+    unselected = ChainLadder(work.triangle, ladder.model.model_copy(update={"factors": {}}))
+    scale = None if variant == "verrall_normal" else Residuals.of_ladder(unselected, OdpSection()).scale
+    model, tables = opinion.Verrall(ladder, work.study.ranges.bayes.factors, scale), {}
+    if variant == "verrall_bf":
+        _, means, credibility = opinion.bornhuetter_ferguson(model, rng, 1)
+        tables["credibility"] = pl.DataFrame({"origin": work.segment.grid.origins, "credibility": credibility})
+    else:
+        means = _developed(work, model.future(rng, 1)[1][:, :, None], None)
 
-    def draw(count: int) -> tuple[Floats, ...]:
-        return opinion.bornhuetter_ferguson(model, rng, count) if variant == "verrall_bf" else model.future(rng, count)
+    def reserves(part: slice) -> Floats:
+        count = part.stop - part.start
+        if variant == "verrall_bf":
+            return _reserves(work, opinion.bornhuetter_ferguson(model, rng, count)[0], rng)
+        return _reserves(work, _developed(work, model.future(rng, count)[0], rng), rng)
 
-    _, means, *credibility = draw(1)
-    draws = _in_blocks(
-        work, lambda part: _reserves(work, ladder, draw(part.stop - part.start)[0], rng), work.study.ranges.replicates
-    )
-    origins = work.segment.grid.origins
-    tables = {"credibility": pl.DataFrame({"origin": origins, "credibility": credibility[0]})} if credibility else {}
-    return Distribution(
-        draws, _reserves(work, ladder, means[:, :, None], None)[:, 0], warnings=ladder.link_warnings, tables=tables
-    )
+    draws = _in_blocks(work, reserves, work.study.ranges.replicates)
+    return Distribution(draws, _reserves(work, means, None)[:, 0], warnings=ladder.link_warnings, tables=tables)

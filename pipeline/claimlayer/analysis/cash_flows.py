@@ -2,27 +2,55 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.distribution import Distribution
+from claimlayer.study.model import ModelSection
 from claimlayer.study.report import ReportSection
+from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.unpaid import Unpaid
+
+
+def paid_pattern(work: Workbench, method: str) -> Unpaid:
+    """The chain ladder on paid losses, which times the payments of a reserve on the incurred basis.
+
+    Payments go on after the last age until they reach the ultimate. Their tail is therefore that which takes the
+    oldest origins from their paid losses to the method's ultimates.
+    """
+    triangle = work.once("paid triangle", lambda: Triangle(replace(work.segment, basis="paid")))
+    point = work.fit(method).point
+    is_oldest = triangle.latest_age == triangle.latest_age.max()
+    ultimate = (point.latest[:, 0] + point.future.sum(axis=(1, 2)))[is_oldest].sum()
+    tail = max(float(ratio(ultimate, triangle.latest[is_oldest].sum(), 1.0)), 1.0)
+    ladder = ChainLadder(triangle, ModelSection(tail=tail))
+    return Unpaid(ladder, ladder)
+
+
+def timing_of(paid: Unpaid) -> Floats:
+    """Origins x (ages + 1): the share of each origin's reserve that is paid in each cell.
+
+    An origin with nothing paid yet follows the pattern from its age on, and one with no pattern left pays at once.
+    """
+    triangle = paid.triangle
+    pattern = np.diff(np.cumprod([1.0, *paid.ladder.factors]), prepend=0.0) * triangle.future_and_tail
+    timing = triangle.next_cell
+    for amounts in (pattern.clip(min=0), paid.point.future[:, :, 0].clip(min=0)):
+        timing = ratio(amounts, amounts.sum(axis=1, keepdims=True), timing)
+    return timing
 
 
 def cash_flows(work: Workbench, method: str) -> pl.DataFrame:
     """Payments fall in the middle of their period. A tail is paid in the period after the last age."""
-    triangle, grid = work.triangle, work.segment.grid
-    future, rest_of_period = work.fit(method).point.future[:, :, 0], work.case_reserve.sum()
+    grid, future = work.segment.grid, work.fit(method).point.future[:, :, 0]
     if work.segment.basis == "incurred":
-        paid = work.paid_ladder
-        pattern = paid.project(paid.triangle.as_replicate).future[:, :, 0].clip(min=0)
-        future, rest_of_period = (
-            work.reserve(method)[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True), triangle.next_cell),
-            0.0,
-        )
-    amounts = np.concatenate([[rest_of_period], triangle.by_period(future)])
+        future = work.reserve(method)[:, None] * timing_of(paid_pattern(work, method))
+    amounts = work.triangle.by_period(future)
     ends = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
     years = (ends + np.concatenate([[0], ends[:-1]])) / 24
     table = pl.DataFrame(
@@ -60,7 +88,8 @@ def risk_margin(report: ReportSection, distribution: Distribution, discount_fact
 def completed(work: Workbench, method: str) -> pl.DataFrame:
     """Losses to date in every cell, seen or projected. `weight` is that of the link ratio which ends there."""
     triangle, grid = work.triangle, work.segment.grid
-    projected = triangle.latest[:, None] + work.fit(method).point.future[:, :-1, 0].cumsum(axis=1)
+    point = work.fit(method).point
+    projected = point.latest + point.future[:, :-1, 0].cumsum(axis=1)
     columns = {
         "method": method,
         "origin": np.repeat(grid.origins, grid.n_ages),
@@ -77,3 +106,12 @@ def factors(work: Workbench) -> pl.DataFrame:
     ages, model = work.segment.grid.ages, work.study.model
     is_given = [age in model.factors for age in ages[1:]]
     return pl.DataFrame({"age": ages, "link": work.ladder.factors, "is_given": [*is_given, True]})
+
+
+def part_origin(work: Workbench) -> pl.DataFrame:
+    """By age, the share of the chain ladder's whole last origin that is on accidents up to the valuation date."""
+    grid = work.segment.grid
+    shares = work.unpaid("chain_ladder").shares[:-1, 0]
+    return pl.DataFrame({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})[
+        int(grid.reached[-1]) - 1 :
+    ]

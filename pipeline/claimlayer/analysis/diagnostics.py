@@ -10,6 +10,7 @@ import polars as pl
 from claimlayer.analysis.drift import Bands
 from claimlayer.arrays import Floats, ratio
 from claimlayer.layers.curvature import curvature_of
+from claimlayer.layers.estimate import ClaimEstimate
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.records import DEVELOPED
 from claimlayer.layers.residuals import Residuals, residuals
@@ -25,8 +26,9 @@ _SIZES = [
 
 
 class Diagnostics:
-    def __init__(self, model: Layered, bands: Sequence[Bands]) -> None:
-        self.model, self.bands = model, bands
+    def __init__(self, estimate: ClaimEstimate[Layered], bands: Sequence[Bands]) -> None:
+        model = estimate.whole
+        self.estimate, self.model, self.bands = estimate, model, bands
         grid = model.segment.grid
         self._cells = np.zeros((3, grid.n_origins, len(model.layers)))  # actual, expected and the squared errors
         self._sizes, self._levels = np.zeros((3, len(_SIZES))), [np.zeros((3, len(own.names))) for own in bands]
@@ -91,7 +93,7 @@ class Diagnostics:
 
     def influence(self) -> pl.DataFrame:
         """A linear estimate picks the claims. Each effect is exact: the reserve less a refit without the claim."""
-        model, segment = self.model, self.model.segment
+        model, segment = self.estimate, self.model.segment
         own, last = np.zeros(segment.n_claims), np.array([segment.grid.n_ages])
         for block in segment.blocks or ():
             own[block.claims] = model.claim_paths(block, last)[:, 0] - block.losses(segment.basis)[:, -1]

@@ -11,7 +11,7 @@ import polars as pl
 from claimlayer.analysis.tables import TOTAL
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats, Ints, ratio
-from claimlayer.errors import InputError, listing, nearest
+from claimlayer.errors import SettingError, listing, nearest
 from claimlayer.ingest.book import MISSING, Segment
 from claimlayer.ingest.covariates import as_levels
 from claimlayer.layers.roll import sum_by
@@ -75,7 +75,7 @@ class Bands:
 
 
 def drift(bands: Bands) -> pl.DataFrame:
-    claims, losses = bands.claims, Triangle.of(bands.segment).latest_in(bands.losses)
+    claims, losses = bands.claims, Triangle(bands.segment).latest_in(bands.losses)
     shares = {
         f"{name}_share": ratio(own, own.sum(axis=1, keepdims=True), np.nan)
         for name, own in (("claims", claims), ("loss", losses))
@@ -85,7 +85,7 @@ def drift(bands: Bands) -> pl.DataFrame:
 
 def patterns(bands: Bands) -> pl.DataFrame:
     """Each level's own chain ladder: its link from each age, and the share of its ultimate reached by then."""
-    before, after = link_sums(bands.losses, Triangle.of(bands.segment).pairs)
+    before, after = link_sums(bands.losses, Triangle(bands.segment).pairs)
     links = np.vstack([ratio(after, before, 1.0), np.ones(len(bands.names))])
     return bands.table(
         "age", bands.segment.grid.ages, link=links, developed=ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1], np.nan)
@@ -95,8 +95,8 @@ def patterns(bands: Bands) -> pl.DataFrame:
 def implied_links(work: Workbench, method: str) -> pl.DataFrame:
     """As in the paper: each origin's ultimate over its latest, and the ratios of those from one origin to the next."""
     triangle = work.triangle
-    ultimate = triangle.latest + work.fit(method).point.future.sum(axis=(1, 2))
-    ultimate[-1] /= triangle.earned
+    point = work.fit(method).point
+    ultimate = point.latest[:, 0] + point.future.sum(axis=(1, 2))
     ages, origins = np.unique(triangle.latest_age[::-1], return_index=True)
     factors = ratio(ultimate, triangle.latest, np.nan)[::-1][origins[ages >= 0]]
     columns = {
@@ -143,12 +143,12 @@ def _wanted_shares(bands: Bands, scenario: WhatIfSection) -> Floats:
     origins = bands.segment.grid.origins
     if scenario.origin:
         if scenario.origin not in origins or not bands.claims[origins.index(scenario.origin)].any():
-            raise InputError(f"origin {scenario.origin} has no claims. The origins are {listing(origins)}.")
+            raise SettingError(f"origin {scenario.origin} has no claims. The origins are {listing(origins)}.")
         return np.asarray(bands.claims[origins.index(scenario.origin)])
     given, levels = (
         {name.casefold(): share for name, share in (scenario.shares or {}).items()},
         [name.casefold() for name in bands.names],
     )
     if unknown := [name for name in given if name not in levels]:
-        raise InputError(f"{unknown[0]!r} is not a level of {bands.covariate}. {nearest(unknown[0], bands.names)}")
+        raise SettingError(f"{unknown[0]!r} is not a level of {bands.covariate}. {nearest(unknown[0], bands.names)}")
     return np.array([given.get(name, 0.0) for name in levels])

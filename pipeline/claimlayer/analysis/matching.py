@@ -46,7 +46,7 @@ def _unmatched(study: Study, book: Book) -> Iterator[str]:
 
 
 def _exclusions(study: Study, book: Book) -> Iterator[str]:
-    triangles = [Triangle.of(segment) for segment in book._segments] if study.model.exclude else []
+    triangles = [Triangle(segment) for segment in book._segments] if study.model.exclude else []
     for cell in study.model.exclude:
         if not any((triangle.named([cell]) & triangle.observed).any() for triangle in triangles):
             place = f" of segment {cell.segment}" if cell.segment else ""

@@ -13,12 +13,13 @@ from threadpoolctl import threadpool_limits
 from claimlayer.analysis import tables
 from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import ESTIMATES, with_methods
-from claimlayer.analysis.outcome import Findings
-from claimlayer.analysis.run import estimate, run_study
+from claimlayer.analysis.outcome import Findings, Rank
+from claimlayer.analysis.run import estimate, review, run_study
 from claimlayer.analysis.scoring import SavedModel, describe
+from claimlayer.analysis.unused import unused_by_estimator
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.errors import InputError
-from claimlayer.ingest.book import Book
+from claimlayer.ingest.book import ALL, Book
 from claimlayer.resampling.case import SummedFit
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study
@@ -72,11 +73,13 @@ class FittedModel:
         check_against(study, book)
         self._book, self._study = book, study
         (self._method,) = study.model.methods or ()
-        self._work = [Workbench(segment, study, Runner(), ESTIMATES) for segment in book._segments]
+        self._work = [Workbench(segment, book, study, Runner(), ESTIMATES) for segment in book._segments]
         self._findings = Findings()
+        self._findings.warn(ALL, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
         with threadpool_limits(1):
             for work in self._work:
                 estimate(work, self._method, self._findings)
+                review(work, [self._method], self._findings)
         if len(self._work) > 1:
             self._findings.add_total("estimates", ("method", "origin"), len(self._work))
 
@@ -103,7 +106,7 @@ class FittedModel:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._book.warnings, *self._findings.warnings()]
+        return self._findings.warnings(self._book)
 
     def projections(self) -> pl.DataFrame:
         """Each claim's expected losses to date, at each age that it has yet to reach."""

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import platform
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
+from enum import IntEnum
 from importlib import metadata
 from typing import Any
 
 import polars as pl
 
 from claimlayer.analysis.tables import in_segment
-from claimlayer.errors import InputError, listing
+from claimlayer.errors import InputError, SettingError, listing
 from claimlayer.ingest.book import ALL, Book
 from claimlayer.study.study import Study
 
 RUN_FORMAT = 1
+_MOST_DETAILS = 5
 _LIBRARIES = ("claimlayer", "duckdb", "formulaic", "joblib", "numba", "numpy", "polars", "scipy")
 
 
@@ -28,38 +30,67 @@ class Outcome:
     record: dict[str, Any]
 
 
+class Rank(IntEnum):
+    """The order in which warnings are shown."""
+
+    NO_ESTIMATE = 0
+    QUERY = 1  # a figure that an actuary would question at a glance
+    UNUSED_SETTING = 2
+    DATA = 3
+    METHOD = 4
+
+
 @dataclass
 class Findings:
     """Collects each segment's tables and warnings."""
 
     _parts: dict[str, list[pl.DataFrame]] = field(default_factory=lambda: defaultdict(list))
-    _segments_of: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
-    _refusals: dict[str, list[InputError]] = field(default_factory=lambda: defaultdict(list))
+    _details: dict[tuple[Rank, str], dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    _refusals: dict[str, InputError] = field(default_factory=dict)
+    _bad_settings: dict[tuple[str, int], list[SettingError]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, segment: str, name: str, table: pl.DataFrame) -> None:
         self._parts[name].append(in_segment(segment, table))
 
-    def warn(self, segment: str, *warnings: str) -> None:
+    def has(self, name: str) -> bool:
+        return name in self._parts
+
+    def warn(self, segment: str, *warnings: str, rank: Rank = Rank.METHOD) -> None:
         for warning in warnings:
-            if segment not in self._segments_of[warning]:
-                self._segments_of[warning].append(segment)
+            self._details[rank, warning][segment] = ""
+
+    def query(self, segment: str, doubt: str, detail: str) -> None:
+        """Question a figure. Segments with the same doubt share one warning, with their details in place of its {}."""
+        self._details[Rank.QUERY, doubt][segment] = detail
 
     @contextmanager
-    def refusing(self, segment: str, method: str, day: date | None = None) -> Iterator[None]:
-        """A method that cannot be fitted is named with its cause, and the rest go on."""
+    def refusing(
+        self, segment: str, method: str, day: date | None = None, *, rank: Rank = Rank.METHOD, entry: int = 0
+    ) -> Iterator[None]:
+        """A method that cannot be fitted is named with its cause, and the rest go on.
+
+        `entry` tells apart the entries of a setting that is a list.
+        """
         try:
             yield
         except InputError as error:
-            self._refusals[method].append(error)
+            self._refusals.setdefault(method, error)
+            if isinstance(error, SettingError):
+                self._bad_settings[method, entry].append(error)
             dated: dict[str, Any] = {"valuation_date": day} if day else {}
             self.add(segment, "refusals", pl.DataFrame(dated | {"method": method, "cause": str(error)}))
-            self.warn(segment, f"{method} gives no figure{f' at {day}' if day else ''}: {error}")
+            self.warn(segment, f"{method} gives no figure{f' at {day}' if day else ''}: {error}", rank=rank)
 
-    def stop_if_refused_everywhere(self, methods: Iterable[str], n_segments: int) -> None:
-        """Then the fault is in the study, not in one segment's data."""
-        for method in methods:
-            if len(self._refusals[method]) >= n_segments:
-                raise InputError(*(f"{method}: {fault}" for fault in self._refusals[method][0].faults))
+    def stop_if_study_is_at_fault(self, methods: Collection[str], n_segments: int) -> None:
+        """Raise if every segment refused a setting of one of these methods. That is a mistake, and no thin data."""
+        for (method, _), errors in self._bad_settings.items():
+            if method in methods and len(errors) == n_segments:
+                raise InputError(*(f"{method}: {fault}" for fault in errors[0].faults))
+
+    def refusal_of(self, methods: Iterable[str]) -> InputError:
+        """The first cause for which each of these methods gave no figure, for a study that gave none at all."""
+        refused = [method for method in methods if method in self._refusals]
+        return InputError(*(f"{method}: {fault}" for method in refused for fault in self._refusals[method].faults))
 
     def add_total(self, name: str, keys: Sequence[str], n_segments: int) -> None:
         """Sum a table over segments, for those values of the first key that all of them have."""
@@ -82,17 +113,26 @@ class Findings:
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}
 
-    def warnings(self) -> list[str]:
-        """A warning that several segments share stands once."""
-        return [
-            warning
-            if segments == [ALL]
-            else f"Segment{'s' * (len(segments) > 1)} {listing(segments, most=len(segments))}: {warning}"
-            for warning, segments in self._segments_of.items()
-        ]
+    def warnings(self, book: Book) -> list[str]:
+        """The Book's warnings and the run's, in order of rank. One that several segments share stands once."""
+        ranked = [(Rank.DATA, warning) for warning in book.warnings]
+        ranked += [(rank, _worded(text, details)) for (rank, text), details in self._details.items()]
+        return list(dict.fromkeys(warning for _, warning in sorted(ranked, key=lambda pair: pair[0])))
 
 
-def record_of(command: str, study: Study, book: Book, warnings: list[str]) -> dict[str, Any]:
+def _worded(text: str, details: dict[str, str]) -> str:
+    """A warning with the segments that it is about, and each one's detail if it has any."""
+    segments = list(details)
+    if any(details.values()):
+        parts = [f"{detail} in {segment}" if len(details) > 1 else detail for segment, detail in details.items()]
+        more = f"; and {len(parts) - _MOST_DETAILS:,} more" if len(parts) > _MOST_DETAILS else ""
+        text = text.replace("{}", "; ".join(parts[:_MOST_DETAILS]) + more, 1)
+    if segments == [ALL]:
+        return text
+    return f"Segment{'s' if len(segments) > 1 else ''} {listing(segments, most=len(segments))}: {text}"
+
+
+def record_of(command: str, study: Study, book: Book, findings: Findings) -> dict[str, Any]:
     settings = study.model_dump(mode="json") | {"valuation_date": str(book.valuation_date)}
     return {
         "format": RUN_FORMAT,
@@ -105,8 +145,8 @@ def record_of(command: str, study: Study, book: Book, warnings: list[str]) -> di
             "segments": book.segments,
             "origins": book.origins,
             "ages": book.ages,
-            "earned_share": book._segments[0].earned,
+            "earned_share": 1.0 if study.calendar.last_origin == "whole" else book._grid.elapsed_share,
         },
         "control_totals": book.control_totals.to_dicts(),
-        "warnings": list(dict.fromkeys([*book.warnings, *warnings])),
+        "warnings": findings.warnings(book),
     }

@@ -10,9 +10,11 @@ import polars as pl
 
 from claimlayer.analysis import tables
 from claimlayer.analysis.cash_flows import risk_margin
-from claimlayer.analysis.methods import range_methods
+from claimlayer.analysis.methods import range_methods, shifts_the_total
 from claimlayer.analysis.outcome import Findings
+from claimlayer.analysis.queries import query_ranges
 from claimlayer.analysis.residual_checks import tail_tables
+from claimlayer.errors import InputError
 from claimlayer.ingest.book import ALL, Book
 from claimlayer.resampling import combine
 from claimlayer.resampling.analytic import Analytic
@@ -27,6 +29,10 @@ def add_ranges(study: Study, book: Book, drawn: Mapping[str, dict[str, Distribut
     """`drawn` is by method and then by segment. A method has a total only if every segment has it."""
     dependence, by_segment = study.ranges.dependence, {method: dict(own) for method, own in drawn.items()}
     is_segmented = len(book.segments) > 1
+    if shifts_the_total(study, book):
+        sources, by_segment["shifted"] = by_segment["shifted"], {}
+        with findings.refusing(ALL, "shifted"):
+            by_segment["shifted"] = _shifted_to_total(study, book, sources)
     for method, own in by_segment.items():
         if is_segmented and len(own) == len(book.segments):
             parts = combine.resorted(
@@ -44,11 +50,28 @@ def add_ranges(study: Study, book: Book, drawn: Mapping[str, dict[str, Distribut
             if len(parts) <= _MOST_CORRELATED and not isinstance(parts[0], Analytic):
                 findings.add(ALL, "correlations", _correlations(method, book.segments, parts))
     discounting = _discounting(findings)
-    measures = {method: own.measures for method, own in range_methods(study).items()}
-    for segment, method in itertools.product([*book.segments, *[ALL] * is_segmented], by_segment):
-        if distribution := by_segment[method].get(segment):
+    methods = range_methods(study)
+    for segment in [*book.segments, ALL] if is_segmented else book.segments:
+        ranges = {method: own[segment] for method, own in by_segment.items() if segment in own}
+        for method, distribution in ranges.items():
             margin = risk_margin(study.report, distribution, discounting.get(segment, 1.0))
-            _add(findings, book, segment, method, measures[method], distribution, margin)
+            if methods[method].kind == "sampling":  # its percentiles are not this book's
+                margin = margin.clear()
+            _add(findings, book, segment, method, methods[method].measures, distribution, margin)
+        rivals = {
+            method: own for method, own in ranges.items() if methods[method].kind == "outcome" and method != "shifted"
+        }
+        if segment != ALL or not is_segmented:
+            query_ranges(segment, book.origins, rivals, findings)
+
+
+def _shifted_to_total(study: Study, book: Book, sources: dict[str, Distribution]) -> dict[str, Distribution]:
+    shift = study.ranges.shift
+    assert shift is not None and isinstance(shift.to, dict)
+    if len(sources) < len(book.segments):
+        raise InputError(f"ranges.shift.to is for all segments together, and some have no {shift.of} range.")
+    targets = np.array([shift.to.get(origin, np.nan) for origin in book.origins])
+    return dict(zip(sources, combine.shifted_together(list(sources.values()), targets, shift.kind), strict=True))
 
 
 def _discounting(findings: Findings) -> dict[str, float]:

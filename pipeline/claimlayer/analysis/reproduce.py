@@ -83,7 +83,7 @@ def england(request: Request) -> list[Exhibit]:
     )
     book = read_book(study)
     found = run_study(study, request.runner, book).tables
-    ladder = ChainLadder(Triangle.of(book._segments[0]))
+    ladder = ChainLadder(Triangle(book._segments[0]))
     reserve, mean, sd = (
         figures(found[name], method, column)[1:]
         for name, method, column in (
@@ -202,7 +202,7 @@ def larsen(request: Request) -> list[Exhibit]:
     found = run_study(study, request.runner, book).tables
     bootstraps = [figures(found["draws"].filter(origin="total"), f"case_{method}", "reserve") for method in methods]
 
-    triangle, fresh, future = Triangle.of(book._segments[0]), [], []
+    triangle, fresh, future = Triangle(book._segments[0]), [], []
     for number in range(count):
         request.runner.progress("Simulating books", number + 1, count)
         cells = simulate("larsen", seed=(request.seed + 1) * 1_000_003 + number).study("triangle")["losses"]["source"]
@@ -210,8 +210,8 @@ def larsen(request: Request) -> list[Exhibit]:
         fresh.append(square * triangle.observed)
         future.append(square[:, -1].sum() - latest_of(np.where(triangle.observed, square, np.nan)).sum())
     real = [
-        method(triangle).project(np.stack(fresh, axis=2)).future.sum(axis=(0, 1))
-        for method in (ChainLadder, ConstantInflation)
+        method.project(np.stack(fresh, axis=2)).future.sum(axis=(0, 1))
+        for method in (ChainLadder(triangle), ConstantInflation(ChainLadder(triangle)))
     ]
 
     def described(values: Floats) -> list[float]:

@@ -12,7 +12,7 @@ def summary(backtest: pl.DataFrame) -> pl.DataFrame:
     percentile, size = pl.col("percentile").drop_nulls(), pl.col("actual").abs().sum()
     uniform = 100 * pl.int_range(1, percentile.len() + 1) / percentile.len()
     return backtest.group_by("method", maintain_order=True).agg(
-        outcomes=pl.len().cast(pl.Int64),
+        outcomes=pl.col("actual").count().cast(pl.Int64),
         bias=pl.when(size > 0).then(_ERROR.sum() / size),
         absolute_error=pl.when(size > 0).then(_ERROR.abs().sum() / size),
         coverage_50=percentile.is_between(25, 75).mean(),

@@ -12,25 +12,20 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis.workbench import Workbench
-from claimlayer.arrays import Floats, Mask
+from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError, listing
 from claimlayer.layers import saved
 from claimlayer.layers.direct import Direct
+from claimlayer.layers.estimate import ClaimModel
 from claimlayer.layers.layered import Layered
+from claimlayer.resampling.case import SummedFit
 
 MODEL_FORMAT = 1
 
 
 def describe(works: Sequence[Workbench], method: str) -> dict[str, Any]:
-    def segment(work: Workbench) -> dict[str, Any]:
-        fit = work.fit(method)
-        if isinstance(fit, Layered):
-            return saved.describe_layered(fit)
-        if isinstance(fit, Direct):
-            return saved.describe_direct(fit)
-        return {"links": work.ladder.factors.tolist()}
-
-    grid = works[0].segment.grid
+    """The saved form. A segment whose last origin is a part one also holds `part_origin`, the fit for that origin."""
+    grid = works[0].book._grid
     return {
         "format": MODEL_FORMAT,
         "method": method,
@@ -39,12 +34,35 @@ def describe(works: Sequence[Workbench], method: str) -> dict[str, Any]:
         "origin_months": grid.calendar.origin_months,
         "ages": grid.ages,
         "last_origin_age": grid.ages[grid.reached[-1] - 1],
-        "segments": {work.segment.name: segment(work) for work in works},
+        "segments": {work.segment.name: _describe_segment(work, method) for work in works},
     }
 
 
+def _describe_segment(work: Workbench, method: str) -> dict[str, Any]:
+    fit = work.fit(method)
+    if isinstance(fit, SummedFit):
+        links = work.ladder.factors
+        if work.segment.earned == 1:
+            return {"links": links.tolist()}
+        shares = fit.unpaid.shares[:, 0]
+        return {
+            "links": links.tolist(),
+            "part_origin": {"links": (links * ratio(shares[1:], shares[:-1], 1.0)).tolist()},
+        }
+    description = _describe_claim_model(fit.whole)
+    return description | {"part_origin": _describe_claim_model(fit.early)} if fit.early else description
+
+
+def _describe_claim_model(model: ClaimModel) -> dict[str, Any]:
+    if isinstance(model, Layered):
+        return saved.describe_layered(model)
+    assert isinstance(model, Direct)
+    return saved.describe_direct(model)
+
+
 def _score_chain_ladder(model: dict[str, Any], claims: saved.NewClaims) -> tuple[Floats, Mask]:
-    return claims.losses * np.cumprod(model["links"][::-1])[::-1][claims.age], np.zeros(len(claims.age), bool)
+    to_ultimate = np.cumprod(model["links"][::-1])[::-1]
+    return claims.losses * to_ultimate.take(claims.age, mode="clip"), np.zeros(len(claims.age), bool)
 
 
 _SCORERS = {"layered": saved.score_layered, "direct": saved.score_direct, "chain_ladder": _score_chain_ladder}
@@ -80,10 +98,14 @@ class SavedModel:
                 f"The column {segment!r} must name one of the model's segments: {listing(list(model['segments']))}."
             )
         ultimate, is_pooled = np.zeros(len(frame)), np.zeros(len(frame), bool)
+        self._claims(frame, age, paid, case_reserve, is_open)  # so that a fault names its row in the whole frame
+        is_in_last_origin = _numbers(frame, age) <= model["last_origin_age"]
         for name in set(names):
-            own = (names == name).to_numpy()
-            new = self._claims(frame.filter(own), age, paid, case_reserve, is_open)
-            ultimate[own], is_pooled[own] = _SCORERS[model["method"]](model["segments"][name], new)
+            whole, in_segment = model["segments"][name], (names == name).to_numpy()
+            for fit, in_origins in ((whole, ~is_in_last_origin), (whole.get("part_origin", whole), is_in_last_origin)):
+                if (chosen := in_segment & in_origins).any():
+                    new = self._claims(frame.filter(chosen), age, paid, case_reserve, is_open)
+                    ultimate[chosen], is_pooled[chosen] = _SCORERS[model["method"]](fit, new)
         return frame.with_columns(reserve=ultimate - _numbers(frame, paid), ultimate=ultimate, pooled=is_pooled)
 
     def _claims(self, frame: pl.DataFrame, age: str, paid: str, case_reserve: str, is_open: str) -> saved.NewClaims:

@@ -5,12 +5,15 @@ Only such a column moves the reserve for a reason; one that does only one of the
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 from scipy.special import chdtrc
 
 from claimlayer.analysis.drift import Bands
 from claimlayer.arrays import ratio
+from claimlayer.layers.estimate import ClaimEstimate, estimate_with
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.residuals import residuals
 
@@ -18,23 +21,18 @@ SIGNIFICANT = 0.01
 _FEWEST_CLAIMS = 5  # in a level and layer, for its residuals to count in the test
 
 
-def screen(model: Layered) -> pl.DataFrame:
+def screen(layers: ClaimEstimate[Layered]) -> pl.DataFrame:
     """Each column is judged beside the formula's other covariates, whether or not it is among them."""
-    rows = []
-    for name in model.model.screen:
-        if name in model.model.modelled:
-            without, including = model.with_only(set(model.model.modelled) - {name}), model
+    model, rows = layers.whole.model, []
+    for name in model.screen:
+        if name in model.modelled:
+            others = set(model.modelled) - {name}
+            without, including = layers.changed(partial(Layered.with_only, covariates=others)), layers
         else:
-            without, including = model, Layered(model.segment, model.model.adding(name))
-        bands = Bands.of(model.segment, name, model.model)
-        rows.append(
-            (
-                name,
-                *_drift(bands),
-                _prediction(without, bands),
-                float(including.point.future.sum() - without.point.future.sum()),
-            )
-        )
+            without, including = layers, estimate_with(Layered, layers.segment, model.adding(name))
+        bands = Bands.of(layers.segment, name, model)
+        effect = float(including.point.future.sum() - without.point.future.sum())
+        rows.append((name, *_drift(bands), _prediction(without.whole, bands), effect))
     table = pl.DataFrame(rows, ["covariate", "drift", "drift_p", "development_p", "reserve_effect"], orient="row")
     table = table.with_columns(matters=pl.max_horizontal("drift_p", "development_p") < SIGNIFICANT)
     return table.sort("matters", pl.col("reserve_effect").abs(), descending=True).select(

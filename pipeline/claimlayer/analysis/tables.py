@@ -41,9 +41,10 @@ def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | N
 
 
 def estimates(work: Workbench, method: str) -> pl.DataFrame:
-    paid, reserve = with_total(work.triangle.paid_to_date), with_total(work.reserve(method))
+    paid = with_total(work.on_book_origins(work.triangle.paid_to_date))
+    reserve = with_total(work.on_book_origins(work.reserve(method)))
     late = work.fit(method).point.unreported
-    unreported = None if late is None else with_total(late.sum(axis=(1, 2)))
+    unreported = None if late is None else with_total(work.on_book_origins(late.sum(axis=(1, 2))))
     reported = None if unreported is None else reserve - unreported
     columns = {
         "latest": paid,
@@ -52,7 +53,7 @@ def estimates(work: Workbench, method: str) -> pl.DataFrame:
         "unreported": unreported,
         "ultimate": paid + reserve,
     }
-    return by_origin(work.segment.grid.origins, method, columns)
+    return by_origin(work.book.origins, method, columns)
 
 
 def ranges(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:

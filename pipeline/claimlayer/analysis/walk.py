@@ -11,25 +11,34 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis.workbench import Workbench
+from claimlayer.layers.estimate import ClaimEstimate
 from claimlayer.layers.layered import Layered
 
 START, FROM_ZERO = "chain_ladder", "development_from_zero"
+SELECTED, PER_EXPOSURE = "without_selected_factors", "without_exposure_weights"
 _MOST_EXACT = 5  # covariates; the exact shares take a fit for every subset
 
 
-def walk(work: Workbench, model: Layered) -> pl.DataFrame:
-    covariates, case_reserve = sorted(model.model.modelled), work.case_reserve.sum()
+def walk(work: Workbench, layers: ClaimEstimate[Layered]) -> pl.DataFrame:
+    """The layers take neither selected factors nor weights by exposure, so the first steps take those out again."""
+    model, case_reserve = work.study.model, work.case_reserve.sum()
+    covariates = sorted(model.modelled)
 
     @cache
     def reserve(used: frozenset[str]) -> float:
-        own = model if len(used) == len(covariates) else model.with_only(used)
-        return float(own.point.future.sum() + case_reserve)
+        fit = layers if len(used) == len(covariates) else layers.changed(lambda layered: layered.with_only(used))
+        return float(fit.point.future.sum() + case_reserve)
 
-    start = float(work.reserve(START).sum())
+    reached = {START: float(work.reserve(START).sum())}
+    if model.factors:
+        reached[SELECTED] = float(work.with_model(factors={}).reserve(START).sum())
+    if model.per_exposure:
+        reached[PER_EXPOSURE] = float(work.with_model(factors={}, per_exposure=False).reserve(START).sum())
+    reached[FROM_ZERO] = reserve(frozenset())
     shares = dict(zip(covariates, _shares(reserve, covariates), strict=True))
-    changes = [0.0, reserve(frozenset()) - start, *(shares[name] for name in model.model.modelled)]
+    changes = [*np.diff(list(reached.values()), prepend=reached[START]), *(shares[name] for name in model.modelled)]
     return pl.DataFrame(
-        {"step": [START, FROM_ZERO, *model.model.modelled], "change": changes, "reserve": start + np.cumsum(changes)}
+        {"step": [*reached, *model.modelled], "change": changes, "reserve": reached[START] + np.cumsum(changes)}
     )
 
 

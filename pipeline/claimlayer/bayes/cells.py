@@ -91,7 +91,8 @@ def prepare(model: str, ladder: ChainLadder, priors: BayesSection) -> Prepared:
 def _premium(ladder: ChainLadder) -> tuple[Floats, list[str]]:
     """Premium only centres a wide prior on each origin's level, so a stand-in for it changes little."""
     triangle = ladder.triangle
-    if triangle.premium is not None and (triangle.premium > 0).all():
-        return triangle.premium, []
+    premium = triangle.segment.premium
+    if premium is not None and (premium > 0).all():
+        return premium, []
     stand_in = np.full(len(triangle.latest), np.nanmax(np.abs(triangle.cumulative)))
     return stand_in, ["some origin has no premium, so the largest losses to date stand in for every origin's."]

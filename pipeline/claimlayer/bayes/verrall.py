@@ -18,6 +18,7 @@ from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.expected_losses import prior_ultimates
 from claimlayer.triangles.mack import Mack
 from claimlayer.triangles.process import draw_process
+from claimlayer.triangles.triangle import Projection
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Verrall:
         return 1 + rng.standard_gamma(top, count) / rng.standard_gamma(bottom, count), 1 + top / (bottom - 1)
 
     def future(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
-        """Origins x ages x replicates of increments, and their means."""
+        """Origins x ages x replicates of whole origins' increments, and their means."""
         triangle, (links, means) = self.ladder.triangle, self.links(rng, count)
         links = np.concatenate([links, means[:, :, None]], axis=2)
         amount, steps = np.tile(triangle.latest[:, None], count + 1), np.zeros((*triangle.future.shape, count + 1))
@@ -107,13 +108,13 @@ class Verrall:
         return steps[:, :, :-1], steps[:, :, -1]
 
 
-def bornhuetter_ferguson(model: Verrall, rng: np.random.Generator, count: int) -> tuple[Floats, Floats, Floats]:
-    """Origins x (ages + 1) x replicates of increments, their means at the mean pattern, and each origin's credibility.
+def bornhuetter_ferguson(model: Verrall, rng: np.random.Generator, count: int) -> tuple[Projection, Projection, Floats]:
+    """Whole origins' drawn increments, their means at the mean pattern, and each origin's credibility.
 
     An origin's ultimate has a gamma prior with the mean of model.loss_ratio and the CV of model.loss_ratio_cv.
     """
     triangle, settings, scale = model.ladder.triangle, model.ladder.model, model.scale or 1e-12
-    prior = prior_ultimates(triangle, settings)[:, None]
+    prior = prior_ultimates(model.ladder)[:, None]
     links = np.dstack(model.links(rng, count))
     onward = np.cumprod(links[:, ::-1], axis=1)[:, ::-1] * model.ladder.factors[-1]
     developed = 1 / np.concatenate(
@@ -125,9 +126,18 @@ def bornhuetter_ferguson(model: Verrall, rng: np.random.Generator, count: int) -
     mean = credibility * ratio(triangle.latest.clip(min=0)[:, None], reached) + (1 - credibility) * prior
     order = shape + triangle.latest.clip(min=0)[:, None] / scale
     ultimate = mean * rng.standard_gamma(order, mean.shape) / order
-    pattern = np.diff(developed, axis=1, prepend=0.0) * triangle.future_and_tail[:, :, None]
-    return (
-        draw_process(rng, (ultimate[:, None] * pattern)[:, :, :-1], scale, "gamma"),
-        mean[:, -1:] * pattern[:, :, -1],
-        credibility[:, -1],
-    )
+    ultimate[:, -1] = mean[:, -1]  # the last replicate is the mean
+    means = ultimate[:, None] * np.diff(developed, axis=1, prepend=0.0)
+    future = means * triangle.future_and_tail[:, :, None]
+    future[:, :, :-1] = draw_process(rng, future[:, :, :-1], scale, "gamma")
+
+    def projection(replicates: slice) -> Projection:
+        return Projection(
+            triangle.latest[:, None],
+            future[:, :, replicates],
+            np.zeros(1, bool),
+            expected_latest=(ultimate * reached)[:, replicates],
+            expected_step=triangle.latest_in(means)[:, replicates],
+        )
+
+    return projection(slice(-1)), projection(slice(-1, None)), credibility[:, -1]

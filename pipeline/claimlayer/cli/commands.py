@@ -17,6 +17,7 @@ from claimlayer.analysis.reproduce import Request, england, guszcza_lommele, lar
 from claimlayer.analysis.reproduce_meyers import meyers
 from claimlayer.analysis.run import run_study
 from claimlayer.analysis.tables import against_truth
+from claimlayer.analysis.unused import unused_settings
 from claimlayer.api import carry_out
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
@@ -104,7 +105,7 @@ def check(path: Path) -> None:
     study = with_methods(_study_at(path))
     book = read_book(study)
     check_against(study, book)
-    show.book(book, check_formulas(book, study.model.formulas))
+    show.book(book, [*check_formulas(book, study.model.formulas), *unused_settings(study, book)])
 
 
 def simulate(scenario: str, settings: Sequence[str], options: Options, *, layout: str, parquet: bool) -> None:

@@ -72,6 +72,9 @@ def run(result: Result, out: Path | None) -> None:
     rows = "segment" if is_segmented else "origin"
     chosen = estimates.filter(origin="total") if is_segmented else estimates
     table(f"Reserve at {valuation}", side_by_side(chosen, rows))
+    if record["settings"]["model"]["tail"] == "fitted" and "factors" in tables:
+        tails = tables["factors"].unique("segment", keep="last", maintain_order=True)
+        table("The chain ladder's fitted tail", tails.select("segment", "age", "link"))
     _explanation(tables)
     if "range_summary" in tables:
         _ranges(tables["range_summary"], is_segmented)

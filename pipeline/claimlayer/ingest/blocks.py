@@ -35,8 +35,14 @@ class Placing:
     order: Ints
     segment: Ints
     origin: Ints
+    accident_day: Ints
     report_age: Ints
     claim_id: pl.Series
+
+    def claims_of(self, segment: int) -> slice:
+        """Where a segment's claims stand."""
+        first, last = np.searchsorted(self.segment, np.array([segment, segment + 1], self.segment.dtype))
+        return slice(int(first), int(last))
 
     def edges(self) -> list[int]:
         """The first claim of each block, and the number of claims."""
@@ -107,10 +113,12 @@ def _block(
         for measure, array in values.items()
     }
     incurred = totals["paid"] + totals["case_reserve"] if "case_reserve" in totals else totals.get("incurred")
+    segment_start = placing.claims_of(segment).start
     block = ClaimBlock(
-        origin,
-        first - int(np.searchsorted(placing.segment, placing.segment[first])),
+        origin - int(placing.origin[segment_start]),
+        first - segment_start,
         placing.claim_id[first:last],
+        placing.accident_day[first:last],
         report_age,
         totals["paid"] / units,
         None if incurred is None else incurred / units,

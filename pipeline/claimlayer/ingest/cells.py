@@ -14,7 +14,7 @@ from claimlayer.ingest.attributes import type_attributes
 from claimlayer.ingest.book import Segment, latest_age_of, latest_of
 from claimlayer.ingest.checks import run_check
 from claimlayer.ingest.controls import control_totals
-from claimlayer.ingest.exposure import premium_of, read_policies
+from claimlayer.ingest.exposure import read_policies, warn_of_segments_without_losses, with_exposure
 from claimlayer.ingest.records import Records
 from claimlayer.ingest.stages import Stages, sql_of
 from claimlayer.ingest.valuation import marks_periods
@@ -24,36 +24,63 @@ from claimlayer.study.study import Study, span_of
 
 def read_cells(stages: Stages, study: Study, records: Records, valuation: date) -> tuple[list[Segment], pl.DataFrame]:
     """The segments and the control totals."""
-    run_check(stages, "faulty_records", records.locate, silent=("blank_paid",), tolerated=("blank_incurred",))
+    if records.losses.blanks == "no_change":
+        run_check(stages, "faulty_records", records.locate, tolerated=("blank_paid", "blank_incurred"))
+    else:  # a blank leaves its cell missing, which `_warn_of_gaps` reports
+        run_check(stages, "faulty_records", records.locate, silent=("blank_paid", "blank_incurred"))
     stages.stop_on_faults()
     cells = stages.frame(sql_of("marts/cells"))
-    if cells.is_empty():
+    if cells["paid"].is_null().all():
         raise InputError(f"{records.label}: no cell is dated by valuation_date {valuation}.")
-    grid, cells = _placed(study, records, cells, valuation)
-    attributes = type_attributes(stages, study, records, cells, read_policies(stages, study, grid, records.columns))
+    book_grid, cells = _placed(study, records, cells, valuation)
+    policies = read_policies(stages, study, valuation, records.columns)
+    attributes = type_attributes(stages, study, records, cells, policies)
     cells = cells.with_columns(segment=attributes.segment)
     _check_repeats(stages, records, cells)
     stages.stop_on_faults()
 
-    earned = 1.0 if study.calendar.last_origin == "whole" else grid.elapsed_share
+    cells = _with_blanks_filled(records, cells)
     segments, gaps = [], []
-    book = dict.fromkeys(records.measures, 0.0)
-    for (number,), own in sorted(cells.partition_by("segment", as_dict=True).items()):
+    in_book = dict.fromkeys(records.measures, 0.0)
+    standing = dict.fromkeys(records.measures, 0.0)
+    for (number,), given in sorted(cells.partition_by("segment", as_dict=True).items()):
         name, found = attributes.names[number], attributes.policies_of(number)
-        sums = {measure: _cumulative(records, grid, own, measure) for measure in records.measures}
-        book = {measure: book[measure] + latest_of(sums[measure]).sum() for measure in book}
+        grid, given = _on_segment_grid(book_grid, given, found[0] if found else None)
+        sums = {}
+        for measure in records.measures:
+            usable = _usable_cells(records, grid, given, measure)
+            sums[measure] = _cumulative(records, grid, given, usable, measure)
+            in_book[measure] += latest_of(sums[measure]).sum()
+            standing[measure] += _standing(usable, measure)
         incurred = sums["paid"] + sums["case_reserve"] if "case_reserve" in sums else sums.get("incurred")
-        premium = premium_of(study, grid, found[0]) if found else _premium(grid, own)
-        segments.append(Segment(name, grid, study.basis, sums["paid"], incurred, premium, earned))
-        gaps += _gaps(grid, name, own)
+        segment = Segment(
+            name,
+            grid,
+            study.basis,
+            sums["paid"],
+            incurred,
+            _premium(grid, given),
+            earned=1.0 if study.calendar.last_origin == "whole" else grid.elapsed_share,
+            accident_months=grid.calendar.origin_months,
+        )
+        segments.append(with_exposure(stages, study, segment, found))
+        gaps += _gaps(records, segment, given)
+        _warn_of_origins_without_rows(stages, segment, given)
     _warn_of_gaps(stages, records, gaps, segments)
-    if grid.short_months:
+    warn_of_segments_without_losses(stages, attributes.names, segments)
+    if book_grid.short_months:
         stages.warnings.append(
-            f"The last diagonal is {grid.short_months} months short, and its increments are scaled up as if payments "
-            "were even through the period."
+            f"The last diagonal is {book_grid.short_months} months short, and its increments are scaled up as if "
+            "losses were even through the period."
         )
     controls = [
-        control_totals(stages, measure, book[measure], standing=_standing(records, cells, measure), rounding=0.0)
+        control_totals(
+            stages,
+            measure,
+            in_book[measure],
+            standing=standing[measure] if _is_to_date(records, measure) else None,
+            rounding=0.0,
+        )
         for measure in records.measures
     ]
     return segments, pl.concat(controls)
@@ -130,42 +157,112 @@ def _is_to_date(records: Records, measure: str) -> bool:
     return records.losses.to_date or measure == "case_reserve"
 
 
-def _cumulative(records: Records, grid: Grid, cells: pl.DataFrame, measure: str) -> Floats:
-    is_to_date = _is_to_date(records, measure)
-    given = cells.filter("on_diagonal") if is_to_date else cells
-    given = given.fill_null(0) if measure == "case_reserve" else given.drop_nulls(measure)
-    place: tuple[Ints, Ints] = given["origin"].to_numpy(), given["age"].to_numpy()
-    sums, seen = np.zeros(grid.observed.shape), np.zeros(grid.observed.shape, bool)
-    np.add.at(sums, place, given[measure].to_numpy())
-    seen[place] = True
-    if is_to_date:
-        return np.where(seen & grid.observed, sums, np.nan)
-    return np.where(grid.observed, sums.cumsum(axis=1), np.nan)
+def _with_blanks_filled(records: Records, cells: pl.DataFrame) -> pl.DataFrame:
+    """A blank amount to date repeats the one before it where blanks mean no change. A blank case reserve is else 0."""
+    if records.losses.blanks == "no_change":
+        for measure in records.measures:
+            amount = pl.col(measure)
+            if _is_to_date(records, measure):
+                amount = amount.forward_fill().over("segment", "accident_date", order_by="date")
+            cells = cells.with_columns(amount if records.losses.to_date else amount.fill_null(0))
+        cells = cells.drop_nulls("paid")
+    return cells.with_columns(pl.col("case_reserve").fill_null(0))
 
 
-def _standing(records: Records, cells: pl.DataFrame, measure: str) -> float | None:
+def _on_segment_grid(book_grid: Grid, cells: pl.DataFrame, policies: pl.DataFrame | None) -> tuple[Grid, pl.DataFrame]:
+    """The grid from a segment's first origin to its last with a cell or with exposure, and its cells placed on it."""
+    origin = cells["origin"].to_numpy()
+    first, last = int(origin.min()), int(origin.max())
+    if policies is not None:
+        written = policies.filter(pl.col("policies") > 0)["origin"].to_numpy() - book_grid.first_origin
+        last = int(written.max(initial=last))
+    n_ages = int(cells["age"].to_numpy().max()) + 1
+    grid = replace(book_grid, first_origin=book_grid.first_origin + first, n_origins=last - first + 1, n_ages=n_ages)
+    return grid, cells.with_columns(pl.col("origin") - first)
+
+
+def _usable_cells(records: Records, grid: Grid, cells: pl.DataFrame, measure: str) -> pl.DataFrame:
+    """The rows that make up the triangle of a measure.
+
+    Shorter origins may be summed to the calendar's. An amount to date is then usable only if every one of them that
+    had begun gives it; a sum that lacks one would count it as zero.
+    """
+    given = cells.drop_nulls(measure)
     if not _is_to_date(records, measure):
-        return None
-    given = cells.filter("on_diagonal")
-    given = given if measure == "case_reserve" else given.drop_nulls(measure)
-    return float(given.filter(pl.col("age") == pl.col("age").max().over("segment", "origin"))[measure].sum())
+        return given
+    given = given.filter("on_diagonal")
+    parts = cells.select("origin", begun="accident_date").unique()
+    if parts["origin"].is_unique().all():
+        return given
+    diagonals = given.group_by("origin", "age").agg(pl.col("behind").first(), n_given=pl.len())
+    step = grid.calendar.development_months
+    ends = {behind: grid.period_end(-(behind // step)) for behind in diagonals["behind"].unique()}
+    complete = (
+        diagonals.with_columns(end=pl.col("behind").replace_strict(ends, return_dtype=pl.Date))
+        .join(parts, on="origin")
+        .group_by("origin", "age")
+        .agg(is_complete=(pl.col("begun") <= pl.col("end")).sum() <= pl.col("n_given").first())
+        .filter("is_complete")
+    )
+    return given.join(complete, on=["origin", "age"], how="semi", maintain_order="left")
+
+
+def _cumulative(records: Records, grid: Grid, cells: pl.DataFrame, usable: pl.DataFrame, measure: str) -> Floats:
+    """Origins x ages. Origins after the last with a row are there for their exposure, and have nothing to date."""
+    place: tuple[Ints, Ints] = usable["origin"].to_numpy(), usable["age"].to_numpy()
+    sums, seen = np.zeros(grid.observed.shape), np.zeros(grid.observed.shape, bool)
+    np.add.at(sums, place, usable[measure].to_numpy())
+    if not _is_to_date(records, measure):
+        return np.where(grid.observed, sums.cumsum(axis=1), np.nan)
+    seen[place] = True
+    seen[_n_origins_given(cells) :] = True
+    return np.where(seen & grid.observed, sums, np.nan)
+
+
+def _n_origins_given(cells: pl.DataFrame) -> int:
+    return int(cells["origin"].to_numpy().max()) + 1
+
+
+def _standing(usable: pl.DataFrame, measure: str) -> float:
+    """The total of each origin's last amounts."""
+    return float(usable.filter(pl.col("age") == pl.col("age").max().over("origin"))[measure].sum())
 
 
 def _premium(grid: Grid, cells: pl.DataFrame) -> Floats | None:
-    """Each origin's premium as last stated."""
+    """Each origin's premium as last stated; NaN where it, or that of a shorter origin within it, is never stated."""
     if "x_premium" not in cells.columns:
         return None
-    last = cells.drop_nulls("x_premium").unique("accident_date", keep="last").sort("accident_date")
-    return np.bincount(last["origin"], last["x_premium"], grid.n_origins).astype(float)
+    stated = cells.group_by("origin", "accident_date").agg(pl.col("x_premium").drop_nulls().last())
+    stated = stated.sort("accident_date")
+    premium = np.full(grid.n_origins, np.nan)
+    premium[stated["origin"].to_numpy()] = 0.0
+    np.add.at(premium, stated["origin"].to_numpy(), stated["x_premium"].to_numpy())
+    return premium
 
 
-def _gaps(grid: Grid, name: str, cells: pl.DataFrame) -> list[str]:
-    missing = grid.observed.copy()
-    missing[cells["origin"].to_numpy(), cells["age"].to_numpy()] = False
+def _gaps(records: Records, segment: Segment, cells: pl.DataFrame) -> list[str]:
+    """The cells before the valuation date that the data does not give, in words."""
+    grid = segment.grid
+    if records.losses.to_date:
+        missing = grid.observed & (np.isnan(segment.paid) | np.isnan(segment.recorded_losses))
+    else:
+        missing = grid.observed.copy()
+        given = cells.drop_nulls(records.measures)
+        missing[given["origin"].to_numpy(), given["age"].to_numpy()] = False
+        missing[_n_origins_given(cells) :] = False
+        missing |= grid.observed & np.isnan(segment.recorded_losses)
     return [
-        f"{name} {grid.origins[origin]} at {grid.ages[age]} months".removeprefix("all ")
+        f"{segment.name} {grid.origins[origin]} at {grid.ages[age]} months".removeprefix("all ")
         for origin, age in np.argwhere(missing)
     ]
+
+
+def _warn_of_origins_without_rows(stages: Stages, segment: Segment, cells: pl.DataFrame) -> None:
+    if added := segment.grid.origins[_n_origins_given(cells) :]:
+        stages.warnings.append(
+            f"{segment.prefix}Origins {listing(added)} have exposure and no row of losses. They are kept, with nothing "
+            "paid to date."
+        )
 
 
 def _warn_of_gaps(stages: Stages, records: Records, gaps: list[str], segments: list[Segment]) -> None:
@@ -174,9 +271,10 @@ def _warn_of_gaps(stages: Stages, records: Records, gaps: list[str], segments: l
     rule = "Each counts as no payment."
     if records.losses.to_date:
         rule = "They stay missing, and link ratios that need them are left out."
-        if any((latest_age_of(segment.paid) < segment.grid.reached - 1).any() for segment in segments):
+        if any((latest_age_of(segment.recorded_losses) < segment.grid.reached - 1).any() for segment in segments):
             rule += (
-                " An origin with no latest cell is projected from its last one; with none at all it gets no reserve."
+                " An origin with no latest cell is projected from its last one, so its reserve includes what it has "
+                "paid since; with none at all, the chain ladder gives it no reserve."
             )
     stages.warnings.append(
         f"{records.label}: {counted(len(gaps), 'cell')} missing before the valuation date ({listing(gaps, most=3)}). "

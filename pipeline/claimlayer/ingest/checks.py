@@ -46,7 +46,8 @@ _NO_CHANGE = "Each counts as no change since the last amount."
 _WARNINGS = {
     "blank_paid": (*_FAULTS["blank_paid"][:2], _NO_CHANGE),
     "blank_incurred": (*_FAULTS["blank_incurred"][:2], _NO_CHANGE),
-    "blank_case_reserve": ("case reserve", "blank or NA", "Each counts as zero."),
+    "blank_case_reserve": ("case reserve", "blank or NA", 'Each counts as zero; see losses.blanks = "no_change".'),
+    "unchanged_case_reserve": ("case reserve", "blank or NA", f"{_NO_CHANGE} On a closed claim it is zero."),
     "reported_after_amount": (
         "claim",
         "with an amount dated before the report date",

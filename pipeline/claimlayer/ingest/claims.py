@@ -10,18 +10,18 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats
-from claimlayer.errors import InputError, counted
+from claimlayer.errors import InputError
 from claimlayer.ingest import valuation as dates
 from claimlayer.ingest.attributes import Attributes, type_attributes
 from claimlayer.ingest.blocks import Placing, claim_blocks, units_per_amount
-from claimlayer.ingest.book import ClaimBlock, Segment
+from claimlayer.ingest.book import ClaimBlock, Segment, summed_to_triangles
 from claimlayer.ingest.checks import KEY_SEPARATOR, run_check
 from claimlayer.ingest.controls import control_totals
-from claimlayer.ingest.exposure import exposure_of, premium_of, read_policies
+from claimlayer.ingest.exposure import read_policies, warn_of_segments_without_losses, with_exposure
 from claimlayer.ingest.records import REPORT_LAG, Records
 from claimlayer.ingest.shelf import Shelf, Store
 from claimlayer.ingest.stages import Stages, sql_of
+from claimlayer.ingest.unpaid import decide_unpaid_claims
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study, memory_bytes
 
@@ -30,25 +30,35 @@ def read_claims(
     stages: Stages, study: Study, records: Records, valuation: date, days: pl.DataFrame
 ) -> tuple[list[Segment], pl.DataFrame]:
     """The segments and the control totals."""
-    _stage_claims(stages, study, records)
+    _stage_claims(stages, study, records, days)
     grid = _grid(stages, study, records, valuation, days)
-    claims = stages.compact_frame("select claim_id, origin::smallint as origin, report_age, columns('^x_') from claims")
+    claims = stages.compact_frame(
+        "select claim_id, origin::smallint as origin, accident_day, report_age, columns('^x_') from claims"
+    )
     if REPORT_LAG in records.columns and (name := f"x_{records.columns.index(REPORT_LAG)}") not in claims.columns:
         claims = claims.with_columns(pl.col("report_age").alias(name))
-    attributes = type_attributes(stages, study, records, claims, read_policies(stages, study, grid, records.columns))
+    policies = read_policies(stages, study, valuation, records.columns)
+    attributes = type_attributes(stages, study, records, claims, policies)
     stages.stop_on_faults()
 
     order = np.argsort(attributes.segment, kind="stable").astype(np.int32)
     claim_id = claims["claim_id"].gather(order)
     if len(records.losses.claim_id) > 1:
         claim_id = claim_id.str.replace_all(KEY_SEPARATOR, "/", literal=True)
-    origin = claims["origin"].to_numpy()[order] - grid.first_origin
-    placing = Placing(grid, order, attributes.segment[order], origin, claims["report_age"].to_numpy()[order], claim_id)
+    placing = Placing(
+        grid,
+        order,
+        attributes.segment[order],
+        claims["origin"].to_numpy()[order] - grid.first_origin,
+        claims["accident_day"].to_numpy()[order],
+        claims["report_age"].to_numpy()[order],
+        claim_id,
+    )
     del claims
     return _assemble(stages, study, records, placing, attributes, days.filter(pl.col("date") <= valuation))
 
 
-def _stage_claims(stages: Stages, study: Study, records: Records) -> None:
+def _stage_claims(stages: Stages, study: Study, records: Records, days: pl.DataFrame) -> None:
     losses = records.losses
     blanks = ("blank_paid", "blank_incurred")
     is_lenient = losses.blanks == "no_change" or (losses.layout == "wide" and not losses.cumulative)
@@ -65,7 +75,7 @@ def _stage_claims(stages: Stages, study: Study, records: Records) -> None:
         stages.view("staging/first_versions")
     else:
         stages.run("create view first_versions as from claim_versions")
-    stages.set(payments_only=_lists_only_paid_claims(stages, study, records))
+    decide_unpaid_claims(stages, study, records, days["date"][0])
     stages.table("staging/claims")
     stages.run("drop table claim_versions")
     stages.set(
@@ -76,31 +86,6 @@ def _stage_claims(stages: Stages, study: Study, records: Records) -> None:
         - 28 * bool(records.dated_by_period),
     )
     run_check(stages, "faulty_claims", records.locate)
-
-
-def _lists_only_paid_claims(stages: Stages, study: Study, records: Records) -> bool:
-    """A payments file lacks the claims that are reported and unpaid, so its report dates would hide them."""
-    if records.losses.layout != "transactions" or study.claims or not records.has_report:
-        return False
-    waited, waiting, recorded_unpaid = stages.row(sql_of("marts/unpaid_claims"))
-    if recorded_unpaid or waited < 10:
-        return False
-    if waiting:
-        stages.warnings.append(
-            f"{records.label} lists a claim only once it has a payment, so {counted(waiting, 'reported claim')} with "
-            "nothing paid are known only from payments after the valuation date. Any that were still unpaid when the "
-            'file was made are missing, and ibnr = "indicator" then gives too low a reserve. Add a [claims] table, or '
-            "leave out the report date."
-        )
-    else:
-        stages.warnings.append(
-            f"{records.label} lists a claim only once it has a payment, so reported claims with nothing paid are "
-            "missing. "
-            "Each claim therefore counts as reported at its first payment, and the reserve for the missing ones is "
-            "under "
-            "unreported. To split it, add a [claims] table."
-        )
-    return not waiting
 
 
 def _grid(stages: Stages, study: Study, records: Records, valuation: date, days: pl.DataFrame) -> Grid:
@@ -151,8 +136,8 @@ def _assemble(
     shelves: dict[int, Shelf[ClaimBlock]] = defaultdict(lambda: Shelf(store))
     latest = defaultdict(list)
     status = {"is_open": True} if losses.is_open else {}
-    for segment, block, totals in claim_blocks(stages, placing, to_date | status, units=units, memory=memory // 10):
-        shelves[segment].append(block, block.size)
+    for number, block, totals in claim_blocks(stages, placing, to_date | status, units=units, memory=memory // 10):
+        shelves[number].append(block, block.size)
         for measure, total in totals.items():
             latest[measure].append(total)
     controls = [
@@ -165,14 +150,12 @@ def _assemble(
         )
         for measure, is_to_date in to_date.items()
     ]
-    if empty := [name for number, name in enumerate(attributes.names) if number not in shelves]:
-        stages.warnings.append(
-            f"{counted(len(empty), 'segment')} in [exposure] with no claims, such as {empty[0]}, get no reserve."
-        )
-    earned = _earned_share(stages, study, records, placing.grid)
-    segments = [
-        _segment(stages, study, placing, attributes, number, shelf, earned) for number, shelf in sorted(shelves.items())
-    ]
+    starts = dates.later_history_starts(stages, records, placing, attributes.names)
+    segments = []
+    for number, blocks in sorted(shelves.items()):
+        segment = _segment(study, records, placing, attributes, number, blocks, starts.get(number))
+        segments.append(with_exposure(stages, study, segment, attributes.policies_of(number)))
+    warn_of_segments_without_losses(stages, attributes.names, segments)
     return segments, pl.concat(controls)
 
 
@@ -183,50 +166,31 @@ def _standing_total(stages: Stages, measure: str) -> float:
 
 
 def _segment(
-    stages: Stages,
     study: Study,
+    records: Records,
     placing: Placing,
     attributes: Attributes,
     number: int,
     blocks: Shelf[ClaimBlock],
-    earned: float,
+    history_start: date | None,
 ) -> Segment:
-    grid, name = placing.grid, attributes.names[number]
-    first, last = np.searchsorted(placing.segment, np.array([number, number + 1], placing.segment.dtype))
-    sums: dict[str, Floats] = defaultdict(lambda: np.where(grid.observed, 0.0, np.nan))
-    sizes, origins = [], []
-    for block in blocks:
-        sizes.append(len(block))
-        origins.append(block.origin)
-        for measure, amounts in (("paid", block.paid), ("incurred", block.incurred)):
-            if amounts is not None:
-                sums[measure][block.origin, : amounts.shape[1]] += amounts.sum(axis=0)
-    for origin in np.flatnonzero(~grid.observed.any(axis=1)):  # older than the last column and than history
-        sums["paid"][origin, -1] = sum(block.paid[:, -1].sum() for block in blocks if block.origin == origin)
-    premium = exposure = None
-    if found := attributes.policies_of(number):
-        claims = np.bincount(placing.origin[first:last], minlength=grid.n_origins).astype(float)
-        premium, exposure = (premium_of(study, grid, found[0]), exposure_of(stages, study, grid, name, *found, claims))
-    covariates = attributes.covariates[placing.order[first:last]] if attributes.covariates.width else pl.DataFrame()
+    """One segment, on a grid that begins at its first origin with a claim."""
+    book_grid, claims = placing.grid, placing.claims_of(number)
+    first_origin = book_grid.first_origin + int(placing.origin[claims.start])
+    grid = Grid.reaching(book_grid.calendar, book_grid.valuation_date, first_origin, most_ages=records.n_columns)
+    grid = replace(grid, history_start=history_start or book_grid.history_start)
+    paid, incurred = summed_to_triangles(grid, blocks)
+    sizes, origins = zip(*((len(block), block.origin) for block in blocks), strict=True)
     return Segment(
-        name,
+        attributes.names[number],
         grid,
         study.basis,
-        sums["paid"],
-        sums.get("incurred"),
-        premium,
-        earned,
-        blocks,
-        covariates,
-        exposure,
-        tuple(sizes),
-        tuple(origins),
+        paid,
+        incurred,
+        earned=1.0 if study.calendar.last_origin == "whole" else grid.elapsed_share,
+        accident_months=records.months_of("accident_date"),
+        blocks=blocks,
+        covariates=attributes.covariates[placing.order[claims]] if attributes.covariates.width else pl.DataFrame(),
+        block_sizes=sizes,
+        block_origins=origins,
     )
-
-
-def _earned_share(stages: Stages, study: Study, records: Records, grid: Grid) -> float:
-    """Earlier origins show how much of a period's claims has arisen by now; failing them, the calendar does."""
-    if study.calendar.last_origin == "whole" or grid.elapsed_share == 1:
-        return 1.0
-    claims, share = stages.row(sql_of("marts/earned_share"))
-    return float(share) if claims >= 200 and share and records.months_of("accident_date") <= 1 else grid.elapsed_share

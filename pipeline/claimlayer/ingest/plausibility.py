@@ -10,8 +10,9 @@ import polars as pl
 
 from claimlayer.arrays import Floats, ratio
 from claimlayer.errors import counted, listing
-from claimlayer.ingest.book import ALL, MISSING, Segment
-from claimlayer.ingest.records import Records
+from claimlayer.ingest.book import MISSING, Segment
+from claimlayer.ingest.records import REPORT_LAG, Records
+from claimlayer.periods import Grid
 
 _SAMPLE = 30_000
 _ENOUGH = 10
@@ -21,7 +22,7 @@ _AFTER_THE_FACT = re.compile(r"(?i)clos(e|ed|ing|ure)(?![a-z])|settl|finali[sz]|
 def doubts(records: Records, segments: Sequence[Segment], covariates: Sequence[str]) -> Iterator[str]:
     sample = _sample(segments, covariates)
     yield from _wrong_accumulation(records, segments, sample)
-    if segments[0].grid.n_ages == 1:
+    if all(segment.grid.n_ages == 1 for segment in segments):
         yield "The data has only one age, so no development can be estimated and none is in the reserve."
     for segment in segments:
         yield from _thin_diagonals(segment)
@@ -72,22 +73,29 @@ def fallen_to_zero(records: Records, segments: Sequence[Segment]) -> str | None:
 def _thin_diagonals(segment: Segment) -> Iterator[str]:
     """Periods in which far fewer claims moved than the other periods lead one to expect."""
     grid, stride = segment.grid, 1 + segment.n_claims // _SAMPLE
-    moved, claims = np.zeros((2, *grid.observed.shape))
+    moved, reported = np.zeros((2, *grid.observed.shape))
     for block in segment.blocks or ():
         paid = block.paid[::stride]
         moved[block.origin, : paid.shape[1]] += (np.diff(paid, axis=1, prepend=0.0) != 0).sum(axis=0)
-        claims[block.origin] += len(paid)
+        reported[block.origin] += np.bincount(block.report_age[::stride], minlength=grid.n_ages).cumsum()
+    claims = _ultimate_counts(grid, reported)[:, None]
     seen = ~np.isnan(np.diff(segment.paid, axis=1, prepend=0.0))
     expected = claims * ratio((moved * seen).sum(axis=0), (claims * seen).sum(axis=0))
     actual, usual = (np.bincount(-grid.periods_ahead[seen], values[seen]) for values in (moved, expected))
     thin = np.flatnonzero((actual < 0.75 * usual) & (actual < usual - 4.5 * np.sqrt(usual)))
     if len(thin):
-        place = "" if segment.name == ALL else f"Segment {segment.name}: "
         yield (
-            f"{place}In the periods to {listing([grid.period_end(-int(back)) for back in thin[::-1]])}, only "
+            f"{segment.prefix}In the periods to {listing([grid.period_end(-int(back)) for back in thin[::-1]])}, only "
             f"{actual[thin].sum() / usual[thin].sum():.0%} of the usual number of claims had a payment. If records are "
             "missing there, they count as zeros and the reserve is wrong."
         )
+
+
+def _ultimate_counts(grid: Grid, reported: Floats) -> Floats:
+    """Each origin's number of claims once the late ones are in: a chain ladder on the counts reported by each age."""
+    both = grid.observed[:, :-1] & grid.observed[:, 1:]
+    links = ratio((reported[:, 1:] * both).sum(axis=0), (reported[:, :-1] * both).sum(axis=0), 1.0)
+    return np.asarray(reported[:, -1] * np.append(np.cumprod(links[::-1])[::-1], 1.0)[grid.reached - 1])
 
 
 def _sample(segments: Sequence[Segment], covariates: Sequence[str]) -> pl.DataFrame | None:
@@ -128,7 +136,8 @@ def _movement_counts(paid: Floats, steps: Floats) -> dict[str, Floats]:
 
 def _wrong_accumulation(records: Records, segments: Sequence[Segment], sample: pl.DataFrame | None) -> Iterator[str]:
     if sample is None:
-        paid = np.vstack([segment.paid for segment in segments])
+        n_ages = max(segment.grid.n_ages for segment in segments)
+        paid = np.vstack([segment.with_ages(n_ages).paid for segment in segments])
         counts = {
             key: int(values.sum()) for key, values in _movement_counts(paid, np.diff(paid, axis=1, prepend=0.0)).items()
         }
@@ -168,7 +177,9 @@ def _hindsight(name: str, sample: pl.DataFrame) -> str | None:
     if len(moved) >= 10 * _ENOUGH and not isinstance(values.dtype, pl.Enum):
         ranks = moved.select((pl.col(name, "\0last_move", "\0report").rank() / (pl.len() + 1) - 0.5).over("\0origin"))
         own, last_move, report = ranks.to_numpy().T
-        if abs(_correlation(own, last_move)) > max(0.7, abs(_correlation(own, report))):
+        # A covariate may well go with a late report. That excuse is void where claims count as reported when paid.
+        excused = 0.0 if np.array_equal(last_move, report) and name != REPORT_LAG else abs(_correlation(own, report))
+        if abs(_correlation(own, last_move)) > max(0.7, excused):
             return "it all but fixes the age of the claim's last payment"
     return "its name suggests so" if _AFTER_THE_FACT.search(name) else None
 

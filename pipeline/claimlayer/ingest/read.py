@@ -11,6 +11,7 @@ from claimlayer.ingest.plausibility import doubts, fallen_to_zero
 from claimlayer.ingest.records import stage_records
 from claimlayer.ingest.stages import open_stages
 from claimlayer.ingest.valuation import choose_valuation, end_of_data, kept_days
+from claimlayer.periods import Grid
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
 _LEAST_MEMORY = 150_000_000  # that DuckDB needs to work
@@ -39,5 +40,6 @@ def _read(study: Study, extra: Sequence[str]) -> Book:
         if finding := fallen_to_zero(records, segments):
             (stages.warnings if study.valuation_date or not records.n_columns else stages.faults).append(finding)
         stages.stop_on_faults()
+    grid = Grid.covering([segment.grid for segment in segments])
     warnings = dict.fromkeys([*stages.warnings, *doubts(records, segments, covariates)])
-    return Book(controls, tuple(warnings), segments[0].grid, tuple(segments), tuple(stages.inputs), data_end, study)
+    return Book(controls, tuple(warnings), grid, tuple(segments), tuple(stages.inputs), data_end, study)

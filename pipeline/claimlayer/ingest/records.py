@@ -150,6 +150,7 @@ def _create_records(
         has_ids=bool(losses.claim_id),
         has_incurred=bool(losses.incurred),
         has_case_reserve=bool(losses.case_reserve),
+        blanks_are_unchanged=losses.blanks == "no_change",
     )
     if ages:
         stages.view("staging/by_age", "dated")

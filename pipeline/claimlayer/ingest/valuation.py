@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from datetime import date, timedelta
 from itertools import pairwise
 
 import polars as pl
 
 from claimlayer.errors import InputError, counted, listing
+from claimlayer.ingest.blocks import Placing
 from claimlayer.ingest.records import Records
 from claimlayer.ingest.stages import Stages, sql_of
 from claimlayer.periods import Calendar, Grid, is_month_end, month_end, month_of, month_start
@@ -197,3 +199,29 @@ def history_start(stages: Stages, study: Study, records: Records, grid: Grid, da
         "balances."
     )
     return None
+
+
+def later_history_starts(stages: Stages, records: Records, placing: Placing, names: Sequence[str]) -> dict[int, date]:
+    """The segments that join the loss runs late with old claims, as a book taken over does, and the date of each.
+
+    Their earlier ages are unobserved. Taken as zeros, they would give links that no claim ever went through.
+    """
+    if records.losses.layout != "snapshots" or len(names) == 1:
+        return {}
+    grid, starts = placing.grid, {}
+    claims = stages.frame("select accident_date, first_date from claims")[placing.order]
+    known = claims.with_columns(segment=placing.segment).filter(pl.col("first_date") <= grid.valuation_date)
+    ends = [grid.period_end(ahead) for ahead in range(1 - int(grid.elapsed[0]), 1)]
+    seen_ends = [end for end in ends if end >= (grid.history_start or date.min)]
+    for (number,), dated in known.partition_by("segment", as_dict=True).items():
+        first = dated["first_date"].sort()[0]
+        unseen = [end for end in seen_ends if end < first]
+        n_older = int((dated["accident_date"] <= unseen[-1]).sum()) if unseen else 0
+        if n_older >= _TELLING:
+            starts[number] = first
+            stages.warnings.append(
+                f"Segment {names[number]}: history seems to start late. Its first record is dated {first}, yet "
+                f"{counted(n_older, 'claim')} had their accident in earlier periods. Those ages are taken as "
+                "unobserved, not as zeros."
+            )
+    return starts

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats
-from claimlayer.errors import MAX_DESIGN_ENTRIES, MAX_MODEL_COLUMNS, InputError, counted, listing
+from claimlayer.errors import MAX_DESIGN_ENTRIES, MAX_MODEL_COLUMNS, SettingError, counted, listing
 from claimlayer.formula import MAX_BASIS, Formula, parse_formula
 from claimlayer.ingest.book import MISSING, Book
 from claimlayer.ingest.covariates import as_levels, number_as_level
@@ -69,7 +69,7 @@ class Encoding:
     def learn(cls, text: str, claims: pl.DataFrame, policies: pl.DataFrame | None = None) -> Encoding:
         formula = parse_formula(text)
         if absent := [name for name in formula.columns if name not in claims.columns]:
-            raise InputError(f"The Book does not carry {listing(absent)}. Name them in read_book(covariates=...).")
+            raise SettingError(f"The Book does not carry {listing(absent)}. Name them in read_book(covariates=...).")
         levels, medians = {}, {}
         for alias, variable in formula.variables.items():
             values = claims[variable.column]
@@ -80,7 +80,7 @@ class Encoding:
                 seen = as_levels(pl.concat([values, *others]).unique()).sort().cast(pl.String).to_list()
                 levels[alias] = _base_first(seen, variable.base, variable.column)
             elif (median := values.median()) is None:
-                raise InputError(f"The covariate {variable.column!r} is blank for every claim.")
+                raise SettingError(f"The covariate {variable.column!r} is blank for every claim.")
             else:
                 medians[alias] = float(median)  # type: ignore[arg-type]
         encoding = cls(text, levels, medians, {})
@@ -110,7 +110,7 @@ class Encoding:
         matrix = np.ascontiguousarray(built, dtype=float)
         if not np.isfinite(matrix).all():
             broken = [names[column] for column in np.flatnonzero(~np.isfinite(matrix).all(axis=0))]
-            raise InputError(
+            raise SettingError(
                 f"The formula gives no finite value for {listing(broken)} on some claims, as log does at zero."
             )
         terms = [self._term(formula, term, list(columns)) for term, columns in built.model_spec.term_indices.items()]
@@ -135,14 +135,14 @@ class Encoding:
                 for alias in re.findall(r"\bv\d+_", factor)
                 if alias in self.levels and alias != factor
             ]:
-                raise InputError(
+                raise SettingError(
                     f"The formula applies a function to {formula.readable(within[0])!r}, which holds levels, not "
                     "numbers."
                 )
             sizes = [len(self.levels[f]) if f in self.levels else _basis_size(f) for f in factors]
             width += int(np.prod(sizes, dtype=float))
         if width > MAX_MODEL_COLUMNS + len(parsed) or width * n_rows > MAX_DESIGN_ENTRIES:
-            raise InputError(
+            raise SettingError(
                 f"The formula {self.text!r} gives about {width:,} columns on {n_rows:,} distinct rows. The limits are "
                 f"{MAX_MODEL_COLUMNS:,} columns and {MAX_DESIGN_ENTRIES:,} entries: group some levels or round a "
                 "covariate."
@@ -180,7 +180,7 @@ def _base_first(levels: list[str], base: str | None, column: str) -> list[str]:
     spelled = number_as_level(float(base)) if re.fullmatch(r"-?\d+\.\d*", base) else base
     found = [level for level in levels if level.casefold() == spelled.casefold()]
     if not found:
-        raise InputError(f"The base {base!r} is not a level of {column!r}. Its levels are {listing(levels)}.")
+        raise SettingError(f"The base {base!r} is not a level of {column!r}. Its levels are {listing(levels)}.")
     return found + [level for level in levels if level != found[0]]
 
 
@@ -214,7 +214,7 @@ def _parse(formula: Formula, aliased: str) -> Any:
     try:
         return formulaic.Formula(aliased)
     except formulaic.errors.FormulaicError as error:
-        raise InputError(
+        raise SettingError(
             f"The formula {formula.text!r} cannot be read: {formula.readable(str(error).splitlines()[0])}"
         ) from None
 
@@ -228,6 +228,6 @@ def _materialise(formula: Formula, parsed: Any, frame: Any, state: dict[str, Any
             warnings.simplefilter("ignore")  # values that are not finite are refused afterwards
             return spec.get_model_matrix(frame, context={"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs})
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-        raise InputError(
+        raise SettingError(
             f"The formula {formula.text!r} cannot be applied: {formula.readable(str(error).splitlines()[0])}"
         ) from None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.layers.encoding import Encoding
@@ -43,6 +43,17 @@ class Recipe:
         )
 
 
+def _nested_sets(own: Sequence[str], width: int) -> list[Ints]:
+    """Ever larger sets of columns: the core, the claim's own features, and all.
+
+    The core is paid, and the one feature that best says whether more is to come.
+    """
+    signs = [name for name in ("case_reserve", "open", "open:paid", "nil") if name in own]
+    core = [place for place, name in enumerate(own) if name in ("paid", *signs[:1])]
+    sets = dict.fromkeys([tuple(core), tuple(range(len(own))), tuple(range(width))])
+    return [np.array(columns) for columns in sets if columns]
+
+
 class Features:
     """Covariates act through the case reserve; without one, through paid and the chance of more (open, or else nil)."""
 
@@ -66,13 +77,11 @@ class Features:
         if len(self.names) > MAX_FEATURES:
             raise InputError(f"it would have {len(self.names):,} features, past the limit of {MAX_FEATURES}.")
         self.warnings = self.encoding.blanks(segment.covariates)
-        self.warnings += ["direct does not fit inflation; give model.inflation a rate, or set direct.trend."] * (
-            model.inflation == "fitted"
-        )
+        self.nested_sets = _nested_sets(own, len(self.names))
 
         self._is_weighted = model.direct.weights == "size"
         self._years = (np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months / 12
-        self._typical = float(np.abs(np.nan_to_num(segment.losses)).max(axis=1).sum() / segment.n_claims)
+        self._typical = segment.typical_claim
 
     def at(self, block: ClaimBlock, age: int) -> Floats:
         """Claims x features; zeros for the claims not yet reported."""

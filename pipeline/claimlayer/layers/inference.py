@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,19 @@ from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.records import DEVELOPED
 from claimlayer.layers.residuals import fitted_rates, residuals
-from claimlayer.triangles.tail import NO_TAIL
+from claimlayer.triangles.tail import tail_warnings
 
 SCHEMA = {"layer": pl.String, "term": pl.String, "estimate": pl.Float64, "std_error": pl.Float64}
 _POOLED = "develop at the layer's pooled rate, as if it had no covariates"
+
+
+def _by_layers(findings: Iterable[tuple[Layer, Iterable[str]]]) -> list[str]:
+    """Each finding once, after the names of the layers that have it."""
+    layers_of = defaultdict(list)
+    for layer, found in findings:
+        for finding in dict.fromkeys(found):
+            layers_of[finding].append(layer.name)
+    return [f"{listing(names)}: {finding}" for finding, names in layers_of.items()]
 
 
 class Inference:
@@ -101,6 +110,8 @@ class Inference:
         triangle, point = self.model.triangle, self.model.point
         offset, error, squares = self._by_lag.cumsum(axis=2)[:, :, triangle.latest_age]
         exposed = ratio((triangle.future[:, 1:] * triangle.latest[:, None]).T, offset)
+        if self.model.segment.early:  # the last origin is projected by another fit
+            exposed[:, -1] = 0.0
         variance = squares * (1 - ratio(squares, self._by_lag[2].sum(axis=1)[:, None]))
         bias, spread = -(exposed * error).sum(), np.sqrt(np.abs(exposed**2 * variance).sum(axis=0)).sum()
         if abs(bias) > max(3 * spread, 0.01 * abs(point.future.sum())):
@@ -109,21 +120,55 @@ class Inference:
                 f"{'high' if bias > 0 else 'low'}. Add C(report_lag) to the formula."
             )
 
+    def idle_settings(self) -> list[str]:
+        """Warnings about the settings that the layers honour, but that have nothing to act on."""
+        model, settings = self.model, self.model.model
+        has_from_zero = any((layer.records.kind != DEVELOPED).any() for layer in model.layers)
+        reasons: dict[str, str] = {}
+        if not has_from_zero:
+            reason = 'ibnr is "proportional"' if model.cells.proportional else "it has no amounts from zero to act on"
+            reasons |= {key: reason for key in ("inflation", "interactions") if getattr(settings, key)}
+        if not settings.modelled:
+            given = {
+                "interactions": settings.interactions,
+                "shrinkage": settings.shrinkage,
+                "learner": settings.learner != "glm",
+            }
+            reasons |= {key: "the formula has no covariates" for key, is_given in given.items() if is_given}
+        if model.cells.proportional and not self._starts_from_zero():
+            reasons["ibnr"] = "no claim develops from zero"
+        last_age = model.segment.grid.ages[-1]
+        for key in settings.layer_formulas:
+            if int(key.strip("M+")) > last_age:
+                reasons[f"layer_formulas {key}"] = f"the last layer is M{last_age}"
+        warnings = [f"model.{key} was not used by layered: {reason}." for key, reason in reasons.items()]
+        if model.segment.exposure and not model.rows.policies:
+            warnings.append('The policies in [exposure] were not used by layered: ibnr is "proportional".')
+        return warnings
+
+    def _starts_from_zero(self) -> bool:
+        segment = self.model.segment
+        return any((block.losses(segment.basis) == 0).any() for block in segment.blocks or ())
+
+    def thin_warnings(self) -> list[str]:
+        """Where a layer had too little to learn from, with the layers that share each finding."""
+        return _by_layers(
+            (layer, self._pooled(layer, fit)) for layer, fit in zip(self.model.layers, self.model.fits, strict=True)
+        )
+
     def warnings(self) -> list[str]:
         model = self.model
-        layers_of = defaultdict(list)
-        for layer, fit, (estimated, _, _) in zip(model.layers, model.fits, self._layers, strict=True):
-            for finding in dict.fromkeys(
-                [*self._pooled(layer, fit), *self._aliased(layer, fit, estimated), *self._unshared(layer)]
-            ):
-                layers_of[finding].append(layer.name)
+        by_layer = _by_layers(
+            (layer, [*self._pooled(layer, fit), *self._aliased(layer, fit, estimated), *self._unshared(layer)])
+            for layer, fit, (estimated, _, _) in zip(model.layers, model.fits, self._layers, strict=True)
+        )
         found = [
             *(own for encoding in model.encodings.values() for own in encoding.blanks(model.segment.covariates)),
-            *[NO_TAIL] * bool(model.lacks_tail),
+            *tail_warnings(model.model.tail, np.array([fit.amounts.link[0] for fit in model.fits])),
             *self._trend_warnings(),
             *self._lag_warnings(),
         ]
-        found += [f"{listing(names)}: {finding}" for finding, names in layers_of.items()]
+        found += by_layer
         if model.rows.policies and (excess := -model.rows.policies.count.clip(max=0).sum()):
             found.append(
                 f"{counted(round(excess), 'claim')} outnumber the policies of the same origin and covariates. They are "

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask
-from claimlayer.errors import InputError, listing
+from claimlayer.errors import SettingError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
 from claimlayer.layers.cells import Cells, State
 from claimlayer.layers.encoding import Encoding
@@ -30,7 +30,7 @@ from claimlayer.triangles.triangle import Projection, Triangle
 
 class Layered:
     def __init__(self, segment: Segment, model: ModelSection) -> None:
-        self.segment, self.model, self.triangle = segment, model, Triangle.of(segment)
+        self.segment, self.model, self.triangle = segment, model, Triangle(segment)
         _check_layer_names(model, segment.grid)
         is_proportional = model.ibnr == "proportional"
         policy_covariates = segment.exposure.covariates if segment.exposure and not is_proportional else None
@@ -58,7 +58,8 @@ class Layered:
 
     def _estimate(self) -> None:
         self.fits = self.fitter.fit(self.totals)
-        self.tail, self.lacks_tail = (own[0] for own in self._tails(self.fits, 1))
+        tails, lacks_tail = self._tails(self.fits, 1)
+        self.tail, self.lacks_tail = float(tails[0]), lacks_tail[0]
         self.late_reports = self._late_reports() if self.cells.by_lag else None
         self.stand_ins: list[list[Mask | None]] = []  # by layer and kind: the moving cells that get a pooled rate
         self.point = self._project(self.fits, self._views(self.state, self.state, 1))[0]
@@ -130,9 +131,7 @@ class Layered:
             unreported = np.broadcast_to(late[:, :, None], future.shape)
             future = future + unreported
         return [
-            Projection(latest[:, view], future[:, :, view], fallbacks, unreported[:, :, view]).earned(
-                self.segment.earned
-            )
+            Projection(latest[:, view], future[:, :, view], fallbacks, unreported[:, :, view])
             for view in range(n_views)
         ]
 
@@ -208,6 +207,6 @@ def _check_layer_names(model: ModelSection, grid: Grid) -> None:
     for key in model.layer_formulas:
         steps, remainder = divmod(int(key.strip("M+")) - grid.ages[0], grid.calendar.development_months)
         if remainder or steps < 1:
-            raise InputError(
+            raise SettingError(
                 f"model.layer_formulas has {key}, but the layers are {listing([f'M{age}' for age in grid.ages[1:]])}."
             )

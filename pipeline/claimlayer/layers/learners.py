@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from claimlayer.arrays import Floats, Mask, dense, ratio
-from claimlayer.errors import InputError
+from claimlayer.errors import SettingError
 from claimlayer.layers.records import Records
 from claimlayer.layers.solver import Solution, pool
 
@@ -86,7 +86,7 @@ def _fitted(learner: Any, matrix: Floats, rate: Floats, weight: Floats) -> Any:
     try:
         return model.fit(matrix, rate, sample_weight=weight)
     except (TypeError, ValueError) as error:
-        raise InputError(
+        raise SettingError(
             f"model.learner cannot be fitted with sample weights on {len(rate):,} records: {error}"
         ) from None
 

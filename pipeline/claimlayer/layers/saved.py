@@ -126,7 +126,8 @@ def score_direct(saved: dict[str, Any], claims: NewClaims) -> tuple[Floats, Mask
     features = Recipe(**saved["recipe"]).matrix(
         claims.paid, claims.case_reserve, claims.is_open, claims.years, design.matrix[:, 1:]
     )
-    return (claims.losses + (features * np.array(saved["slopes"])[claims.age]).sum(axis=1)) * saved["tail"], is_unknown
+    slopes = np.array(saved["slopes"]).take(claims.age, axis=0, mode="clip")  # a young segment has fewer ages
+    return (claims.losses + (features * slopes).sum(axis=1)) * saved["tail"], is_unknown
 
 
 def _design(saved: dict[str, Any], covariates: pl.DataFrame, count: int) -> tuple[Design, pl.DataFrame, Mask]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from claimlayer.arrays import Floats, Ints
+from claimlayer.ingest.book import EarlyAccidents
 
 
 class Weights(Protocol):
@@ -62,3 +63,17 @@ class Without:
 
     def of_policies(self, counts: Floats) -> Floats:
         return np.outer(counts, np.ones(self.count))
+
+
+class OfEarlyAccidents:
+    """The weights that a resample of the whole segment gives to its early accidents."""
+
+    def __init__(self, weights: Weights, early: EarlyAccidents) -> None:
+        self.count, self._weights, self._sources = weights.count, weights, early.sources
+
+    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
+        source, chosen = self._sources[block]
+        return np.ascontiguousarray(self._weights.of_claims(source, len(chosen))[chosen])
+
+    def of_policies(self, counts: Floats) -> Floats:
+        return self._weights.of_policies(counts)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.walk import FROM_ZERO, START
+from claimlayer.analysis.walk import FROM_ZERO, PER_EXPOSURE, SELECTED, START
 from claimlayer.report.vega import (
     COLOURS,
     INK,
@@ -59,7 +59,7 @@ def origins(estimates: pl.DataFrame) -> Spec:
 
 
 def walk(steps: pl.DataFrame) -> Spec:
-    names = [heading(step) if step in (START, FROM_ZERO) else step for step in steps["step"]]
+    names = [heading(step) if step in (START, SELECTED, PER_EXPOSURE, FROM_ZERO) else step for step in steps["step"]]
     rows = steps.with_columns(step=pl.Series(names), start=pl.col("reserve") - pl.col("change"))
     ends = pl.DataFrame({"step": [names[0], "Layered"], "reserve": [steps["reserve"][0], steps["reserve"][-1]]})
     moves = rows[1:].with_columns(

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.walk import FROM_ZERO
+from claimlayer.analysis.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
 from claimlayer.ingest.book import ALL
-from claimlayer.report.views import Tables
+from claimlayer.report.views import Tables, is_for_this_book
 from claimlayer.report.words import decimals_for, describe_difference, figure, heading
+
+_CAUSES = {
+    FROM_ZERO: "how development from zero is treated",
+    SELECTED: "the selected factors, which only the chain ladder takes",
+    PER_EXPOSURE: "the weights by exposure, which only the chain ladder takes",
+}
 
 
 @dataclass(frozen=True)
@@ -38,23 +45,17 @@ def _of_run(tables: Tables) -> list[Figure]:
             f"{heading(lead['method'])} method{split}. Paid to date: {figure(lead['latest'])}.",
         )
     ]
-    if "range_summary" in tables and len(ranges := tables["range_summary"].filter(segment=segment)):
-        # A range for this book leads, if there is one.
-        own = ranges.sort(pl.col("method").str.starts_with("case"), maintain_order=True).row(0, named=True)
-        found.append(
-            Figure(
-                "90% range",
-                f"{figure(own['p5'])} to {figure(own['p95'])}",
-                f"{heading(own['method'])}. {own['measures']}",
-            )
-        )
-    elif "range_summary" in tables:
-        found.append(Figure("90% range", "No total", "Some segments have no range. Those of the others are below."))
+    if "range_summary" in tables:
+        found.append(_range_of(lead, tables["range_summary"].filter(segment=segment)))
     walk, ladder = tables["mix"].filter(segment=segment), totals.filter(method="chain_ladder")["reserve"]
     if lead["method"] != "chain_ladder" and (len(ladder) or len(walk)):
         base = ladder[0] if len(ladder) else walk["reserve"][0]
         gap = lead["reserve"] - base
-        cause = _cause(tables, walk, segment) if lead["method"] == "layered" and abs(gap) > 1e-9 * abs(base) else ""
+        cause = (
+            _cause(tables, walk, segment)
+            if lead["method"] == "layered" and len(walk) and abs(gap) > 1e-9 * abs(base)
+            else ""
+        )
         share = f" ({gap / abs(base):+.1%})" if base else ""
         found.append(
             Figure(
@@ -66,9 +67,28 @@ def _of_run(tables: Tables) -> list[Figure]:
     return found
 
 
+def _range_of(lead: dict[str, Any], ranges: pl.DataFrame) -> Figure:
+    """The first range of the outcome that was drawn around the headline's estimate. No other may stand beside it."""
+    if ranges.is_empty():
+        return Figure("90% range", "No total", "Some segments have no range. Those of the others are below.")
+    rounding = 1e-9 * (abs(lead["reserve"]) + abs(lead["latest"]))
+    around = ranges.filter((pl.col("estimate") - lead["reserve"]).abs() <= rounding)
+    holding = around.filter(pl.col("p5") - rounding <= lead["reserve"], pl.col("p95") + rounding >= lead["reserve"])
+    for row in holding.filter(is_for_this_book(), pl.col("method") != "merz_wuthrich").head(1).to_dicts():
+        return Figure(
+            "90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", f"{heading(row['method'])}. {row['measures']}"
+        )
+    return Figure(
+        "90% range",
+        "None for this reserve",
+        f"No range of this book's outcome was drawn around the {heading(lead['method']).lower()} estimate. Those below "
+        "measure something else, or are centred elsewhere.",
+    )
+
+
 def _cause(tables: Tables, walk: pl.DataFrame, segment: str) -> str:
     step, change = walk[1:].sort(pl.col("change").abs()).select("step", "change").row(-1)
-    cause = "how development from zero is treated" if step == FROM_ZERO else f"the mix of {step}"
+    cause = _CAUSES.get(step, f"the mix of {step}")
     intervals = tables["mix_difference"].filter(segment=segment).drop_nulls().to_dicts()
     return " ".join(
         [f"The main cause is {cause}, at {'+' * (change > 0)}{figure(change)}.", *map(describe_difference, intervals)]

@@ -43,12 +43,22 @@ def write_ladder(sheet: Any, style: Any, outcome: Outcome) -> None:
     sheet.freeze_panes(1, 1)
     top = 2
     for key in shown:
-        block = _Block(sheet, style, top, book["origins"], book["ages"])
-        top = block.write(key[0], cells[key], factors[key], paid[key]["latest"].to_numpy(), book["earned_share"])
+        origins = cells[key]["origin"].unique(maintain_order=True).to_list()
+        block = _Block(sheet, style, top, origins, factors[key]["age"].to_list())
+        paid_to_date = paid[key].filter(pl.col("origin").is_in(origins))["latest"].to_numpy()
+        top = block.write(key[0], cells[key], factors[key], paid_to_date, _earned_share(outcome, key[0]))
     if len(shown) < len(factors):
         sheet.write_string(
             top, 0, f"{len(factors) - len(shown):,} more segments are not shown; their links are under Factors."
         )
+
+
+def _earned_share(outcome: Outcome, segment: str) -> float:
+    """The share of a segment's last origin. A folder with no table `part_origin` has one share for all of them."""
+    if "part_origin" not in outcome.tables:
+        return float(outcome.record["book"]["earned_share"])
+    shares = outcome.tables["part_origin"].filter(segment=segment)["earned_share"]
+    return float(shares[-1]) if len(shares) else 1.0
 
 
 class _Block:

@@ -69,12 +69,7 @@ def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[Section
     totals = views.side_by_side(tables["estimates"].filter(origin="total"), "segment")
     by_size = totals.filter(pl.col("segment") != ALL).sort(pl.nth(2).abs(), descending=True, nulls_last=True)["segment"]
     if "range_summary" in tables:
-        lead = (
-            tables["range_summary"]
-            .filter(method=tables["range_summary"]["method"][0])
-            .select("segment", "cv", "p5", "p95")
-        )
-        totals = totals.join(lead, on="segment", how="left", maintain_order="left")
+        totals = _with_own_ranges(totals, tables["range_summary"])
     yield Section("Segments", [Table(totals)])
     yield from segment_sections(views.of_segment(tables, ALL))
     for name in by_size[:_DETAILED_SEGMENTS]:
@@ -86,6 +81,21 @@ def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[Section
             "Other segments",
             blocks + [Table(views.side_by_side(own[(name,)], "origin"), name, is_folded=True) for name in others],
         )
+
+
+def _with_own_ranges(totals: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
+    """Beside each segment's first estimate, the first range of its outcome that was drawn around that estimate."""
+    first = totals.select("segment", "latest", reserve=pl.nth(2))
+    rounding = 1e-9 * (pl.col("reserve").abs() + pl.col("latest").abs())
+    around = (
+        summary.filter(views.is_for_this_book(), pl.col("method") != "merz_wuthrich")
+        .join(first, on="segment", maintain_order="left")
+        .filter((pl.col("estimate") - pl.col("reserve")).abs() <= rounding)
+        .unique("segment", keep="first")
+    )
+    if around.is_empty():
+        return totals
+    return totals.join(around.select("segment", "cv", "p5", "p95"), on="segment", how="left", maintain_order="left")
 
 
 def _backtest_sections(tables: views.Tables) -> Iterator[Section]:

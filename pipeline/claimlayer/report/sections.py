@@ -8,7 +8,7 @@ import polars as pl
 
 from claimlayer.report import charts
 from claimlayer.report.blocks import Block, Chart, Section, Table, Text
-from claimlayer.report.views import Tables, side_by_side
+from claimlayer.report.views import Tables, is_for_this_book, side_by_side
 from claimlayer.report.words import describe_difference, heading
 
 _MOST_COVARIATES, _MOST_LEVELS, _MOST_TERMS, _MOST_AGES, _LARGEST = 4, 8, 6, 12, 15
@@ -101,8 +101,8 @@ def _cash_flows(tables: Tables) -> Iterator[Block]:
         if (totals["amount"] != totals["discounted"]).any():
             yield Table(totals.rename({"amount": "reserve"}), "Discounted")
         yield Table(flows, "Payments by period", is_folded=True)
-    if "risk_margin" in tables:
-        yield Table(tables["risk_margin"], "Risk margin: the percentile less the mean")
+    if "risk_margin" in tables and len(margins := tables["risk_margin"].filter(is_for_this_book())):
+        yield Table(margins, "Risk margin: the percentile less the mean")
 
 
 def _completed(tables: Tables) -> Iterator[Block]:
@@ -119,6 +119,14 @@ def _completed(tables: Tables) -> Iterator[Block]:
         f"method, before any tail.{thinned}"
     )
     yield Table(losses, shaded=[[False, *row[1:]] for row in shaded.rows()])
+    if (tail := tables["factors"]["link"][-1]) != 1:
+        yield Text(f"The chain ladder's tail factor, after {ages[-1]} months, is {tail:.4f}.")
+    if "part_origin" in tables:
+        origin, _, share = tables["part_origin"].row(-1)
+        yield Text(
+            f"Origin {origin} holds only the accidents up to the valuation date. Under the chain ladder they make "
+            f"{share:.1%} of a whole origin's ultimate."
+        )
 
 
 def _effects(tables: Tables) -> Iterator[Block]:

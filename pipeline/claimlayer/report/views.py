@@ -22,6 +22,11 @@ def of_segment(tables: Tables, segment: str) -> dict[str, pl.DataFrame]:
     return {name: table for name, table in own.items() if len(table)}
 
 
+def is_for_this_book() -> pl.Expr:
+    """The rows of a table of ranges that are not a case bootstrap's, whose percentiles belong to other books."""
+    return ~pl.col("method").str.starts_with("case")
+
+
 def side_by_side(estimates: pl.DataFrame, rows: str) -> pl.DataFrame:
     """A column for each method. The first is followed by its reported and unreported parts, if any is unreported."""
     lead = estimates.filter(method=estimates["method"][0])

@@ -11,7 +11,7 @@ from claimlayer.errors import listing
 
 SHARES = frozenset(
     {"cv", "error", "bias", "absolute_error", "coverage_50", "coverage_90"}
-    | {"claims_share", "loss_share", "developed", "incremental", "credibility"}
+    | {"claims_share", "loss_share", "developed", "incremental", "credibility", "earned_share"}
 )
 _NOT_AMOUNTS = {
     1: "percentile d d_critical z aic bic excess_deviance strength ess least_ess",

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from claimlayer.arrays import Floats, ratio
-from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
+from claimlayer.resampling.distribution import PERCENTILES, Distribution, among, with_total
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,10 @@ class Analytic(Distribution):
     @classmethod
     def of(cls, estimate: Floats, errors: Floats, warnings: list[str]) -> Analytic:
         return cls(np.zeros((len(estimate), 0)), estimate, warnings=warnings, errors=errors)
+
+    def among(self, place: slice, n_origins: int) -> Distribution:
+        errors = np.append(among(self.errors[:-1], place, n_origins), self.errors[-1])
+        return Analytic.of(among(self.estimate, place, n_origins), errors, self.warnings)
 
     def moments(self) -> tuple[Floats, Floats]:
         return with_total(self.estimate), self.errors

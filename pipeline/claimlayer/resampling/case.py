@@ -3,38 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Ints, Mask
-from claimlayer.ingest.book import ClaimBlock, Segment
-from claimlayer.layers.weights import Resample, Weights
+from claimlayer.arrays import Floats, Mask
+from claimlayer.ingest.book import Segment
+from claimlayer.layers.estimate import ClaimEstimate, ClaimModel
+from claimlayer.layers.weights import OfEarlyAccidents, Resample, Weights
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
 from claimlayer.study.ranges import RangesSection
-from claimlayer.triangles.triangle import Opinions, Projection, TriangleMethod
+from claimlayer.triangles.triangle import Opinions, Projection
+from claimlayer.triangles.unpaid import Unpaid
 
 _BATCHES = (128, 64, 32, 16, 8, 4, 2)
 _IN_CACHE = 64_000_000  # bytes; past this a larger batch is no faster
-
-
-class ClaimFit(Protocol):
-    """A method fitted on a segment's claims."""
-
-    segment: Segment
-    point: Projection
-
-    @property
-    def replicate_bytes(self) -> int: ...
-
-    def resample(self, weights: Resample) -> tuple[Projection, Projection]:
-        """Refit on the resampled claims. Project those claims, and also the actual ones."""
-
-    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
-        """Claims x ages: each claim's expected losses by some future ages."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +27,11 @@ class SummedFit:
     """A triangle method as a Fit: each resample of the claims is summed to a triangle."""
 
     segment: Segment
-    method: TriangleMethod
+    unpaid: Unpaid
 
-    @cached_property
+    @property
     def point(self) -> Projection:
-        return self.method.project(self.method.triangle.as_replicate).earned(self.segment.earned)
+        return self.unpaid.point
 
     @property
     def replicate_bytes(self) -> int:
@@ -54,16 +39,25 @@ class SummedFit:
 
     def resample(self, weights: Resample) -> tuple[Projection, Projection]:
         """A triangle method has no claims to keep fixed, so both projections are of the resample."""
-        cumulative = np.zeros((*self.segment.paid.shape, weights.count))
-        for number, block in enumerate(self.segment.blocks or ()):
-            losses = block.losses(self.segment.basis)
-            cumulative[block.origin, : losses.shape[1]] += losses.T @ weights.of_claims(number, len(block)).astype(
-                float
-            )
-        projection = self.method.project(cumulative, Opinions(*weights.of_opinions())).earned(self.segment.earned)
+        early = self.segment.early
+        projection = self.unpaid.project(
+            _summed(self.segment, weights),
+            Opinions(*weights.of_opinions()),
+            _summed(early.segment, OfEarlyAccidents(weights, early)) if early else None,
+        )
         return projection, projection
 
 
+def _summed(segment: Segment, weights: Weights) -> Floats:
+    """Origins x ages x replicates: the weighted claims' losses to date."""
+    cumulative = np.zeros((*segment.paid.shape, weights.count))
+    for number, block in enumerate(segment.blocks or ()):
+        losses = block.losses(segment.basis)
+        cumulative[block.origin, : losses.shape[1]] += losses.T @ weights.of_claims(number, len(block)).astype(float)
+    return cumulative
+
+
+ClaimFit: TypeAlias = ClaimEstimate[ClaimModel]
 Fit: TypeAlias = ClaimFit | SummedFit
 
 
@@ -101,7 +95,9 @@ class CaseTask:
         weights = self.weights(replicates)
         resampled, actual = self.fit.resample(weights)
         developments = [within(projection.future, self.horizon) for projection in (resampled, actual)]
-        return np.array([*developments, case_reserves(self.segment, weights)]), resampled.fallbacks
+        return np.array(
+            [*developments, case_reserves(self.segment, weights) * self.horizon[:, :1]]
+        ), resampled.fallbacks
 
 
 @dataclass(frozen=True)

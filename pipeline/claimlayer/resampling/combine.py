@@ -85,3 +85,14 @@ def shifted(source: Distribution, means: Floats, kind: str) -> Distribution:
     if ((own * means <= 0) & (means != 0)).any():
         raise InputError("a multiplicative shift needs each origin's mean and its target to have the same sign.")
     return Distribution(source.draws * ratio(means, own)[:, None], means, source.fallbacks)
+
+
+def shifted_together(sources: Sequence[Distribution], targets: Floats, kind: str) -> list[Distribution]:
+    """Segments' ranges moved so that their means add up to `targets`, by origin; NaN leaves an origin as it is.
+
+    Each segment takes a part of the move in proportion to the size of its own mean.
+    """
+    means = np.array([source.moments()[0][:-1] for source in sources])
+    shares = ratio(np.abs(means), np.abs(means).sum(axis=0), 1 / len(sources))
+    moved = means + shares * np.nan_to_num(targets - means.sum(axis=0))
+    return [shifted(source, new_means, kind) for source, new_means in zip(sources, moved, strict=True)]

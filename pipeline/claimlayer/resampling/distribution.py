@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,11 @@ def with_total(by_origin: Floats) -> Floats:
     return np.concatenate([by_origin, by_origin.sum(axis=0, keepdims=True)])
 
 
+def among(values: Floats, place: slice, n_origins: int) -> Floats:
+    """A segment's figures by origin, at their `place` among the Book's origins. The other origins owe nothing."""
+    return np.pad(values, [(place.start, n_origins - place.stop)] + [(0, 0)] * (values.ndim - 1))
+
+
 @dataclass(frozen=True)
 class Distribution:
     """`draws` is origins x replicates. `estimate` is the point estimate that the range belongs to, by origin."""
@@ -29,6 +34,16 @@ class Distribution:
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     residual_cells: tuple[int, ...] = ()  # where a residual bootstrap drew from
     effective: float = np.inf  # how many independent draws a Markov chain's are worth
+    redrawn: bool = False  # the replicates that needed a fallback were replaced
+
+    def among(self, place: slice, n_origins: int) -> Distribution:
+        """The distribution on the Book's origins."""
+        return replace(
+            self,
+            draws=among(self.draws, place, n_origins),
+            estimate=among(self.estimate, place, n_origins),
+            parts={name: among(part, place, n_origins) for name, part in self.parts.items()},
+        )
 
     def doubts(self) -> list[str]:
         """Signs that the range should not be used as it stands."""
@@ -40,7 +55,7 @@ class Distribution:
                 f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Either the model differs from that "
                 "of the estimate, or some replicates are extreme."
             )
-        if self.fallbacks > 0.05 * count:
+        if self.fallbacks > 0.05 * count and not self.redrawn:
             found.append(
                 "over 5% of the replicates needed a fallback, as the data is thin. They are kept, and counted in "
                 "range_summary."

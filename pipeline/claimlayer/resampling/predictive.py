@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.layers.estimate import ClaimEstimate
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.records import DEVELOPED
 from claimlayer.resampling.process import Moments, last_ages, process_moments
@@ -22,12 +23,16 @@ _BLOCK = 10_000
 
 @dataclass(frozen=True)
 class Risk:
-    """What the claims' own history says about the risk in `point`. `model` is a layered fit with the indicator."""
+    """What the claims' own history says about the risk in `point`. `layers` are fitted with the indicator."""
 
-    model: Layered
+    layers: ClaimEstimate[Layered]
     point: Projection
     horizon: Mask
     systemic: SystemicSection
+
+    @property
+    def model(self) -> Layered:
+        return self.layers.whole
 
     @cached_property
     def _studied(self) -> tuple[VarianceLaw, CellHistory]:
@@ -41,7 +46,13 @@ class Risk:
     def process(self) -> dict[str, Moments]:
         late = self.point.unreported
         unreported = np.zeros(len(self.horizon)) if late is None else (late[:, :, 0] * self.horizon).sum(axis=1)
-        return process_moments(self.model, self.law, unreported, self.horizon)
+
+        def of_fit(model: Layered) -> Floats:
+            parts = process_moments(model, self.law, unreported, self.horizon)
+            return np.stack([parts["reported"].as_columns(), parts["unreported"].as_columns()], axis=1)
+
+        moments = self.layers.by_origin(of_fit)
+        return {"reported": Moments(*moments[:, 0].T), "unreported": Moments(*moments[:, 1].T)}
 
     @cached_property
     def _shocks(self) -> Shocks:
@@ -79,5 +90,5 @@ class Risk:
 
     def loaded_share(self) -> Floats:
         """By origin: the share of the point's development that is not that of claims with losses to date."""
-        own = (self.model.origin_paths()[:, :, 0] * self.horizon).sum(axis=1)
+        own = (self.layers.by_origin(Layered.origin_paths)[:, :, 0] * self.horizon).sum(axis=1)
         return np.asarray(np.clip(1 - ratio(own, (self.point.future[:, :, 0] * self.horizon).sum(axis=1), 1.0), 0, 1))

@@ -6,17 +6,21 @@ out once, and each replicate draws from the shifted gamma that has them.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.ingest.book import ClaimBlock
 from claimlayer.layers.direct import Direct
 from claimlayer.layers.layered import Layered
-from claimlayer.resampling.variance import VarianceLaw
+from claimlayer.resampling.variance import N_BANDS, VarianceLaw, fit_law, size_bands
 from claimlayer.triangles.process import shifted_gamma
 
 _FULL_CREDIT = 20  # claims; an age with fewer late starters borrows their size from the other ages
+_LEAST_SIZE = 0.01  # of a typical claim
+_LARGEST_SHARE = 0.05  # of an age's claims, the most that are weighted down for their size
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         return Moments(self.variance + other.variance, self.third + other.third)
+
+    def as_columns(self) -> Floats:
+        """Origins x 2, the form in which two fits' origins are joined."""
+        return np.column_stack([self.variance, self.third])
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Origins x replicates, with mean zero."""
@@ -104,28 +112,66 @@ def _starter_sizes(model: Layered, last_age: Ints) -> tuple[Floats, Floats]:
     return ratio(blended[2], blended[1]) * prices, ratio(blended[3], blended[1]) * prices**2
 
 
-def revision_moments(model: Direct, horizon: Mask) -> Moments:
+def revision_moments(model: Direct, history: Direct, horizon: Mask) -> Moments:
     """For the direct model. A claim's error is the sum of the revisions to its ultimate, one at each later age.
 
-    Past revisions are scaled to each origin by the sizes of the claims' ultimates.
+    Their variance grows as a power of what the claim has still to pay, so one large claim can outweigh its origin.
+    For each age now and each later age, `history` gives the variance for a unit of that power.
     """
     grid = model.segment.grid
-    sums, own = np.zeros((4, grid.n_ages)), np.zeros((2, grid.n_origins))
+    power, per_unit = _revisions_per_unit(history)
+    sums = np.zeros((2, grid.n_origins))
     for block in model.segment.blocks or ():
-        ultimates = np.column_stack([model.expected_at(block, age)[:, -1] for age in range(block.paid.shape[1])])
-        size = np.abs(ultimates[:, -1]).mean()
-        own[:, block.origin] += len(block) * size ** np.array([2, 3])
-        for age in np.flatnonzero(model.ladder.usable[block.origin]):
-            revision = np.diff(ultimates[block.report_age <= age, age : age + 2])
-            sums[:, age + 1] += (
-                (revision**2).sum(),
-                (revision**3).sum(),
-                len(revision) * size**2,
-                len(revision) * size**3,
-            )
+        unpaid = _expected_unpaid(model, block, block.paid.shape[1] - 1)
+        sums[:, block.origin] += (unpaid[unpaid > 0, None] ** np.array([power, 1.5 * power])).sum(axis=0)
     ahead = horizon[:, :-1] & model.triangle.future
     future = np.abs(model.point.future[:, :, 0])
     share = ratio((future * horizon).sum(axis=1), future.sum(axis=1))
-    return Moments(
-        *(ahead @ ratio(sums[place], sums[place + 2]) * own[place] * share ** (place + 2) for place in (0, 1))
-    )
+    second, third = (ahead * per_unit[:, grid.reached - 1]).sum(axis=2) * sums
+    return Moments(second * share**2, third * share**3)
+
+
+def _expected_unpaid(model: Direct, block: ClaimBlock, age: int) -> Floats:
+    """Each claim's size at an age: what it was expected to pay later, and never less than its case reserve.
+
+    A claim of which nothing more is expected may still reopen, so each reported one has a small size at least.
+    """
+    paid = block.paid[:, age]
+    size = np.abs(model.expected_at(block, age)[:, -1] - paid)
+    if block.incurred is not None:
+        size = np.maximum(size, np.abs(block.incurred[:, age] - paid))
+    return np.asarray(np.maximum(size, _LEAST_SIZE * model.segment.typical_claim) * (block.report_age <= age))
+
+
+def _revisions(model: Direct) -> Iterator[tuple[int, Floats, Floats, Mask]]:
+    """For each block and age: the age, its reported claims' sizes, their later revisions, and the ages that count."""
+    for block in model.segment.blocks or ():
+        reached, usable = block.paid.shape[1], model.ladder.usable[block.origin]
+        ultimates = np.column_stack([model.expected_at(block, age)[:, -1] for age in range(reached)])
+        revisions = np.pad(np.diff(ultimates, axis=1), ((0, 0), (1, len(usable) + 1 - reached)))
+        for age in np.flatnonzero(usable).tolist():
+            size, counts = _expected_unpaid(model, block, age), np.append(False, usable)
+            counts[: age + 1] = False
+            yield age, size[size > 0], revisions[size > 0] * counts, counts
+
+
+def _revisions_per_unit(model: Direct) -> tuple[float, Floats]:
+    """The power, and 2 x ages now x later ages: the revisions' second and third moments for a claim of size 1."""
+    n_ages, typical = model.segment.grid.n_ages, model.segment.typical_claim
+    bands = np.zeros((4, n_ages, N_BANDS))
+    for age, size, revisions, _ in _revisions(model):
+        band, step = size_bands(size, typical), revisions[:, age + 1]
+        bands[:, age] += [np.bincount(band, values, N_BANDS) for values in (None, size, step**2, step**3)]
+    sizes = ratio(bands[1], bands[0], 1.0)
+    law = fit_law(bands[0], sizes, bands[2], bands[3])
+    # All but the very largest claims count in full, so past origins' variance is matched even if the power is not.
+    n_larger = bands[0, :, ::-1].cumsum(axis=1)[:, ::-1]
+    is_bulk = n_larger >= np.minimum(_FULL_CREDIT, _LARGEST_SHARE * n_larger[:, :1])
+    caps = np.where(is_bulk & (bands[0] > 0), sizes, 0.0).max(axis=1)
+    moments, units = np.zeros((2, 2, n_ages, n_ages))
+    for age, size, revisions, counts in _revisions(model):
+        for order, power in enumerate((law.power, 1.5 * law.power)):
+            weight = np.minimum(caps[age] / size, 1.0) ** power
+            moments[order, age] += weight @ revisions ** (order + 2)
+            units[order, age] += (weight @ size**power) * counts
+    return law.power, ratio(moments, units)

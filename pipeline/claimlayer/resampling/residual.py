@@ -16,13 +16,17 @@ _BLOCK_CELLS = 400_000
 
 @dataclass(frozen=True)
 class ResidualTask:
-    """On an incurred basis, `paid` is the paid triangle's bootstrap, whose random pattern times the payments."""
+    """On an incurred basis, `paid` is the paid triangle's bootstrap, whose random pattern times the payments.
+
+    Where that pattern has nothing for an origin, `paid_timing`, the point estimate's, stands in.
+    """
 
     bootstrap: OdpBootstrap
     picks: Stream
     stream: Stream
     horizon: Mask
     paid: OdpBootstrap | None = None
+    paid_timing: Floats | None = None
 
     def __call__(self, replicates: range) -> tuple[Floats, Floats | None, int]:
         """Development by origin, payments by period if asked for, and the count of degenerate replicates."""
@@ -33,10 +37,11 @@ class ResidualTask:
             return self.bootstrap.outcomes_by_origin(rng, future), None, degenerate
         triangle, cells = self.bootstrap.method.triangle, self.bootstrap.outcomes(rng, future)
         development = cells.sum(axis=1)
-        if self.paid:
+        if self.paid and self.paid_timing is not None:
             pattern = self.paid.outcomes(rng, self.paid.means(picks, rng, len(replicates)).future).clip(min=0)
-            unpaid = development + (triangle.latest - triangle.paid_to_date)[:, None]
-            cells = unpaid[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True), triangle.next_cell[:, :, None])
+            pattern = np.where(pattern.any(axis=1, keepdims=True), pattern, self.paid_timing[:, :, None])
+            unpaid = development + (triangle.recorded_latest - triangle.paid_to_date)[:, None]
+            cells = unpaid[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True))
         return development, triangle.by_period(cells), degenerate
 
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from claimlayer.arrays import Floats, ratio
+from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.records import DEVELOPED
 from claimlayer.layers.residuals import residuals
 
-_BANDS_A_DOUBLING, _N_BANDS, _FIRST_BAND = 4, 360, -120
+_BANDS_A_DOUBLING, N_BANDS = 4, 360
 _BULK = 0.95
 
 
@@ -25,6 +25,13 @@ class VarianceLaw:
     power: float
     scale: Floats
     skew: Floats
+
+
+def size_bands(size: Floats, typical: float) -> Ints:
+    """Narrow bands of claim size. They are counted from a typical claim, so the currency unit does not move them."""
+    doublings = np.log2(np.maximum(size, 1e-300)) - np.log2(typical or 1.0)
+    # The offset keeps a band's edge off the round multiples of the typical claim, where rounding would decide.
+    return np.asarray(np.clip(_BANDS_A_DOUBLING * doublings + N_BANDS / 2 + 0.37, 0, N_BANDS - 1).astype(int))
 
 
 @dataclass(frozen=True)
@@ -39,8 +46,9 @@ class CellHistory:
 
 def study_residuals(model: Layered) -> tuple[VarianceLaw, CellHistory]:
     n_origins, n_layers = model.cells.usable.shape
-    bands = np.zeros((4, n_layers * _N_BANDS))
-    sizes_of_cell = np.zeros((n_origins, n_layers * _N_BANDS), np.float32)
+    typical = model.segment.typical_claim
+    bands = np.zeros((4, n_layers * N_BANDS))
+    sizes_of_cell = np.zeros((n_origins, n_layers * N_BANDS), np.float32)
     cells, moves = np.zeros((5, n_origins, n_layers)), np.zeros((3, n_layers))
     for steps in residuals(model):
         error, is_developed = steps.error, steps.kind == DEVELOPED
@@ -53,23 +61,21 @@ def study_residuals(model: Layered) -> tuple[VarianceLaw, CellHistory]:
             cells[place, steps.origin] += np.bincount(steps.layer, values, n_layers)
         if is_developed:
             size, step = np.abs(steps.offset), steps.target - steps.offset
-            band = steps.layer * _N_BANDS + np.clip(
-                _BANDS_A_DOUBLING * np.log2(size + 1e-300) - _FIRST_BAND, 0, _N_BANDS - 1
-            ).astype(int)
+            band = steps.layer * N_BANDS + size_bands(size, typical)
             counts = np.bincount(band, minlength=bands.shape[1])
             sizes_of_cell[steps.origin] += counts
             bands += [counts, *(np.bincount(band, values, len(counts)) for values in (size, squares, squares * error))]
             moves += [np.bincount(steps.layer, values, n_layers) for values in (size, np.abs(step), step)]
-    count, size, second, third = bands.reshape(4, n_layers, _N_BANDS)
+    count, size, second, third = bands.reshape(4, n_layers, N_BANDS)
     size = ratio(size, count, 1.0) + 1e-300
-    law = _fit_law(count, size, second, third)
+    law = fit_law(count, size, second, third)
     expected, error, own_noise, from_zero, zero_noise = cells
-    modelled = law.scale * (sizes_of_cell.reshape(n_origins, n_layers, _N_BANDS) * size**law.power).sum(axis=2)
+    modelled = law.scale * (sizes_of_cell.reshape(n_origins, n_layers, N_BANDS) * size**law.power).sum(axis=2)
     modelled += from_zero * ratio(zero_noise.sum(axis=0), from_zero.sum(axis=0))
     return law, CellHistory(expected, error, (own_noise + modelled) / 2, ratio(moves[1] - np.abs(moves[2]), moves[0]))
 
 
-def _fit_law(count: Floats, size: Floats, second: Floats, third: Floats) -> VarianceLaw:
+def fit_law(count: Floats, size: Floats, second: Floats, third: Floats) -> VarianceLaw:
     """Each array is layers x size bands; `second` and `third` are sums of powers of the residuals."""
     edge = (count.cumsum(axis=1) >= _BULK * count.sum(axis=1, keepdims=True)).argmax(axis=1)
     cap = size[np.arange(len(size)), edge, None]
@@ -88,6 +94,5 @@ def _fit_law(count: Floats, size: Floats, second: Floats, third: Floats) -> Vari
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (middle, high) if score(middle) > 0 else (low, middle)
-    return VarianceLaw(
-        low, moment(second, low)[0] / cap[:, 0] ** low, moment(third, 1.5 * low)[0] / cap[:, 0] ** (1.5 * low)
-    )
+    scale, skew = moment(second, low)[0] / cap[:, 0] ** low, moment(third, 1.5 * low)[0] / cap[:, 0] ** (1.5 * low)
+    return VarianceLaw(low, scale, skew)

@@ -30,6 +30,7 @@ class CalendarSection(Section):
     development: Period | None = None
     year_end_month: int = Field(default=12, ge=1, le=12)
     last_origin: Literal["earned", "whole"] = "earned"
+    last_exposure: Literal["earned", "whole"] | None = None
 
     @model_validator(mode="after")
     def _development_is_no_coarser(self) -> Self:
@@ -109,6 +110,7 @@ class LossesSection(ClaimsSection):
     blanks: Literal["refuse", "no_change"] = "refuse"
     opening_balances: bool = False
     short_last_period: Literal["refuse", "annualise"] = "refuse"
+    lists_unpaid_claims: bool | None = None
 
     @property
     def is_grid(self) -> bool:
@@ -147,6 +149,10 @@ class LossesSection(ClaimsSection):
             (
                 self.short_last_period != "refuse" and not (layout == "triangle" and self.date),
                 "short_last_period is for a triangle with a date.",
+            ),
+            (
+                self.lists_unpaid_claims is not None and not dated,
+                "lists_unpaid_claims is for transactions and snapshots.",
             ),
             (self.closed_values and not self.is_open, "closed_values needs is_open."),
             (self.opening_balances and layout != "transactions", "opening_balances is for transactions."),

@@ -10,17 +10,24 @@ import numpy as np
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.errors import listing
 from claimlayer.study.model import ModelSection
-from claimlayer.triangles.tail import NO_TAIL, tail_factors
+from claimlayer.triangles.tail import tail_factors, tail_warnings
 from claimlayer.triangles.triangle import Opinions, Projection, Triangle
 
 
 def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
-    """Origins x links: the link ratios that a model learns from."""
-    return _latest(triangle.pairs, model) & ~triangle.named(model.exclude)[:, 1:]
+    """Origins x links: the link ratios that a model learns from. An excluded ratio takes no place in the window."""
+    pairs = triangle.pairs & ~triangle.named(model.exclude)[:, 1:]
+    has_losses = np.nan_to_num(triangle.cumulative) != 0
+    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], model.latest_origins)
 
 
-def _latest(cells: Mask, model: ModelSection, more: int = 0) -> Mask:
-    return np.asarray(cells & (cells[::-1].cumsum(axis=0)[::-1] <= (model.latest_origins or len(cells)) + more))
+def _within_window(cells: Mask, counts: Mask, size: int | None) -> Mask:
+    """In each column, the cells from the last up to the `size`-th of those that count; all if there is no size."""
+    if size is None:
+        return cells
+    counted = cells & counts
+    n_later = counted[::-1].cumsum(axis=0)[::-1] - counted
+    return np.asarray(cells & (n_later < size))
 
 
 def link_sums(cumulative: Floats, usable: Mask | Floats) -> tuple[Floats, Floats]:
@@ -56,7 +63,9 @@ class ChainLadder:
     @cached_property
     def fitted_cells(self) -> Mask:
         """The increments that have residuals. An average of n links rests on the last n + 1 diagonals."""
-        return _latest(~np.isnan(self.triangle.increments), self.model, 1) & ~self.triangle.named(self.model.exclude)
+        triangle, window = self.triangle, self.model.latest_origins
+        cells = ~np.isnan(triangle.increments) & ~triangle.named(self.model.exclude)
+        return _within_window(cells, triangle.has_losses[:, None], window and window + 1)
 
     @cached_property
     def weights(self) -> Floats:
@@ -96,6 +105,56 @@ class ChainLadder:
         return self.links(self.triangle.as_replicate)[0][:, 0]
 
     @cached_property
+    def early_as_replicate(self) -> Floats | None:
+        """Origins x ages x 1: the losses of the accidents that are like a part origin's, where claims show them."""
+        return None if self.triangle.early is None else self.triangle.early.as_replicate
+
+    def earned_shares(self, cumulative: Floats, early: Floats | None) -> tuple[Floats, Floats]:
+        """The share of the last origin's losses at each age that is on accidents up to the valuation date.
+
+        `early` holds the losses of the accidents that came as early in every origin. Each of its links, over the whole
+        triangle's, is how far the share moves in that step. Without them accidents are taken to be even, and the share
+        at an age is the time elapsed over the time covered by that age. Returns the shares and the early links that
+        lead to each age, both (ages + 1) x replicates.
+        """
+        triangle, grid = self.triangle, self.triangle.grid
+        segment, current = triangle.segment, grid.reached[-1] - 1
+        covered = np.minimum(np.array([*grid.ages, grid.ages[-1]]) / grid.calendar.origin_months, 1.0)[:, None]
+        is_ahead = (np.arange(grid.n_ages + 1) > current - bool(grid.short_months))[:, None]
+        by_time = np.where(is_ahead, np.minimum(segment.earned / covered, 1.0), 1.0)
+        if early is None:
+            return by_time, np.ones_like(by_time)
+
+        (before, after), (early_before, early_after) = (
+            link_sums(losses, self.weights) for losses in (cumulative, early)
+        )
+        is_seen = (before > 0) & (after > 0) & (early_before > 0) & is_ahead[1:-1]
+        # A factor selected for an age at which the origin is complete holds for its early accidents too.
+        is_seen &= np.isnan(self._selected) | (covered[:-2] < 1)
+        early_links = np.where(is_seen, ratio(early_after, early_before), 1.0)
+        # Accidents dated by period may run past the valuation date. That excess is taken off by time.
+        excess = np.where(is_ahead, np.minimum(segment.earned / np.minimum(covered, segment.dated_share), 1.0), 1.0)
+        learned = ratio(early_links, ratio(after, before)) * (excess[1:-1] / excess[:-2])
+        steps = np.where(is_seen, learned, by_time[1:-1] / by_time[:-2])
+        ends = ((1, 1), (0, 0))
+        return np.pad(steps, ends, constant_values=1.0).cumprod(axis=0), np.pad(early_links, ends, constant_values=1.0)
+
+    @cached_property
+    def earned_share(self) -> float:
+        """The share of the last origin's ultimate that is on accidents up to the valuation date."""
+        return float(self.earned_shares(self.triangle.as_replicate, self.early_as_replicate)[0][-1, 0])
+
+    def premium(self, *, needed: Mask | bool = True) -> Floats:
+        """By origin: the premium to which a loss ratio is applied, before a part origin is cut to its earned share.
+
+        Premium given as earned to date comes out of that cut as it was given, whatever the share is.
+        """
+        segment, premium = self.triangle.segment, self.triangle.premium(needed=needed)
+        if segment.is_premium_earned and self.earned_share > 0:
+            premium[-1] *= segment.earned / self.earned_share
+        return premium
+
+    @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
         before, after = link_sums(self.triangle.as_replicate, self.weights)
         return before[:, 0], after[:, 0]
@@ -110,7 +169,7 @@ class ChainLadder:
         applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & np.isnan(
             self._selected[:, 0]
         )
-        found = [NO_TAIL] * bool(self._lacks_tail[0])
+        found = tail_warnings(self.model.tail, self.factors[:-1])
         if empty := [ages[link + 1] for link in np.flatnonzero(applied & (before == 0))]:
             found.append(
                 f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "

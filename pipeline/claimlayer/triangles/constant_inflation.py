@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.errors import listing
+from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Opinions, Projection, Triangle
 
 _STEPS, _LONGEST_STEP, _LAST_STEP = 50, 0.5, 1e-10
@@ -39,18 +41,31 @@ def _fit_trend(actual: Floats, base: Floats, time: Floats) -> tuple[Floats, Floa
 class ConstantInflation:
     """Increment = exposure x pattern[age] x (1 + rate) ** origin. Without exposure, origins are of equal volume."""
 
-    triangle: Triangle
+    ladder: ChainLadder  # for the cells that the study leaves in the fit
+
+    @property
+    def triangle(self) -> Triangle:
+        return self.ladder.triangle
 
     def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
-        triangle = self.triangle
-        seen = ~np.isnan(triangle.increments)[:, :, None]
-        volume = (np.ones(len(seen)) if triangle.premium is None else triangle.premium)[:, None, None]
+        triangle, seen = self.triangle, self.ladder.fitted_cells[:, :, None]
+        volume = (np.ones(len(seen)) if triangle.segment.premium is None else self.ladder.premium())[:, None, None]
         time = np.linspace(-5, 5, len(seen))
         trend, pattern, failed = _fit_trend(np.diff(cumulative, axis=1, prepend=0.0) * seen, volume * seen, time)
-        future = volume * pattern * np.exp(trend * time[:, None, None]) * triangle.future[:, :, None]
-        return Projection(triangle.latest_in(cumulative), np.pad(future, ((0, 0), (0, 1), (0, 0))), failed)
+        means = volume * pattern * np.exp(trend * time[:, None, None])
+        return Projection(
+            triangle.latest_in(cumulative),
+            np.pad(means * triangle.future[:, :, None], ((0, 0), (0, 1), (0, 0))),
+            failed,
+            expected_latest=triangle.latest_in(means.cumsum(axis=1)),
+            expected_step=triangle.latest_in(means),
+        )
 
     @property
     def warnings(self) -> list[str]:
-        failed = self.project(self.triangle.as_replicate).fallbacks.any()
-        return ["constant_inflation found no rate that fits, and uses 0."] * bool(failed)
+        warnings = []
+        if self.project(self.triangle.as_replicate).fallbacks.any():
+            warnings.append("constant_inflation found no rate that fits, and uses 0.")
+        if unwritten := self.triangle.unwritten_origins:
+            warnings.append(f"Origins {listing(unwritten)} have no premium, so no losses are expected of them.")
+        return warnings

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Ints, Mask, independent_columns
+from claimlayer.arrays import Floats, Ints, Mask, independent_columns, ratio
 from claimlayer.errors import InputError
 from claimlayer.study.model import ModelSection
 from claimlayer.triangles.chain_ladder import ChainLadder
@@ -94,9 +94,12 @@ class Glm:
         first = np.linalg.lstsq(self.past_matrix, np.log(np.maximum(rate, np.abs(rate).mean() / 20)))[0]
         beta, failed = self._solve(rate, first)
         if failed[0] or self._non_positive(rate).any():
+            remedies = ['glm.negatives = "shift"'] if self.model.glm.negatives != "shift" else []
+            if self.model.glm.power > 1:
+                remedies.append("glm.power = 1")
+            remedies.append("grouping some origins or ages")
             raise InputError(
-                'a log link has no fit to these zero or negative increments. Try glm.negatives = "shift", or a power '
-                "of 1."
+                f"a log link has no fit to these zero or negative increments. Try {', or '.join(remedies)}."
             )
         return beta
 
@@ -147,19 +150,32 @@ class Glm:
         rate = self._prepared(np.diff(cumulative, axis=1, prepend=0.0)[self.cells]) / self._past_exposure
         floored = self._non_positive(rate)
         beta, failed = self._solve(np.where(floored, _FLOOR * np.exp(self.past_matrix @ self.beta), rate), self.beta)
-        future = (np.exp(np.clip(self.matrix @ beta, -60, 60)) * self.exposure[:, :, None] - self.shift) * self._ahead[
-            :, :, None
-        ]
-        n_ages = self.cells.shape[1]
-        future = np.concatenate([future[:, :n_ages], future[:, n_ages:].sum(axis=1, keepdims=True)], axis=1)
-        return Projection(self.triangle.latest_in(cumulative), future, failed | floored.any(axis=0))
+        means = np.exp(np.clip(self.matrix @ beta, -60, 60)) * self.exposure[:, :, None] - self.shift
+        future, n_ages = means * self._ahead[:, :, None], self.cells.shape[1]
+        return Projection(
+            self.triangle.latest_in(cumulative),
+            np.concatenate([future[:, :n_ages], future[:, n_ages:].sum(axis=1, keepdims=True)], axis=1),
+            failed | floored.any(axis=0),
+            expected_latest=self.triangle.latest_in((means[:, :n_ages] * self._live[:, :, None]).cumsum(axis=1)),
+        )
 
-    def prediction_errors(self, scale: float, horizon: Mask) -> Floats:
-        """By origin and in total: process variance, plus estimation variance by the delta method."""
-        counted = self._ahead & horizon[:, np.arange(self._ahead.shape[1]).clip(max=self.cells.shape[1])]
+    def prediction_errors(self, scale: float, horizon: Mask, shares: Floats) -> Floats:
+        """By origin and in total: process variance, plus estimation variance by the delta method.
+
+        `shares` are the last origin's, by age. Its reserve is its share of the fitted losses at the horizon, less the
+        fitted losses to date, so its past cells' means count too.
+        """
+        n_ages = self.cells.shape[1]
+        counted = self._ahead & horizon[:, np.arange(self._ahead.shape[1]).clip(max=n_ages)]
+        in_reserve, in_process = counted.astype(float), counted.astype(float)
+        share = shares[max(horizon[-1].sum() - 1, 0)]
+        in_reserve[-1] *= share
+        in_reserve[-1, :n_ages] += (share - 1) * ~self.triangle.future[-1] * counted[-1].any()
+        in_process[-1] *= np.abs(ratio(self.means[-1] @ in_reserve[-1], self.means[-1] @ in_process[-1]))
+
         weight = (self.means**2)[np.nonzero(self.cells)] / self.variances[np.nonzero(self.cells)]
-        gradient = np.einsum("oa,oac->oc", self.means * counted, self.matrix)
-        gradient, process = np.vstack([gradient, gradient.sum(axis=0)]), (self.variances * counted).sum(axis=1)
+        gradient = np.einsum("oa,oac->oc", self.means * in_reserve, self.matrix)
+        gradient, process = np.vstack([gradient, gradient.sum(axis=0)]), (self.variances * in_process).sum(axis=1)
         estimation = (
             gradient * np.linalg.solve(self.past_matrix.T @ (self.past_matrix * weight[:, None]), gradient.T).T
         ).sum(axis=1)
@@ -167,10 +183,6 @@ class Glm:
 
     @property
     def warnings(self) -> list[str]:
-        found = ["glm: some origins or ages have no losses, so none are projected for them."] * bool(
-            (self.triangle.future & ~self._live).any()
-        )
-        is_ignored = self.model.tail != 1 or self.model.factors
-        return found + ["glm takes neither model.tail nor model.factors; its tail is glm.tail_periods."] * bool(
-            is_ignored
-        )
+        if (self.triangle.future & ~self._live).any():
+            return ["glm: some origins or ages have no losses, so none are projected for them."]
+        return []

@@ -10,11 +10,18 @@ import numpy as np
 from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError
 from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.unpaid import Unpaid
 
 
 @dataclass(frozen=True)
 class Mack:
+    """A part origin's share belongs to its pattern: each of its links, and that link's sigma, moves with the share."""
+
     ladder: ChainLadder
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return Unpaid(self.ladder, self.ladder).shares[:, 0]
 
     @cached_property
     def _pairs(self) -> tuple[Floats, Floats]:
@@ -57,14 +64,18 @@ class Mack:
         onward = (
             np.cumprod(np.column_stack([links[:, 1:], np.ones(len(links))])[:, ::-1], axis=1)[:, ::-1] * horizon[:, 1:]
         )
-        onward[-1] *= self.ladder.triangle.earned
+        onward[-1] *= self._shares[max(horizon[-1].sum() - 1, 0)]
         return np.asarray(onward)
 
     def errors(self, horizon: Mask) -> Floats:
         """By origin and in total."""
         onward, variances = self._onward(horizon), np.append(self.variances, 0.0)
         of_links = np.append(ratio(self.variances, self.volumes), self.ladder.model.tail_sd**2)
-        process, loads = (np.abs(self._starts) * onward**2) @ variances, self._starts * onward
+        volumes = np.abs(self._starts)
+        volumes[-1] = ratio(
+            volumes[-1], np.abs(self._shares[:-1])
+        )  # a part's variance falls with its size, not the square
+        process, loads = (volumes * onward**2) @ variances, self._starts * onward
         return np.asarray(
             np.sqrt(np.append(process + loads**2 @ of_links, process.sum() + loads.sum(axis=0) ** 2 @ of_links))
         )

@@ -11,7 +11,8 @@ from claimlayer.arrays import Floats, ratio
 from claimlayer.errors import InputError
 from claimlayer.triangles.process import draw_process, shifted_gamma
 from claimlayer.triangles.residuals import Residuals
-from claimlayer.triangles.triangle import Opinions, Projection, TriangleMethod
+from claimlayer.triangles.triangle import Opinions, Projection
+from claimlayer.triangles.unpaid import Unpaid
 
 _MOST_REDRAWS = 50
 
@@ -21,7 +22,7 @@ class OdpBootstrap:
     """A future cell's variance is scale x factor[origin] x |mean + shift| ** power."""
 
     residuals: Residuals
-    method: TriangleMethod
+    method: Unpaid
     factor: Floats
     power: float = 1.0
     shift: float = 0.0
@@ -48,6 +49,7 @@ class OdpBootstrap:
             drawn += residuals.fitted[:past, age, None]
             pseudo[:, age] = pseudo[:, age - 1] if age else 0.0
             pseudo[:past, age] += drawn.clip(min=0) if residuals.options.negative_increments == "zero" else drawn
+            pseudo[:past, age] += residuals.set_aside[:past, age, None]
         return pseudo
 
     def means(self, picks: np.random.Generator, rng: np.random.Generator, count: int) -> Projection:
@@ -58,10 +60,22 @@ class OdpBootstrap:
         degenerate = projection.fallbacks
         for _ in range(_MOST_REDRAWS):
             if self.residuals.options.degenerate == "keep" or not projection.fallbacks.any():
-                return Projection(projection.latest, projection.future, degenerate).earned(self.method.triangle.earned)
+                return Projection(projection.latest, self._with_actual_rest(projection.future), degenerate)
             pseudo[:, :, projection.fallbacks] = self.pseudo(picks, int(projection.fallbacks.sum()))
             projection = self.method.project(pseudo, opinions)
         raise InputError('nearly every replicate is degenerate, so odp.degenerate = "redraw" cannot finish.')
+
+    def _with_actual_rest(self, future: Floats) -> Floats:
+        """Centre the rest of a short period on the estimate's.
+
+        The estimate scales up the actual last increments, and a resampled triangle's are drawn around the fitted ones.
+        """
+        triangle, residuals = self.method.triangle, self.residuals
+        if triangle.grid.short_months and self.method.whole_point.expected_step is None:
+            cells = np.arange(triangle.grid.n_origins), triangle.latest_age
+            unfitted = np.nan_to_num(triangle.increments - residuals.fitted - residuals.set_aside)[cells]
+            future[cells] += (unfitted * triangle.rest_shares)[:, None]
+        return future
 
     @cached_property
     def _scales(self) -> Floats:

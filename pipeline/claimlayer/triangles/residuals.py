@@ -16,11 +16,38 @@ from claimlayer.triangles.glm import Glm
 from claimlayer.triangles.triangle import Triangle
 
 _EXACT = 1e-9
+_ROUNDS = 20
+_LEAST_PATTERN = 0.05  # of an origin's losses to date; other cells that hold less cannot say what its level is
+
+
+def _fitted_increments(ladder: ChainLadder) -> tuple[Floats, Floats]:
+    """Origins x ages: the chain ladder's fit, and what the excluded cells hold beyond it.
+
+    An origin's level comes from its latest losses, which still hold an excluded outlier. So the level is taken from
+    the origin's other cells, the excluded cell is replaced by its fit, and the links are refitted until they settle.
+    """
+    triangle = ladder.triangle
+    excluded = triangle.named(ladder.model.exclude) & ~np.isnan(triangle.increments)
+    increments, set_aside = np.where(excluded, triangle.increments, 0.0), np.zeros(excluded.shape)
+    for _ in range(_ROUNDS if excluded.any() else 1):
+        links = ladder.links(triangle.as_replicate - set_aside.cumsum(axis=1)[:, :, None])[0][:-1, 0]
+        developed = np.concatenate([[1.0], np.cumprod(links)])
+        pattern, reached = np.diff(developed, prepend=0.0), developed[triangle.latest_age]
+        other_cells = reached - excluded @ pattern
+        is_replaced = excluded & (other_cells > _LEAST_PATTERN * np.abs(reached))[:, None]
+        level = ratio(triangle.latest - (increments * is_replaced).sum(axis=1), reached - is_replaced @ pattern)
+        fitted = np.diff(level[:, None] * developed, axis=1, prepend=0.0)
+        set_aside = (increments - fitted) * is_replaced
+    return fitted, set_aside
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """`fitted` and `variances` (over the scale) are origins x ages. Vectors run over `cells`, origin by origin."""
+    """`fitted` and `variances` (over the scale) are origins x ages. Vectors run over `cells`, origin by origin.
+
+    `set_aside` is origins x ages too: what an excluded cell holds beyond its fit. The estimate still develops it, so
+    every resampled triangle gets it back, but it is in no residual.
+    """
 
     triangle: Triangle
     options: OdpSection
@@ -29,22 +56,19 @@ class Residuals:
     cells: Mask
     matrix: Matrix  # cells x parameters
     weights: Floats  # of the cells in the GLM
+    set_aside: Floats
 
     @classmethod
     def of_ladder(cls, ladder: ChainLadder, options: OdpSection) -> Residuals:
         """The fit runs from the latest diagonal back through the links."""
         triangle, exposure = ladder.triangle, ladder.triangle.exposure(ladder.model)[:, None]
-        developed = np.concatenate([[1.0], np.cumprod(ladder.factors[:-1])])
-        fitted = np.diff(
-            ratio(triangle.latest, developed[triangle.latest_age])[:, None] * developed, axis=1, prepend=0.0
-        )
+        fitted, set_aside = _fitted_increments(ladder)
         cells = ladder.fitted_cells & (fitted != 0)
         origin, age = np.nonzero(cells)
         places = np.tile(np.arange(len(age)), 2), np.concatenate([origin, len(cells) + age])
         matrix = sparse.csr_array((np.ones(2 * len(age)), places), shape=(len(age), sum(cells.shape)))
-        return cls(
-            triangle, options, fitted, np.abs(fitted) * exposure, cells, matrix, np.abs(fitted / exposure)[cells]
-        )
+        weights = np.abs(fitted / exposure)[cells]
+        return cls(triangle, options, fitted, np.abs(fitted) * exposure, cells, matrix, weights, set_aside)
 
     @classmethod
     def of_glm(cls, glm: Glm, options: OdpSection) -> Residuals:
@@ -57,6 +81,7 @@ class Residuals:
             glm.cells,
             glm.past_matrix,
             means[glm.cells] ** 2 / variances[glm.cells],
+            np.zeros_like(means),
         )
 
     @cached_property

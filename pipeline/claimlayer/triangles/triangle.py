@@ -8,28 +8,37 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.errors import InputError
-from claimlayer.ingest.book import ALL, Segment, latest_age_of, latest_of
+from claimlayer.errors import InputError, listing
+from claimlayer.ingest.book import Segment, latest_age_of, latest_of
 from claimlayer.periods import Grid
 from claimlayer.study.model import CellSection, ModelSection
 
 
-@dataclass(frozen=True)
 class Triangle:
-    """`cumulative` is origins x ages on the study's basis, NaN where unobserved."""
+    """A segment's losses as the methods fit them. `cumulative` is origins x ages, NaN where unobserved.
 
-    grid: Grid
-    cumulative: Floats
-    paid_to_date: Floats
-    premium: Floats | None = None
-    earned: float = 1.0
-    name: str = ALL
+    It keeps the segment without its claims, so that it is cheap to send to a worker. `early` is the triangle of the
+    accidents that are like a part origin's, where claims show them.
+    """
 
-    @classmethod
-    def of(cls, segment: Segment) -> Triangle:
-        return cls(segment.grid, segment.losses, segment.paid_to_date, segment.premium, segment.earned, segment.name)
+    def __init__(self, segment: Segment) -> None:
+        self.segment = replace(segment, blocks=None, covariates=pl.DataFrame(), exposure=None)
+        self.early = Triangle(segment.early.segment) if segment.early else None
+
+    @property
+    def grid(self) -> Grid:
+        return self.segment.grid
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        return self.segment.losses
+
+    @cached_property
+    def paid_to_date(self) -> Floats:
+        return self.segment.paid_to_date
 
     @cached_property
     def observed(self) -> Mask:
@@ -49,6 +58,23 @@ class Triangle:
         return latest_of(self.cumulative)
 
     @cached_property
+    def rest_shares(self) -> Floats:
+        """By origin: the share of the latest increment that is still to come, where a short diagonal is annualised."""
+        if not self.grid.short_months:
+            return np.zeros(self.grid.n_origins)
+        origins = np.arange(self.grid.n_origins)
+        rest = (self.cumulative - self.segment.recorded_losses)[origins, self.latest_age]
+        step = np.nan_to_num(self.increments[origins, self.latest_age])
+        is_short = self.grid.periods_ahead[origins, self.latest_age] == 0
+        usual = self.grid.short_months / self.grid.calendar.development_months
+        return np.asarray(ratio(np.nan_to_num(rest), step, usual) * is_short)
+
+    @cached_property
+    def recorded_latest(self) -> Floats:
+        """By origin: the latest losses, without what annualising adds to them."""
+        return np.nan_to_num(self.segment.recorded_losses[np.arange(self.grid.n_origins), self.latest_age])
+
+    @cached_property
     def future(self) -> Mask:
         """Origins x ages: the cells beyond each origin's latest."""
         return np.arange(self.grid.n_ages) > self.latest_age[:, None]
@@ -63,30 +89,64 @@ class Triangle:
         return np.asarray(np.eye(self.grid.n_ages + 1)[self.latest_age + 1])
 
     def by_period(self, future: Floats) -> Floats:
-        """Future cells (origins x (ages + 1) x ...) summed by period, from the next one on."""
-        period = (np.arange(self.grid.n_ages + 1) - self.grid.elapsed[:, None]).clip(min=0)
+        """Future cells (origins x (ages + 1) x ...) summed by the periods ahead in which they fall.
+
+        Period 0 is the rest of a short last period. What is overdue, such as an old origin's tail, falls in period 1.
+        """
+        period = np.arange(1, self.grid.n_ages + 2) - self.grid.elapsed[:, None]
+        is_rest = (period == 0) & (self.grid.short_months > 0)
+        is_rest[:, -1] = False
+        period = np.where(is_rest, 0, period.clip(min=1))
         sums = np.zeros((period.max() + 1, *future.shape[2:]))
-        for periods, own in zip(period, future, strict=True):
-            np.add.at(sums, periods, own)
+        for periods, cells in zip(period, future, strict=True):
+            np.add.at(sums, periods, cells)
         return sums
 
-    @property
-    def required_premium(self) -> Floats:
-        if self.premium is None or (self.premium < 0).any():
+    def premium(self, *, needed: Mask | bool = True) -> Floats:
+        """By origin, each for its whole period. Refuses if an origin that is `needed` has losses and no premium.
+
+        An origin with neither is taken as not written, and has 0; see `unwritten_origins`.
+        """
+        premium = self.segment.premium
+        if premium is None or np.isnan(premium).all() or (premium < 0).any():
             raise InputError("it needs premium that is not negative, from losses.premium or an [exposure] table.")
-        return self.premium
+        lacking = np.isnan(premium) & needed & self.has_losses
+        if lacking.any():
+            raise InputError(
+                f"origins {listing(self.origins_where(lacking))} have losses and no premium. A missing premium is not "
+                "a zero: add it."
+            )
+        return np.nan_to_num(premium)
+
+    @cached_property
+    def has_losses(self) -> Mask:
+        return np.asarray(np.nan_to_num(self.cumulative).any(axis=1))
+
+    @property
+    def unwritten_origins(self) -> list[str]:
+        """The origins of which no losses are expected: their premium is zero, or they have neither it nor losses."""
+        premium = self.segment.premium
+        if premium is None:
+            return []
+        return self.origins_where((premium == 0) | (np.isnan(premium) & ~self.has_losses))
+
+    def origins_where(self, chosen: Mask) -> list[str]:
+        return [self.grid.origins[origin] for origin in np.flatnonzero(chosen)]
 
     def exposure(self, model: ModelSection) -> Floats:
         """By origin: what losses are divided by before they are modelled."""
-        if model.per_exposure and not self.required_premium.all():
-            raise InputError("model.per_exposure needs premium above zero in every origin.")
-        return self.required_premium if model.per_exposure else np.ones(self.grid.n_origins)
+        if not model.per_exposure:
+            return np.ones(self.grid.n_origins)
+        premium = self.premium()
+        if (self.has_losses & (premium == 0)).any():
+            raise InputError("model.per_exposure needs premium above zero in every origin with losses.")
+        return np.where(premium > 0, premium, premium.max() or 1.0)
 
     def named(self, cells: Sequence[CellSection]) -> Mask:
         """Origins x ages: these cells."""
         found = np.zeros(self.cumulative.shape, bool)
         for cell in cells:
-            if cell.segment in (None, self.name):
+            if cell.segment in (None, self.segment.name):
                 found |= np.outer(np.array(self.grid.origins) == cell.origin, np.array(self.grid.ages) == cell.age)
         return found
 
@@ -114,29 +174,16 @@ class Projection:
     future: origins x (ages + 1) x replicates, the increments to come; the last age is the tail.
     unreported: the part of `future` that is on claims not yet reported, if the method can tell.
     fallbacks: the replicates in which some link could not be estimated and a stated rule stood in.
+    expected_latest, expected_step: origins x replicates, for a method whose future does not grow out of an origin's
+        own losses: what it expected the latest losses, and their last increment, to be.
     """
 
     latest: Floats
     future: Floats
     fallbacks: Mask
     unreported: Floats | None = None
-
-    def earned(self, share: float) -> Projection:
-        """Without the last origin's accidents that come after the valuation date.
-
-        Links from earlier origins develop a part of an origin to the whole, so its ultimate is cut to `share`.
-        """
-        if share == 1:
-            return self
-        last = self.future[-1]
-        timing = ratio(last, last.sum(axis=0))
-        if self.unreported is not None:
-            timing = ratio(self.unreported[-1], self.unreported[-1].sum(axis=0), timing)
-        later = np.zeros_like(self.future)
-        later[-1] = timing * (1 - share) * (self.latest[-1] + last.sum(axis=0))
-        return replace(
-            self, future=self.future - later, unreported=None if self.unreported is None else self.unreported - later
-        )
+    expected_latest: Floats | None = None
+    expected_step: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -155,4 +202,4 @@ class TriangleMethod(Protocol):
     def warnings(self) -> list[str]: ...
 
     def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
-        """From origins x ages x replicates. A point estimate has no opinions."""
+        """Develop whole origins from origins x ages x replicates. A point estimate has no opinions."""

@@ -1,0 +1,154 @@
+"""The settings that a study gives and a run does not use. None is passed over in silence.
+
+Each method declares the keys that it honours. What is left is reported here, and so is a setting that a method would
+honour but that finds nothing to act on in this data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from claimlayer.analysis.methods import DEFAULT_ESTIMATES, METHODS, range_methods
+from claimlayer.analysis.workbench import Workbench
+from claimlayer.errors import listing
+from claimlayer.ingest.book import Book
+from claimlayer.study.section import Section
+from claimlayer.study.study import Study
+from claimlayer.triangles.chain_ladder import usable_pairs
+
+# A user expects a judgement to reach every method, and an option of the layers to reach every claim-level one. So each
+# that it misses is named. Any other setting plainly belongs to its own method, and is reported only if none uses it.
+_JUDGEMENTS = {f"model.{key}" for key in ("exclude", "latest_origins", "factors", "tail", "per_exposure")}
+_FOR_CLAIM_MODELS = {f"model.{key}" for key in ("layer_formulas", "ibnr", "interactions", "learner", "shrinkage")}
+
+
+def unused_settings(study: Study, book: Book) -> Iterator[str]:
+    """Warnings about the study as a whole. Its lists of methods must be filled in."""
+    estimates = {name: METHODS[name] for name in study.model.methods or ()}
+    ranges = {name: range_methods(study)[name] for name in study.ranges.methods or ()}
+    honours = [method.honours for method in estimates.values()] + [method.honours for method in ranges.values()]
+    if study.ranges.shift and isinstance(study.ranges.shift.to, str):
+        honours.append(METHODS[study.ranges.shift.to].honours)
+    honoured = frozenset().union(*honours)
+    if study.model.per_exposure and "model.per_exposure" in honoured:
+        honoured |= {"exposure"}
+
+    for key in _given_keys(study):
+        missed = []
+        if key in _JUDGEMENTS or key in _FOR_CLAIM_MODELS:
+            missed += [
+                name
+                for name, method in estimates.items()
+                if key not in method.honours and (key in _JUDGEMENTS or method.needs_claims)
+            ]
+        if key in _JUDGEMENTS or key == "model.tail_sd":
+            missed += [
+                name for name, method in ranges.items() if key not in method.honours and method.estimate not in missed
+            ]
+        if key not in honoured:
+            name = "The [exposure] table" if key == "exposure" else key
+            yield f"{name} was not used: none of this run's methods takes it ({listing([*estimates, *ranges])})."
+        elif missed:
+            yield f"{key} was not used by {listing(missed, most=12)}, which cannot take it."
+    for key, reason in _idle_keys(study, book):
+        yield f"{key} was not used: {reason}."
+
+
+def unused_by_estimator(study: Study, book: Book) -> Iterator[str]:
+    """Warnings about the keys of [model] that an estimator was given. Its ranges are drawn later, if at all."""
+    model = study.model.model_copy(update={"tail_sd": 0.0, "loss_ratio_cv": 0.0})
+    bare = Study(losses=study.losses, claims=study.claims, history_start=study.history_start, ranges={"methods": []})
+    yield from unused_settings(bare.model_copy(update={"model": model}), book)
+    for key in ("screen", "what_if"):
+        if getattr(model, key) and f"model.{key}" in METHODS[(model.methods or DEFAULT_ESTIMATES)[0]].honours:
+            yield f"model.{key} was not used: it is for `run`."
+
+
+def unused_in_backtest(study: Study, book: Book) -> Iterator[str]:
+    """A backtest values other dates, in which the calendar's keys may act, and it neither explains nor reports."""
+    for warning in unused_settings(study, book):
+        if not warning.startswith("calendar."):
+            yield warning
+    for_run = [f"model.{key}" for key in ("screen", "what_if") if getattr(study.model, key)]
+    for_run += [f"report.{key}" for key in _changed(study.report) if key != "title"]
+    if len(book.segments) > 1 and _changed(study.ranges.dependence):
+        for_run.append("ranges.dependence")
+    if for_run:
+        yield f"These settings are for `run`, and were not used in the backtest: {', '.join(for_run)}."
+
+
+def _changed(section: Section) -> list[str]:
+    """The keys whose values are not the defaults."""
+    return [
+        key
+        for key, field in type(section).model_fields.items()
+        if getattr(section, key) != field.get_default(call_default_factory=True)
+    ]
+
+
+def _given_keys(study: Study) -> list[str]:
+    """The keys that are for a method to honour, where the study departs from their defaults."""
+    keys = [f"model.{key}" for key in _changed(study.model) if key != "methods"]
+    keys += [
+        f"ranges.{key}" for key in _changed(study.ranges) if key in ("replicates", "seed", "weights", "systemic", "odp")
+    ]
+    keys += [f"ranges.bayes.{key}" for key in _changed(study.ranges.bayes)]
+    if study.report.projections:
+        keys.append("report.projections")
+    if study.exposure:
+        keys.append("exposure")
+    return keys
+
+
+def _idle_keys(study: Study, book: Book) -> Iterator[tuple[str, str]]:
+    """Keys that only act together with something that this study lacks, each with the reason."""
+    ranges, calendar = study.ranges, study.calendar
+    drawn = [range_methods(study)[name] for name in ranges.methods or ()]
+    dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)
+    if dependence and (len(book.segments) == 1 or not drawn):
+        yield "ranges.dependence", "there are no segments' ranges to add up"
+    elif ranges.dependence.method == "synchronised" and not any("ranges.odp" in own.honours for own in drawn):
+        yield 'ranges.dependence.method = "synchronised"', "it is for the odp ranges"
+    elif "degrees_of_freedom" in dependence and ranges.dependence.method != "t":
+        yield "ranges.dependence.degrees_of_freedom", "it is for the t copula"
+    if "hetero" in odp and not ranges.odp.hetero_groups:
+        yield "ranges.odp.hetero", "there are no hetero_groups"
+    if "common_draws" in odp and ranges.dependence.method != "synchronised" and len(drawn) < 2:
+        yield "ranges.odp.common_draws", "there is no other range to share draws with"
+    if "risk_margin" in _changed(study.report) and all(method.kind == "sampling" for method in drawn):
+        yield "report.risk_margin", "no range for this book is drawn"
+    if book._grid.elapsed_share == 1:
+        for key in ("last_origin", "last_exposure"):
+            if key in _changed(calendar):
+                yield f"calendar.{key}", "the valuation date does not fall inside an origin"
+    elif calendar.last_exposure and not (study.exposure or study.losses.premium):
+        yield "calendar.last_exposure", "there is neither premium nor an [exposure] table"
+
+
+def idle_selections(work: Workbench) -> Iterator[str]:
+    """Warnings about the exclusions, the window and the factors that leave a segment's links as they were."""
+    model, triangle = work.study.model, work.triangle
+    ages = triangle.grid.ages
+    is_needed = triangle.future[:, 1:].any(axis=0)
+    for place, cell in enumerate(model.exclude):
+        named = triangle.named([cell])
+        if not (named & triangle.observed).any():
+            continue
+        start = f"model.exclude: origin {cell.origin} at age {cell.age} was not used for any link, as"
+        others = model.model_copy(update={"exclude": model.exclude[:place] + model.exclude[place + 1 :]})
+        if cell.age == ages[0]:
+            remedy = f" To leave out the ratio that starts there, write age = {ages[1]}." if len(ages) > 1 else ""
+            yield f"{start} no ratio ends at that age; only the cell's residual is left out.{remedy}"
+        elif not (named[:, 1:] & usable_pairs(triangle, others)).any():
+            yield f"{start} that ratio is missing, excluded twice, or outside model.latest_origins."
+        elif cell.age in model.factors:
+            yield f"{start} model.factors selects that link. Only claim-level fits and residuals leave it out."
+    if model.latest_origins:
+        everything = usable_pairs(triangle, model.model_copy(update={"latest_origins": None}))
+        if (work.ladder.usable == everything).all():
+            yield f"model.latest_origins was not used: no link has more than {model.latest_origins} ratios."
+    passed = [age for age in model.factors if age not in np.array(ages[1:])[is_needed]]
+    if passed:
+        yield f"model.factors was not used for ages {listing(passed)}, which no origin has yet to reach."

@@ -1,0 +1,119 @@
+"""From a method's projection of whole origins and whole periods to what is unpaid on the valuation date.
+
+Two things can stand between them.
+
+A part origin. At 30 June the last origin holds only the accidents of January to June, but links from earlier origins
+develop it to a whole year's. Its expected losses at each age are therefore multiplied by a share: that which belongs to
+accidents up to the valuation date. The share acts on what the method expects, never on what has been paid.
+
+A short last period. Where the last diagonal has been annualised, the rest of its period is still to come. It becomes a
+future increment in the latest cell, so that it has a cash flow and a range like any other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from claimlayer.arrays import Floats, ratio
+from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.triangle import Opinions, Projection, Triangle, TriangleMethod
+
+
+@dataclass(frozen=True)
+class Unpaid:
+    """A triangle method whose projections are of what is unpaid. `ladder` gives the part origin's shares."""
+
+    method: TriangleMethod
+    ladder: ChainLadder
+
+    @property
+    def triangle(self) -> Triangle:
+        return self.ladder.triangle
+
+    @cached_property
+    def whole_point(self) -> Projection:
+        return self.method.project(self.triangle.as_replicate)
+
+    @cached_property
+    def point(self) -> Projection:
+        return self.adjusted(self.whole_point, self.triangle.as_replicate, self.shares)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(Ages + 1) x 1: the point estimate's share of the last origin at each age. All are 1 for a whole origin."""
+        triangle = self.triangle
+        if triangle.segment.earned == 1:
+            return np.ones((triangle.grid.n_ages + 1, 1))
+        return self._attainable(self.whole_point, triangle.as_replicate, self.ladder.early_as_replicate)
+
+    def project(self, cumulative: Floats, opinions: Opinions | None = None, early: Floats | None = None) -> Projection:
+        """From origins x ages x replicates.
+
+        A resample of claims also gives `early`, the triangles of its early accidents, and gets shares of its own.
+        """
+        whole = self.method.project(cumulative, opinions)
+        shares = self.shares if early is None else self._attainable(whole, cumulative, early)
+        return self.adjusted(whole, cumulative, shares)
+
+    def adjusted(self, whole: Projection, cumulative: Floats, shares: Floats) -> Projection:
+        """A projection of whole origins from `cumulative`, with the rest of a short period and the last origin cut."""
+        triangle = self.triangle
+        if triangle.segment.earned == 1 and not triangle.grid.short_months:
+            return whole
+        rest, expected_rest = self._rests(whole, cumulative)
+        future = whole.future.copy()
+        future[np.arange(len(future)), triangle.latest_age.clip(min=0)] += expected_rest
+        if triangle.segment.earned < 1:
+            start, path = self._last_path(whole, expected_rest)
+            future[-1] = np.diff(path * shares, axis=0, prepend=start[None])
+        return Projection(whole.latest - rest, future, whole.fallbacks)
+
+    def _rests(self, whole: Projection, cumulative: Floats) -> tuple[Floats, Floats]:
+        """Origins x replicates: what annualising added to the latest losses, and what the method expects for it."""
+        triangle = self.triangle
+        step = triangle.latest_in(np.diff(cumulative, axis=1, prepend=0.0))
+        expected = step if whole.expected_step is None else whole.expected_step
+        return step * triangle.rest_shares[:, None], expected * triangle.rest_shares[:, None]
+
+    def _last_path(self, whole: Projection, expected_rest: Floats) -> tuple[Floats, Floats]:
+        """The whole last origin's expected losses on the valuation date, and at each age from then on."""
+        latest = (whole.latest if whole.expected_latest is None else whole.expected_latest)[-1]
+        path = latest + whole.future[-1].cumsum(axis=0)
+        start = np.broadcast_to(latest - expected_rest[-1], path.shape[1:])
+        path[: max(self.triangle.latest_age[-1], 0)] = start
+        return start, path
+
+    def _attainable(self, whole: Projection, cumulative: Floats, early: Floats | None) -> Floats:
+        """The shares, raised where they would take back what has been paid.
+
+        If accidents lean to the start of the period, an even share can be less than the part origin has paid already.
+        Its payments are then held level until the share catches up with them, unless recoveries explain the fall.
+        """
+        shares, early_links = self.ladder.earned_shares(cumulative, early)
+        if self.triangle.segment.basis != "paid":
+            return shares
+        paid, path = self._last_path(whole, self._rests(whole, cumulative)[1])
+        links = ratio(path, np.vstack([paid, path[:-1]]), 1.0)
+        lowest_links = np.minimum(np.minimum(links, early_links), 1.0)
+        attainable = np.empty_like(path)
+        for age in range(len(path) - 1):
+            paid = np.maximum(path[age] * shares[age], paid * lowest_links[age])
+            attainable[age] = ratio(paid, path[age], shares[age])
+        attainable[-1] = attainable[-2]  # the tail is the same factor as for a whole origin
+        return attainable
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = list(self.method.warnings)
+        if self.triangle.segment.earned < 1:
+            share = self.ladder.earned_share
+            if self.shares[-1, 0] > share * (1 + 1e-9):
+                warnings.append(
+                    f"Origin {self.triangle.grid.origins[-1]} has already paid more than {share:.1%} of a whole "
+                    "origin's expected ultimate, so it is given no further development. Accidents may lean to the "
+                    "start of the period; claims with accident dates would show how far."
+                )
+        return warnings
