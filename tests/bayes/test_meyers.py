@@ -6,12 +6,13 @@ import pytest
 from scipy import stats
 
 import claimlayer
-from books import OUTSIDE, column, outside_data, refusal
+from books import column, refusal, triangle_study
 from claimlayer.bayes import densities, sampler
 from claimlayer.bayes.cells import prepare
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
 from meyers_models import PREMIUM, recovery, simulated, study_of
+from published import GROUP_353, GROUP_353_PREMIUM, as_array
 
 
 @pytest.mark.parametrize("model", ["csr", "ccl", "lcl"])
@@ -85,11 +86,9 @@ def test_missing_extra_says_what_to_install(monkeypatch):
     assert '".[bayes]"' in refusal(study_of("csr", simulated("csr", 0)[0]))
 
 
-@outside_data
 def test_csr_gives_meyers_figures_for_his_example_in_a_backtest_and_a_blend():
-    study = claimlayer.Study.load(OUTSIDE / "schedule_p/meyers200.toml").replace(
-        losses={"where": "line = 'CA' and \"group\" = 353"}
-    )
+    """He has an ultimate of 37,597 with an sd of 2,401, and the outcome at the percentile 86.26."""
+    study = triangle_study(as_array(GROUP_353), GROUP_353_PREMIUM, valuation_date=2010)
     study = study.replace(ranges={"methods": ["csr", "odp"], "blend": {"csr": 0.5, "odp": 0.5}, "replicates": 4000})
     scored, latest = (
         claimlayer.backtest(study).backtest,

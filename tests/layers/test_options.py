@@ -176,3 +176,24 @@ def test_direct_has_a_lower_error_by_claim_than_the_layers(book):
     )
     direct, layered = claimlayer.backtest(study).backtest_claim_errors["rmse"]
     assert direct < layered
+
+
+def test_direct_does_not_extrapolate_from_a_handful_of_open_claims():
+    """Three claims of the oldest origin are open, at nearly the same x. One of the next origin lies far from them."""
+    rng = np.random.default_rng(0)
+    origin, x = np.repeat([2020, 2021], 40), rng.normal(45, 10, 80)
+    case_reserve, later = np.zeros(80), np.zeros(80)
+    x[:3], case_reserve[:3], later[:3] = (45.0, 45.1, 45.2), 1000, (600, 1000, 1400)
+    x[40], case_reserve[40] = 20.0, 1000
+    source = pl.DataFrame({"origin": origin, "x": x, "p0": 100.0, "p1": 100 + later, "c0": case_reserve, "c1": 0.0})
+    losses = {
+        "source": source,
+        "layout": "wide",
+        "accident_date": "origin",
+        "paid": ["p0", "p1"],
+        "case_reserve": ["c0", "c1"],
+    }
+    book = claimlayer.read_book({"valuation_date": 2021, "losses": losses | {"cumulative": True}}, covariates=["x"])
+    fitted = claimlayer.DirectModel("x").fit(book)
+    assert fitted.reserve == pytest.approx(1000, rel=0.1)  # the line through the three would give -99,400
+    assert "leans on a simpler one" in str(fitted.warnings)

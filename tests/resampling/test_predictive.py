@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import claimlayer
-from books import column, history_study, naive_chain_ladder
+from books import Claims, column, history_study, naive_chain_ladder
 from claimlayer.resampling.process import Moments
 from claimlayer.resampling.systemic import Shocks
 from claimlayer.resampling.variance import CellHistory
@@ -117,3 +117,16 @@ def test_proportional_range_carries_the_chain_ladders_own_error():
     result = predicted(claimlayer.simulate("larsen", claims=50_000), False, model={"ibnr": "proportional"})
     # On 5,000 claims the chain ladder's sd is 310 and the process's 123; both grow with the root of the count.
     assert column(result.ranges, "predictive", "sd")[-1] == pytest.approx(np.hypot(310, 123) * np.sqrt(10), rel=0.15)
+
+
+def test_direct_process_error_sees_one_large_claim():
+    rng, links = np.random.default_rng(0), np.array([1.8, 1.3, 1.1, 1.05])
+    first = np.append(rng.lognormal(7, 1, 2499), 1e6)
+    paid = first[:, None] * np.cumprod(
+        np.column_stack([np.ones(2500), 1 + (links - 1) * rng.gamma(4, 0.25, (2500, 4))]), axis=1
+    )
+    claims = Claims(np.repeat(range(5), 500), np.zeros(2500, int), np.diff(paid, prepend=0), {})
+    result = claimlayer.run(claims.study(model={"methods": "direct"}, ranges={"methods": "predictive"}))
+    exact = np.sqrt((first[-500:] ** 2).sum() * (np.prod(links**2 + (links - 1) ** 2 / 4) - np.prod(links**2)))
+    # The claim is 500 times the usual size, so an error of 0.1 in the fitted power is one of 30% here.
+    assert result.risk_parts["process_reported"][4] == pytest.approx(exact, rel=0.3)

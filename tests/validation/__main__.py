@@ -1,5 +1,5 @@
 from studies import main
-from validation import accuracy, bayes, mix, ranges
+from validation import accuracy, bayes, mix, properties, ranges
 
 if __name__ == "__main__":
-    main([accuracy, bayes, mix, ranges])
+    main([accuracy, bayes, mix, ranges, properties])

@@ -16,6 +16,8 @@ from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
+_ROUNDING = 1e-13  # of the losses to date: an amount that arithmetic alone can leave behind
+
 
 def paid_pattern(work: Workbench, method: str) -> Unpaid:
     """The chain ladder on paid losses, which times the payments of a reserve on the incurred basis.
@@ -61,7 +63,8 @@ def cash_flows(work: Workbench, method: str) -> pl.DataFrame:
             "discounted": amounts * _discount_factors(work.study.report, years),
         }
     )
-    return table[0 if grid.short_months else 1 : int(np.flatnonzero(amounts).max(initial=1)) + 1]
+    is_paid = np.abs(amounts) > _ROUNDING * np.abs(work.triangle.latest).sum()
+    return table[0 if grid.short_months else 1 : int(np.flatnonzero(is_paid).max(initial=1)) + 1]
 
 
 def _discount_factors(report: ReportSection, years: Floats) -> Floats:

@@ -9,11 +9,12 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import polars as pl
 
 from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.workbench import Workbench
 from claimlayer.arrays import Floats, ratio
-from claimlayer.errors import listing
+from claimlayer.errors import counted, listing
 from claimlayer.ingest.book import latest_of
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.triangles.chain_ladder import link_sums
@@ -89,6 +90,28 @@ def _negative_reserve(work: Workbench, methods: Sequence[str], findings: Finding
             work.segment.name,
             "The reserve is negative ({}), so it expects recoveries to exceed payments.",
             ", ".join(negative),
+        )
+
+
+def query_negative_parts(work: Workbench, method: str, claims: pl.DataFrame | None, findings: Findings) -> None:
+    """A regression can put a claim, an origin or a period below zero where no claim has ever fallen.
+
+    Raising those to zero would bias the total, in which they offset others' errors. So they stay, and are pointed out.
+    """
+    segment, point = work.segment, work.fit(method).point
+    blocks = segment.blocks or ()
+    if any((np.diff(block.losses(segment.basis), axis=1, prepend=0.0) < 0).any() for block in blocks):
+        return
+    reported = (point.future - (0.0 if point.unreported is None else point.unreported))[:, :, 0]
+    origins = work.triangle.origins_where(np.minimum(reported, point.future[:, :, 0]).min(axis=1) < -_rounding(work))
+    parts = [f"some ages of origins {listing(origins)}"] if origins else []
+    if claims is not None and len(negative := claims.filter(pl.col("reserve") < -_rounding(work))["reserve"]):
+        parts.append(f"{counted(len(negative), 'claim')}, for {_amount(float(negative.sum()))} in all")
+    if parts:
+        findings.warn(
+            segment.name,
+            f"{method} projects negative amounts though the data has no recoveries: {' and '.join(parts)}. That is "
+            "error in its regression, which the total evens out. Fewer covariates or features would lessen it.",
         )
 
 

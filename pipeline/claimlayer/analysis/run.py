@@ -10,7 +10,7 @@ from claimlayer.analysis.explain import explain
 from claimlayer.analysis.matching import check_against
 from claimlayer.analysis.methods import ESTIMATES, draw_range, lead_method, shifts_the_total, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
-from claimlayer.analysis.queries import query_estimates
+from claimlayer.analysis.queries import query_estimates, query_negative_parts
 from claimlayer.analysis.range_results import add_ranges
 from claimlayer.analysis.unused import idle_selections, unused_settings
 from claimlayer.analysis.workbench import Workbench
@@ -106,8 +106,10 @@ def estimate(work: Workbench, method: str, findings: Findings) -> None:
     if isinstance(fit, SummedFit):
         findings.warn(name, *fit.unpaid.warnings)
         return
-    if method == lead_method(work.study):
-        findings.add(name, "claims", tables.claims(fit))
+    claims = tables.claims(fit) if method == lead_method(work.study) else None
+    query_negative_parts(work, method, claims, findings)
+    if claims is not None:
+        findings.add(name, "claims", claims)
         if work.study.report.projections:
             findings.add(name, "projections", tables.projections(fit))
     _add_claim_model(name, fit, findings)

@@ -97,22 +97,27 @@ class Direct:
 
         A regression's prediction for the claims now at its age is a weighted sum of past claims' increments. Taking
         each increment's own size as its noise gives that prediction's noise. A set keeps its whole weight while this
-        is within three times the core set's, or small beside the whole reserve. Past that it loses weight as the
-        inverse of the variance.
+        is within three times that of the core set or of a plain average, or small beside the whole reserve. Past that
+        it loses weight as the inverse of the variance.
         """
         grid, sets, width = self.segment.grid, self.features.nested_sets, len(self.features.names)
         credibility = np.ones((grid.n_ages, len(sets)))
         if len(sets) == 1:
             return credibility
         gram, squares = np.zeros((2, grid.n_ages, width, width))
+        n_past, n_now, plain_squares = np.zeros((3, grid.n_ages))
         for block in self.segment.blocks or ():
             steps = np.diff(block.losses(self.segment.basis), axis=1)
+            n_now[steps.shape[1]] += len(block)
             for age in np.intersect1d(np.flatnonzero(self.ladder.usable[block.origin]), self._latest_ages).tolist():
                 features = self.features.at(block, age)
                 instruments = self.features.instruments(block, age, features)
                 gram[age] += instruments.T @ features
                 noise = instruments * steps[:, age, None]
                 squares[age] += noise.T @ noise
+                reported = steps[block.report_age <= age, age]
+                n_past[age] += len(reported)
+                plain_squares[age] += reported @ reported
         case_reserves = self.triangle.latest - self.triangle.paid_to_date
         reserve = np.abs(self.ladder.project(self.triangle.as_replicate).future.sum(axis=(1, 2)) + case_reserves).sum()
         for age in self._latest_ages:
@@ -120,7 +125,8 @@ class Direct:
             loads = [wanted @ _inverse_on(gram[age][None], columns)[0][0] for columns in sets]
             variances = np.array([load @ squares[age] @ load for load in loads])
             n_passing = np.count_nonzero(grid.reached - 1 <= age)  # the younger origins inherit the error
-            allowed = max(_MOST_AMPLIFICATION**2 * variances[0], (_IMMATERIAL * reserve / n_passing) ** 2)
+            usual = max(variances[0], float(ratio(n_now[age], n_past[age])) ** 2 * plain_squares[age])
+            allowed = max(_MOST_AMPLIFICATION**2 * usual, (_IMMATERIAL * reserve / n_passing) ** 2)
             credibility[age, 1:] = np.minimum(ratio(allowed, np.abs(variances[1:]), 1.0), 1)
         return credibility
 

@@ -46,10 +46,10 @@ class Recipe:
 def _nested_sets(own: Sequence[str], width: int) -> list[Ints]:
     """Ever larger sets of columns: the core, the claim's own features, and all.
 
-    The core is paid, and the one feature that best says whether more is to come.
+    The core is the intercept, paid, and the one feature that best says whether more is to come.
     """
     signs = [name for name in ("case_reserve", "open", "open:paid", "nil") if name in own]
-    core = [place for place, name in enumerate(own) if name in ("paid", *signs[:1])]
+    core = [place for place, name in enumerate(own) if name in ("intercept", "paid", *signs[:1])]
     sets = dict.fromkeys([tuple(core), tuple(range(len(own))), tuple(range(width))])
     return [np.array(columns) for columns in sets if columns]
 

@@ -71,9 +71,14 @@ class Layered:
         if self.rows.policies:
             own[POLICY] = self.rows.policies.covariates
         interacted = {kind: [name for name in names if name in chosen] for kind, names in own.items()}
+        # Where nil claims' amounts are a level's own, so is their chance of leaving zero, even if that is none.
+        grouped = own | {kind: names for kind, names in interacted.items() if kind == NIL}
         apart = {kind: [] if kind == NIL else names for kind, names in own.items()}
         columns = {
-            text: [Columns(design.within(covariates), self.rows.frame, each) for each in (interacted, apart)]
+            text: [
+                Columns(design.within(covariates), self.rows.frame, interacted),
+                Columns(design.within(covariates), self.rows.frame, apart, grouped),
+            ]
             for text, design in self._designs.items()
         }
         formulas = map(self.model.formula_of, self.segment.grid.ages[1:])

@@ -57,9 +57,18 @@ class Records:
 class Columns:
     """The columns of a layer: the design's, then each indicator followed by its interactions."""
 
-    def __init__(self, design: Design, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
-        """`interacted` has an entry for each from-zero kind in use, naming the covariates of its interactions."""
-        self.design, self.interacted = design, interacted
+    def __init__(
+        self,
+        design: Design,
+        rows: pl.DataFrame,
+        interacted: Mapping[int, Sequence[str]],
+        grouped: Mapping[int, Sequence[str]] | None = None,
+    ) -> None:
+        """`interacted` has an entry for each from-zero kind in use, naming the covariates of its interactions.
+
+        `grouped` names those whose levels are judged apart for that kind, if they are not the same.
+        """
+        self.design, self.interacted, self.grouped = design, interacted, grouped or interacted
         self.n_rows = len(design.matrix)
         self.shared = {DEVELOPED: list(range(len(design.names)))} | {
             kind: [0, *design.columns_within(covariates)] for kind, covariates in interacted.items()
@@ -74,7 +83,7 @@ class Columns:
         spread = design.matrix.std(axis=0)
         self.spread = np.where(is_indicator | (spread <= 1e-12 * np.abs(self.centre)), 1.0, spread)
         self._is_sparse = len(self.names) > _MANY_COLUMNS and (design.matrix != 0).mean() < 0.25
-        self._group_levels(rows, interacted)
+        self._group_levels(rows, self.grouped)
 
     def _group_levels(self, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
         self.group_names = list(KIND_NAMES)

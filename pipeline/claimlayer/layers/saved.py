@@ -59,6 +59,7 @@ def _describe_solution(columns: Columns, solution: Solution) -> dict[str, Any]:
     names, unscale = np.array(columns.group_names), columns.unscaling()
     return {
         "interacted": {str(kind): list(own) for kind, own in columns.interacted.items()},
+        "grouped": {str(kind): list(names) for kind, names in columns.grouped.items()},
         "pooled": solution.pooled[:, 0].tolist(),
         "columns": columns.names,
         "coefficients": (unscale @ solution.beta[:, 0]).tolist(),
@@ -90,7 +91,10 @@ def score_layered(saved: dict[str, Any], claims: NewClaims) -> tuple[Floats, Mas
 def _rates(
     saved: dict[str, Any], kind: int, design: Design, rows: pl.DataFrame, is_unknown: Mask
 ) -> tuple[Floats, Mask]:
-    columns = Columns(design, rows, {int(own): names for own, names in saved["interacted"].items()})
+    interacted, grouped = (
+        {int(kind): names for kind, names in saved.get(key, {}).items()} for key in ("interacted", "grouped")
+    )
+    columns = Columns(design, rows, interacted, grouped)
     if kind not in columns.start:
         return np.zeros(len(is_unknown)), np.zeros(len(is_unknown), bool)
     beta, aliasing = (
