@@ -87,6 +87,7 @@ class Columns:
 
     def _group_levels(self, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
         self.group_names = list(KIND_NAMES)
+        self.group_keys = list(KIND_NAMES)  # the names made distinct, by which a saved model knows its groups
         from_zero = [False, True, True]
         self._partitions: list[tuple[int | None, Ints]] = []
         for term in self.design.terms:
@@ -96,6 +97,8 @@ class Columns:
                 for kind in [None, *kinds, *([DEVELOPED] if kinds and len(kinds) == len(interacted) else [])]:
                     self._partitions.append((kind, level + len(self.group_names)))
                     self.group_names += [f"{INDICATORS[kind]}:{name}" if kind else name for name in names]
+                    prefix = "with losses: " if kind == DEVELOPED else ""
+                    self.group_keys += [prefix + name for name in self.group_names[len(self.group_keys) :]]
                     from_zero += [bool(kind)] * len(names)
         self.from_zero = np.array(from_zero)
 

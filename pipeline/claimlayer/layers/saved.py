@@ -56,7 +56,7 @@ def describe_layered(model: Layered) -> dict[str, Any]:
 
 def _describe_solution(columns: Columns, solution: Solution) -> dict[str, Any]:
     """The rate is pooled[kind] x exp(coefficients . columns), with the columns in the user's own units."""
-    names, unscale = np.array(columns.group_names), columns.unscaling()
+    names, unscale = np.array(columns.group_keys), columns.unscaling()
     return {
         "interacted": {str(kind): list(own) for kind, own in columns.interacted.items()},
         "grouped": {str(kind): list(names) for kind, names in columns.grouped.items()},
@@ -100,7 +100,7 @@ def _rates(
     beta, aliasing = (
         np.linalg.solve(columns.unscaling(), saved[name])[:, None] for name in ("coefficients", "aliasing")
     )
-    unsound, barren = (np.isin(columns.group_names, saved[name])[:, None] for name in ("unsound", "barren"))
+    unsound, barren = (np.isin(columns.group_keys, saved[name])[:, None] for name in ("unsound", "barren"))
     solution = Solution(
         np.array(saved["pooled"])[:, None], np.ones(1), beta, unsound, barren, aliasing, np.array([saved["failed"]])
     )
