@@ -46,7 +46,7 @@ def backtest(
 
     The default is the valuation date if the data runs on past it, and otherwise the three origin ends before it.
     """
-    dates = [str(day) for day in ([at] if isinstance(at, date | str | int) else at)]
+    dates = [str(day) for day in ([at] if isinstance(at, date | str | int) else at or ())]
     return carry_out(
         "backtest", lambda runner: run_backtest(as_study(study), runner, dates), out, open_runner(jobs, scheduler)
     )

@@ -4,6 +4,7 @@ select
         // getvariable('origin_months') as origin,
     columns('^x_'),
     count(*) as records,
+    count(distinct accident_date) as dates,
     fsum(policies) as policies,
     fsum(premium) as premium
 from exposure

@@ -170,3 +170,31 @@ def test_rest_of_an_annualised_period_has_a_range_and_a_cash_flow():
     np.testing.assert_allclose(result.ranges.filter(origin="2001")["sd"], np.sqrt(52_601 * rest * 1.75), rtol=0.15)
     assert result.cash_flow_ranges["period_end"][0] == result.cash_flows["period_end"][0] == date(2010, 12, 31)
     assert result.cash_flow_ranges["mean"].sum() == pytest.approx(column(result.ranges, "odp", "mean")[-1])
+
+
+def test_claims_reported_later_do_not_lend_their_links_to_the_part_origin():
+    """Every claim pays 100 when reported and 100 a year later. Half are reported a year late."""
+    rows = [
+        (f"{year}-{lag}", date(year, 2, 1), date(year + lag + later, 3, 1), 100.0)
+        for year in range(2015, 2021)
+        for lag in (0, 1)
+        for later in (0, 1)
+    ]
+    result = claimlayer.run(payments_study(rows, **MID_YEAR))
+    assert last_origin(result, "layered", "reported") == pytest.approx(100)
+
+
+@pytest.mark.parametrize("first_payment", [None, 0.0, 0.01])
+def test_one_tiny_early_claim_does_not_multiply_the_unreported_reserve(first_payment):
+    rows = [
+        (f"{year}-{number}", date(year, 1, 10), date(year, 5, 1), 100.0)
+        for year in range(2016, 2021)
+        for number in range(10)
+    ]
+    rows += [("quick", date(2020, 1, 5), date(2020, 1, 6), 100.0)]
+    if first_payment is not None:
+        rows.append(("tiny", date(2018, 1, 5), date(2018, 1, 6), first_payment))
+    estimates = claimlayer.run(
+        payments_study(rows, valuation_date="2020-01-31", model={"methods": ["layered", "direct"]})
+    ).estimates
+    np.testing.assert_allclose(estimates.filter(origin="2020")["unreported"], 1000, rtol=0.01)

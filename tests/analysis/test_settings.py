@@ -263,3 +263,30 @@ def test_backtest_leaves_blank_what_it_could_not_score():
     scored = claimlayer.backtest(triangle_study(square, valuation_date=2004, ranges=NO_RANGES)).backtest_origins
     assert scored["actual"].to_list() == pytest.approx([None, 20, None, 640, 660])
     assert scored["predicted"].to_list() == pytest.approx([None, 20, None, 640, 660])
+
+
+def test_pattern_that_starts_from_nothing_has_none_of_the_ultimate_before_it():
+    study = small(
+        [0, 400, 800], [0, 400], [0], premium=[1000] * 3, model={"methods": "bornhuetter_ferguson", "loss_ratio": 0.8}
+    )
+    assert total(study, "bornhuetter_ferguson") == pytest.approx(400 + 800)
+    losses = {"source": study.losses.source.with_columns(incurred=800.0), "incurred": "incurred"}
+    np.testing.assert_allclose(
+        claimlayer.run(study.replace(basis="incurred", losses=losses)).cash_flows["amount"], [800, 400]
+    )
+
+
+def test_premium_by_month_is_not_twelve_policies():
+    months = pl.DataFrame(
+        {"month": [date(year, month, 1) for year in range(2015, 2020) for month in range(1, 13)], "premium": 1e4}
+    )
+    study = random_claims(0).study()
+    assert total(study.replace(exposure={"source": months, "accident_date": "month", "premium": "premium"})) == total(
+        study
+    )
+
+
+def test_layers_fit_the_same_tail_as_the_chain_ladder():
+    claims = random_claims(2, count=3000)
+    estimates = claimlayer.run(claims.study(model={"tail": "fitted"})).estimates.filter(origin="2015")
+    assert estimates["reserve"][0] == pytest.approx(estimates["reserve"][1]) and estimates["reserve"][0] > 0

@@ -106,7 +106,7 @@ def test_averages_exclusions_and_selections_apply_in_every_replicate():
         (np.where(SEEN, pseudo[..., 2], np.nan), own.method.project(pseudo).future[..., 2]),
     ):
         links = naive_links(np.where(ORIGIN + AGE >= 6, cumulative, np.nan))
-        links[0], links[2] = cumulative[[6, 8], 1].sum() / cumulative[[6, 8], 0].sum(), 1.4
+        links[0], links[2] = cumulative[[5, 6, 8], 1].sum() / cumulative[[5, 6, 8], 0].sum(), 1.4
         np.testing.assert_allclose(future.sum(axis=1), naive_chain_ladder(cumulative, np.append(links, 1.05)))
     assert own.residuals.cells.sum() == (SEEN & (ORIGIN + AGE >= 6)).sum() - 1
 

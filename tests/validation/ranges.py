@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import polars as pl
 
 import claimlayer
 from books import OUTSIDE, column, history_study
-from validation.many import over_books
+from validation.many import mean_and_error, over_books
 
 CASES = {
     "credit-mix": ("credit-mix", {}),
@@ -45,6 +47,25 @@ def coverage():
     }
 
 
+def _part_origin_book(seed, scenario, day):
+    history = claimlayer.simulate(scenario, seed=seed)
+    ranges = {"methods": ["predictive"], "replicates": 200, "seed": seed}
+    scored = claimlayer.backtest(history_study(history, valuation_date=day, ranges=ranges), at=day, jobs=1)
+    last = scored.backtest_origins.filter(origin=day[:4])
+    return [*last["predicted"][:2], last["actual"][0], 5 <= last["percentile"][2] <= 95]
+
+
+def part_origin():
+    """The last origin, valued inside it: each method's bias and the 90% predictive range's coverage, in %."""
+    rows = []
+    for scenario, day in itertools.product(("credit-mix-late", "case-reserves"), ("1999-03-31", "1999-09-30")):
+        layered, ladder, actual, held = over_books(_part_origin_book, 100, scenario, day).T
+        bias, error = mean_and_error(100 * (layered - actual) / actual.mean())
+        rows.append((scenario, day, bias, error, 100 * (ladder.sum() / actual.sum() - 1), 100 * held.mean()))
+    table = pl.DataFrame(rows, ["books", "date", "layered", "its error", "chain ladder", "held"], orient="row")
+    return table, {f"the range holds at least 80% on {name} at {day}": held >= 80 for name, day, *_, held in rows}
+
+
 def outside_percentiles():
     """The percentile at which the outcome fell, on outside books."""
     studies = {
@@ -69,4 +90,4 @@ def meyers_odp():
     }
 
 
-STUDIES = (coverage, outside_percentiles, meyers_odp)
+STUDIES = (coverage, part_origin, outside_percentiles, meyers_odp)

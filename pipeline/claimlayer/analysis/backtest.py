@@ -101,6 +101,8 @@ def _usual_dates(book: Book) -> list[date]:
         for segment in book._segments
     )
     first_back = max(1, (int(grid.elapsed[last]) - 1) // step)
+    if grid.period_end(1 - first_back * step) > book._data_end:  # only a short period follows that date
+        first_back += 1
     backs = [
         back * step for back in range(first_back, first_back + _USUAL_DATES) if grid.elapsed[0] - back * step > step
     ]

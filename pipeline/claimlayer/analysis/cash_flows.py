@@ -37,12 +37,16 @@ def paid_pattern(work: Workbench, method: str) -> Unpaid:
 def timing_of(paid: Unpaid) -> Floats:
     """Origins x (ages + 1): the share of each origin's reserve that is paid in each cell.
 
-    An origin with nothing paid yet follows the pattern from its age on, and one with no pattern left pays at once.
+    An origin whose payments the links cannot develop, as it has none yet, follows the pattern from its age on. One
+    with no pattern left pays at once.
     """
-    triangle = paid.triangle
-    pattern = np.diff(np.cumprod([1.0, *paid.ladder.factors]), prepend=0.0) * triangle.future_and_tail
+    triangle, ladder = paid.triangle, paid.ladder
+    developed = np.tile(ladder.developed(ladder.factors[:, None]).T, (triangle.grid.n_origins, 1))
+    developed[-1] *= paid.shares[:, 0]
+    pattern = np.diff(developed, prepend=0.0) * triangle.future_and_tail
+    projected = paid.point.future[:, :, 0] * ladder.has_begun[triangle.latest_age, None]
     timing = triangle.next_cell
-    for amounts in (pattern.clip(min=0), paid.point.future[:, :, 0].clip(min=0)):
+    for amounts in (pattern.clip(min=0), projected.clip(min=0)):
         timing = ratio(amounts, amounts.sum(axis=1, keepdims=True), timing)
     return timing
 

@@ -23,6 +23,7 @@ _ROUNDING = 1e-9  # of the losses to date
 _STILL_DEVELOPING = 1.02  # over the last year of ages
 _LARGE_SHARE = 0.25  # of the reserve
 _TINY_BASE = 0.1  # of the losses that a link is applied to, or that it gives
+_FAR = 3.0  # one reserve over another
 _ODD_RATIO = 3.0  # times the link of the other origins
 _WILD_IN_TOTAL, _WILD_IN_ORIGIN = 3.0, 10.0  # one range's standard deviation over another's
 
@@ -34,6 +35,8 @@ def query_estimates(work: Workbench, methods: Sequence[str], findings: Findings)
     _below_case_reserves(work, methods, findings)
     _open_without_reserve(work, methods[0], findings)
     _negative_reserve(work, methods, findings)
+    _losses_without_premium(work, methods, findings)
+    _far_from_chain_ladder(work, methods, findings)
     _lacks_tail(work, methods[0], findings)
     if not work.study.model.per_exposure:  # the links are then not ratios of these sums
         _rests_on_one_link(work, findings)
@@ -93,6 +96,40 @@ def _negative_reserve(work: Workbench, methods: Sequence[str], findings: Finding
         )
 
 
+def _losses_without_premium(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+    """A premium of zero is taken at its word, but beside losses it is more likely a missing one."""
+    triangle, premium = work.triangle, work.segment.premium
+    if premium is None:
+        return
+    is_unwritten = (premium == 0) & triangle.has_losses & triangle.future[:, -1]
+    for method in methods:
+        if origins := triangle.origins_where(is_unwritten & ~work.fit(method).point.future.any(axis=(1, 2))):
+            findings.query(
+                work.segment.name,
+                f"Some origins have losses and a premium of zero ({{}}), and {method} expects no more of them.",
+                listing(origins),
+            )
+
+
+def _far_from_chain_ladder(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+    """The layers have a closer test of their own, with the walk."""
+    plain = work.with_model(per_exposure=False) if work.study.model.per_exposure else work
+    ladder = float(plain.reserve("chain_ladder").sum())
+    totals = {method: float(work.reserve(method).sum()) for method in methods if method != "layered"}
+    far = [
+        f"{method} {_amount(total)}"
+        for method, total in totals.items()
+        if max(total, ladder) > _FAR * min(total, ladder) and min(total, ladder) > _rounding(work)
+    ]
+    if far:
+        findings.query(
+            work.segment.name,
+            "Some reserves are over three times the chain ladder's, or under a third of it ({}). Check the loss ratio, "
+            "the premium and the settings that only one of them takes.",
+            f"{', '.join(far)}, against {_amount(ladder)}",
+        )
+
+
 def query_negative_parts(work: Workbench, method: str, claims: pl.DataFrame | None, findings: Findings) -> None:
     """A regression can put a claim, an origin or a period below zero where no claim has ever fallen.
 
@@ -100,7 +137,9 @@ def query_negative_parts(work: Workbench, method: str, claims: pl.DataFrame | No
     """
     segment, point = work.segment, work.fit(method).point
     blocks = segment.blocks or ()
-    if any((np.diff(block.losses(segment.basis), axis=1, prepend=0.0) < 0).any() for block in blocks):
+    if any(
+        (np.diff(block.losses(basis), prepend=0.0) < 0).any() for block in blocks for basis in ("paid", segment.basis)
+    ):
         return
     reported = (point.future - (0.0 if point.unreported is None else point.unreported))[:, :, 0]
     origins = work.triangle.origins_where(np.minimum(reported, point.future[:, :, 0]).min(axis=1) < -_rounding(work))

@@ -120,6 +120,7 @@ def bornhuetter_ferguson(model: Verrall, rng: np.random.Generator, count: int) -
     developed = 1 / np.concatenate(
         [onward, np.tile([[[model.ladder.factors[-1]], [1.0]]], (len(links), 1, count + 1))], axis=1
     )
+    developed[:, :-1] *= model.ladder.has_begun[:, None]
     reached = triangle.latest_in(developed)
     shape = max(settings.loss_ratio_cv, 1e-9) ** -2
     credibility = ratio(reached * prior, shape * scale + reached * prior)

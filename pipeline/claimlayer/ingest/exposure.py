@@ -74,10 +74,10 @@ def with_exposure(
         elif study.exposure and study.exposure.premium:
             stages.warnings.append("losses.premium was not used, as [exposure] gives premium too.")
             segment = replace(segment, premium=_premium_by_origin(study, segment.grid, policies))
-        if segment.blocks is not None and _counts_policies(study, policies):
+        if segment.blocks is not None and _counts_policies(study, segment.grid, policies):
             exposure = Exposure(policies["origin"].to_numpy(), policies["policies"].to_numpy(), covariates)
-            _check_enough_policies(stages, segment, exposure)
-            segment = replace(segment, exposure=exposure)
+            if _has_enough_policies(stages, study, segment, exposure):
+                segment = replace(segment, exposure=exposure)
     return _for_whole_period(stages, study, segment)
 
 
@@ -118,24 +118,33 @@ def _premium_by_origin(study: Study, grid: Grid, policies: pl.DataFrame) -> Floa
     return _by_origin(grid, policies["origin"].to_numpy(), policies[column].to_numpy())
 
 
-def _counts_policies(study: Study, policies: pl.DataFrame) -> bool:
-    """A table with premium, no count and one row an origin gives premium alone."""
+def _counts_policies(study: Study, grid: Grid, policies: pl.DataFrame) -> bool:
+    """With premium and no count, a row is a policy, unless each row is an origin or one of its months or quarters."""
     section = study.exposure
     if section is None or section.count or not section.premium:
         return True
-    return not ((policies["records"] == 1).all() and policies["origin"].is_unique().all())
+    are_periods = (policies["records"] == policies["dates"]) & (policies["records"] <= grid.calendar.origin_months)
+    return not are_periods.all()
 
 
-def _check_enough_policies(stages: Stages, segment: Segment, exposure: Exposure) -> None:
-    grid = segment.grid
+def _has_enough_policies(stages: Stages, study: Study, segment: Segment, exposure: Exposure) -> bool:
+    """Fewer policies than claims are a fault where the layers are to count them, and else leave only the premium."""
+    grid, section, model = segment.grid, study.exposure, study.model
     policies = np.bincount(exposure.origin, exposure.policies, grid.n_origins)
     claims = np.bincount(segment.block_origins, segment.block_sizes, grid.n_origins)
-    if short := [grid.origins[origin] for origin in np.flatnonzero(policies < claims)]:
-        stages.faults.append(
-            f"[exposure] has fewer policies than there are claims in origins {listing(short)} of segment "
-            f"{segment.name}, so claim-free policies cannot be counted. Add the missing policies, or set "
-            "exposure.count."
-        )
+    short = [grid.origins[origin] for origin in np.flatnonzero(policies < claims)]
+    if not short:
+        return True
+    finding = (
+        f"[exposure] has fewer policies than there are claims in origins {listing(short)} of segment {segment.name}, "
+        "so claim-free policies cannot be counted."
+    )
+    is_for_premium = section is not None and section.premium and not section.count
+    if is_for_premium or model.ibnr != "indicator" or "layered" not in (model.methods or ["layered"]):
+        stages.warnings.append(f"{finding} It is used as premium alone.")
+    else:
+        stages.faults.append(f"{finding} Add the missing policies, or set exposure.count.")
+    return False
 
 
 def _for_whole_period(stages: Stages, study: Study, segment: Segment) -> Segment:

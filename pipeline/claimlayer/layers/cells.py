@@ -122,7 +122,7 @@ class Cells:
             yield Entries("fit", *keys, {"offset": steps.offset, "target": steps.target})
             if steps.leaves is not None:
                 yield Entries("zero", *keys, {"leaves": steps.leaves})
-        if self.proportional or self.rows.policies:
+        if self.proportional or self.rows.policies or self.by_lag:
             is_new = (block.report_age[:, None] == layers + 1) & self.usable[block.origin, layers]
             values = {"new": losses[:, 1:], "new_nil": losses[:, 1:] == 0}
             yield Entries("layer", np.zeros(len(block), int), layers, is_new, values)

@@ -46,6 +46,10 @@ class Direct:
         self.tail = float(tail[0])
         self.point = self._projection(by_lag, self._latest, np.zeros(1, bool), None)
 
+    def for_last_origin(self, segment: Segment) -> Direct:
+        """The same model on the claims from which a part origin learns, with this fit's tail."""
+        return Direct(segment, self.model.model_copy(update={"tail": self.tail}))
+
     @property
     def replicate_bytes(self) -> int:
         width, grid = len(self.features.names), self.segment.grid

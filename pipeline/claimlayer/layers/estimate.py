@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -32,7 +32,9 @@ class ClaimModel(Protocol):
     segment: Segment
     model: ModelSection
     point: Projection
-    tail: float
+
+    def for_last_origin(self, segment: Segment) -> Self:
+        """The same model on the claims from which a part origin learns. Their late ages are too thin to give a tail."""
 
     @property
     def replicate_bytes(self) -> int: ...
@@ -49,7 +51,7 @@ Model = TypeVar("Model", bound=ClaimModel, covariant=True)
 
 @dataclass(frozen=True)
 class ClaimEstimate(Generic[Model]):
-    """`whole` is fitted on every claim. `early`, if there is one, is fitted on the early accidents for the last origin.
+    """`whole` is fitted on every claim. `early`, if there is one, is fitted for a last origin that is a part one.
 
     `without_policies` is the last origin's projection by report lag, where that is needed and differs from the model's.
     """
@@ -79,8 +81,8 @@ class ClaimEstimate(Generic[Model]):
     def resample(self, weights: Weights) -> tuple[Projection, Projection]:
         """Refit on the resampled claims. Project those claims, and also the actual ones."""
         whole = last = self.whole.resample(weights)
-        if self.early and self.segment.early:
-            last = self.early.resample(OfEarlyAccidents(weights, self.segment.early))
+        if self.early:
+            last = self.early.resample(OfEarlyAccidents(weights, self.segment.early) if self.segment.early else weights)
         return self._joined(whole[0], last[0]), self._joined(whole[1], last[1])
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
@@ -131,10 +133,9 @@ def estimate_with(
 ) -> ClaimEstimate[Model]:
     """Fit a model on a segment, and again on its early accidents if its last origin is a part one."""
     whole, early, warnings = fit(segment, model), None, []
-    if segment.early:
+    if segment.earned < 1:
         try:
-            # The early accidents' late ages are too thin to give a tail of their own.
-            early = fit(segment.early.segment, model.model_copy(update={"tail": float(whole.tail)}))
+            early = whole.for_last_origin(segment.early.segment if segment.early else segment)
         except InputError as error:
             warnings.append(
                 f"The accidents like those of origin {segment.grid.origins[-1]} cannot be fitted apart, so its "
@@ -142,5 +143,5 @@ def estimate_with(
             )
     last, without_policies = early or whole, None
     if last.segment.earned < 1 and last.segment.exposure:
-        without_policies = fit(replace(last.segment, exposure=None), last.model).point
+        without_policies = whole.for_last_origin(replace(last.segment, exposure=None)).point
     return ClaimEstimate(whole, early, without_policies, tuple(warnings))

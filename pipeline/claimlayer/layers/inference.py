@@ -110,7 +110,7 @@ class Inference:
         triangle, point = self.model.triangle, self.model.point
         offset, error, squares = self._by_lag.cumsum(axis=2)[:, :, triangle.latest_age]
         exposed = ratio((triangle.future[:, 1:] * triangle.latest[:, None]).T, offset)
-        if self.model.segment.early:  # the last origin is projected by another fit
+        if self.model.segment.earned < 1:  # the last origin is projected by another fit
             exposed[:, -1] = 0.0
         variance = squares * (1 - ratio(squares, self._by_lag[2].sum(axis=1)[:, None]))
         bias, spread = -(exposed * error).sum(), np.sqrt(np.abs(exposed**2 * variance).sum(axis=0)).sum()
@@ -164,7 +164,7 @@ class Inference:
         )
         found = [
             *(own for encoding in model.encodings.values() for own in encoding.blanks(model.segment.covariates)),
-            *tail_warnings(model.model.tail, np.array([fit.amounts.link[0] for fit in model.fits])),
+            *tail_warnings(model.model.tail, model.links),
             *self._trend_warnings(),
             *self._lag_warnings(),
         ]

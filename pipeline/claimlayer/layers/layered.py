@@ -8,10 +8,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.errors import SettingError, listing
 from claimlayer.ingest.book import ClaimBlock, Segment
+from claimlayer.ingest.records import REPORT_LAG
 from claimlayer.layers.cells import Cells, State
 from claimlayer.layers.encoding import Encoding
 from claimlayer.layers.fitter import Fitter
@@ -26,6 +28,8 @@ from claimlayer.study.model import ModelSection
 from claimlayer.triangles.chain_ladder import usable_pairs
 from claimlayer.triangles.tail import tail_factors
 from claimlayer.triangles.triangle import Projection, Triangle
+
+REPORTED_LATER = "reported later in its origin"  # a covariate of the fit for a part origin
 
 
 class Layered:
@@ -47,11 +51,34 @@ class Layered:
             self.fitter, self.tuning = self.fitter.tuned(self.cells, model.shrinkage)
         self._estimate()
 
+    def for_last_origin(self, segment: Segment) -> Layered:
+        """The same model on the claims from which a part origin learns, with this fit's tail.
+
+        The part origin's claims were all reported within its first months. At any later age they are further along
+        than those reported afterwards, and the chain ladder by report lag would multiply any error in them several
+        times. So the claims reported later get links and amounts of their own.
+        """
+        model = self.model.model_copy(update={"tail": self.tail})
+        age = segment.grid.reached[-1] - 1
+        is_later = np.concatenate([block.report_age > age for block in segment.blocks or ()])
+        if model.ibnr == "indicator" and not segment.exposure and is_later.any() and REPORT_LAG not in model.modelled:
+            named = model.interactions if isinstance(model.interactions, tuple) else ()
+            interactions = True if model.interactions is True else (*named, REPORTED_LATER)
+            model = model.adding(REPORTED_LATER).model_copy(update={"interactions": interactions})
+            later = pl.Series(REPORTED_LATER, is_later, pl.Float64)
+            segment = replace(segment, covariates=pl.DataFrame([*segment.covariates, later]))
+        return Layered(segment, model)
+
+    @property
+    def links(self) -> Floats:
+        """The links to which a tail is fitted."""
+        return self._links(self.fits, 1)[:, 0]
+
     def with_only(self, covariates: Collection[str]) -> Layered:
         """The same model on the same sums, without the terms that use any other covariate."""
         other = copy(self)
         vars(other).pop("_unit_paths", None)
-        other.layers = self._layers(covariates)
+        other.layers = self._layers({*covariates, REPORTED_LATER})
         other.fitter = replace(self.fitter, layers=other.layers)
         other._estimate()
         return other
@@ -88,7 +115,12 @@ class Layered:
         ]
 
     def _tails(self, fits: list[LayerFit], n_replicates: int) -> tuple[Floats, Mask]:
-        return tail_factors(self.model.tail, np.reshape([fit.amounts.link for fit in fits], (len(fits), n_replicates)))
+        return tail_factors(self.model.tail, self._links(fits, n_replicates))
+
+    def _links(self, fits: list[LayerFit], n_replicates: int) -> Floats:
+        """Layers x replicates: the chain ladder's own links, which count newly reported claims by any route."""
+        links = [fit.amounts.link * (1 + fit.new_share * self.cells.by_lag) for fit in fits]
+        return np.reshape(links, (len(fits), n_replicates))
 
     @property
     def replicate_bytes(self) -> int:

@@ -16,7 +16,7 @@ from claimlayer.ingest.covariates import as_levels
 from claimlayer.layers.direct import Direct
 from claimlayer.layers.encoding import Design, Encoding
 from claimlayer.layers.features import Recipe
-from claimlayer.layers.layered import Layered
+from claimlayer.layers.layered import REPORTED_LATER, Layered
 from claimlayer.layers.records import DEVELOPED, NIL, Columns
 from claimlayer.layers.solver import Solution
 
@@ -72,7 +72,8 @@ def _describe_solution(columns: Columns, solution: Solution) -> dict[str, Any]:
 
 def score_layered(saved: dict[str, Any], claims: NewClaims) -> tuple[Floats, Mask]:
     """Ultimates, and the claims that took a pooled rate in some layer."""
-    designs = {text: _design(own, claims.covariates, len(claims.age)) for text, own in saved["encodings"].items()}
+    covariates = claims.covariates.with_columns(pl.lit(0.0).alias(REPORTED_LATER))  # as is every claim of a part origin
+    designs = {text: _design(own, covariates, len(claims.age)) for text, own in saved["encodings"].items()}
     amount, nil, is_pooled = claims.losses.copy(), (claims.losses == 0) * 1.0, np.zeros(len(claims.age), bool)
     for number, layer in enumerate(saved["layers"]):
         moving, own = claims.age <= number, designs[layer["formula"]]

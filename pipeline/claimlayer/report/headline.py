@@ -46,7 +46,7 @@ def _of_run(tables: Tables) -> list[Figure]:
         )
     ]
     if "range_summary" in tables:
-        found.append(_range_of(lead, tables["range_summary"].filter(segment=segment)))
+        found.append(_range_of(tables, lead, tables["range_summary"].filter(segment=segment)))
     walk, ladder = tables["mix"].filter(segment=segment), totals.filter(method="chain_ladder")["reserve"]
     if lead["method"] != "chain_ladder" and (len(ladder) or len(walk)):
         base = ladder[0] if len(ladder) else walk["reserve"][0]
@@ -67,14 +67,14 @@ def _of_run(tables: Tables) -> list[Figure]:
     return found
 
 
-def _range_of(lead: dict[str, Any], ranges: pl.DataFrame) -> Figure:
+def _range_of(tables: Tables, lead: dict[str, Any], ranges: pl.DataFrame) -> Figure:
     """The first range of the outcome that was drawn around the headline's estimate. No other may stand beside it."""
     if ranges.is_empty():
         return Figure("90% range", "No total", "Some segments have no range. Those of the others are below.")
     rounding = 1e-9 * (abs(lead["reserve"]) + abs(lead["latest"]))
     around = ranges.filter((pl.col("estimate") - lead["reserve"]).abs() <= rounding)
     holding = around.filter(pl.col("p5") - rounding <= lead["reserve"], pl.col("p95") + rounding >= lead["reserve"])
-    for row in holding.filter(is_for_this_book(), pl.col("method") != "merz_wuthrich").head(1).to_dicts():
+    for row in holding.filter(is_for_this_book(tables), pl.col("method") != "merz_wuthrich").head(1).to_dicts():
         return Figure(
             "90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", f"{heading(row['method'])}. {row['measures']}"
         )

@@ -69,7 +69,7 @@ def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[Section
     totals = views.side_by_side(tables["estimates"].filter(origin="total"), "segment")
     by_size = totals.filter(pl.col("segment") != ALL).sort(pl.nth(2).abs(), descending=True, nulls_last=True)["segment"]
     if "range_summary" in tables:
-        totals = _with_own_ranges(totals, tables["range_summary"])
+        totals = _with_own_ranges(totals, tables)
     yield Section("Segments", [Table(totals)])
     yield from segment_sections(views.of_segment(tables, ALL))
     for name in by_size[:_DETAILED_SEGMENTS]:
@@ -83,12 +83,13 @@ def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[Section
         )
 
 
-def _with_own_ranges(totals: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
+def _with_own_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataFrame:
     """Beside each segment's first estimate, the first range of its outcome that was drawn around that estimate."""
     first = totals.select("segment", "latest", reserve=pl.nth(2))
     rounding = 1e-9 * (pl.col("reserve").abs() + pl.col("latest").abs())
     around = (
-        summary.filter(views.is_for_this_book(), pl.col("method") != "merz_wuthrich")
+        tables["range_summary"]
+        .filter(views.is_for_this_book(tables), pl.col("method") != "merz_wuthrich")
         .join(first, on="segment", maintain_order="left")
         .filter((pl.col("estimate") - pl.col("reserve")).abs() <= rounding)
         .unique("segment", keep="first")

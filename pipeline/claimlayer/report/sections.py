@@ -101,7 +101,7 @@ def _cash_flows(tables: Tables) -> Iterator[Block]:
         if (totals["amount"] != totals["discounted"]).any():
             yield Table(totals.rename({"amount": "reserve"}), "Discounted")
         yield Table(flows, "Payments by period", is_folded=True)
-    if "risk_margin" in tables and len(margins := tables["risk_margin"].filter(is_for_this_book())):
+    if "risk_margin" in tables and len(margins := tables["risk_margin"].filter(is_for_this_book(tables))):
         yield Table(margins, "Risk margin: the percentile less the mean")
 
 

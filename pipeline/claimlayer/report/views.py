@@ -22,9 +22,13 @@ def of_segment(tables: Tables, segment: str) -> dict[str, pl.DataFrame]:
     return {name: table for name, table in own.items() if len(table)}
 
 
-def is_for_this_book() -> pl.Expr:
-    """The rows of a table of ranges that are not a case bootstrap's, whose percentiles belong to other books."""
-    return ~pl.col("method").str.starts_with("case")
+def is_for_this_book(tables: Tables) -> pl.Expr:
+    """The rows of a table of ranges that do not come from a case bootstrap, whose percentiles belong to other books.
+
+    A run gives those no risk margin. The first release did, so its folders are told by the name as well.
+    """
+    with_margin = tables["risk_margin"]["method"].to_list() if "risk_margin" in tables else []
+    return pl.col("method").is_in(with_margin) & ~pl.col("method").str.starts_with("case")
 
 
 def side_by_side(estimates: pl.DataFrame, rows: str) -> pl.DataFrame:

@@ -55,6 +55,11 @@ class Distribution:
                 f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Either the model differs from that "
                 "of the estimate, or some replicates are extreme."
             )
+        if estimate > 0 > self.percentiles((5,))[0, -1]:
+            found.append(
+                "over 5% of its outcomes are below zero. Unless recoveries can exceed payments, its lower end is "
+                "impossible, and its shape is not to be relied on."
+            )
         if self.fallbacks > 0.05 * count and not self.redrawn:
             found.append(
                 "over 5% of the replicates needed a fallback, as the data is thin. They are kept, and counted in "

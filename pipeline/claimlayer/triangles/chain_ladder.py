@@ -105,6 +105,22 @@ class ChainLadder:
         return self.links(self.triangle.as_replicate)[0][:, 0]
 
     @cached_property
+    def has_begun(self) -> Mask:
+        """By age: False up to the last at which no origin had any losses yet, unless a factor is selected from it.
+
+        A link from nothing is taken as 1, as it has nothing to act on. In a pattern it means that none of the ultimate
+        comes before it.
+        """
+        before, after = self._sums
+        from_nothing = (before == 0) & (after > 0) & np.isnan(self._selected[:, 0])
+        return np.append(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
+
+    def developed(self, links: Floats) -> Floats:
+        """(Ages + 1) x replicates: the share of the ultimate reached by each age, from (links + tail) x replicates."""
+        shares = ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]) * self.has_begun[:, None]
+        return np.vstack([shares, np.ones(links.shape[1])])
+
+    @cached_property
     def early_as_replicate(self) -> Floats | None:
         """Origins x ages x 1: the losses of the accidents that are like a part origin's, where claims show them."""
         return None if self.triangle.early is None else self.triangle.early.as_replicate
@@ -136,8 +152,12 @@ class ChainLadder:
         excess = np.where(is_ahead, np.minimum(segment.earned / np.minimum(covered, segment.dated_share), 1.0), 1.0)
         learned = ratio(early_links, ratio(after, before)) * (excess[1:-1] / excess[:-2])
         steps = np.where(is_seen, learned, by_time[1:-1] / by_time[:-2])
-        ends = ((1, 1), (0, 0))
-        return np.pad(steps, ends, constant_values=1.0).cumprod(axis=0), np.pad(early_links, ends, constant_values=1.0)
+        starts_here = (before == 0) & (after > 0) & is_ahead[1:-1]  # there is no link, but the share can be seen
+        shares = np.ones((grid.n_ages + 1, steps.shape[1]))
+        for link, step in enumerate(steps):
+            seen = ratio(early_after[link], after[link]) * excess[link + 1]
+            shares[link + 1 :] = np.where(starts_here[link], seen, shares[link] * step)
+        return shares, np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0)
 
     @cached_property
     def earned_share(self) -> float:

@@ -67,5 +67,5 @@ class ConstantInflation:
         if self.project(self.triangle.as_replicate).fallbacks.any():
             warnings.append("constant_inflation found no rate that fits, and uses 0.")
         if unwritten := self.triangle.unwritten_origins:
-            warnings.append(f"Origins {listing(unwritten)} have no premium, so no losses are expected of them.")
+            warnings.append(f"Origins {listing(unwritten)} have no premium, so no more losses are expected of them.")
         return warnings

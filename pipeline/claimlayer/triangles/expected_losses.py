@@ -48,7 +48,7 @@ class ExpectedLosses:
     def warnings(self) -> list[str]:
         warnings = self.ladder.link_warnings
         if unwritten := self.triangle.unwritten_origins:
-            warnings.append(f"Origins {listing(unwritten)} have no premium, so no losses are expected of them.")
+            warnings.append(f"Origins {listing(unwritten)} have no premium, so no more losses are expected of them.")
         if self.is_cape_cod and (left_out := self.triangle.origins_where(self._lacks_premium)):
             warnings.append(
                 f"cape_cod: origins {listing(left_out)} have losses and no premium, so they are left out of its loss "
@@ -59,12 +59,12 @@ class ExpectedLosses:
     @property
     def _lacks_premium(self) -> Mask:
         assert self.triangle.segment.premium is not None
-        return np.asarray(np.isnan(self.triangle.segment.premium) & self.triangle.has_losses)
+        return np.asarray(~(self.triangle.segment.premium > 0) & self.triangle.has_losses)
 
     def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
         triangle, model = self.triangle, self.ladder.model
         links, degenerate = self.ladder.links(cumulative, opinions)
-        developed = np.vstack([ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]), np.ones(links.shape[1])])
+        developed = self.ladder.developed(links)
         pattern = np.diff(developed, axis=0, prepend=0.0)
         is_seen = (triangle.latest_age >= 0)[:, None]
         latest, reached = triangle.latest_in(cumulative), developed[triangle.latest_age] * is_seen

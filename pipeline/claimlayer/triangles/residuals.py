@@ -31,7 +31,7 @@ def _fitted_increments(ladder: ChainLadder) -> tuple[Floats, Floats]:
     increments, set_aside = np.where(excluded, triangle.increments, 0.0), np.zeros(excluded.shape)
     for _ in range(_ROUNDS if excluded.any() else 1):
         links = ladder.links(triangle.as_replicate - set_aside.cumsum(axis=1)[:, :, None])[0][:-1, 0]
-        developed = np.concatenate([[1.0], np.cumprod(links)])
+        developed = np.concatenate([[1.0], np.cumprod(links)]) * ladder.has_begun
         pattern, reached = np.diff(developed, prepend=0.0), developed[triangle.latest_age]
         other_cells = reached - excluded @ pattern
         is_replaced = excluded & (other_cells > _LEAST_PATTERN * np.abs(reached))[:, None]

@@ -6,7 +6,8 @@ decays evenly. Three rules keep it from making a tail out of nothing, and each s
 - A link of 1 or less has no logarithm, but it is evidence. From the first such link on, the tail is scaled by the
   development that was seen over that which the line expects.
 - A decay that is within the links' own scatter is not extended. The tail fades out between two standard errors and one.
-- The tail holds at most twice the development of the links that it was fitted to, both in logs.
+- The tail holds at most twice the development of the links that it was fitted to, both in logs, and less where they
+  hardly decay at all.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Mask, ratio
 
 _FEWEST_LINKS, _PERIODS = 3, 1000
-_SLOWEST_DECAY = -0.02  # a period, in logs; a slower one gives a tail that the data cannot support
+_SLOWEST_DECAY = -0.02  # a period, in logs; a slower one is extended at this rate, and fades out as it nears none
 _ROUNDING = 1e-7  # a link this close to 1 is a cent in a hundred thousand, or an error of arithmetic
 _FURTHEST_REACH = 2.0  # an even decay over five links stays within this unless it is slower than 8% a period
 
@@ -86,11 +87,10 @@ def _fit(links: Floats) -> _FittedTail:
     centre, level = ratio((age * used).sum(axis=0), count), ratio(logs.sum(axis=0), count)
     spread = ((age - centre) ** 2 * used).sum(axis=0)
     slope = ratio((logs * (age - centre) * used).sum(axis=0), spread)
-    decays = (count >= _FEWEST_LINKS) & (slope <= _SLOWEST_DECAY)
-    slope = np.minimum(slope, _SLOWEST_DECAY)
+    decays = (count >= _FEWEST_LINKS) & (slope < -_ROUNDING)
 
     line = level + slope * (age - centre)
-    later = level + slope * (np.arange(1, _PERIODS)[:, None] - centre)
+    later = level + np.minimum(slope, _SLOWEST_DECAY) * (np.arange(1, _PERIODS)[:, None] - centre)
     scatter = ratio(((logs - line) ** 2 * used).sum(axis=0), np.maximum(count - 2, 0))
     standard_errors = ratio(-slope, np.sqrt(ratio(scatter, spread)), np.inf)
     since_pause = np.logical_or.accumulate(in_window & ~used, axis=0)
@@ -100,5 +100,5 @@ def _fit(links: Floats) -> _FittedTail:
         extended=np.log1p(np.exp(later)).sum(axis=0) * decays,
         seen_share=np.clip(ratio(seen, expected, 1.0), 0, 1),
         certainty=np.clip(standard_errors - 1, 0, 1),
-        limit=_FURTHEST_REACH * np.log(np.where(used, links, 1.0)).sum(axis=0),
+        limit=_FURTHEST_REACH * np.log(np.where(used, links, 1.0)).sum(axis=0) * np.clip(slope / _SLOWEST_DECAY, 0, 1),
     )

@@ -111,9 +111,11 @@ class Unpaid:
         if self.triangle.segment.earned < 1:
             share = self.ladder.earned_share
             if self.shares[-1, 0] > share * (1 + 1e-9):
+                remedy = (
+                    "" if self.triangle.early else " Claims with accident dates would show if accidents come early."
+                )
                 warnings.append(
                     f"Origin {self.triangle.grid.origins[-1]} has already paid more than {share:.1%} of a whole "
-                    "origin's expected ultimate, so it is given no further development. Accidents may lean to the "
-                    "start of the period; claims with accident dates would show how far."
+                    f"origin's expected ultimate, so the triangle methods give it no further development.{remedy}"
                 )
         return warnings
