@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import claimlayer
+from claimlayer.ingest.read import read_data
 from claimlayer.layers.layered import Layered
 
 OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -57,7 +58,7 @@ class Claims:
 
     def layered(self, **model):
         study = self.study(model=model)
-        return Layered(claimlayer.read_book(study)._segments[0], study.model)
+        return Layered(read_data(study).segments[0], study.model)
 
 
 def random_claims(seed, *, count=600, size=5, messy=True):

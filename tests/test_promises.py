@@ -18,7 +18,7 @@ import typer
 
 import claimlayer
 import claimlayer_sim
-from claimlayer.analysis.methods import ESTIMATES, range_methods
+from claimlayer.analysis.registry import ESTIMATES, range_methods
 from claimlayer.cli.main import app
 
 STORED = Path(__file__).parent / "stored"

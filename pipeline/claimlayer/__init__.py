@@ -9,11 +9,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from claimlayer.analysis.models import ChainLadder, DirectModel, FittedModel, LayeredModel
-    from claimlayer.analysis.scoring import SavedModel, load_model
     from claimlayer.api import backtest, run
+    from claimlayer.book.book import Book
     from claimlayer.errors import InputError
-    from claimlayer.ingest.book import Book
+    from claimlayer.estimators.models import ChainLadder, DirectModel, FittedModel, LayeredModel
+    from claimlayer.estimators.scoring import SavedModel, load_model
     from claimlayer.ingest.read import read_book
     from claimlayer.report.result import Result, open_run
     from claimlayer.study.study import Study
@@ -39,11 +39,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "claimlayer.analysis.models": ("ChainLadder", "DirectModel", "FittedModel", "LayeredModel"),
-    "claimlayer.analysis.scoring": ("SavedModel", "load_model"),
+    "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "FittedModel", "LayeredModel"),
+    "claimlayer.estimators.scoring": ("SavedModel", "load_model"),
     "claimlayer.api": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),
-    "claimlayer.ingest.book": ("Book",),
+    "claimlayer.book.book": ("Book",),
     "claimlayer.ingest.read": ("read_book",),
     "claimlayer.report.result": ("Result", "open_run"),
     "claimlayer.study.study": ("Study",),

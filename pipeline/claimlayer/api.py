@@ -11,7 +11,7 @@ from pathlib import Path
 from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.analysis.run import run_study
-from claimlayer.ingest.book import Book
+from claimlayer.book.book import Book, data_of
 from claimlayer.report.folder import check_replaceable
 from claimlayer.report.result import Result
 from claimlayer.resampling.runner import Runner, open_runner
@@ -30,7 +30,11 @@ def run(
     The run folder is written only if `out` is given. `jobs` defaults to every core; `scheduler` is the address
     of a Dask scheduler, whose workers then take the replicates.
     """
-    settings, book = (study._study, study) if isinstance(study, Book) else (as_study(study), None)
+    book = None
+    if isinstance(study, Book):
+        book = data_of(study)
+        study = book.study
+    settings = as_study(study)
     return carry_out("run", lambda runner: run_study(settings, runner, book), out, open_runner(jobs, scheduler))
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import claimlayer
 from books import column, history_study, naive_links, random_claims, refusal, total
-from claimlayer.analysis.walk import _shares
+from claimlayer.analysis.explain.walk import _shares
 
 
 def test_walk_adds_up_and_shares_covariates_whatever_their_order():

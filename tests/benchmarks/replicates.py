@@ -9,6 +9,7 @@ from sklearn.linear_model import PoissonRegressor
 import claimlayer
 from benchmarks.measure import process, seconds
 from books import history_study
+from claimlayer.book.book import data_of
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import PoissonWeights
@@ -67,8 +68,10 @@ def _against_the_loop(covariates):
             if not covariates:
                 times[f"{name} on cells"] = seconds(lambda fit=fit: _refit(fit, *_collapsed(*resampled())), repeats=4)
         weights = PoissonWeights(Stream(0), range(32))
-        ours = Layered(book._segments[0], study.model).resample(weights)[0].future.sum(axis=(0, 1))
-        copies = np.vstack([weights.of_claims(block, size) for block, size in enumerate(book._segments[0].block_sizes)])
+        ours = Layered(data_of(book).segments[0], study.model).resample(weights)[0].future.sum(axis=(0, 1))
+        copies = np.vstack(
+            [weights.of_claims(block, size) for block, size in enumerate(data_of(book).segments[0].block_sizes)]
+        )
         exact = [
             _refit(lambda *own: _scikit_learn(*own, tol=1e-13), *(own.repeat(copies[:, r], axis=0) for own in claims))
             for r in range(4)
@@ -99,7 +102,7 @@ def continuous():
 
 _OURS = """
 import time, claimlayer
-from claimlayer.analysis.reproduce import taylor_ashe
+from claimlayer.reproduce.papers import taylor_ashe
 book = claimlayer.read_book(taylor_ashe().replace(ranges={"replicates": 100_000}))
 run, start = claimlayer.run, time.perf_counter()
 mean = run(book).ranges["mean"][-1]

@@ -12,6 +12,7 @@ from numpyro.infer.util import initialize_model
 import claimlayer
 from benchmarks.measure import process, seconds
 from books import OUTSIDE
+from claimlayer.book.book import data_of
 
 GROUPS = (353, 388, 620, 833, 1066)
 STUDY = OUTSIDE / "schedule_p/meyers200.toml"
@@ -52,7 +53,7 @@ def csr():
         losses={"where": f"line = 'CA' and \"group\" in {GROUPS}"}, ranges={"methods": ["csr"]}
     )
     book = claimlayer.read_book(study)
-    logs = [np.log(segment.paid / segment.premium[:, None])[ORIGIN, AGE] for segment in book._segments]
+    logs = [np.log(segment.paid / segment.premium[:, None])[ORIGIN, AGE] for segment in data_of(book).segments]
     ours = claimlayer.run(book).mcmc_checks["least_ess"].sum() / seconds(lambda: claimlayer.run(book))
     with jax.enable_x64(True):
         plain, sizes = _plain_nuts(), []

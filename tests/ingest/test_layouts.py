@@ -20,6 +20,7 @@ from books import (
     triangle_study,
     warned,
 )
+from claimlayer.book.book import data_of
 
 
 def stored(frame, kind, folder):
@@ -123,7 +124,7 @@ def test_covariate_that_changes_is_taken_as_first_reported_and_status_is_read():
     book = claimlayer.read_book(
         snapshots(LOSS_RUNS[::-1], losses={"is_open": "status", "closed_values": "closed"}), covariates=["type"]
     )
-    (segment,) = book._segments
+    (segment,) = data_of(book).segments
     assert set(segment.covariates["type"]) == {"minor"}
     assert [block.is_open.tolist() for block in segment.blocks] == [[[True, True, False]], [[True, True]], [[True]]]
     assert any("2 claims whose covariates change" in warning for warning in book.warnings)

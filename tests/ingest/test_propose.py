@@ -4,7 +4,7 @@ import pytest
 
 import claimlayer
 from books import history_study, total
-from claimlayer.ingest.propose import propose
+from claimlayer.ingest.propose.proposal import propose
 
 
 @pytest.mark.parametrize("layout", ["transactions", "wide", "snapshots", "triangle"])

@@ -10,7 +10,7 @@ import pytest
 
 import claimlayer
 from books import history_study, payments_study, refusal
-from claimlayer.ingest.text_files import TextFile
+from claimlayer.ingest.sources.text_files import TextFile
 
 STUDY = history_study(claimlayer.simulate(claims=60, origins=4, first_year=2016))
 FRAME = STUDY.losses.source.with_columns(

@@ -17,7 +17,9 @@ from books import (
     total,
     warned,
 )
-from claimlayer.layers.direct import Direct
+from claimlayer.book.book import data_of
+from claimlayer.claim_models.direct import Direct
+from claimlayer.ingest.read import read_data
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import PoissonWeights
 
@@ -64,9 +66,7 @@ def test_options_apply_in_every_replicate(model):
 
     def fitted(own):
         study = own.study(model=model)
-        return (
-            Direct(claimlayer.read_book(study)._segments[0], study.model) if "direct" in model else own.layered(**model)
-        )
+        return Direct(read_data(study).segments[0], study.model) if "direct" in model else own.layered(**model)
 
     fit, weights = fitted(claims), PoissonWeights(Stream(0), range(3))
     copies = np.concatenate(
@@ -95,7 +95,7 @@ def test_strong_shrinkage_removes_covariates_and_full_smoothing_evens_their_shar
 def test_cross_validated_shrinkage_removes_noise_and_keeps_credit():
     book = claimlayer.read_book(history_study(claimlayer.simulate(claims=2000, covariates=20, shock=0.5), "wide"))
     plain, shrunk = (
-        claimlayer.LayeredModel(book._study.model.formula, shrinkage=own).fit(book).coefficients
+        claimlayer.LayeredModel(data_of(book).study.model.formula, shrinkage=own).fit(book).coefficients
         for own in (False, True)
     )
 

@@ -4,10 +4,10 @@ from scipy import stats
 
 import claimlayer
 from books import Claims, column, history_study, naive_chain_ladder
-from claimlayer.resampling.process import Moments
+from claimlayer.layers.process_error import Moments
+from claimlayer.layers.variance import CellHistory
 from claimlayer.resampling.systemic import Shocks
-from claimlayer.resampling.variance import CellHistory
-from claimlayer.study.ranges import SystemicSection
+from claimlayer.study.ranges_section import SystemicSection
 
 
 def predicted(history, systemic=True, **settings):

@@ -14,9 +14,11 @@ from polars.testing import assert_frame_equal
 import claimlayer
 from books import history_study, random_claims
 from claimlayer.analysis.run import run_study
-from claimlayer.ingest import claims as claims_module
-from claimlayer.ingest.shelf import Shelf
-from claimlayer.layers import kernels, records, solver
+from claimlayer.book.book import data_of
+from claimlayer.book.spillable import SpillableList
+from claimlayer.glm import kernels, solver
+from claimlayer.ingest.layouts import claims as claims_module
+from claimlayer.layers import columns as records
 from claimlayer.resampling.runner import open_runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import PoissonWeights
@@ -71,7 +73,7 @@ def test_claims_that_go_to_disk_give_the_same_figures(monkeypatch):
     expected = claimlayer.run(study)
     monkeypatch.setattr(claims_module, "memory_bytes", lambda _: 600_000)
     book = claimlayer.read_book(study)
-    assert book._segments[0].blocks.store.spilled_bytes > 100_000
+    assert data_of(book).segments[0].blocks.store.spilled_bytes > 100_000
     for name, table in claimlayer.run(book).tables.items():
         assert_frame_equal(table, expected[name], check_exact=True)
 
@@ -97,8 +99,8 @@ def long_study():
 
 
 def test_cluster_gives_the_local_figures_and_gets_the_claims_once(cluster, long_study, monkeypatch):
-    sent, state = [], Shelf.__getstate__
-    monkeypatch.setattr(Shelf, "__getstate__", lambda shelf: sent.append(len(shelf)) or state(shelf))
+    sent, state = [], SpillableList.__getstate__
+    monkeypatch.setattr(SpillableList, "__getstate__", lambda shelf: sent.append(len(shelf)) or state(shelf))
     remote = claimlayer.run(long_study, scheduler=cluster.scheduler_address)
     assert_frame_equal(remote.draws, claimlayer.run(long_study).draws, check_exact=True)
     assert 0 < len(sent) < 16  # there are 64 tasks, and each holds one or two shelves

@@ -11,7 +11,8 @@ from statsmodels.stats.diagnostic import normal_ad
 
 import claimlayer
 from books import column, naive_chain_ladder, naive_links, random_claims, refusal
-from claimlayer.analysis.triangle_ranges import bootstrap_of
+from claimlayer.analysis.ranges.triangle_ranges import bootstrap_of
+from claimlayer.ingest.read import read_data
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
 from claimlayer.triangles.unpaid import Unpaid
@@ -22,7 +23,7 @@ FULL = np.concatenate([np.eye(10)[ORIGIN], np.eye(10)[AGE][:, :, 1:]], axis=2)
 
 def bootstrap(model=None, triangle=TRIANGLE, **odp):
     own = study(model, triangle, odp=odp)
-    ladder = ChainLadder(Triangle(claimlayer.read_book(own)._segments[0]), own.model)
+    ladder = ChainLadder(Triangle(read_data(own).segments[0]), own.model)
     return bootstrap_of(Unpaid(ladder, ladder), own.ranges.odp)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from claimlayer.analysis.reproduce import Request, england, guszcza_lommele
+from claimlayer.reproduce.papers import Request, england, guszcza_lommele
 from claimlayer.resampling.runner import Runner
 from claimlayer.triangles.process import draw_process
 

@@ -2,8 +2,8 @@ import numpy as np
 import polars as pl
 
 from books import OUTSIDE
-from claimlayer.analysis.reproduce import Request
-from claimlayer.analysis.reproduce_meyers import agreement, calibration, compared
+from claimlayer.reproduce.meyers_triangles import agreement, calibration, compared
+from claimlayer.reproduce.papers import Request
 from claimlayer.resampling.runner import Runner
 from meyers_models import recovery, simulated
 from validation.many import FIRST_SEED

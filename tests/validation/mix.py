@@ -4,6 +4,7 @@ from sklearn.linear_model import PoissonRegressor
 
 import claimlayer
 from books import NO_RANGES, OUTSIDE, column, history_study
+from claimlayer.ingest.read import read_data
 from validation.many import mean_and_error, over_books
 
 NOISE = [f"x{number}" for number in range(1, 21)]
@@ -146,10 +147,7 @@ def direct_under_inflation():
         rows.append(
             (
                 book,
-                *(
-                    100 * (own / truth - 1)
-                    for own in (*found, _with_log_link(claimlayer.read_book(study)._segments[0]))
-                ),
+                *(100 * (own / truth - 1) for own in (*found, _with_log_link(read_data(study).segments[0]))),
             )
         )
     return pl.DataFrame(rows, ["book", "equal weights", "size weights", "trend", "log link"], orient="row"), {}

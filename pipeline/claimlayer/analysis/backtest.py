@@ -11,17 +11,19 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from claimlayer.analysis import scores, tables
+from claimlayer.analysis import output_tables as tables
+from claimlayer.analysis import scores
 from claimlayer.analysis.matching import check_against
-from claimlayer.analysis.methods import ESTIMATES, draw_range, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
+from claimlayer.analysis.registry import ESTIMATES, draw_range, with_methods
+from claimlayer.analysis.segment_analysis import SegmentAnalysis, with_selected_ages
 from claimlayer.analysis.unused import unused_in_backtest
-from claimlayer.analysis.workbench import Workbench, with_selected_ages
 from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.book.book import BookData
+from claimlayer.book.segment import ALL, Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.book import ALL, Book, Segment, latest_age_of, latest_of
-from claimlayer.ingest.read import read_book
-from claimlayer.resampling.case import SummedFit
+from claimlayer.ingest.read import read_data
+from claimlayer.resampling.case_bootstrap import SummedFit
 from claimlayer.resampling.distribution import with_total
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study, span_of
@@ -34,9 +36,9 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     """What followed is read to the end of the data, also where that is past the study's valuation date."""
     study = with_methods(study)
     unmodelled = Study(**{key: getattr(study, key) for key in study.model_fields_set - {"model", "exposure"}})
-    whole = read_book(study)
+    whole = read_data(study)
     check_against(study, whole)
-    later_book = cache(lambda day: read_book(unmodelled.replace(valuation_date=day)))
+    later_book = cache(lambda day: read_data(unmodelled.replace(valuation_date=day)))
     dates = sorted({span_of(study, text, "--at")[1] for text in at}) or _usual_dates(whole)
     findings = Findings()
     findings.warn(ALL, *unused_in_backtest(study, whole), rank=Rank.UNUSED_SETTING)
@@ -46,7 +48,7 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
         findings.warn(ALL, *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings))
         _score_book(runner, whole, book, later_book(_last_date(book)), study, findings)
     runner.progress("Valuation dates", len(dates), len(dates))
-    findings.stop_if_study_is_at_fault(study.model.methods or (), len(whole.segments) * len(dates))
+    findings.stop_if_study_is_at_fault(study.model.methods or (), len(whole.segment_names) * len(dates))
     found = findings.tables()
     if "backtest_origins" not in found or not set(found["backtest_origins"]["method"]) & set(study.model.methods or ()):
         raise findings.refusal_of(study.model.methods or ())
@@ -63,15 +65,15 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     return Outcome(found, record_of("backtest", study, whole, findings))
 
 
-def _cut_at(study: Study, whole: Book, day: date) -> Book:
+def _cut_at(study: Study, whole: BookData, day: date) -> BookData:
     """The Book as it stood on a day. calendar.last_exposure speaks of the study's own last origin, not the cut's."""
     if day == whole.valuation_date:
         return whole
     if day > whole.valuation_date:
-        return read_book(study.replace(valuation_date=day))
-    book = read_book(study.replace(valuation_date=day, calendar={"last_exposure": "whole"}))
-    segments = [_with_whole_exposure(segment, _namesake(whole, segment)) for segment in book._segments]
-    return replace(book, _segments=tuple(segments))
+        return read_data(study.replace(valuation_date=day))
+    book = read_data(study.replace(valuation_date=day, calendar={"last_exposure": "whole"}))
+    segments = [_with_whole_exposure(segment, _namesake(whole, segment)) for segment in book.segments]
+    return replace(book, segments=tuple(segments))
 
 
 def _with_whole_exposure(segment: Segment, later: Segment) -> Segment:
@@ -85,23 +87,23 @@ def _with_whole_exposure(segment: Segment, later: Segment) -> Segment:
     return replace(segment, exposure=later.exposure) if later.grid.origins == grid.origins else segment
 
 
-def _namesake(book: Book, segment: Segment) -> Segment:
+def _namesake(book: BookData, segment: Segment) -> Segment:
     """The same segment in a Book of another date, where its commonest spelling may be another."""
-    return next((other for other in book._segments if other.name.casefold() == segment.name.casefold()), segment)
+    return next((other for other in book.segments if other.name.casefold() == segment.name.casefold()), segment)
 
 
-def _usual_dates(book: Book) -> list[date]:
+def _usual_dates(book: BookData) -> list[date]:
     """The valuation date if the data runs on past it, and otherwise the ends of the origins before it."""
-    grid = book._grid
-    if grid.period_end(1) <= book._data_end:
+    grid = book.grid
+    if grid.period_end(1) <= book.data_end:
         return [book.valuation_date]
     step = grid.calendar.origin_months // grid.calendar.development_months
     last = max(
         grid.origins_of(segment.grid).start + int(np.flatnonzero(Triangle(segment).has_losses).max(initial=0))
-        for segment in book._segments
+        for segment in book.segments
     )
     first_back = max(1, (int(grid.elapsed[last]) - 1) // step)
-    if grid.period_end(1 - first_back * step) > book._data_end:  # only a short period follows that date
+    if grid.period_end(1 - first_back * step) > book.data_end:  # only a short period follows that date
         first_back += 1
     backs = [
         back * step for back in range(first_back, first_back + _USUAL_DATES) if grid.elapsed[0] - back * step > step
@@ -111,14 +113,14 @@ def _usual_dates(book: Book) -> list[date]:
     return [grid.period_end(-back) for back in reversed(backs)]
 
 
-def _last_date(book: Book) -> date:
+def _last_date(book: BookData) -> date:
     """The last evaluation date that both the data and the book's ages reach."""
-    grid = book._grid
-    ends = [end for ahead in range(1, grid.n_ages) if (end := grid.period_end(ahead)) <= book._data_end]
+    grid = book.grid
+    ends = [end for ahead in range(1, grid.n_ages) if (end := grid.period_end(ahead)) <= book.data_end]
     if not ends:
         raise InputError(
             f"There is nothing to score at {book.valuation_date}: that needs two ages up to it and a whole development "
-            f"period after it, and the data runs from origin {book.origins[0]} to {book._data_end}."
+            f"period after it, and the data runs from origin {book.origins[0]} to {book.data_end}."
         )
     return ends[-1]
 
@@ -179,7 +181,7 @@ def _of_accidents_to_date(segment: Segment, later: Segment, shift: int) -> Float
     return losses
 
 
-def _with_priors_to_last_age(work: Workbench, whole: Book, findings: Findings) -> Workbench:
+def _with_priors_to_last_age(work: SegmentAnalysis, whole: BookData, findings: Findings) -> SegmentAnalysis:
     """Bring the loss ratios to the cut's last age, which its pattern takes for the end of development.
 
     A loss ratio is for the ultimate, which an earlier cut cannot see. The study's own Book says how much of it comes
@@ -188,7 +190,7 @@ def _with_priors_to_last_age(work: Workbench, whole: Book, findings: Findings) -
     model = work.study.model
     if model.loss_ratio is None or work.book is whole:
         return work
-    full = Workbench(_namesake(whole, work.segment), whole, work.study, work.runner, ESTIMATES)
+    full = SegmentAnalysis(_namesake(whole, work.segment), whole, work.study, work.runner, ESTIMATES)
     try:
         to_ultimate, tail = np.cumprod(full.ladder.factors[::-1])[::-1], work.ladder.factors[-1]
     except InputError:  # the methods that take a loss ratio will give the cause
@@ -206,17 +208,19 @@ def _with_priors_to_last_age(work: Workbench, whole: Book, findings: Findings) -
     return work.with_model(loss_ratio=model.loss_ratio * tail / beyond)
 
 
-def _score_book(runner: Runner, whole: Book, book: Book, later: Book, study: Study, findings: Findings) -> None:
+def _score_book(
+    runner: Runner, whole: BookData, book: BookData, later: BookData, study: Study, findings: Findings
+) -> None:
     day = book.valuation_date
-    if book._grid.ages[0] != whole._grid.ages[0] and (study.model.exclude or study.model.factors):
+    if book.grid.ages[0] != whole.grid.ages[0] and (study.model.exclude or study.model.factors):
         findings.warn(
             ALL,
             f"model.exclude and model.factors were not used at {day}, whose ages are {listing(book.ages, most=3)}.",
             rank=Rank.UNUSED_SETTING,
         )
     with threadpool_limits(1):
-        for done, segment in enumerate(book._segments, start=1):
-            segment = with_selected_ages(segment, study, book._grid)
+        for done, segment in enumerate(book.segments, start=1):
+            segment = with_selected_ages(segment, study, book.grid)
             followed = _Followed.of(segment, _namesake(later, segment))
             if segment.earned < 1 and segment.dated_share != segment.earned:
                 findings.warn(
@@ -225,12 +229,14 @@ def _score_book(runner: Runner, whole: Book, book: Book, later: Book, study: Stu
                     'origin is not scored. To score it whole, set calendar.last_origin = "whole".',
                 )
             limit = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
-            work = _with_priors_to_last_age(Workbench(segment, book, study, runner, ESTIMATES, limit), whole, findings)
+            work = _with_priors_to_last_age(
+                SegmentAnalysis(segment, book, study, runner, ESTIMATES, limit), whole, findings
+            )
             _score_segment(work, followed, findings)
-            runner.progress("Segments", done, len(book.segments))
+            runner.progress("Segments", done, len(book.segment_names))
 
 
-def _score_segment(work: Workbench, followed: _Followed, findings: Findings) -> None:
+def _score_segment(work: SegmentAnalysis, followed: _Followed, findings: Findings) -> None:
     name, day = work.segment.name, work.segment.grid.valuation_date
     for method in work.study.model.methods or ():
         with findings.refusing(name, method, day, rank=Rank.NO_ESTIMATE):
@@ -246,12 +252,17 @@ def _score_segment(work: Workbench, followed: _Followed, findings: Findings) -> 
             )
 
 
-def _dated(work: Workbench, table: pl.DataFrame) -> pl.DataFrame:
+def _dated(work: SegmentAnalysis, table: pl.DataFrame) -> pl.DataFrame:
     return table.select(pl.lit(work.segment.grid.valuation_date).alias("valuation_date"), pl.all())
 
 
 def _add_scores(
-    findings: Findings, work: Workbench, method: str, predicted: Floats, percentile: Floats | None, followed: _Followed
+    findings: Findings,
+    work: SegmentAnalysis,
+    method: str,
+    predicted: Floats,
+    percentile: Floats | None,
+    followed: _Followed,
 ) -> None:
     if not np.isfinite(predicted).all():
         raise InputError("its projection overflows, so some link must be extreme.")
@@ -268,7 +279,7 @@ def _add_scores(
     findings.add(work.segment.name, "backtest_origins", _dated(work, table.fill_nan(None)))
 
 
-def _add_claims(findings: Findings, work: Workbench, method: str, followed: _Followed) -> None:
+def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed: _Followed) -> None:
     """Each reported claim that had ages left to score. A triangle method grows all claims of an origin alike."""
     segment, fit = work.segment, work.fit(method)
     growth = 1 + ratio(work.reserve(method) - work.case_reserve, work.triangle.latest)

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.workbench import Workbench
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.distribution import Distribution
-from claimlayer.study.model import ModelSection
-from claimlayer.study.report import ReportSection
+from claimlayer.study.model_section import ModelSection
+from claimlayer.study.report_section import ReportSection
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
 from claimlayer.triangles.unpaid import Unpaid
@@ -19,7 +19,7 @@ from claimlayer.triangles.unpaid import Unpaid
 _ROUNDING = 1e-13  # of the losses to date: an amount that arithmetic alone can leave behind
 
 
-def paid_pattern(work: Workbench, method: str) -> Unpaid:
+def paid_pattern(work: SegmentAnalysis, method: str) -> Unpaid:
     """The chain ladder on paid losses, which times the payments of a reserve on the incurred basis.
 
     Payments go on after the last age until they reach the ultimate. Their tail is therefore that which takes the
@@ -51,7 +51,7 @@ def timing_of(paid: Unpaid) -> Floats:
     return timing
 
 
-def cash_flows(work: Workbench, method: str) -> pl.DataFrame:
+def cash_flows(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     """Payments fall in the middle of their period. A tail is paid in the period after the last age."""
     grid, future = work.segment.grid, work.fit(method).point.future[:, :, 0]
     if work.segment.basis == "incurred":
@@ -92,7 +92,7 @@ def risk_margin(report: ReportSection, distribution: Distribution, discount_fact
     )
 
 
-def completed(work: Workbench, method: str) -> pl.DataFrame:
+def completed(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     """Losses to date in every cell, seen or projected. `weight` is that of the link ratio which ends there."""
     triangle, grid = work.triangle, work.segment.grid
     point = work.fit(method).point
@@ -108,14 +108,14 @@ def completed(work: Workbench, method: str) -> pl.DataFrame:
     return pl.DataFrame(columns).fill_nan(None)
 
 
-def factors(work: Workbench) -> pl.DataFrame:
+def factors(work: SegmentAnalysis) -> pl.DataFrame:
     """The chain ladder's link from each age; the last is the tail."""
     ages, model = work.segment.grid.ages, work.study.model
     is_given = [age in model.factors for age in ages[1:]]
     return pl.DataFrame({"age": ages, "link": work.ladder.factors, "is_given": [*is_given, True]})
 
 
-def part_origin(work: Workbench) -> pl.DataFrame:
+def part_origin(work: SegmentAnalysis) -> pl.DataFrame:
     """By age, the share of the chain ladder's whole last origin that is on accidents up to the valuation date."""
     grid = work.segment.grid
     shares = work.unpaid("chain_ladder").shares[:-1, 0]

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from claimlayer.book.book import BookData
 from claimlayer.errors import MAX_DRAWS, InputError, listing
-from claimlayer.ingest.book import Book
 from claimlayer.resampling.combine import correlation_matrix
 from claimlayer.study.study import Study
 from claimlayer.triangles.triangle import Triangle
 
 
-def check_against(study: Study, book: Book) -> None:
+def check_against(study: Study, book: BookData) -> None:
     if faults := [*_unmatched(study, book), *_exclusions(study, book), *_too_large(study, book)]:
         raise InputError(*faults)
     if study.ranges.dependence.correlation is not None:
-        correlation_matrix(study.ranges.dependence, len(book.segments))
+        correlation_matrix(study.ranges.dependence, len(book.segment_names))
 
 
-def _unmatched(study: Study, book: Book) -> Iterator[str]:
+def _unmatched(study: Study, book: BookData) -> Iterator[str]:
     model, ranges = study.model, study.ranges
     grouped = [
         [] if isinstance(own, str) else [name for group in own for name in group]
@@ -45,8 +45,8 @@ def _unmatched(study: Study, book: Book) -> Iterator[str]:
             yield f"{key}: something is listed twice."
 
 
-def _exclusions(study: Study, book: Book) -> Iterator[str]:
-    triangles = [Triangle(segment) for segment in book._segments] if study.model.exclude else []
+def _exclusions(study: Study, book: BookData) -> Iterator[str]:
+    triangles = [Triangle(segment) for segment in book.segments] if study.model.exclude else []
     for cell in study.model.exclude:
         if not any((triangle.named([cell]) & triangle.observed).any() for triangle in triangles):
             place = f" of segment {cell.segment}" if cell.segment else ""
@@ -56,8 +56,10 @@ def _exclusions(study: Study, book: Book) -> Iterator[str]:
             )
 
 
-def _too_large(study: Study, book: Book) -> Iterator[str]:
-    draws = study.ranges.replicates * len(study.ranges.methods or ()) * len(book.segments) * (len(book.origins) + 1)
+def _too_large(study: Study, book: BookData) -> Iterator[str]:
+    draws = (
+        study.ranges.replicates * len(study.ranges.methods or ()) * len(book.segment_names) * (len(book.origins) + 1)
+    )
     if draws > MAX_DRAWS:
         yield (
             f"Replicates x range methods x segments x origins is {draws:,}, past the limit of {MAX_DRAWS:,}. Lower "

@@ -14,9 +14,10 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.tables import in_segment
+from claimlayer.analysis.output_tables import in_segment
+from claimlayer.book.book import BookData
+from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError, SettingError, listing
-from claimlayer.ingest.book import ALL, Book
 from claimlayer.study.study import Study
 
 RUN_FORMAT = 1
@@ -113,7 +114,7 @@ class Findings:
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}
 
-    def warnings(self, book: Book) -> list[str]:
+    def warnings(self, book: BookData) -> list[str]:
         """The Book's warnings and the run's, in order of rank. One that several segments share stands once."""
         ranked = [(Rank.DATA, warning) for warning in book.warnings]
         ranked += [(rank, _worded(text, details)) for (rank, text), details in self._details.items()]
@@ -132,20 +133,20 @@ def _worded(text: str, details: dict[str, str]) -> str:
     return f"Segment{'s' if len(segments) > 1 else ''} {listing(segments, most=len(segments))}: {text}"
 
 
-def record_of(command: str, study: Study, book: Book, findings: Findings) -> dict[str, Any]:
+def record_of(command: str, study: Study, book: BookData, findings: Findings) -> dict[str, Any]:
     settings = study.model_dump(mode="json") | {"valuation_date": str(book.valuation_date)}
     return {
         "format": RUN_FORMAT,
         "command": command,
         "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES},
         "settings": settings,
-        "inputs": list(book._inputs),
+        "inputs": list(book.inputs),
         "book": {
             "claims": book.n_claims,
-            "segments": book.segments,
+            "segments": book.segment_names,
             "origins": book.origins,
             "ages": book.ages,
-            "earned_share": 1.0 if study.calendar.last_origin == "whole" else book._grid.elapsed_share,
+            "earned_share": 1.0 if study.calendar.last_origin == "whole" else book.grid.elapsed_share,
         },
         "control_totals": book.control_totals.to_dicts(),
         "warnings": findings.warnings(book),

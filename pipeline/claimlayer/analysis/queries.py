@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis.outcome import Findings
-from claimlayer.analysis.workbench import Workbench
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
+from claimlayer.book.segment import latest_of
 from claimlayer.errors import counted, listing
-from claimlayer.ingest.book import latest_of
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.triangles.chain_ladder import link_sums
 
@@ -28,7 +28,7 @@ _ODD_RATIO = 3.0  # times the link of the other origins
 _WILD_IN_TOTAL, _WILD_IN_ORIGIN = 3.0, 10.0  # one range's standard deviation over another's
 
 
-def query_estimates(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+def query_estimates(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     """`methods` are those that gave an estimate for the segment, the headline first."""
     if not methods:
         return
@@ -42,7 +42,7 @@ def query_estimates(work: Workbench, methods: Sequence[str], findings: Findings)
         _rests_on_one_link(work, findings)
 
 
-def _rounding(work: Workbench) -> float:
+def _rounding(work: SegmentAnalysis) -> float:
     return float(_ROUNDING * np.abs(work.triangle.latest).sum())
 
 
@@ -50,7 +50,7 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _case_reserves(work: Workbench) -> Floats:
+def _case_reserves(work: SegmentAnalysis) -> Floats:
     """By origin, on either basis; zeros where the data has none."""
     segment = work.segment
     if segment.incurred is None:
@@ -58,7 +58,7 @@ def _case_reserves(work: Workbench) -> Floats:
     return latest_of(segment.incurred - segment.paid)
 
 
-def _below_case_reserves(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+def _below_case_reserves(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     held = float(_case_reserves(work).sum())
     gaps = {method: held - float(work.reserve(method).sum()) for method in methods}
     short = [f"{method} by {_amount(gap)}" for method, gap in gaps.items() if gap > _rounding(work)]
@@ -71,7 +71,7 @@ def _below_case_reserves(work: Workbench, methods: Sequence[str], findings: Find
         )
 
 
-def _open_without_reserve(work: Workbench, method: str, findings: Findings) -> None:
+def _open_without_reserve(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     open_claims = np.zeros(work.segment.grid.n_origins)
     for block in work.segment.blocks or ():
         if block.is_open is not None:
@@ -86,7 +86,7 @@ def _open_without_reserve(work: Workbench, method: str, findings: Findings) -> N
         )
 
 
-def _negative_reserve(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+def _negative_reserve(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     totals = {method: float(work.reserve(method).sum()) for method in methods}
     if negative := [f"{method} {_amount(total)}" for method, total in totals.items() if total < -_rounding(work)]:
         findings.query(
@@ -96,7 +96,7 @@ def _negative_reserve(work: Workbench, methods: Sequence[str], findings: Finding
         )
 
 
-def _losses_without_premium(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+def _losses_without_premium(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     """A premium of zero is taken at its word, but beside losses it is more likely a missing one."""
     triangle, premium = work.triangle, work.segment.premium
     if premium is None:
@@ -111,7 +111,7 @@ def _losses_without_premium(work: Workbench, methods: Sequence[str], findings: F
             )
 
 
-def _far_from_chain_ladder(work: Workbench, methods: Sequence[str], findings: Findings) -> None:
+def _far_from_chain_ladder(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     """The layers have a closer test of their own, with the walk."""
     plain = work.with_model(per_exposure=False) if work.study.model.per_exposure else work
     ladder = float(plain.reserve("chain_ladder").sum())
@@ -130,7 +130,7 @@ def _far_from_chain_ladder(work: Workbench, methods: Sequence[str], findings: Fi
         )
 
 
-def query_negative_parts(work: Workbench, method: str, claims: pl.DataFrame | None, findings: Findings) -> None:
+def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFrame | None, findings: Findings) -> None:
     """A regression can put a claim, an origin or a period below zero where no claim has ever fallen.
 
     Raising those to zero would bias the total, in which they offset others' errors. So they stay, and are pointed out.
@@ -154,7 +154,7 @@ def query_negative_parts(work: Workbench, method: str, claims: pl.DataFrame | No
         )
 
 
-def _lacks_tail(work: Workbench, method: str, findings: Findings) -> None:
+def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """The last links that have data, over a year of ages, against a method that stops there."""
     grid, point = work.segment.grid, work.fit(method).point
     if point.future[:, -1].any():
@@ -173,7 +173,7 @@ def _lacks_tail(work: Workbench, method: str, findings: Findings) -> None:
             "reserve: see model.tail.",
             f"{growth:.3f} in the year to {grid.ages[-1]} months",
         )
-    elif grid.n_ages < work.book._grid.n_ages and not last_year:
+    elif grid.n_ages < work.book.grid.n_ages and not last_year:
         findings.query(
             work.segment.name,
             "There is only one age ({}), so no development is in the reserve. Give model.factors or model.tail.",
@@ -181,7 +181,7 @@ def _lacks_tail(work: Workbench, method: str, findings: Findings) -> None:
         )
 
 
-def _rests_on_one_link(work: Workbench, findings: Findings) -> None:
+def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
     """A link on which much of the chain ladder's reserve hangs, though it was learned from very little.
 
     Either all the losses behind it are tiny, or one origin's ratio, far from the others', has carried it away.

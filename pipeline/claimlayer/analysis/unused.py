@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from claimlayer.analysis.methods import DEFAULT_ESTIMATES, METHODS, range_methods
-from claimlayer.analysis.workbench import Workbench
+from claimlayer.analysis.registry import DEFAULT_ESTIMATES, METHODS, range_methods
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.book.book import BookData
 from claimlayer.errors import listing
-from claimlayer.ingest.book import Book
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
 from claimlayer.triangles.chain_ladder import usable_pairs
@@ -24,7 +24,7 @@ _JUDGEMENTS = {f"model.{key}" for key in ("exclude", "latest_origins", "factors"
 _FOR_CLAIM_MODELS = {f"model.{key}" for key in ("layer_formulas", "ibnr", "interactions", "learner", "shrinkage")}
 
 
-def unused_settings(study: Study, book: Book) -> Iterator[str]:
+def unused_settings(study: Study, book: BookData) -> Iterator[str]:
     """Warnings about the study as a whole. Its lists of methods must be filled in."""
     estimates = {name: METHODS[name] for name in study.model.methods or ()}
     ranges = {name: range_methods(study)[name] for name in study.ranges.methods or ()}
@@ -56,7 +56,7 @@ def unused_settings(study: Study, book: Book) -> Iterator[str]:
         yield f"{key} was not used: {reason}."
 
 
-def unused_by_estimator(study: Study, book: Book) -> Iterator[str]:
+def unused_by_estimator(study: Study, book: BookData) -> Iterator[str]:
     """Warnings about the keys of [model] that an estimator was given. Its ranges are drawn later, if at all."""
     model = study.model.model_copy(update={"tail_sd": 0.0, "loss_ratio_cv": 0.0})
     bare = Study(losses=study.losses, claims=study.claims, history_start=study.history_start, ranges={"methods": []})
@@ -66,14 +66,14 @@ def unused_by_estimator(study: Study, book: Book) -> Iterator[str]:
             yield f"model.{key} was not used: it is for `run`."
 
 
-def unused_in_backtest(study: Study, book: Book) -> Iterator[str]:
+def unused_in_backtest(study: Study, book: BookData) -> Iterator[str]:
     """A backtest values other dates, in which the calendar's keys may act, and it neither explains nor reports."""
     for warning in unused_settings(study, book):
         if not warning.startswith("calendar."):
             yield warning
     for_run = [f"model.{key}" for key in ("screen", "what_if") if getattr(study.model, key)]
     for_run += [f"report.{key}" for key in _changed(study.report) if key != "title"]
-    if len(book.segments) > 1 and _changed(study.ranges.dependence):
+    if len(book.segment_names) > 1 and _changed(study.ranges.dependence):
         for_run.append("ranges.dependence")
     if for_run:
         yield f"These settings are for `run`, and were not used in the backtest: {', '.join(for_run)}."
@@ -102,12 +102,12 @@ def _given_keys(study: Study) -> list[str]:
     return keys
 
 
-def _idle_keys(study: Study, book: Book) -> Iterator[tuple[str, str]]:
+def _idle_keys(study: Study, book: BookData) -> Iterator[tuple[str, str]]:
     """Keys that only act together with something that this study lacks, each with the reason."""
     ranges, calendar = study.ranges, study.calendar
     drawn = [range_methods(study)[name] for name in ranges.methods or ()]
     dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)
-    if dependence and (len(book.segments) == 1 or not drawn):
+    if dependence and (len(book.segment_names) == 1 or not drawn):
         yield "ranges.dependence", "there are no segments' ranges to add up"
     elif ranges.dependence.method == "synchronised" and not any("ranges.odp" in own.honours for own in drawn):
         yield 'ranges.dependence.method = "synchronised"', "it is for the odp ranges"
@@ -119,7 +119,7 @@ def _idle_keys(study: Study, book: Book) -> Iterator[tuple[str, str]]:
         yield "ranges.odp.common_draws", "there is no other range to share draws with"
     if "risk_margin" in _changed(study.report) and all(method.kind == "sampling" for method in drawn):
         yield "report.risk_margin", "no range for this book is drawn"
-    if book._grid.elapsed_share == 1:
+    if book.grid.elapsed_share == 1:
         for key in ("last_origin", "last_exposure"):
             if key in _changed(calendar):
                 yield f"calendar.{key}", "the valuation date does not fall inside an origin"
@@ -127,7 +127,7 @@ def _idle_keys(study: Study, book: Book) -> Iterator[tuple[str, str]]:
         yield "calendar.last_exposure", "there is neither premium nor an [exposure] table"
 
 
-def idle_selections(work: Workbench) -> Iterator[str]:
+def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
     """Warnings about the exclusions, the window and the factors that leave a segment's links as they were."""
     model, triangle = work.study.model, work.triangle
     ages = triangle.grid.ages

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from claimlayer.bayes.cells import INCREMENTAL, Cells
+from claimlayer.bayes.inputs import INCREMENTAL, Cells
 
 Array: TypeAlias = Any
 _LEAST = 1e-5  # share of its range; a triangle that stops moving would drive a variance step or delta to 0

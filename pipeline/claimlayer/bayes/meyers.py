@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from claimlayer.arrays import Floats
-from claimlayer.bayes.cells import INCREMENTAL, Prepared, linear_design
+from claimlayer.bayes.inputs import INCREMENTAL, Prepared, linear_design
 from claimlayer.triangles.triangle import Triangle
 
 MODELS = {

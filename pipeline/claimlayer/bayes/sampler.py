@@ -14,8 +14,8 @@ from numpyro.infer.hmc import hmc
 
 from claimlayer.arrays import Floats
 from claimlayer.bayes import densities
-from claimlayer.bayes.cells import INCREMENTAL, Cells
-from claimlayer.study.ranges import BayesSection
+from claimlayer.bayes.inputs import INCREMENTAL, Cells
+from claimlayer.study.ranges_section import BayesSection
 
 _MARGINAL, _WITH_LATENTS = (200, 250, 0.85), (300, 750, 0.9)  # warm-up, draws and acceptance rate by default
 _COMPILING = threading.Lock()

@@ -13,7 +13,7 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError
-from claimlayer.study.ranges import FactorPriorSection
+from claimlayer.study.ranges_section import FactorPriorSection
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.expected_losses import prior_ultimates
 from claimlayer.triangles.mack import Mack

@@ -11,22 +11,22 @@ from pathlib import Path
 import claimlayer_sim
 from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.matching import check_against
-from claimlayer.analysis.methods import with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
-from claimlayer.analysis.reproduce import Request, england, guszcza_lommele, larsen
-from claimlayer.analysis.reproduce_meyers import meyers
+from claimlayer.analysis.output_tables import against_truth
+from claimlayer.analysis.registry import with_methods
 from claimlayer.analysis.run import run_study
-from claimlayer.analysis.tables import against_truth
 from claimlayer.analysis.unused import unused_settings
 from claimlayer.api import carry_out
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.errors import InputError, nearest
-from claimlayer.ingest.propose import propose
-from claimlayer.ingest.read import read_book
-from claimlayer.layers.encoding import check_formulas
+from claimlayer.glm.encoding import check_formulas
+from claimlayer.ingest.propose.proposal import propose
+from claimlayer.ingest.read import read_data
 from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
+from claimlayer.reproduce.meyers_triangles import meyers
+from claimlayer.reproduce.papers import Request, england, guszcza_lommele, larsen
 from claimlayer.resampling.runner import Runner, open_runner
 from claimlayer.study.study import Study
 
@@ -103,7 +103,7 @@ def demo(options: Options) -> None:
 
 def check(path: Path) -> None:
     study = with_methods(_study_at(path))
-    book = read_book(study)
+    book = read_data(study)
     check_against(study, book)
     show.book(book, [*check_formulas(book, study.model.formulas), *unused_settings(study, book)])
 

@@ -64,7 +64,7 @@ def init(
     table: Annotated[str | None, typer.Option(help="The table of a database.")] = None,
 ) -> None:
     """Print a study file for your data, with each guess marked."""
-    from claimlayer.ingest.propose import propose
+    from claimlayer.ingest.propose.proposal import propose
 
     print(propose(file, sheet=sheet, table=table).toml(), end="")
 

@@ -12,8 +12,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from claimlayer.book.book import BookData
+from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
-from claimlayer.ingest.book import ALL, Book
 from claimlayer.report.result import Result
 from claimlayer.report.views import side_by_side
 from claimlayer.report.words import as_text, describe_difference, heading, shortened
@@ -55,10 +56,10 @@ def warnings(found: Sequence[str], *, most: int = _MOST_WARNINGS) -> None:
         say("")
 
 
-def book(checked: Book, more_warnings: Sequence[str]) -> None:
+def book(checked: BookData, more_warnings: Sequence[str]) -> None:
     claims = f"{counted(checked.n_claims, 'claim')}, " * bool(checked.n_claims)
     say(
-        f"No faults. At {checked.valuation_date}: {claims}{counted(len(checked.segments), 'segment')}, origins "
+        f"No faults. At {checked.valuation_date}: {claims}{counted(len(checked.segment_names), 'segment')}, origins "
         f"{checked.origins[0]} to {checked.origins[-1]}, ages {checked.ages[0]} to {checked.ages[-1]} months.\n"
     )
     table("Control totals", checked.control_totals, decimals=2)

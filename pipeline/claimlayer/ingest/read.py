@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from claimlayer.ingest.book import Book
-from claimlayer.ingest.cells import read_cells
-from claimlayer.ingest.claims import read_claims
-from claimlayer.ingest.plausibility import doubts, fallen_to_zero
-from claimlayer.ingest.records import stage_records
+from claimlayer.book.book import Book, BookData
+from claimlayer.ingest.checks.plausibility import doubts, fallen_to_zero
+from claimlayer.ingest.layouts.claims import read_claims
+from claimlayer.ingest.layouts.records import stage_records
+from claimlayer.ingest.layouts.triangle_cells import read_cells
+from claimlayer.ingest.layouts.valuation import choose_valuation, end_of_data, kept_days
 from claimlayer.ingest.stages import open_stages
-from claimlayer.ingest.valuation import choose_valuation, end_of_data, kept_days
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
@@ -23,10 +23,10 @@ def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
     The Book carries the columns that the study's model names, and any more in `covariates`.
     Raises InputError with every fault found.
     """
-    return _read(as_study(study), [covariates] if isinstance(covariates, str) else covariates)
+    return Book(read_data(as_study(study), [covariates] if isinstance(covariates, str) else covariates))
 
 
-def _read(study: Study, extra: Sequence[str]) -> Book:
+def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:
     covariates = list(dict.fromkeys([*study.model.covariates, *extra]))
     with open_stages(max(memory_bytes(study) // 3, _LEAST_MEMORY)) as stages:
         records = stage_records(stages, study, list(dict.fromkeys([*study.segments, *covariates])))
@@ -42,4 +42,4 @@ def _read(study: Study, extra: Sequence[str]) -> Book:
         stages.stop_on_faults()
     grid = Grid.covering([segment.grid for segment in segments])
     warnings = dict.fromkeys([*stages.warnings, *doubts(records, segments, covariates)])
-    return Book(controls, tuple(warnings), grid, tuple(segments), tuple(stages.inputs), data_end, study)
+    return BookData(study, grid, tuple(segments), controls, tuple(warnings), tuple(stages.inputs), data_end)

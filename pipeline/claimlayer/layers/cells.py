@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask
-from claimlayer.ingest.book import ClaimBlock, Segment
-from claimlayer.layers.records import DEVELOPED, NIL, POLICY
-from claimlayer.layers.rows import Rows
-from claimlayer.layers.tally import Entries, Tally, Totals
-from claimlayer.layers.weights import Weights
+from claimlayer.book.segment import ClaimBlock, Segment
+from claimlayer.book.weighted_sums import Entries, Totals, WeightedSums
+from claimlayer.book.weighting import Weights
+from claimlayer.layers.columns import DEVELOPED, NIL, POLICY
+from claimlayer.layers.covariate_rows import Rows
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Cells:
             "nil": policy_cells,
             "layer": np.arange(self.n_ages - 1),
         }
-        self.tally = Tally(map(self._entries, segment.blocks), segment.blocks.sibling(), more)
+        self.tally = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), more)
         keys = self.tally.keys
         self._policy_places = np.searchsorted(keys["fit"], policy_keys)
         group, row = np.divmod(keys["latest"], rows.count)

@@ -10,13 +10,13 @@ import numpy as np
 import polars as pl
 
 from claimlayer.arrays import ratio
+from claimlayer.book.weighted_sums import Totals
+from claimlayer.book.weighting import Folds, Ones
 from claimlayer.layers import inflation
 from claimlayer.layers.cells import Cells
 from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.shrinkage import Scales, Shrinkage
-from claimlayer.layers.tally import Totals
-from claimlayer.layers.weights import Folds, Ones
-from claimlayer.study.model import ShrinkageSection
+from claimlayer.study.model_section import ShrinkageSection
 
 STRENGTHS, SMOOTHINGS = (0.5, 1.5, 3.0), (0.0, 0.9, 0.995)
 

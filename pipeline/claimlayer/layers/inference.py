@@ -11,10 +11,10 @@ import polars as pl
 
 from claimlayer.arrays import Floats, Ints, dense, independent_columns, ratio
 from claimlayer.errors import counted, listing
+from claimlayer.layers.claim_residuals import fitted_rates, residuals
+from claimlayer.layers.columns import DEVELOPED
 from claimlayer.layers.layer import Layer, LayerFit
 from claimlayer.layers.layered import Layered
-from claimlayer.layers.records import DEVELOPED
-from claimlayer.layers.residuals import fitted_rates, residuals
 from claimlayer.triangles.tail import tail_warnings
 
 SCHEMA = {"layer": pl.String, "term": pl.String, "estimate": pl.Float64, "std_error": pl.Float64}

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from claimlayer.arrays import Floats, ratio
+from claimlayer.book.weighted_sums import Totals
+from claimlayer.layers.columns import NIL, POLICY
 from claimlayer.layers.layer import Layer, LayerFit
-from claimlayer.layers.records import NIL, POLICY
-from claimlayer.layers.tally import Totals
 
 MAX_ROUNDS, LONGEST_STEP, LAST_STEP = 40, 0.2, 1e-10
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.ingest.book import Segment
+from claimlayer.book.segment import Segment
 from claimlayer.triangles.chain_ladder import develop, link_sums
 
 _MOST_GROWTH = 4.0  # a part origin's reported losses over those of all earlier origins together, at the same lag

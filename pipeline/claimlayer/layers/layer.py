@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.book.weighted_sums import Totals
+from claimlayer.glm.learners import learn
+from claimlayer.glm.solver import Prior, Solution, solve
 from claimlayer.layers.cells import Cells
-from claimlayer.layers.learners import learn
-from claimlayer.layers.records import DEVELOPED, NIL, POLICY, Columns
-from claimlayer.layers.solver import Prior, Solution, solve
-from claimlayer.layers.tally import Totals
+from claimlayer.layers.columns import DEVELOPED, NIL, POLICY, Columns
 
 
 @dataclass(frozen=True)

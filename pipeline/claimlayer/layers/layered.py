@@ -11,20 +11,20 @@ import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.book.levels import REPORT_LAG
+from claimlayer.book.segment import ClaimBlock, Segment
+from claimlayer.book.weighting import Ones, Weights
 from claimlayer.errors import SettingError, listing
-from claimlayer.ingest.book import ClaimBlock, Segment
-from claimlayer.ingest.records import REPORT_LAG
+from claimlayer.glm.encoding import Encoding
 from claimlayer.layers.cells import Cells, State
-from claimlayer.layers.encoding import Encoding
+from claimlayer.layers.columns import NIL, POLICY, Columns
+from claimlayer.layers.covariate_rows import covariate_rows
 from claimlayer.layers.fitter import Fitter
 from claimlayer.layers.late_reports import LateReports
 from claimlayer.layers.layer import Layer, LayerFit
-from claimlayer.layers.records import NIL, POLICY, Columns
 from claimlayer.layers.roll import add_tail, advance, stood_in, sum_by
-from claimlayer.layers.rows import covariate_rows
-from claimlayer.layers.weights import Ones, Weights
 from claimlayer.periods import Grid
-from claimlayer.study.model import ModelSection
+from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.chain_ladder import usable_pairs
 from claimlayer.triangles.tail import tail_factors
 from claimlayer.triangles.triangle import Projection, Triangle

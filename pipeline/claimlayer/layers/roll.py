@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.glm.kernels import grow
 from claimlayer.layers.cells import Population, State
-from claimlayer.layers.kernels import grow
+from claimlayer.layers.columns import DEVELOPED, NIL, POLICY
 from claimlayer.layers.layer import Layer, LayerFit, Rates
-from claimlayer.layers.records import DEVELOPED, NIL, POLICY
 
 
 def advance(

@@ -9,16 +9,15 @@ import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.book.levels import MISSING, as_levels
+from claimlayer.claim_models.direct import Direct
+from claimlayer.claim_models.features import Recipe
 from claimlayer.errors import InputError
 from claimlayer.formula import parse_formula
-from claimlayer.ingest.book import MISSING
-from claimlayer.ingest.covariates import as_levels
-from claimlayer.layers.direct import Direct
-from claimlayer.layers.encoding import Design, Encoding
-from claimlayer.layers.features import Recipe
+from claimlayer.glm.encoding import Design, Encoding
+from claimlayer.glm.solver import Solution
+from claimlayer.layers.columns import DEVELOPED, NIL, Columns
 from claimlayer.layers.layered import REPORTED_LATER, Layered
-from claimlayer.layers.records import DEVELOPED, NIL, Columns
-from claimlayer.layers.solver import Solution
 
 
 @dataclass(frozen=True)

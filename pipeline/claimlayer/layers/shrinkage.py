@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, ratio
+from claimlayer.book.weighted_sums import Totals
+from claimlayer.glm.solver import Prior
 from claimlayer.layers.cells import Cells
+from claimlayer.layers.columns import DEVELOPED
 from claimlayer.layers.layer import Layer, LayerFit
-from claimlayer.layers.records import DEVELOPED
-from claimlayer.layers.solver import Prior
-from claimlayer.layers.tally import Totals
 
 _SMALLEST = 1e-6
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.walk import FROM_ZERO, PER_EXPOSURE, SELECTED, START
+from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED, START
 from claimlayer.report.vega import (
     COLOURS,
     INK,

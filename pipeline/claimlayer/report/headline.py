@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
-from claimlayer.ingest.book import ALL
+from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
+from claimlayer.book.segment import ALL
 from claimlayer.report.views import Tables, is_for_this_book
 from claimlayer.report.words import decimals_for, describe_difference, figure, heading
 

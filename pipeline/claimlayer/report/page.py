@@ -10,8 +10,8 @@ import jinja2
 import polars as pl
 
 from claimlayer.analysis.outcome import Outcome
+from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
-from claimlayer.ingest.book import ALL
 from claimlayer.report import charts, views
 from claimlayer.report.blocks import Block, Chart, Section, Table, Text
 from claimlayer.report.headline import headline

@@ -11,7 +11,7 @@ from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.errors import InputError
 from claimlayer.resampling.analytic import Analytic
 from claimlayer.resampling.distribution import Distribution
-from claimlayer.study.ranges import DependenceSection
+from claimlayer.study.ranges_section import DependenceSection
 
 
 def correlation_matrix(dependence: DependenceSection, count: int) -> Floats:

@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.layers.estimate import ClaimEstimate
+from claimlayer.claim_models.estimate import ClaimEstimate
+from claimlayer.layers.columns import DEVELOPED
 from claimlayer.layers.layered import Layered
-from claimlayer.layers.records import DEVELOPED
-from claimlayer.resampling.process import Moments, last_ages, process_moments
+from claimlayer.layers.process_error import Moments, last_ages, process_moments
+from claimlayer.layers.variance import CellHistory, VarianceLaw, study_residuals
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.systemic import Posterior, Shocks
-from claimlayer.resampling.variance import CellHistory, VarianceLaw, study_residuals
-from claimlayer.study.ranges import SystemicSection
+from claimlayer.study.ranges_section import SystemicSection
 from claimlayer.triangles.triangle import Projection
 
 _BLOCK = 10_000

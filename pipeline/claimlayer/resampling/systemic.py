@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, ratio
-from claimlayer.resampling.variance import CellHistory
-from claimlayer.study.ranges import SystemicSection
+from claimlayer.layers.variance import CellHistory
+from claimlayer.study.ranges_section import SystemicSection
 
 SDS = (0.0, *np.geomspace(0.002, 0.4, 9))
 PERSISTENCES = (0.0, 0.7, 1.0)

@@ -13,11 +13,11 @@ from typing import Any, Literal, Self, TypeAlias
 from pydantic import ValidationError, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
-from claimlayer.study.model import ModelSection
-from claimlayer.study.ranges import RangesSection
-from claimlayer.study.report import ReportSection
+from claimlayer.study.model_section import ModelSection
+from claimlayer.study.ranges_section import RangesSection
+from claimlayer.study.report_section import ReportSection
 from claimlayer.study.section import Names, Section, When, describe
-from claimlayer.study.tables import CalendarSection, ClaimsSection, ExposureSection, LossesSection, is_address
+from claimlayer.study.table_sections import CalendarSection, ClaimsSection, ExposureSection, LossesSection, is_address
 
 FORMAT = 1
 _SIZE = re.compile(r"(?i)\s*(\d+(?:\.\d+)?)\s*([MGT])i?B\s*")

@@ -9,9 +9,9 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.errors import listing
-from claimlayer.study.model import ModelSection
+from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.tail import tail_factors, tail_warnings
-from claimlayer.triangles.triangle import Opinions, Projection, Triangle
+from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
 
 
 def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
@@ -81,7 +81,7 @@ class ChainLadder:
         links = np.where(np.isnan(self._selected), ratio(after, before, 1.0), self._selected)
         return links, *tail_factors(self.model.tail, links)
 
-    def links(self, cumulative: Floats, opinions: Opinions | None = None) -> tuple[Floats, Mask]:
+    def links(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> tuple[Floats, Mask]:
         """(Links + tail) x replicates, and the replicates with a sum that has turned zero or negative."""
         before, after = link_sums(cumulative, self.weights)
         degenerate: Mask = np.any(np.minimum(before, after)[self._sound & np.isnan(self._selected[:, 0])] <= 0, axis=0)
@@ -94,7 +94,7 @@ class ChainLadder:
     def _lacks_tail(self) -> Mask:
         return self._estimate(*(own[:, None] for own in self._sums))[2]
 
-    def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
+    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
         links, degenerate = self.links(cumulative, opinions)
         latest = self.triangle.latest_in(cumulative)
         return Projection(latest, develop(latest, self.triangle.latest_age, links), degenerate)

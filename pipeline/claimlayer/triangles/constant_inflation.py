@@ -9,7 +9,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import listing
 from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.triangle import Opinions, Projection, Triangle
+from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
 
 _STEPS, _LONGEST_STEP, _LAST_STEP = 50, 0.5, 1e-10
 
@@ -47,7 +47,7 @@ class ConstantInflation:
     def triangle(self) -> Triangle:
         return self.ladder.triangle
 
-    def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
+    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
         triangle, seen = self.triangle, self.ladder.fitted_cells[:, :, None]
         volume = (np.ones(len(seen)) if triangle.segment.premium is None else self.ladder.premium())[:, None, None]
         time = np.linspace(-5, 5, len(seen))

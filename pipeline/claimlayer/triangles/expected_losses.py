@@ -9,7 +9,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError, listing
 from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.triangle import Opinions, Projection, Triangle
+from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
 
 
 def prior_ultimates(ladder: ChainLadder) -> Floats:
@@ -61,7 +61,7 @@ class ExpectedLosses:
         assert self.triangle.segment.premium is not None
         return np.asarray(~(self.triangle.segment.premium > 0) & self.triangle.has_losses)
 
-    def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
+    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
         triangle, model = self.triangle, self.ladder.model
         links, degenerate = self.ladder.links(cumulative, opinions)
         developed = self.ladder.developed(links)

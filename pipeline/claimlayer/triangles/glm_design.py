@@ -10,7 +10,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Ints
 from claimlayer.errors import InputError, listing
 from claimlayer.periods import Grid
-from claimlayer.study.model import GlmSection, Groups
+from claimlayer.study.model_section import GlmSection, Groups
 
 
 def group_numbers(groups: Groups, labels: Sequence[str]) -> Ints:

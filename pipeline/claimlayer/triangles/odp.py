@@ -11,7 +11,7 @@ from claimlayer.arrays import Floats, ratio
 from claimlayer.errors import InputError
 from claimlayer.triangles.process import draw_process, shifted_gamma
 from claimlayer.triangles.residuals import Residuals
-from claimlayer.triangles.triangle import Opinions, Projection
+from claimlayer.triangles.triangle import AssumptionShocks, Projection
 from claimlayer.triangles.unpaid import Unpaid
 
 _MOST_REDRAWS = 50
@@ -54,7 +54,7 @@ class OdpBootstrap:
 
     def means(self, picks: np.random.Generator, rng: np.random.Generator, count: int) -> Projection:
         """The first stage. `picks` chooses the residuals, and synchronised segments share it."""
-        opinions = Opinions(*rng.standard_normal((2, count)))
+        opinions = AssumptionShocks(*rng.standard_normal((2, count)))
         pseudo = self.pseudo(picks, count)
         projection = self.method.project(pseudo, opinions)
         degenerate = projection.fallbacks

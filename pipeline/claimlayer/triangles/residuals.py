@@ -10,9 +10,9 @@ from scipy import sparse
 
 from claimlayer.arrays import Floats, Ints, Mask, Matrix, dense, ratio
 from claimlayer.errors import InputError
-from claimlayer.study.ranges import OdpSection
+from claimlayer.study.ranges_section import OdpSection
 from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.glm import Glm
+from claimlayer.triangles.increment_glm import Glm
 from claimlayer.triangles.triangle import Triangle
 
 _EXACT = 1e-9

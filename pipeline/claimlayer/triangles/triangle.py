@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.book.segment import Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.book import Segment, latest_age_of, latest_of
 from claimlayer.periods import Grid
-from claimlayer.study.model import CellSection, ModelSection
+from claimlayer.study.model_section import CellSection, ModelSection
 
 
 class Triangle:
@@ -187,7 +187,7 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Opinions:
+class AssumptionShocks:
     """A standard normal for each replicate, to vary each figure that the user gives with an uncertainty."""
 
     tail: Floats
@@ -201,5 +201,5 @@ class TriangleMethod(Protocol):
     @property
     def warnings(self) -> list[str]: ...
 
-    def project(self, cumulative: Floats, opinions: Opinions | None = None) -> Projection:
+    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
         """Develop whole origins from origins x ages x replicates. A point estimate has no opinions."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from claimlayer.arrays import Floats, ratio
 from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.triangle import Opinions, Projection, Triangle, TriangleMethod
+from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle, TriangleMethod
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class Unpaid:
             return np.ones((triangle.grid.n_ages + 1, 1))
         return self._attainable(self.whole_point, triangle.as_replicate, self.ladder.early_as_replicate)
 
-    def project(self, cumulative: Floats, opinions: Opinions | None = None, early: Floats | None = None) -> Projection:
+    def project(
+        self, cumulative: Floats, opinions: AssumptionShocks | None = None, early: Floats | None = None
+    ) -> Projection:
         """From origins x ages x replicates.
 
         A resample of claims also gives `early`, the triangles of its early accidents, and gets shares of its own.

@@ -1,0 +1,1 @@
+"""Why a segment's estimates are what they are."""

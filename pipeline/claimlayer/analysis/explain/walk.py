@@ -1,0 +1,73 @@
+"""The walk from the chain ladder to the layered reserve, in steps that add up."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import polars as pl
+
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.claim_models.estimate import ClaimEstimate
+from claimlayer.layers.layered import Layered
+
+START, FROM_ZERO = "chain_ladder", "development_from_zero"
+SELECTED, PER_EXPOSURE = "without_selected_factors", "without_exposure_weights"
+_MOST_EXACT = 5  # covariates; the exact shares take a fit for every subset
+
+
+def walk(work: SegmentAnalysis, layers: ClaimEstimate[Layered]) -> pl.DataFrame:
+    """The layers take neither selected factors nor weights by exposure, so the first steps take those out again."""
+    model, case_reserve = work.study.model, work.case_reserve.sum()
+    covariates = sorted(model.modelled)
+
+    @cache
+    def reserve(used: frozenset[str]) -> float:
+        fit = layers if len(used) == len(covariates) else layers.changed(lambda layered: layered.with_only(used))
+        return float(fit.point.future.sum() + case_reserve)
+
+    reached = {START: float(work.reserve(START).sum())}
+    if model.factors:
+        reached[SELECTED] = float(work.with_model(factors={}).reserve(START).sum())
+    if model.per_exposure:
+        reached[PER_EXPOSURE] = float(work.with_model(factors={}, per_exposure=False).reserve(START).sum())
+    reached[FROM_ZERO] = reserve(frozenset())
+    shares = dict(zip(covariates, _shares(reserve, covariates), strict=True))
+    changes = [*np.diff(list(reached.values()), prepend=reached[START]), *(shares[name] for name in model.modelled)]
+    return pl.DataFrame(
+        {"step": [*reached, *model.modelled], "change": changes, "reserve": reached[START] + np.cumsum(changes)}
+    )
+
+
+def _shares(reserve: Callable[[frozenset[str]], float], names: Sequence[str]) -> list[float]:
+    """Shapley values: each covariate's effect, averaged over every order in which they could be added.
+
+    With many covariates the average is over adding it first and adding it last. That is exact unless three or more
+    interact; what they leave is shared in proportion to size.
+    """
+    count = len(names)
+    sizes = range(count) if count <= _MOST_EXACT else (0, count - 1)
+
+    def effect(name: str, size: int) -> float:
+        others = map(frozenset, itertools.combinations([other for other in names if other != name], size))
+        return sum(reserve(used | {name}) - reserve(used) for used in others) / math.comb(count - 1, size)
+
+    shares = np.array([np.mean([effect(name, size) for size in sizes]) for name in names])
+    left, weights = reserve(frozenset(names)) - reserve(frozenset()) - shares.sum(), np.abs(shares) + 1e-300
+    return list(shares + left * weights / weights.sum())
+
+
+def difference(work: SegmentAnalysis, *, with_interval: bool) -> pl.DataFrame:
+    """Layered less chain ladder. Both are refitted on the same resamples, so the book's own noise cancels."""
+    gap, low, high = float((work.reserve("layered") - work.reserve(START)).sum()), None, None
+    if with_interval:
+        gaps = (work.case_draws("layered").development - work.case_draws(START).development).sum(axis=0)
+        rounding = 1e-9 * np.abs(work.reserve(START)).sum()
+        low, high = np.percentile(np.where(np.abs(gaps) > rounding, gaps, 0.0), (5, 95)).tolist()
+    schema = {"difference": pl.Float64, "p5": pl.Float64, "p95": pl.Float64, "could_be_noise": pl.Boolean}
+    return pl.DataFrame(
+        [(gap, low, high, None if low is None or high is None else low <= 0 <= high)], schema, orient="row"
+    )

@@ -1,0 +1,144 @@
+"""Estimates and distributions as rows of the output tables, without their segment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.arrays import Floats
+from claimlayer.resampling.case_bootstrap import ClaimFit
+from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
+
+TOTAL = "total"
+_TEXT, _NUMBER = pl.String(), pl.Float64()
+_BY_ORIGIN: dict[str, pl.DataType] = {"segment": _TEXT, "method": _TEXT, "origin": _TEXT}
+RANGE_COLUMNS = ("mean", "sd", *(f"p{level:g}" for level in PERCENTILES), "mc_error")
+
+_ALWAYS_WRITTEN: dict[str, dict[str, pl.DataType]] = {
+    "estimates": _BY_ORIGIN | dict.fromkeys(("latest", "reserve", "reported", "unreported", "ultimate"), _NUMBER),
+    "ranges": _BY_ORIGIN | dict.fromkeys(RANGE_COLUMNS, _NUMBER),
+    "coefficients": {"segment": _TEXT, "layer": _TEXT, "term": _TEXT, "estimate": _NUMBER, "std_error": _NUMBER},
+    "claims": {"segment": _TEXT, "claim_id": _TEXT, "origin": _TEXT}
+    | dict.fromkeys(("latest", "reserve", "ultimate"), _NUMBER),
+    "mix": {"segment": _TEXT, "step": _TEXT, "change": _NUMBER, "reserve": _NUMBER},
+    "draws": {"segment": _TEXT, "method": _TEXT, "replicate": pl.Int32(), "origin": _TEXT, "reserve": _NUMBER},
+}
+
+
+def with_empty(found: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
+    """The tables found, and with no rows those that every run writes."""
+    return {name: pl.DataFrame(schema=schema) for name, schema in _ALWAYS_WRITTEN.items()} | found
+
+
+def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | None]) -> pl.DataFrame:
+    """Each array has a value for every origin and then the total; None gives a column of nulls."""
+    blank = pl.Series([None] * (len(origins) + 1), dtype=pl.Float64)
+    values = {name: blank if column is None else column + 0.0 for name, column in columns.items()}
+    return pl.DataFrame({"method": method, "origin": [*origins, TOTAL]} | values)
+
+
+def estimates(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+    paid = with_total(work.on_book_origins(work.triangle.paid_to_date))
+    reserve = with_total(work.on_book_origins(work.reserve(method)))
+    late = work.fit(method).point.unreported
+    unreported = None if late is None else with_total(work.on_book_origins(late.sum(axis=(1, 2))))
+    reported = None if unreported is None else reserve - unreported
+    columns = {
+        "latest": paid,
+        "reserve": reserve,
+        "reported": reported,
+        "unreported": unreported,
+        "ultimate": paid + reserve,
+    }
+    return by_origin(work.book.origins, method, columns)
+
+
+def ranges(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+    values = [*distribution.moments(), *distribution.percentiles(), distribution.mc_error()]
+    return by_origin(origins, method, dict(zip(RANGE_COLUMNS, values, strict=True)))
+
+
+def range_summary(method: str, measures: str, distribution: Distribution) -> pl.DataFrame:
+    """The total's range, and how far it can be trusted."""
+    (mean, sd), estimate = (own[-1] for own in distribution.moments()), float(distribution.estimate.sum())
+    low, high = distribution.percentiles((5, 95))[:, -1]
+    figures = {
+        "estimate": estimate,
+        "mean": mean,
+        "sd": sd,
+        "cv": sd / abs(mean) if mean else None,
+        "p5": low,
+        "p95": high,
+    }
+    figures |= {"mc_error": distribution.mc_error()[-1], "mean_less_estimate": mean - estimate}
+    counts = {"replicates": distribution.draws.shape[1], "fallbacks": distribution.fallbacks}
+    return pl.DataFrame(
+        {"method": method} | figures | counts | {"measures": measures}, schema_overrides={"cv": pl.Float64}
+    )
+
+
+def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+    """The parts are independent, so their variances add up to the whole's, within simulation error."""
+    parts = distribution.parts | {"sd": distribution.draws}
+    return by_origin(origins, method, {name: with_total(own).std(axis=1, ddof=1) for name, own in parts.items()})
+
+
+def ranking(summary: pl.DataFrame) -> pl.DataFrame:
+    """The case-resampled methods in order of variance. They share their resamples, so the order is not luck."""
+    cases = summary.filter(pl.col("method").str.starts_with("case")).sort("segment", "sd", maintain_order=True)
+    return cases.select("segment", pl.int_range(1, pl.len() + 1).over("segment").alias("rank"), "method", "mean", "sd")
+
+
+def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+    count, labels = distribution.draws.shape[1], pl.Series([*origins, TOTAL])
+    columns = {
+        "replicate": np.tile(np.arange(count, dtype=np.int32), len(labels)),
+        "origin": labels.gather(np.arange(len(labels), dtype=np.uint32).repeat(count)),
+        "reserve": distribution.totalled.ravel(),
+    }
+    return pl.DataFrame(columns).select(pl.lit(method).alias("method"), pl.all())
+
+
+def claims(model: ClaimFit) -> pl.DataFrame:
+    segment, parts = model.segment, []
+    for block in segment.blocks or ():
+        paid, ultimate = block.paid[:, -1], model.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
+        origin = segment.grid.origins[block.origin]
+        parts.append(
+            pl.DataFrame(
+                {
+                    "claim_id": block.claim_id,
+                    "origin": origin,
+                    "latest": paid,
+                    "reserve": ultimate - paid,
+                    "ultimate": ultimate,
+                }
+            )
+        )
+    return pl.concat(parts, rechunk=False)
+
+
+def projections(model: ClaimFit) -> pl.DataFrame:
+    """Each claim's expected losses to date at each age that it has yet to reach."""
+    grid, parts = model.segment.grid, []
+    for block in model.segment.blocks or ():
+        ahead = np.arange(grid.reached[block.origin], grid.n_ages)
+        paths = model.claim_paths(block, ahead)
+        claim, age = np.indices(paths.shape).reshape(2, -1)
+        ages = np.array(grid.ages, np.int32)[ahead[age]]
+        own = pl.DataFrame({"claim_id": block.claim_id.gather(claim), "age": ages, "projected": paths.ravel()})
+        parts.append(own.select("claim_id", pl.lit(grid.origins[block.origin]).alias("origin"), "age", "projected"))
+    return pl.concat(parts, rechunk=False)
+
+
+def against_truth(estimates: pl.DataFrame, truth: pl.DataFrame) -> pl.DataFrame:
+    """Each method's total beside a simulator's true reserve."""
+    totals = estimates.filter(origin=TOTAL).select("method", "reserve", truth=pl.lit(truth["reserve"][-1]))
+    return totals.with_columns(error=pl.col("reserve") / pl.col("truth") - 1)
+
+
+def in_segment(name: str, table: pl.DataFrame) -> pl.DataFrame:
+    return table.select(pl.lit(name, pl.String).alias("segment"), pl.all())

@@ -1,0 +1,1 @@
+"""The ranges of a segment's reserve, and their tables."""

@@ -1,0 +1,240 @@
+"""A segment of a Book: its triangles, and its claims in blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.book.spillable import SpillableList
+from claimlayer.periods import Grid
+
+ALL = "all"
+
+
+@dataclass(frozen=True)
+class ClaimBlock:
+    """Some claims of one origin. The amounts are to date, shaped claims x ages reached.
+
+    `accident_day` is the accident's place in the origin, as `Calendar.day_in_origin` counts it.
+    """
+
+    origin: int
+    start: int  # the first claim's place in its segment
+    claim_id: pl.Series
+    accident_day: Ints
+    report_age: Ints
+    paid: Floats
+    incurred: Floats | None = None
+    is_open: Mask | None = None
+
+    def __len__(self) -> int:
+        return len(self.report_age)
+
+    @property
+    def claims(self) -> slice:
+        return slice(self.start, self.start + len(self))
+
+    @property
+    def size(self) -> int:
+        arrays = (self.accident_day, self.report_age, self.paid, self.incurred, self.is_open)
+        return int(self.claim_id.estimated_size()) + sum(array.nbytes for array in arrays if array is not None)
+
+    def losses(self, basis: str) -> Floats:
+        return self.incurred if basis == "incurred" and self.incurred is not None else self.paid
+
+    def subset(self, chosen: Mask, start: int) -> ClaimBlock:
+        """The chosen claims, as a block that begins at claim number `start`."""
+        return ClaimBlock(
+            self.origin,
+            start,
+            self.claim_id.filter(chosen),
+            self.accident_day[chosen],
+            self.report_age[chosen],
+            self.paid[chosen],
+            None if self.incurred is None else self.incurred[chosen],
+            None if self.is_open is None else self.is_open[chosen],
+        )
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Policies by origin and by those covariates that the policy table has."""
+
+    origin: Ints
+    policies: Floats
+    covariates: pl.DataFrame
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What is fitted as one. Its grid begins at its own first origin, so no figure depends on its neighbours.
+
+    paid, incurred: origins x ages, to date, and NaN where unobserved.
+    premium: by origin, each for its whole period, and NaN where none was given.
+    earned: the share of the last origin's period whose accidents are reserved for.
+    accident_months: the length of the periods by which accidents are dated, or 0 where they have their day.
+    is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
+    """
+
+    name: str
+    grid: Grid
+    basis: str
+    paid: Floats
+    incurred: Floats | None = None
+    premium: Floats | None = None
+    earned: float = 1.0
+    accident_months: int = 0
+    is_premium_earned: bool = False
+    blocks: SpillableList[ClaimBlock] | None = None
+    covariates: pl.DataFrame = field(default_factory=pl.DataFrame)
+    exposure: Exposure | None = None
+    block_sizes: tuple[int, ...] = ()
+    block_origins: tuple[int, ...] = ()
+
+    @property
+    def prefix(self) -> str:
+        """What begins a warning about this segment."""
+        return "" if self.name == ALL else f"Segment {self.name}: "
+
+    @property
+    def origin_of_claims(self) -> Ints:
+        return np.repeat(np.array(self.block_origins, np.int16), self.block_sizes)
+
+    @property
+    def n_claims(self) -> int:
+        return sum(self.block_sizes)
+
+    @property
+    def typical_claim(self) -> float:
+        """The average claim's losses at their highest, as a unit in which a figure is free of the currency."""
+        return float(np.abs(np.nan_to_num(self.losses)).max(axis=1).sum() / self.n_claims)
+
+    @property
+    def recorded_losses(self) -> Floats:
+        """Origins x ages, on the study's basis, exactly as the data gives them."""
+        return self.incurred if self.basis == "incurred" and self.incurred is not None else self.paid
+
+    @property
+    def losses(self) -> Floats:
+        """The losses that the methods fit: those recorded, with a short last diagonal annualised.
+
+        A new origin's first payments lack both accidents and time to be paid, so they are scaled twice. Its incurred
+        losses arise with the accidents, and are scaled once.
+        """
+        losses = self.recorded_losses
+        if not self.grid.short_months:
+            return losses
+        share = 1 - self.grid.short_months / self.grid.calendar.development_months
+        scale = np.full(self.grid.n_ages, share)
+        if self.basis == "paid":
+            scale[0] = share**2
+        before = np.pad(losses[:, :-1], ((0, 0), (1, 0)))
+        return np.where(self.grid.periods_ahead == 0, before + (losses - before) / scale, losses)
+
+    @property
+    def paid_to_date(self) -> Floats:
+        return latest_of(self.paid)
+
+    @property
+    def dated_share(self) -> float:
+        """The share of an origin's period that holds the accidents dated by the valuation date's day in it.
+
+        With accidents dated by day this is the earned share. With accidents dated by quarter, at 31 May, it is a half:
+        those of June cannot be told from those of April and May. With only the origin known, it is 1.
+        """
+        if self.earned == 1 or not self.accident_months:
+            return self.earned
+        origin_months = self.grid.calendar.origin_months
+        periods = math.ceil(round(self.earned * origin_months / self.accident_months, 9))
+        return min(1.0, periods * self.accident_months / origin_months)
+
+    def with_ages(self, n_ages: int) -> Segment:
+        """The segment with unobserved ages added, so that selected factors can reach past its own last age."""
+        if n_ages <= self.grid.n_ages:
+            return self
+        padding = ((0, 0), (0, n_ages - self.grid.n_ages))
+        return replace(
+            self,
+            grid=replace(self.grid, n_ages=n_ages),
+            paid=np.pad(self.paid, padding, constant_values=np.nan),
+            incurred=None if self.incurred is None else np.pad(self.incurred, padding, constant_values=np.nan),
+        )
+
+    @cached_property
+    def early(self) -> EarlyAccidents | None:
+        """The claims that are like those of a part origin; None if there is no such origin, or none to learn from."""
+        if self.dated_share == 1 or self.blocks is None:
+            return None
+        blocks: SpillableList[ClaimBlock] = self.blocks.sibling()
+        chosen_in: dict[int, Mask] = {}
+        sizes: list[int] = []
+        origins: list[int] = []
+        is_chosen = np.zeros(self.n_claims, bool)
+        for number, block in enumerate(self.blocks):
+            chosen = block.accident_day <= self.grid.valuation_day
+            if chosen.any():
+                subset = block.subset(chosen, sum(sizes))
+                blocks.append(subset, subset.size)
+                chosen_in[number] = is_chosen[block.claims] = chosen
+                sizes.append(len(subset))
+                origins.append(block.origin)
+        if not origins or origins[0] == self.grid.n_origins - 1:
+            return None
+        paid, incurred = summed_to_triangles(self.grid, blocks)
+        segment = replace(
+            self,
+            paid=paid,
+            incurred=incurred,
+            earned=self.earned / self.dated_share,
+            accident_months=self.grid.calendar.origin_months,
+            blocks=blocks,
+            covariates=self.covariates.filter(is_chosen) if self.covariates.width else self.covariates,
+            block_sizes=tuple(sizes),
+            block_origins=tuple(origins),
+        )
+        return EarlyAccidents(segment, tuple(chosen_in.items()))
+
+
+@dataclass(frozen=True)
+class EarlyAccidents:
+    """In every origin, the claims whose accident came no later in it than the valuation date comes in the last one.
+
+    At 30 June these are the accidents of January to June. The last origin holds no others, so among them it is a whole
+    origin like the rest. `sources` gives, for each of their blocks, the block that it came from and the claims chosen.
+    """
+
+    segment: Segment
+    sources: tuple[tuple[int, Mask], ...]
+
+
+def summed_to_triangles(grid: Grid, blocks: Iterable[ClaimBlock]) -> tuple[Floats, Floats | None]:
+    """Paid and incurred losses by origin and age, NaN where unobserved.
+
+    An origin that is older than both the history and the last column keeps its last value, as that is what it has paid.
+    """
+    is_known = grid.observed.copy()
+    is_known[~is_known.any(axis=1), -1] = True
+    paid, incurred = np.where(is_known, 0.0, np.nan), None
+    for block in blocks:
+        reached = block.paid.shape[1]
+        paid[block.origin, :reached] += block.paid.sum(axis=0)
+        if block.incurred is not None:
+            if incurred is None:
+                incurred = np.where(is_known, 0.0, np.nan)
+            incurred[block.origin, :reached] += block.incurred.sum(axis=0)
+    return paid, incurred
+
+
+def latest_age_of(cumulative: Floats) -> Ints:
+    """Each origin's last observed age, or -1 where it has none."""
+    return np.where(np.isnan(cumulative), -1, np.arange(cumulative.shape[1])).max(axis=1)  # type: ignore[no-any-return]
+
+
+def latest_of(cumulative: Floats) -> Floats:
+    return np.nan_to_num(cumulative[np.arange(len(cumulative)), latest_age_of(cumulative)])

@@ -1,0 +1,1 @@
+"""Faults, control totals and warnings about the data."""

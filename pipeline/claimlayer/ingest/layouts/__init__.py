@@ -1,0 +1,1 @@
+"""From each layout's rows to segments."""

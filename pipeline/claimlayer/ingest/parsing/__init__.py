@@ -1,0 +1,1 @@
+"""Reading values as people spell them."""

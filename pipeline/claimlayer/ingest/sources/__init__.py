@@ -1,0 +1,1 @@
+"""Opening files, workbooks, databases and data frames."""
