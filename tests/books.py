@@ -43,8 +43,8 @@ class Claims:
         return Claims(self.origin[rows], self.lag[rows], self.payments[rows], covariates)
 
     def wide(self):
-        own = {"id": np.arange(len(self.origin)), "year": 2015 + self.origin, "lag": self.lag}
-        return pl.DataFrame(own | self.covariates | {f"p{age}": self.payments[:, age] for age in range(self.size)})
+        keys = {"id": np.arange(len(self.origin)), "year": 2015 + self.origin, "lag": self.lag}
+        return pl.DataFrame(keys | self.covariates | {f"p{age}": self.payments[:, age] for age in range(self.size)})
 
     def study(self, **settings):
         losses = {"source": self.wide(), "layout": "wide", "claim_id": "id", "accident_date": "year"}

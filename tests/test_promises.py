@@ -18,7 +18,8 @@ import typer
 
 import claimlayer
 import claimlayer_sim
-from claimlayer.analysis.registry import ESTIMATES, range_methods
+from claimlayer.analysis.ranges.catalogue import range_methods
+from claimlayer.analysis.registry import METHODS
 from claimlayer.cli.main import app
 
 STORED = Path(__file__).parent / "stored"
@@ -80,7 +81,7 @@ def outputs():
 
 
 def surface():
-    methods = [*ESTIMATES, *range_methods(claimlayer.Study.load(FORMAT_1 / "study.toml"))]
+    methods = [*METHODS, *range_methods(claimlayer.Study.load(FORMAT_1 / "study.toml"))]
     named = [*(f"method {name}" for name in methods), *(f"scenario {name}" for name in claimlayer_sim.SCENARIOS)]
     return sorted({*python_names(), *commands(), *study_keys(), *named, *outputs()})
 

@@ -34,3 +34,11 @@ def independent_columns(gram: Floats) -> Ints:
             kept.append(column)
             left[column:, column:] -= np.outer(left[column:, column], left[column, column:] / left[column, column])
     return np.array(kept, int)
+
+
+def sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
+    """Sum `values` along its first axis, within each group. A sparse product does it far faster than np.add.at."""
+    from scipy import sparse  # not needed for `claimlayer --help`, and slow to load
+
+    members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), shape=(n_groups, len(group)))
+    return np.asarray(members @ values.reshape(len(group), -1)).reshape(n_groups, *values.shape[1:])

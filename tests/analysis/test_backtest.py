@@ -31,9 +31,9 @@ def test_earlier_date_is_scored_only_within_the_ages_it_could_project_and_the_da
     cut = np.where(np.add.outer(range(5), range(5)) < 5, triangle[:5, :5], np.nan)
     for origin in range(1, 5):
         last = min(4, 6 - origin)
-        own = scored.filter(method="chain_ladder").row(origin, named=True)
-        assert own["actual"] == pytest.approx(triangle[origin, last] - triangle[origin, 4 - origin])
-        assert own["predicted"] == pytest.approx(naive_chain_ladder(cut[:, : last + 1])[origin])
+        row = scored.filter(method="chain_ladder").row(origin, named=True)
+        assert row["actual"] == pytest.approx(triangle[origin, last] - triangle[origin, 4 - origin])
+        assert row["predicted"] == pytest.approx(naive_chain_ladder(cut[:, : last + 1])[origin])
 
 
 def test_default_dates_are_the_three_before_the_end_of_the_data():

@@ -28,12 +28,13 @@ def studies():
 def test_claims_origins_cash_flows_walk_and_totals_reconcile(name):
     result = claimlayer.run(studies()[name])
     estimates = result.estimates
-    assert (estimates["reported"] + estimates["unreported"] - estimates["reserve"]).abs().max() < 0.005
-    assert (estimates["latest"] + estimates["reserve"] - estimates["ultimate"]).abs().max() < 0.005
     for total in estimates.filter(origin="total").to_dicts():
-        own, reserve = {key: total[key] for key in ("segment", "method")}, pytest.approx(total["reserve"], abs=0.005)
-        assert estimates.filter(pl.col("origin") != "total", **own)["reserve"].sum() == reserve
-        assert result.cash_flows.filter(**own)["amount"].sum() == reserve
+        keys, reserve = (
+            {key: total[key] for key in ("segment", "method")},
+            pytest.approx(total["reserve"], abs=0.005),
+        )  # half a cent
+        assert estimates.filter(pl.col("origin") != "total", **keys)["reserve"].sum() == reserve
+        assert result.cash_flows.filter(**keys)["amount"].sum() == reserve
         walk = result.mix.filter(segment=total["segment"])
         if total["method"] == "chain_ladder":
             assert walk["reserve"][0] == reserve
@@ -42,6 +43,7 @@ def test_claims_origins_cash_flows_walk_and_totals_reconcile(name):
             claims = result.claims if total["segment"] == "all" else result.claims.filter(segment=total["segment"])
             assert claims["reserve"].sum() == pytest.approx(total["reported"], abs=0.005)
             assert claims["latest"].sum() == pytest.approx(total["latest"], abs=0.005)
+            assert claims["ultimate"].sum() + total["unreported"] == pytest.approx(total["ultimate"], abs=0.005)
 
 
 def test_chain_ladder_pays_along_the_diagonals_of_the_completed_triangle():

@@ -15,7 +15,7 @@ def test_walk_adds_up_and_shares_covariates_whatever_their_order():
     walk = result.mix
     assert walk["step"].to_list() == ["chain_ladder", "development_from_zero", *names]
     assert (walk["reserve"][0], walk["reserve"][-1]) == pytest.approx(
-        [column(result.estimates, own)[-1] for own in ("chain_ladder", "layered")], rel=1e-12
+        [column(result.estimates, method)[-1] for method in ("chain_ladder", "layered")], rel=1e-12
     )
     terms = {"kind": {"kind"}, "region": {"region"}, "age": {"age"}, "kind:region": {"kind", "region"}}
     reserves = {
@@ -41,20 +41,22 @@ def test_difference_is_noise_only_without_a_changing_mix():
     for mix, is_noise in (((0.3, 0.75), False), (0.5, True)):
         history = claimlayer.simulate(mix=mix, slowdown=1 if is_noise else 1.25)
         result = claimlayer.run(history_study(history, ranges={"methods": ["case", "case_chain_ladder"]}))
-        gaps = np.subtract(*(column(result.draws.filter(origin="total"), own) for own in ("case", "case_chain_ladder")))
+        gaps = np.subtract(
+            *(column(result.draws.filter(origin="total"), method) for method in ("case", "case_chain_ladder"))
+        )
         assert result.mix_difference.row(0)[2:] == (*map(pytest.approx, np.percentile(gaps, (5, 95))), is_noise)
 
 
 def test_drift_patterns_and_implied_links_match_sums_by_hand():
     claims = random_claims(1, count=1500)
     result = claimlayer.run(claims.study(model={"formula": "kind + age"}))
-    own = claims.take(claims.covariates["kind"] == "b")
+    of_level = claims.take(claims.covariates["kind"] == "b")
     drift = result.drift.filter(covariate="kind", level="b")
     np.testing.assert_allclose(
-        drift["claims_share"], np.bincount(own.origin[own.known]) / np.bincount(claims.origin[claims.known])
+        drift["claims_share"], np.bincount(of_level.origin[of_level.known]) / np.bincount(claims.origin[claims.known])
     )
-    np.testing.assert_allclose(drift["loss_share"], np.fliplr(own.triangle() / claims.triangle()).diagonal())
-    np.testing.assert_allclose(result.patterns.filter(level="b")["link"][:-1], naive_links(own.triangle()))
+    np.testing.assert_allclose(drift["loss_share"], np.fliplr(of_level.triangle() / claims.triangle()).diagonal())
+    np.testing.assert_allclose(result.patterns.filter(level="b")["link"][:-1], naive_links(of_level.triangle()))
     np.testing.assert_allclose(column(result.links, "chain_ladder", "link")[:-1], naive_links(claims.triangle()))
     assert result.drift.filter(covariate="age")["level"].n_unique() == 4
 

@@ -10,7 +10,7 @@ from books import column, refusal, triangle_study
 from claimlayer.bayes import densities, sampler
 from claimlayer.bayes.inputs import prepare
 from claimlayer.ingest.read import read_data
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Triangle
 from meyers_models import PREMIUM, recovery, simulated, study_of
 from published import GROUP_353, GROUP_353_PREMIUM, as_array
@@ -19,7 +19,7 @@ from published import GROUP_353, GROUP_353_PREMIUM, as_array
 @pytest.mark.parametrize("model", ["csr", "ccl", "lcl"])
 def test_marginal_density_and_its_gradient_match_a_dense_gaussian(model):
     study = study_of(model, simulated(model, 0, size=5)[0])
-    cells = prepare(model, ChainLadder(Triangle(read_data(study).segments[0])), study.ranges.bayes).cells
+    cells = prepare(model, Ladder(Triangle(read_data(study).segments[0])), study.ranges.bayes).cells
 
     def dense(free):
         shares, own = stats.logistic.cdf(free), free[-1]

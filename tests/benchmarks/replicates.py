@@ -47,7 +47,11 @@ def _refit(fit, x, origin, paid):
 
 def _collapsed(x, origin, paid):
     cell = 2 * origin + x[:, 0].astype(int)
-    return np.arange(20)[:, None] % 2.0, np.arange(20) // 2, np.column_stack([np.bincount(cell, own) for own in paid.T])
+    return (
+        np.arange(20)[:, None] % 2.0,
+        np.arange(20) // 2,
+        np.column_stack([np.bincount(cell, at_age) for at_age in paid.T]),
+    )
 
 
 def _against_the_loop(covariates):
@@ -60,7 +64,7 @@ def _against_the_loop(covariates):
 
     def resampled():
         rows = rng.integers(len(x), size=len(x))
-        return [own[rows] for own in claims]
+        return [values[rows] for values in claims]
 
     with warnings.catch_warnings(action="ignore"):
         for name, fit in PEERS.items():
@@ -73,16 +77,23 @@ def _against_the_loop(covariates):
             [weights.of_claims(block, size) for block, size in enumerate(data_of(book).segments[0].block_sizes)]
         )
         exact = [
-            _refit(lambda *own: _scikit_learn(*own, tol=1e-13), *(own.repeat(copies[:, r], axis=0) for own in claims))
+            _refit(
+                lambda *values: _scikit_learn(*values, tol=1e-13),
+                *(values.repeat(copies[:, r], axis=0) for values in claims),
+            )
             for r in range(4)
         ]
-    own = seconds(lambda: claimlayer.run(book), repeats=2) / study.ranges.replicates
+    our_time = seconds(lambda: claimlayer.run(book), repeats=2) / study.ranges.replicates
     table = pl.DataFrame(
-        [(name, 1000 * time, time / own) for name, time in (times | {"claimlayer": own}).items()],
+        [(name, 1000 * time, time / our_time) for name, time in (times | {"claimlayer": our_time}).items()],
         ["method", "ms a replicate", "times ours"],
         orient="row",
     )
-    return table, min(time for name, time in times.items() if "rows" in name) / own, np.abs(ours[:4] / exact - 1).max()
+    return (
+        table,
+        min(time for name, time in times.items() if "rows" in name) / our_time,
+        np.abs(ours[:4] / exact - 1).max(),
+    )
 
 
 def categorical():

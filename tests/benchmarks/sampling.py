@@ -36,11 +36,13 @@ def _plain_nuts():
     def chain(logs, key):
         begin, advance = hmc(info.potential_fn(logs), algo="NUTS")
         state = begin(info.param_info.z, 500, rng_key=key)
-        return jax.lax.scan(lambda own, _: (advance(own), own.z), state, length=1000)[1]
+        return jax.lax.scan(lambda current, _: (advance(current), current.z), state, length=1000)[1]
 
     def one(logs, number):
         with jax.enable_x64(True):
-            return np.column_stack([np.asarray(own)[500:] for own in chain(logs, jax.random.PRNGKey(number)).values()])
+            return np.column_stack(
+                [np.asarray(draws)[500:] for draws in chain(logs, jax.random.PRNGKey(number)).values()]
+            )
 
     return lambda logs: effective_sample_size(
         np.array(Parallel(-1, backend="threading")(delayed(one)(logs, number) for number in range(4)))

@@ -64,9 +64,9 @@ def test_options_apply_in_every_replicate(model):
     claims = random_claims(2, count=2000, size=7)
     claims = claims.take(claims.known)
 
-    def fitted(own):
-        study = own.study(model=model)
-        return Direct(read_data(study).segments[0], study.model) if "direct" in model else own.layered(**model)
+    def fitted(book):
+        study = book.study(model=model)
+        return Direct(read_data(study).segments[0], study.model) if "direct" in model else book.layered(**model)
 
     fit, weights = fitted(claims), PoissonWeights(Stream(0), range(3))
     copies = np.concatenate(
@@ -95,8 +95,8 @@ def test_strong_shrinkage_removes_covariates_and_full_smoothing_evens_their_shar
 def test_cross_validated_shrinkage_removes_noise_and_keeps_credit():
     book = claimlayer.read_book(history_study(claimlayer.simulate(claims=2000, covariates=20, shock=0.5), "wide"))
     plain, shrunk = (
-        claimlayer.LayeredModel(data_of(book).study.model.formula, shrinkage=own).fit(book).coefficients
-        for own in (False, True)
+        claimlayer.LayeredModel(data_of(book).study.model.formula, shrinkage=is_shrunk).fit(book).coefficients
+        for is_shrunk in (False, True)
     )
 
     def size(table, pattern):
@@ -123,8 +123,8 @@ def test_boosting_is_rebalanced_finds_a_bend_that_the_glm_cannot_and_is_resample
     np.testing.assert_allclose(boosted.actual_expected.filter(by="layer")["ratio"], 1)
     assert boosted.risk_parts["estimation"][-1] > 0
     errors = [
-        claimlayer.backtest(study.replace(model={"learner": own})).backtest_claim_errors["rmse"][0]
-        for own in ("glm", "boosting")
+        claimlayer.backtest(study.replace(model={"learner": learner})).backtest_claim_errors["rmse"][0]
+        for learner in ("glm", "boosting")
     ]
     assert errors[1] < 0.95 * errors[0]
 

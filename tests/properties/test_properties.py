@@ -68,6 +68,9 @@ def test_deterministic_book_gives_its_truth_by_every_method_and_in_a_backtest(sh
     study = study_of(shape, claims, with_policies=has_claims and route == "policies", is_exact=True)
     study |= {"model": model, "ranges": {"methods": []}}
     result = run(study)
+    if "refusals" in result.tables:  # where case reserves fall, a log link has no fit, and the GLM says so
+        assert (shape.basis, set(result.refusals["method"])) == ("incurred", {"glm"})
+        model["methods"].remove("glm")
     for line in shape.lines:
         truth = generated.true_reserves(shape, claims, line)
         for method in model["methods"]:

@@ -71,7 +71,10 @@ def test_poisson_weights_have_mean_and_variance_one():
 
 
 def test_weights_do_not_depend_on_how_replicates_are_batched():
-    for make in (lambda own: PoissonWeights(Stream(3), own), lambda own: MultinomialWeights(Stream(3), own, (70, 31))):
+    for make in (
+        lambda batch: PoissonWeights(Stream(3), batch),
+        lambda batch: MultinomialWeights(Stream(3), batch, (70, 31)),
+    ):
         np.testing.assert_array_equal(make(range(10)).of_claims(1, 31)[:, 6:], make(range(6, 10)).of_claims(1, 31))
 
 

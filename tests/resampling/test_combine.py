@@ -11,12 +11,12 @@ from taylor_ashe import AGE, ORIGIN, TRIANGLE, run, study
 
 
 def segmented(second, **dependence):
-    own = study(methods=["odp", "mack"], replicates=10_000, odp={"process": "none"}, dependence=dependence)
+    single = study(methods=["odp", "mack"], replicates=10_000, odp={"process": "none"}, dependence=dependence)
     parts = [
         study(triangle=triangle).losses.source.with_columns(line=pl.lit(name))
         for name, triangle in (("a", TRIANGLE), ("b", second))
     ]
-    return own.replace(segments="line", losses={"source": pl.concat(parts)})
+    return single.replace(segments="line", losses={"source": pl.concat(parts)})
 
 
 def totals(result):
@@ -32,8 +32,8 @@ def test_synchronised_segments_draw_from_the_same_cells():
 
 def test_copulas_give_the_correlation_keep_each_segment_and_differ_in_the_tail():
     apart, normal, heavy = (
-        claimlayer.run(segmented(2 * TRIANGLE, **own))
-        for own in (
+        claimlayer.run(segmented(2 * TRIANGLE, **dependence))
+        for dependence in (
             {},
             {"method": "normal", "correlation": 0.5},
             {"method": "t", "correlation": [[1, 0.5], [0.5, 1]], "degrees_of_freedom": 3},
@@ -59,10 +59,10 @@ def test_blend_takes_each_models_share_of_replicates():
     weights = {"odp": [1] * 8 + [0.3, 0], "odp_cape_cod": [0] * 8 + [0.7, 1]}
     draws = run(methods=["odp", "odp_cape_cod"], blend=weights).draws
     for origin, share in (("2005", 1), ("2009", 0.3), ("2010", 0)):
-        own = draws.filter(origin=origin)
+        of_origin = draws.filter(origin=origin)
         assert (
-            (column(own, "blend") == column(own, "odp")).mean(),
-            (column(own, "blend") == column(own, "odp_cape_cod")).mean(),
+            (column(of_origin, "blend") == column(of_origin, "odp")).mean(),
+            (column(of_origin, "blend") == column(of_origin, "odp_cape_cod")).mean(),
         ) == (share, 1 - share)
     assert "add up to 1" in warned(study(blend={"odp": 0.5}))
 
@@ -83,9 +83,9 @@ def test_additive_shift_keeps_the_width_and_multiplicative_the_shape():
         run({"methods": ["cape_cod"]}, shift={"of": "odp", "to": "cape_cod", "kind": kind})
         for kind in ("additive", "multiplicative")
     )
-    mean, sd = (column(added.ranges, "odp", own)[1:-1] for own in ("mean", "sd"))
+    mean, sd = (column(added.ranges, "odp", figure)[1:-1] for figure in ("mean", "sd"))
     target = column(added.estimates, "cape_cod")[1:-1]
     for result, expected in ((added, sd), (scaled, sd * target / mean)):
         np.testing.assert_allclose(
-            [column(result.ranges, "shifted", own)[1:-1] for own in ("mean", "sd")], [target, expected]
+            [column(result.ranges, "shifted", figure)[1:-1] for figure in ("mean", "sd")], [target, expected]
         )

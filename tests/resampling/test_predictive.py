@@ -4,10 +4,10 @@ from scipy import stats
 
 import claimlayer
 from books import Claims, column, history_study, naive_chain_ladder
-from claimlayer.layers.process_error import Moments
 from claimlayer.layers.variance import CellHistory
-from claimlayer.resampling.systemic import Shocks
+from claimlayer.resampling.systemic import SystemicShocks
 from claimlayer.study.ranges_section import SystemicSection
+from claimlayer.triangles.process import Moments
 
 
 def predicted(history, systemic=True, **settings):
@@ -92,7 +92,9 @@ def test_posterior_matches_a_dense_restricted_likelihood():
     history = CellHistory(
         size, size * rng.normal(0, 0.05, size.shape), size * rng.uniform(1e-4, 1e-3, size.shape), np.zeros(4)
     )
-    posterior = Shocks(history, size, period).posterior(SystemicSection(origin=0.02, cell=0.01, persistence=0.5))
+    posterior = SystemicShocks(history, size, period).posterior(
+        SystemicSection(origin=0.02, cell=0.01, persistence=0.5)
+    )
     origin, layer = np.nonzero(size)
     carry = np.tril(0.5 ** np.abs(np.subtract.outer(range(4), range(4))))[origin + layer]
     fixed = np.diag(history.noise[size > 0] / size[size > 0] ** 2 + 0.01**2) + 0.02**2 * np.equal.outer(origin, origin)

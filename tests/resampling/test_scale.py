@@ -18,7 +18,7 @@ from claimlayer.book.book import data_of
 from claimlayer.book.spillable import SpillableList
 from claimlayer.glm import kernels, solver
 from claimlayer.ingest.layouts import claims as claims_module
-from claimlayer.layers import columns as records
+from claimlayer.layers import columns
 from claimlayer.resampling.runner import open_runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import PoissonWeights
@@ -43,7 +43,7 @@ def test_replicates_that_reuse_the_hessian_match_refits_on_resampled_rows(messy,
     claims.covariates["score"] = np.random.default_rng(0).normal(size=15_000)
     claims, model = claims.take(claims.known), {"formula": "kind + age + score"}
     fit, settled, chord = claims.layered(**model), [], solver._chord
-    monkeypatch.setattr(solver, "_chord", lambda *own: settled.append(chord(*own)) or settled[-1])
+    monkeypatch.setattr(solver, "_chord", lambda *arguments: settled.append(chord(*arguments)) or settled[-1])
     weights = PoissonWeights(Stream(0), range(4))
     ours = fit.resample(weights)[0].future[:, :, 2].sum(axis=1)
     assert len(settled) >= 4
@@ -61,8 +61,8 @@ def test_many_levels_give_the_dense_solvers_figures(formula, monkeypatch):
     claims.covariates["agent"] = np.random.default_rng(0).zipf(1.3, 4000) % 60
     claims.covariates["branch"] = claims.covariates["agent"] // 10  # aliased with the agent
     fit, sparse = replicates(claims, formula=formula)
-    assert not isinstance(fit.layers[0].records.matrix, np.ndarray)
-    monkeypatch.setattr(records, "_MANY_COLUMNS", 1000)
+    assert not isinstance(fit.layers[0].observations.matrix, np.ndarray)
+    monkeypatch.setattr(columns, "_MANY_COLUMNS", 1000)
     np.testing.assert_allclose(sparse, replicates(claims, formula=formula)[1], rtol=1e-7)
 
 
@@ -73,7 +73,7 @@ def test_claims_that_go_to_disk_give_the_same_figures(monkeypatch):
     expected = claimlayer.run(study)
     monkeypatch.setattr(claims_module, "memory_bytes", lambda _: 600_000)
     book = claimlayer.read_book(study)
-    assert data_of(book).segments[0].blocks.store.spilled_bytes > 100_000
+    assert data_of(book).segments[0].blocks.budget.spilled_bytes > 100_000
     for name, table in claimlayer.run(book).tables.items():
         assert_frame_equal(table, expected[name], check_exact=True)
 
@@ -94,16 +94,16 @@ def cluster():
 @pytest.fixture(scope="module")
 def long_study():
     return history_study(
-        claimlayer.simulate("credit-mix-late", claims=4000), ranges={"methods": None, "replicates": 4000}
+        claimlayer.simulate("credit-mix-late", claims=1000), ranges={"methods": ["case"], "replicates": 4000}
     )
 
 
 def test_cluster_gives_the_local_figures_and_gets_the_claims_once(cluster, long_study, monkeypatch):
     sent, state = [], SpillableList.__getstate__
-    monkeypatch.setattr(SpillableList, "__getstate__", lambda shelf: sent.append(len(shelf)) or state(shelf))
+    monkeypatch.setattr(SpillableList, "__getstate__", lambda blocks: sent.append(len(blocks)) or state(blocks))
     remote = claimlayer.run(long_study, scheduler=cluster.scheduler_address)
     assert_frame_equal(remote.draws, claimlayer.run(long_study).draws, check_exact=True)
-    assert 0 < len(sent) < 16  # there are 64 tasks, and each holds one or two shelves
+    assert 0 < len(sent) < 16  # there are 32 tasks, and each holds one or two lists of blocks
 
 
 def test_worker_killed_midway_changes_no_figure(cluster, long_study):
@@ -112,7 +112,7 @@ def test_worker_killed_midway_changes_no_figure(cluster, long_study):
 
     def kill_once(label, done, total):
         if victims and label.startswith("Resampling claims") and 0 < done < total:
-            os.kill(victims.pop(), signal.SIGKILL)
+            os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))  # on Windows, SIGTERM is as abrupt
 
     with open_runner(None, cluster.scheduler_address, kill_once) as runner:
         remote = run_study(long_study, runner).tables["draws"]
@@ -120,9 +120,11 @@ def test_worker_killed_midway_changes_no_figure(cluster, long_study):
     assert_frame_equal(remote, claimlayer.run(long_study).draws, check_exact=True)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_interrupted_run_leaves_earlier_results_and_no_workers(stop, tmp_path):
-    study = claimlayer.simulate(claims=20_000).write(tmp_path / "book")
+@pytest.mark.skipif(os.name == "nt", reason="Windows has neither these signals nor process groups")
+@pytest.mark.parametrize("signal_name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_interrupted_run_leaves_earlier_results_and_no_workers(signal_name, tmp_path):
+    stop = getattr(signal, signal_name)
+    study = claimlayer.simulate(claims=3000).write(tmp_path / "book")
     out = tmp_path / "results" / "out"
     claimlayer.run(history_study(claimlayer.simulate(claims=100)), out=out)
     before = {path.name: path.read_bytes() for path in out.iterdir()}

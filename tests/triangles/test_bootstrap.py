@@ -11,30 +11,28 @@ from statsmodels.stats.diagnostic import normal_ad
 
 import claimlayer
 from books import column, naive_chain_ladder, naive_links, random_claims, refusal
-from claimlayer.analysis.ranges.triangle_ranges import bootstrap_of
 from claimlayer.ingest.read import read_data
-from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.triangle import Triangle
-from claimlayer.triangles.unpaid import Unpaid
+from claimlayer.triangles.chain_ladder import ChainLadderMethod
+from claimlayer.triangles.odp import OdpBootstrap
 from taylor_ashe import AGE, INCREMENTS, LATEST, ORIGIN, PREMIUM, SEEN, TRIANGLE, run, study
 
 FULL = np.concatenate([np.eye(10)[ORIGIN], np.eye(10)[AGE][:, :, 1:]], axis=2)
 
 
 def bootstrap(model=None, triangle=TRIANGLE, **odp):
-    own = study(model, triangle, odp=odp)
-    ladder = ChainLadder(Triangle(read_data(own).segments[0]), own.model)
-    return bootstrap_of(Unpaid(ladder, ladder), own.ranges.odp)
+    settings = study(model, triangle, odp=odp)
+    fit = ChainLadderMethod.fit(read_data(settings).segments[0], settings.model)
+    return OdpBootstrap.of(fit.on_triangle(), settings.ranges.odp)
 
 
 def rng():
     return np.random.default_rng(0)
 
 
-def drawn_residuals(own, count=4000):
+def drawn_residuals(odp, count=4000):
     """Origins x ages x replicates."""
-    increments = np.diff(own.pseudo(rng(), count), axis=1, prepend=0)
-    return (increments - own.residuals.fitted[:, :, None]) / np.sqrt(own.residuals.variances[:, :, None])
+    increments = np.diff(odp.pseudo_triangles(rng(), count), axis=1, prepend=0)
+    return (increments - odp.residuals.fitted[:, :, None]) / np.sqrt(odp.residuals.variances[:, :, None])
 
 
 def oracle(matrix=FULL, power=1, y=INCREMENTS, **keys):
@@ -69,15 +67,15 @@ def test_singular_design_is_safe():
 
 
 def test_zero_residuals_can_be_dropped_and_the_rest_centred():
-    assert [len(bootstrap(zero_residuals=own).residuals.pool_for(0)) for own in ("keep", "drop")] == [55, 53]
+    assert [len(bootstrap(zero_residuals=rule).residuals.pool_for(0)) for rule in ("keep", "drop")] == [55, 53]
     centred = bootstrap(centre=True).residuals.pool_for(0)
     assert (centred.sum(), (centred == 0).sum()) == (pytest.approx(0, abs=1e-9), 2)
 
 
 @pytest.mark.parametrize("distribution", ["normal", "gamma"])
 def test_fitted_distribution_reaches_beyond_the_residuals_seen(distribution):
-    own = bootstrap(distribution=distribution)
-    pool, drawn = own.residuals.pool_for(0), drawn_residuals(own)[SEEN].ravel()
+    odp = bootstrap(distribution=distribution)
+    pool, drawn = odp.residuals.pool_for(0), drawn_residuals(odp)[SEEN].ravel()
     assert drawn.max() > 1.2 * pool.max()
     assert drawn.std() == pytest.approx(pool.std(), rel=0.01)
     assert stats.skew(drawn) == pytest.approx(stats.skew(pool) * (distribution == "gamma"), abs=0.03)
@@ -85,31 +83,31 @@ def test_fitted_distribution_reaches_beyond_the_residuals_seen(distribution):
 
 @pytest.mark.parametrize("hetero", ["stratified", "variance", "scale"])
 def test_hetero_groups_keep_their_own_spread(hetero):
-    own = bootstrap(hetero_groups=[[12, 24, 36]], hetero=hetero)
+    odp = bootstrap(hetero_groups=[[12, 24, 36]], hetero=hetero)
     freedom = 55 - 19 - (hetero != "stratified")
     adjusted, early = FIT.resid_pearson * np.sqrt(55 / freedom), AGE[SEEN] < 3
-    drawn = drawn_residuals(own)[SEEN]
+    drawn = drawn_residuals(odp)[SEEN]
     for group in (early, ~early):
         assert drawn[group].std() == pytest.approx(adjusted[group].std(), rel=0.02)
     assert np.isin(drawn[early].round(3), adjusted[early].round(3)).all() == (hetero == "stratified")
     means = np.zeros((10, 11, 40_000))
     means[9, [1, 5]] = 1e6
-    variances = own.outcomes(rng(), means)[9, [1, 5]].var(axis=1)
+    variances = odp.outcomes(rng(), means)[9, [1, 5]].var(axis=1)
     np.testing.assert_allclose(variances / 1e6, [np.mean(adjusted[group] ** 2) for group in (early, ~early)], rtol=0.05)
 
 
 def test_averages_exclusions_and_selections_apply_in_every_replicate():
     model = {"latest_origins": 3, "exclude": {"origin": 2008, "age": 24}, "factors": {"48": 1.4}, "tail": 1.05}
-    own = bootstrap(model)
-    pseudo = own.pseudo(rng(), 3)
+    odp = bootstrap(model)
+    pseudo = odp.pseudo_triangles(rng(), 3)
     for cumulative, future in (
-        (TRIANGLE, own.method.project(own.method.triangle.as_replicate).future[..., 0]),
-        (np.where(SEEN, pseudo[..., 2], np.nan), own.method.project(pseudo).future[..., 2]),
+        (TRIANGLE, odp.unpaid.project(odp.unpaid.triangle.as_replicate).future[..., 0]),
+        (np.where(SEEN, pseudo[..., 2], np.nan), odp.unpaid.project(pseudo).future[..., 2]),
     ):
         links = naive_links(np.where(ORIGIN + AGE >= 6, cumulative, np.nan))
         links[0], links[2] = cumulative[[5, 6, 8], 1].sum() / cumulative[[5, 6, 8], 0].sum(), 1.4
         np.testing.assert_allclose(future.sum(axis=1), naive_chain_ladder(cumulative, np.append(links, 1.05)))
-    assert own.residuals.cells.sum() == (SEEN & (ORIGIN + AGE >= 6)).sum() - 1
+    assert odp.residuals.cells.sum() == (SEEN & (ORIGIN + AGE >= 6)).sum() - 1
 
 
 @pytest.mark.parametrize(
@@ -150,7 +148,7 @@ def test_negative_means_are_shifted_or_flipped_and_increments_can_be_floored():
     assert (shift.mean(), flip.mean()) == pytest.approx((-2e5, -2e5), rel=0.01)
     assert stats.skew(shift) > 0.9 > -0.9 > stats.skew(flip)
     kept, floored = (
-        np.diff(bootstrap(negative_increments=rule).pseudo(rng(), 500), axis=1) for rule in ("keep", "zero")
+        np.diff(bootstrap(negative_increments=rule).pseudo_triangles(rng(), 500), axis=1) for rule in ("keep", "zero")
     )
     assert kept.min() < 0
     np.testing.assert_allclose(floored, kept.clip(min=0), atol=1e-6)
@@ -158,8 +156,8 @@ def test_negative_means_are_shifted_or_flipped_and_increments_can_be_floored():
 
 def test_degenerate_replicates_are_counted_and_can_be_drawn_again():
     thin = (INCREMENTS * np.where(AGE == 0, 0.01, 1)).cumsum(axis=1)
-    own = bootstrap(triangle=thin)
-    share = (own.pseudo(rng(), 20_000)[:9, 0].sum(axis=0) <= 0).mean()
+    odp = bootstrap(triangle=thin)
+    share = (odp.pseudo_triangles(rng(), 20_000)[:9, 0].sum(axis=0) <= 0).mean()
     kept, redrawn = (run(triangle=thin, odp={"degenerate": rule}, replicates=5000) for rule in ("keep", "redraw"))
     assert kept.range_summary["fallbacks"][0] / 5000 == pytest.approx(share, abs=0.02)
     assert share > 0.05
@@ -238,7 +236,7 @@ def test_bornhuetter_ferguson_and_cape_cod_as_estimates_and_in_the_residual_boot
     np.testing.assert_allclose(
         column(fixed.estimates, "cape_cod")[:-1], LATEST.sum() / (PREMIUM @ (1 - unpaid)) * PREMIUM * unpaid
     )
-    spreads = [column(own.ranges, "odp_bornhuetter_ferguson", "sd")[-1] for own in (fixed, varying)]
+    spreads = [column(result.ranges, "odp_bornhuetter_ferguson", "sd")[-1] for result in (fixed, varying)]
     assert np.sqrt(spreads[1] ** 2 - spreads[0] ** 2) == pytest.approx(0.2 * 0.55 * PREMIUM @ unpaid, rel=0.03)
     assert column(fixed.ranges, "odp_cape_cod", "sd")[-2] < column(fixed.ranges, "odp", "sd")[-2] / 2
     assert "model.loss_ratio" in refusal(study({"methods": ["bornhuetter_ferguson"]}))
@@ -263,9 +261,9 @@ def test_bornhuetter_ferguson_in_the_case_bootstrap_takes_premium_from_the_expos
 
 
 def test_incurred_triangle_gives_unpaid_amounts_and_a_payment_stream_that_adds_up_to_them():
-    own = study(odp={"cash_flows": True})
-    source = own.losses.source.with_columns(incurred=pl.col("paid") + 2e6 / pl.col("age") * 12)
-    result = claimlayer.run(own.replace(basis="incurred", losses={"source": source, "incurred": "incurred"}))
+    paid_study = study(odp={"cash_flows": True})
+    source = paid_study.losses.source.with_columns(incurred=pl.col("paid") + 2e6 / pl.col("age") * 12)
+    result = claimlayer.run(paid_study.replace(basis="incurred", losses={"source": source, "incurred": "incurred"}))
     incurred = TRIANGLE + 2e6 / (AGE + 1)
     np.testing.assert_allclose(
         column(result.estimates, "chain_ladder")[:-1],

@@ -45,7 +45,7 @@ def _unreported(seed):
 def unreported():
     """The unreported reserve's bias under a shifting policy mix, over 400 books, in % of the mean truth."""
     truth, *estimates = over_books(_unreported, 400).T
-    bias, error = np.transpose([mean_and_error(100 * (own - truth) / truth.mean()) for own in estimates])
+    bias, error = np.transpose([mean_and_error(100 * (estimate - truth) / truth.mean()) for estimate in estimates])
     table = pl.DataFrame({"route": ["policies", "report lag"], "bias": bias, "standard error": error})
     return table, {"with policies, the bias is within two standard errors of zero": abs(bias[0]) < 2 * error[0]}
 

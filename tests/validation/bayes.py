@@ -27,7 +27,7 @@ def meyers():
     return table, {
         "csr and ccl: ultimates within 1% at the median": max(csr["median_difference"], ccl["median_difference"]) < 1,
         "csr and ccl: percentiles correlated above 0.98": min(
-            float(own["percentile_correlation"]) for own in (csr, ccl)
+            float(row["percentile_correlation"]) for row in (csr, ccl)
         )
         > 0.98,
         "csr: D under 9.6, with 6-14% outside": csr["our_d"] < 9.6 and 6 <= csr["our_outside"] <= 14,

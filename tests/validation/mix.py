@@ -124,11 +124,11 @@ def _with_log_link(segment):
         return np.log1p(np.column_stack([block.paid[:, age], np.maximum(block.incurred - block.paid, 0)[:, age]]))
 
     for block in blocks:
-        age, older = block.paid.shape[1] - 1, [own for own in blocks if own.origin < block.origin]
+        age, older = block.paid.shape[1] - 1, [past for past in blocks if past.origin < block.origin]
         ultimates[block.origin] = block.paid[:, age].copy()
         if older:
-            x = np.vstack([features(own, age)[own.is_open[:, age]] for own in older])
-            y = np.concatenate([(ultimates[own.origin] - own.paid[:, age])[own.is_open[:, age]] for own in older])
+            x = np.vstack([features(past, age)[past.is_open[:, age]] for past in older])
+            y = np.concatenate([(ultimates[past.origin] - past.paid[:, age])[past.is_open[:, age]] for past in older])
             fit = PoissonRegressor(alpha=1e-8, solver="newton-cholesky").fit(x, y / y.mean())
             ultimates[block.origin] += y.mean() * fit.predict(features(block, age)) * block.is_open[:, age]
     return sum((ultimates[block.origin] - block.paid[:, -1]).sum() for block in blocks)
@@ -147,7 +147,7 @@ def direct_under_inflation():
         rows.append(
             (
                 book,
-                *(100 * (own / truth - 1) for own in (*found, _with_log_link(read_data(study).segments[0]))),
+                *(100 * (reserve / truth - 1) for reserve in (*found, _with_log_link(read_data(study).segments[0]))),
             )
         )
     return pl.DataFrame(rows, ["book", "equal weights", "size weights", "trend", "log link"], orient="row"), {}

@@ -11,35 +11,39 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from claimlayer.analysis import output_tables as tables
-from claimlayer.analysis import scores
-from claimlayer.analysis.matching import check_against
+from claimlayer.analysis import output_tables, scores
+from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
-from claimlayer.analysis.registry import ESTIMATES, draw_range, with_methods
+from claimlayer.analysis.ranges.catalogue import draw_range
 from claimlayer.analysis.segment_analysis import SegmentAnalysis, with_selected_ages
 from claimlayer.analysis.unused import unused_in_backtest
-from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.read import read_data
-from claimlayer.resampling.case_bootstrap import SummedFit
 from claimlayer.resampling.distribution import with_total
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study, span_of
 from claimlayer.triangles.triangle import Triangle
 
-_USUAL_DATES = 3
+_USUAL_DATES = 3  # how many earlier valuations are made, if the user names none
 
 
 def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcome:
-    """What followed is read to the end of the data, also where that is past the study's valuation date."""
+    """Value the Book at each date of `at`, or at the usual ones, and score every method on what followed.
+
+    What followed is read to the end of the data, also where that is past the study's valuation date.
+    """
     study = with_methods(study)
-    unmodelled = Study(**{key: getattr(study, key) for key in study.model_fields_set - {"model", "exposure"}})
+    methods = study.model.methods or ()
     whole = read_data(study)
     check_against(study, whole)
-    later_book = cache(lambda day: read_data(unmodelled.replace(valuation_date=day)))
     dates = sorted({span_of(study, text, "--at")[1] for text in at}) or _usual_dates(whole)
+    # Outcomes need neither covariates nor policies, whose faults at a later date should not stop the backtest.
+    unmodelled = Study(**{key: getattr(study, key) for key in study.model_fields_set - {"model", "exposure"}})
+    later_book = cache(lambda day: read_data(unmodelled.replace(valuation_date=day)))
+
     findings = Findings()
     findings.warn(ALL, *unused_in_backtest(study, whole), rank=Rank.UNUSED_SETTING)
     for done, day in enumerate(dates):
@@ -48,21 +52,19 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
         findings.warn(ALL, *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings))
         _score_book(runner, whole, book, later_book(_last_date(book)), study, findings)
     runner.progress("Valuation dates", len(dates), len(dates))
-    findings.stop_if_study_is_at_fault(study.model.methods or (), len(whole.segment_names) * len(dates))
-    found = findings.tables()
-    if "backtest_origins" not in found or not set(found["backtest_origins"]["method"]) & set(study.model.methods or ()):
-        raise findings.refusal_of(study.model.methods or ())
-    totals = found["backtest_origins"].filter(origin=tables.TOTAL).drop("origin")
+
+    findings.stop_if_study_is_at_fault(methods, len(whole.segment_names) * len(dates))
+    details = findings.tables()
+    if "backtest_origins" not in details or set(details["backtest_origins"]["method"]).isdisjoint(methods):
+        raise findings.refusal_of(methods)
+    totals = details["backtest_origins"].filter(origin=output_tables.TOTAL).drop("origin")
     if totals["actual"].is_null().all():
         raise InputError(f"There is nothing to score at {listing(dates)}: no projected cell was later observed.")
-    found = {
-        "backtest": totals,
-        "backtest_summary": scores.summary(totals),
-        "backtest_pp": scores.pp_points(totals),
-    } | found
-    if "backtest_claims" in found:
-        found["backtest_claim_errors"] = scores.claim_errors(found["backtest_claims"])
-    return Outcome(found, record_of("backtest", study, whole, findings))
+    tables = {"backtest": totals, "backtest_summary": scores.summary(totals), "backtest_pp": scores.pp_points(totals)}
+    tables |= details
+    if "backtest_claims" in details:
+        tables["backtest_claim_errors"] = scores.claim_errors(details["backtest_claims"])
+    return Outcome(tables, record_of("backtest", study, whole, findings))
 
 
 def _cut_at(study: Study, whole: BookData, day: date) -> BookData:
@@ -97,17 +99,16 @@ def _usual_dates(book: BookData) -> list[date]:
     grid = book.grid
     if grid.period_end(1) <= book.data_end:
         return [book.valuation_date]
-    step = grid.calendar.origin_months // grid.calendar.development_months
-    last = max(
+    step = grid.calendar.origin_months // grid.calendar.development_months  # development periods in an origin
+    last_with_losses = max(
         grid.origins_of(segment.grid).start + int(np.flatnonzero(Triangle(segment).has_losses).max(initial=0))
         for segment in book.segments
     )
-    first_back = max(1, (int(grid.elapsed[last]) - 1) // step)
+    first_back = max(1, (int(grid.elapsed[last_with_losses]) - 1) // step)  # a book in run-off starts further back
     if grid.period_end(1 - first_back * step) > book.data_end:  # only a short period follows that date
         first_back += 1
-    backs = [
-        back * step for back in range(first_back, first_back + _USUAL_DATES) if grid.elapsed[0] - back * step > step
-    ]
+    backs = [back * step for back in range(first_back, first_back + _USUAL_DATES)]
+    backs = [back for back in backs if grid.elapsed[0] - back > step]  # each cut needs more than one origin
     if not backs:
         raise InputError("A backtest needs at least three origins, or data that runs on past the valuation date.")
     return [grid.period_end(-back) for back in reversed(backs)]
@@ -151,7 +152,9 @@ class _Followed:
         last_age, latest_age = latest_age_of(losses), latest_age_of(segment.losses)
         last_age[(last_age < latest_age) | (latest_age < 0)] = -1
         actual = np.where(last_age >= 0, latest_of(losses) - segment.paid_to_date, 0.0)
-        return cls(later, shift, last_age, actual, last_age > latest_age - bool(grid.short_months))
+        # The latest cell of a short period was not complete at the cut, so seeing it again is seeing more.
+        has_moved_on = last_age >= latest_age if grid.short_months else last_age > latest_age
+        return cls(later, shift, last_age, actual, has_moved_on)
 
     @property
     def is_shown(self) -> Mask:
@@ -159,6 +162,7 @@ class _Followed:
         return np.append(self.has_moved_on | (self.actual != 0), self.has_moved_on.any())
 
     def claims(self, origin: int) -> pl.DataFrame | None:
+        """The losses that each claim of an origin had reached by the last age seen."""
         age, basis = self.last_age[origin], self.later.basis
         parts = [
             pl.DataFrame({"claim_id": block.claim_id, "reached": block.losses(basis)[:, age]})
@@ -190,7 +194,7 @@ def _with_priors_to_last_age(work: SegmentAnalysis, whole: BookData, findings: F
     model = work.study.model
     if model.loss_ratio is None or work.book is whole:
         return work
-    full = SegmentAnalysis(_namesake(whole, work.segment), whole, work.study, work.runner, ESTIMATES)
+    full = SegmentAnalysis(_namesake(whole, work.segment), whole, work.study, work.runner)
     try:
         to_ultimate, tail = np.cumprod(full.ladder.factors[::-1])[::-1], work.ladder.factors[-1]
     except InputError:  # the methods that take a loss ratio will give the cause
@@ -211,6 +215,7 @@ def _with_priors_to_last_age(work: SegmentAnalysis, whole: BookData, findings: F
 def _score_book(
     runner: Runner, whole: BookData, book: BookData, later: BookData, study: Study, findings: Findings
 ) -> None:
+    """Score each segment of `book`, a cut of `whole`, on what `later` shows."""
     day = book.valuation_date
     if book.grid.ages[0] != whole.grid.ages[0] and (study.model.exclude or study.model.factors):
         findings.warn(
@@ -228,11 +233,9 @@ def _score_book(
                     f"{day} falls inside an origin whose later accidents cannot be told from the earlier ones, so that "
                     'origin is not scored. To score it whole, set calendar.last_origin = "whole".',
                 )
-            limit = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
-            work = _with_priors_to_last_age(
-                SegmentAnalysis(segment, book, study, runner, ESTIMATES, limit), whole, findings
-            )
-            _score_segment(work, followed, findings)
+            scored_cells = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
+            work = SegmentAnalysis(segment, book, study, runner, scored_cells)
+            _score_segment(_with_priors_to_last_age(work, whole, findings), followed, findings)
             runner.progress("Segments", done, len(book.segment_names))
 
 
@@ -264,6 +267,7 @@ def _add_scores(
     percentile: Floats | None,
     followed: _Followed,
 ) -> None:
+    """Add a method's rows of backtest_origins. The arrays are by the segment's origins and then the total."""
     if not np.isfinite(predicted).all():
         raise InputError("its projection overflows, so some link must be extreme.")
 
@@ -275,36 +279,30 @@ def _add_scores(
         return cells
 
     columns = {"predicted": predicted, "actual": with_total(followed.actual), "percentile": percentile}
-    table = tables.by_origin(work.book.origins, method, {name: shown(figures) for name, figures in columns.items()})
+    table = output_tables.by_origin(
+        work.book.origins, method, {name: shown(figures) for name, figures in columns.items()}
+    )
     findings.add(work.segment.name, "backtest_origins", _dated(work, table.fill_nan(None)))
 
 
 def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed: _Followed) -> None:
-    """Each reported claim that had ages left to score. A triangle method grows all claims of an origin alike."""
+    """Score each reported claim that had ages left. One that has left the later Book is taken to have no losses."""
     segment, fit = work.segment, work.fit(method)
-    growth = 1 + ratio(work.reserve(method) - work.case_reserve, work.triangle.latest)
-    outcomes = cache(followed.claims)
+    outcomes_of = cache(followed.claims)
     for block in segment.blocks or ():
         age = int(followed.last_age[block.origin])
-        if age >= block.paid.shape[1] and (reached := outcomes(block.origin)) is not None:
-            paid, latest = block.paid[:, -1], block.losses(segment.basis)[:, -1]
-            expected = (
-                latest * growth[block.origin]
-                if isinstance(fit, SummedFit)
-                else fit.claim_paths(block, np.array([age]))[:, 0]
-            )
-            own = pl.DataFrame(
-                {
-                    "method": method,
-                    "claim_id": block.claim_id,
-                    "origin": segment.grid.origins[block.origin],
-                    "predicted": expected - paid,
-                    "paid": paid,
-                }
-            )
-            scored = own.join(reached, on="claim_id", how="left", maintain_order="left").fill_null(0.0)
-            findings.add(
-                segment.name,
-                "backtest_claims",
-                _dated(work, scored.with_columns(actual=pl.col("reached") - pl.col("paid")).drop("reached", "paid")),
-            )
+        if age < block.paid.shape[1] or (outcomes := outcomes_of(block.origin)) is None:
+            continue
+        paid = block.paid[:, -1]
+        predictions = pl.DataFrame(
+            {
+                "method": method,
+                "claim_id": block.claim_id,
+                "origin": segment.grid.origins[block.origin],
+                "predicted": fit.claim_paths(block, np.array([age]))[:, 0] - paid,
+                "paid": paid,
+            }
+        )
+        scored = predictions.join(outcomes, on="claim_id", how="left", maintain_order="left").fill_null(0.0)
+        scored = scored.with_columns(actual=pl.col("reached") - pl.col("paid")).drop("reached", "paid")
+        findings.add(segment.name, "backtest_claims", _dated(work, scored))

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from claimlayer.analysis.registry import CHAIN_LADDER
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.report_section import ReportSection
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.chain_ladder import ChainLadderMethod
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
@@ -30,8 +32,7 @@ def paid_pattern(work: SegmentAnalysis, method: str) -> Unpaid:
     is_oldest = triangle.latest_age == triangle.latest_age.max()
     ultimate = (point.latest[:, 0] + point.future.sum(axis=(1, 2)))[is_oldest].sum()
     tail = max(float(ratio(ultimate, triangle.latest[is_oldest].sum(), 1.0)), 1.0)
-    ladder = ChainLadder(triangle, ModelSection(tail=tail))
-    return Unpaid(ladder, ladder)
+    return Unpaid(ChainLadderMethod(Ladder(triangle, ModelSection(tail=tail))))
 
 
 def timing_of(paid: Unpaid) -> Floats:
@@ -52,13 +53,18 @@ def timing_of(paid: Unpaid) -> Floats:
 
 
 def cash_flows(work: SegmentAnalysis, method: str) -> pl.DataFrame:
-    """Payments fall in the middle of their period. A tail is paid in the period after the last age."""
+    """A method's reserve by the period in which it is paid, and discounted.
+
+    Payments fall in the middle of their period, and a tail in the period after the last age. Period 0 is the rest of a
+    short last period, where there is one.
+    """
     grid, future = work.segment.grid, work.fit(method).point.future[:, :, 0]
     if work.segment.basis == "incurred":
         future = work.reserve(method)[:, None] * timing_of(paid_pattern(work, method))
     amounts = work.triangle.by_period(future)
-    ends = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
-    years = (ends + np.concatenate([[0], ends[:-1]])) / 24
+    months_to_end = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
+    months_to_start = np.concatenate([[0], months_to_end[:-1]])
+    years = (months_to_start + months_to_end) / 24
     table = pl.DataFrame(
         {
             "method": method,
@@ -68,7 +74,9 @@ def cash_flows(work: SegmentAnalysis, method: str) -> pl.DataFrame:
         }
     )
     is_paid = np.abs(amounts) > _ROUNDING * np.abs(work.triangle.latest).sum()
-    return table[0 if grid.short_months else 1 : int(np.flatnonzero(is_paid).max(initial=1)) + 1]
+    first_period = 0 if grid.short_months else 1
+    last_period = int(np.flatnonzero(is_paid).max(initial=1))
+    return table[first_period : last_period + 1]
 
 
 def _discount_factors(report: ReportSection, years: Floats) -> Floats:
@@ -118,7 +126,6 @@ def factors(work: SegmentAnalysis) -> pl.DataFrame:
 def part_origin(work: SegmentAnalysis) -> pl.DataFrame:
     """By age, the share of the chain ladder's whole last origin that is on accidents up to the valuation date."""
     grid = work.segment.grid
-    shares = work.unpaid("chain_ladder").shares[:-1, 0]
-    return pl.DataFrame({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})[
-        int(grid.reached[-1]) - 1 :
-    ]
+    shares = work.fit(CHAIN_LADDER).on_triangle().shares[:-1, 0]
+    table = pl.DataFrame({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})
+    return table.slice(int(grid.reached[-1]) - 1)

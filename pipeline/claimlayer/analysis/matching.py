@@ -1,17 +1,90 @@
-"""Settings that name an origin, an age or a segment must match the Book. One that matches nothing is a fault."""
+"""A study's names, matched with what there is: its methods with the registry, and its origins and ages with the Book.
+
+A name that matches nothing is a fault, since the setting would otherwise do nothing.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from claimlayer.analysis.ranges.bayes_ranges import require_sampler
+from claimlayer.analysis.ranges.catalogue import SHIFTED, Range, has_predictive_range, range_methods
+from claimlayer.analysis.registry import DEFAULT_METHODS, METHODS, named_methods
+from claimlayer.bayes.meyers import MODELS
 from claimlayer.book.book import BookData
-from claimlayer.errors import MAX_DRAWS, InputError, listing
+from claimlayer.errors import MAX_DRAWS, InputError, listing, nearest
+from claimlayer.method import Method
 from claimlayer.resampling.combine import correlation_matrix
 from claimlayer.study.study import Study
 from claimlayer.triangles.triangle import Triangle
 
+_DEFAULT_RANGES = ("predictive", "case", "case_chain_ladder", "odp")
+
+
+def with_methods(study: Study) -> Study:
+    """Check the name of every method in the study, and fill in its two lists of methods where they were left out."""
+    if faults := list(_unknown_methods(study)):
+        raise InputError(*faults)
+    usable = [name for name in DEFAULT_METHODS if _has_claims(study) or not METHODS[name].needs_claims]
+    study = study.replace(model={"methods": list(dict.fromkeys(study.model.methods or usable))})
+
+    ranges = study.ranges
+    drawn = _default_ranges(study) if ranges.methods is None else list(ranges.methods)
+    sources = list(ranges.blend)
+    if ranges.blend:
+        drawn.append("blend")
+    if ranges.shift:
+        drawn.append(SHIFTED)
+        sources.append(ranges.shift.of)
+    if any(name in MODELS for name in drawn + sources):
+        require_sampler()
+    return study.replace(ranges={"methods": list(dict.fromkeys(drawn))})
+
+
+def _has_claims(study: Study) -> bool:
+    return study.losses.layout != "triangle"
+
+
+def _default_ranges(study: Study) -> list[str]:
+    """The usual ranges that can be drawn, and one for the headline if it would otherwise have none."""
+    ranges, methods = range_methods(study), named_methods(study)
+    names = [name for name in _DEFAULT_RANGES if _has_claims(study) or not ranges[name].needs_claims]
+    if "predictive" in names and not any(has_predictive_range(method) for method in methods):
+        names.remove("predictive")
+    if f"odp_{methods[0]}" in ranges:
+        names.append(f"odp_{methods[0]}")
+    return names
+
+
+def _unknown_methods(study: Study) -> Iterator[str]:
+    """A blend cannot be of itself or of a shift, and neither can be drawn without its settings."""
+    settings, ranges = study.ranges, range_methods(study)
+    if not settings.blend:
+        del ranges["blend"]
+    if not settings.shift:
+        del ranges[SHIFTED]
+
+    def faults(key: str, names: Iterable[str], known: Mapping[str, type[Method] | Range]) -> Iterator[str]:
+        for name in names:
+            if name not in known:
+                yield f"{key}: there is no method {name!r} to use here. {nearest(name, set(known))}"
+            elif known[name].needs_claims and not _has_claims(study):
+                yield f"{key}: {name} needs individual claims, and a triangle has none."
+
+    def ranges_but(*barred: str) -> dict[str, Range]:
+        return {name: method for name, method in ranges.items() if name not in barred}
+
+    yield from faults("model.methods", study.model.methods or (), METHODS)
+    yield from faults("ranges.methods", settings.methods or (), ranges)
+    yield from faults("ranges.blend", settings.blend, ranges_but("blend", SHIFTED))
+    if settings.shift:
+        yield from faults("ranges.shift.of", [settings.shift.of], ranges_but(SHIFTED))
+        if isinstance(settings.shift.to, str):
+            yield from faults("ranges.shift.to", [settings.shift.to], METHODS)
+
 
 def check_against(study: Study, book: BookData) -> None:
+    """Raise, with every fault at once, if a setting does not fit the Book."""
     if faults := [*_unmatched(study, book), *_exclusions(study, book), *_too_large(study, book)]:
         raise InputError(*faults)
     if study.ranges.dependence.correlation is not None:
@@ -19,30 +92,31 @@ def check_against(study: Study, book: BookData) -> None:
 
 
 def _unmatched(study: Study, book: BookData) -> Iterator[str]:
-    model, ranges = study.model, study.ranges
-    grouped = [
-        [] if isinstance(own, str) else [name for group in own for name in group]
-        for own in (model.glm.origins, model.glm.ages)
-    ]
-    named: dict[str, tuple[Sequence[object], Sequence[object]]] = {
-        "model.factors": (list(model.factors), book.ages[1:]),
-        "model.loss_ratio": (list(model.loss_ratio) if isinstance(model.loss_ratio, dict) else (), book.origins),
-        "model.glm.origins": (grouped[0], book.origins),
-        "model.glm.ages": (grouped[1], list(map(str, book.ages))),
-        "ranges.odp.hetero_groups": ([age for group in ranges.odp.hetero_groups for age in group], book.ages),
-        "ranges.shift.to": (
-            list(ranges.shift.to) if ranges.shift and isinstance(ranges.shift.to, dict) else (),
-            book.origins,
-        ),
-    }
+    model, ranges, link_ages = study.model, study.ranges, book.ages[1:]
+    yield from _not_among("model.factors", list(model.factors), link_ages)
+    if isinstance(model.loss_ratio, dict):
+        yield from _not_among("model.loss_ratio", list(model.loss_ratio), book.origins)
+    if not isinstance(model.glm.origins, str):
+        yield from _not_among("model.glm.origins", _ungrouped(model.glm.origins), book.origins)
+    if not isinstance(model.glm.ages, str):
+        yield from _not_among("model.glm.ages", _ungrouped(model.glm.ages), [str(age) for age in book.ages])
+    yield from _not_among("ranges.odp.hetero_groups", _ungrouped(ranges.odp.hetero_groups), book.ages)
+    if ranges.shift and isinstance(ranges.shift.to, dict):
+        yield from _not_among("ranges.shift.to", list(ranges.shift.to), book.origins)
     for place, prior in enumerate(ranges.bayes.factors, start=1):
-        named[f"ranges.bayes.factors {place}, age"] = [prior.age], book.ages[1:]
-        named[f"ranges.bayes.factors {place}, origins"] = prior.origins, book.origins
-    for key, (names, valid) in named.items():
-        if unknown := [name for name in names if name not in valid]:
-            yield f"{key}: {listing(unknown)} matches nothing. The choices are {listing(valid, most=12)}."
-        elif len(set(names)) < len(names):
-            yield f"{key}: something is listed twice."
+        yield from _not_among(f"ranges.bayes.factors {place}, age", [prior.age], link_ages)
+        yield from _not_among(f"ranges.bayes.factors {place}, origins", prior.origins, book.origins)
+
+
+def _ungrouped(groups: Iterable[Iterable[object]]) -> list[object]:
+    return [name for group in groups for name in group]
+
+
+def _not_among(key: str, names: Sequence[object], choices: Sequence[object]) -> Iterator[str]:
+    if unknown := [name for name in names if name not in choices]:
+        yield f"{key}: {listing(unknown)} matches nothing. The choices are {listing(choices, most=12)}."
+    elif len(set(names)) < len(names):
+        yield f"{key}: something is listed twice."
 
 
 def _exclusions(study: Study, book: BookData) -> Iterator[str]:
@@ -57,9 +131,8 @@ def _exclusions(study: Study, book: BookData) -> Iterator[str]:
 
 
 def _too_large(study: Study, book: BookData) -> Iterator[str]:
-    draws = (
-        study.ranges.replicates * len(study.ranges.methods or ()) * len(book.segment_names) * (len(book.origins) + 1)
-    )
+    n_ranges = len(study.ranges.methods or ()) * len(book.segment_names)
+    draws = study.ranges.replicates * n_ranges * (len(book.origins) + 1)
     if draws > MAX_DRAWS:
         yield (
             f"Replicates x range methods x segments x origins is {draws:,}, past the limit of {MAX_DRAWS:,}. Lower "

@@ -27,6 +27,8 @@ _LIBRARIES = ("claimlayer", "duckdb", "formulaic", "joblib", "numba", "numpy", "
 
 @dataclass(frozen=True)
 class Outcome:
+    """The tables by name, and what run.json holds."""
+
     tables: dict[str, pl.DataFrame]
     record: dict[str, Any]
 
@@ -51,6 +53,7 @@ class Findings:
     _bad_settings: dict[tuple[str, int], list[SettingError]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, segment: str, name: str, table: pl.DataFrame) -> None:
+        """Add a segment's rows to the table of that name."""
         self._parts[name].append(in_segment(segment, table))
 
     def has(self, name: str) -> bool:
@@ -134,6 +137,7 @@ def _worded(text: str, details: dict[str, str]) -> str:
 
 
 def record_of(command: str, study: Study, book: BookData, findings: Findings) -> dict[str, Any]:
+    """What run.json holds: enough to say what was run on which data, and to run it again."""
     settings = study.model_dump(mode="json") | {"valuation_date": str(book.valuation_date)}
     return {
         "format": RUN_FORMAT,

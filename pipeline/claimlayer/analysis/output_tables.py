@@ -9,7 +9,7 @@ import polars as pl
 
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
-from claimlayer.resampling.case_bootstrap import ClaimFit
+from claimlayer.method import Fit
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
 
 TOTAL = "total"
@@ -41,6 +41,7 @@ def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | N
 
 
 def estimates(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+    """A method's reserve by origin. Only a claim-level method splits it between reported and unreported claims."""
     paid = with_total(work.on_book_origins(work.triangle.paid_to_date))
     reserve = with_total(work.on_book_origins(work.reserve(method)))
     late = work.fit(method).point.unreported
@@ -63,7 +64,8 @@ def ranges(origins: Sequence[str], method: str, distribution: Distribution) -> p
 
 def range_summary(method: str, measures: str, distribution: Distribution) -> pl.DataFrame:
     """The total's range, and how far it can be trusted."""
-    (mean, sd), estimate = (own[-1] for own in distribution.moments()), float(distribution.estimate.sum())
+    mean, sd = (moment[-1] for moment in distribution.moments())
+    estimate = float(distribution.estimate.sum())
     low, high = distribution.percentiles((5, 95))[:, -1]
     figures = {
         "estimate": estimate,
@@ -81,18 +83,19 @@ def range_summary(method: str, measures: str, distribution: Distribution) -> pl.
 
 
 def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
-    """The parts are independent, so their variances add up to the whole's, within simulation error."""
+    """Each risk's standard deviation. They are independent, so their variances add up to the whole's, near enough."""
     parts = distribution.parts | {"sd": distribution.draws}
-    return by_origin(origins, method, {name: with_total(own).std(axis=1, ddof=1) for name, own in parts.items()})
+    return by_origin(origins, method, {name: with_total(part).std(axis=1, ddof=1) for name, part in parts.items()})
 
 
-def ranking(summary: pl.DataFrame) -> pl.DataFrame:
+def ranking(summary: pl.DataFrame, case_ranges: Sequence[str]) -> pl.DataFrame:
     """The case-resampled methods in order of variance. They share their resamples, so the order is not luck."""
-    cases = summary.filter(pl.col("method").str.starts_with("case")).sort("segment", "sd", maintain_order=True)
+    cases = summary.filter(pl.col("method").is_in(case_ranges)).sort("segment", "sd", maintain_order=True)
     return cases.select("segment", pl.int_range(1, pl.len() + 1).over("segment").alias("rank"), "method", "mean", "sd")
 
 
 def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+    """One row for each origin and replicate, and then the totals."""
     count, labels = distribution.draws.shape[1], pl.Series([*origins, TOTAL])
     columns = {
         "replicate": np.tile(np.arange(count, dtype=np.int32), len(labels)),
@@ -102,10 +105,11 @@ def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl
     return pl.DataFrame(columns).select(pl.lit(method).alias("method"), pl.all())
 
 
-def claims(model: ClaimFit) -> pl.DataFrame:
-    segment, parts = model.segment, []
+def claims(fit: Fit) -> pl.DataFrame:
+    """Each reported claim's reserve."""
+    segment, parts = fit.segment, []
     for block in segment.blocks or ():
-        paid, ultimate = block.paid[:, -1], model.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
+        paid, ultimate = block.paid[:, -1], fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
         origin = segment.grid.origins[block.origin]
         parts.append(
             pl.DataFrame(
@@ -121,16 +125,16 @@ def claims(model: ClaimFit) -> pl.DataFrame:
     return pl.concat(parts, rechunk=False)
 
 
-def projections(model: ClaimFit) -> pl.DataFrame:
+def projections(fit: Fit) -> pl.DataFrame:
     """Each claim's expected losses to date at each age that it has yet to reach."""
-    grid, parts = model.segment.grid, []
-    for block in model.segment.blocks or ():
+    grid, parts = fit.segment.grid, []
+    for block in fit.segment.blocks or ():
         ahead = np.arange(grid.reached[block.origin], grid.n_ages)
-        paths = model.claim_paths(block, ahead)
+        paths = fit.claim_paths(block, ahead)
         claim, age = np.indices(paths.shape).reshape(2, -1)
         ages = np.array(grid.ages, np.int32)[ahead[age]]
-        own = pl.DataFrame({"claim_id": block.claim_id.gather(claim), "age": ages, "projected": paths.ravel()})
-        parts.append(own.select("claim_id", pl.lit(grid.origins[block.origin]).alias("origin"), "age", "projected"))
+        rows = pl.DataFrame({"claim_id": block.claim_id.gather(claim), "age": ages, "projected": paths.ravel()})
+        parts.append(rows.select("claim_id", pl.lit(grid.origins[block.origin]).alias("origin"), "age", "projected"))
     return pl.concat(parts, rechunk=False)
 
 
@@ -141,4 +145,5 @@ def against_truth(estimates: pl.DataFrame, truth: pl.DataFrame) -> pl.DataFrame:
 
 
 def in_segment(name: str, table: pl.DataFrame) -> pl.DataFrame:
+    """The table with the segment's name as its first column."""
     return table.select(pl.lit(name, pl.String).alias("segment"), pl.all())

@@ -12,12 +12,13 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis.outcome import Findings
+from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.book.segment import latest_of
 from claimlayer.errors import counted, listing
 from claimlayer.resampling.distribution import Distribution
-from claimlayer.triangles.chain_ladder import link_sums
+from claimlayer.triangles.ladder import link_sums
 
 _ROUNDING = 1e-9  # of the losses to date
 _STILL_DEVELOPING = 1.02  # over the last year of ages
@@ -114,8 +115,8 @@ def _losses_without_premium(work: SegmentAnalysis, methods: Sequence[str], findi
 def _far_from_chain_ladder(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     """The layers have a closer test of their own, with the walk."""
     plain = work.with_model(per_exposure=False) if work.study.model.per_exposure else work
-    ladder = float(plain.reserve("chain_ladder").sum())
-    totals = {method: float(work.reserve(method).sum()) for method in methods if method != "layered"}
+    ladder = float(plain.reserve(CHAIN_LADDER).sum())
+    totals = {method: float(work.reserve(method).sum()) for method in methods if method != LAYERED}
     far = [
         f"{method} {_amount(total)}"
         for method, total in totals.items()
@@ -187,8 +188,8 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
     Either all the losses behind it are tiny, or one origin's ratio, far from the others', has carried it away.
     """
     triangle, ladder = work.triangle, work.ladder
-    cumulative, links, point = triangle.as_replicate[:, :, 0], ladder.factors[:-1], work.fit("chain_ladder").point
-    reserve = abs(work.reserve("chain_ladder").sum())
+    cumulative, links, point = triangle.as_replicate[:, :, 0], ladder.factors[:-1], work.fit(CHAIN_LADDER).point
+    reserve = abs(work.reserve(CHAIN_LADDER).sum())
     projected = point.latest + point.future[:, :, 0].cumsum(axis=1)
     for place, age in enumerate(triangle.grid.ages[1:]):
         passing, used = triangle.future[:, place + 1], ladder.usable[:, place]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 _ERROR = pl.col("predicted") - pl.col("actual")
+_KOLMOGOROV_5_PERCENT = 136  # over the root of the count, on the scale of 0 to 100; Meyers (2015), section 3
 
 
 def summary(backtest: pl.DataFrame) -> pl.DataFrame:
@@ -18,7 +19,7 @@ def summary(backtest: pl.DataFrame) -> pl.DataFrame:
         coverage_50=percentile.is_between(25, 75).mean(),
         coverage_90=percentile.is_between(5, 95).mean(),
         d=(percentile.sort() - uniform).abs().max(),
-        d_critical=pl.when(percentile.len() > 0).then(136 / percentile.len().sqrt()),
+        d_critical=pl.when(percentile.len() > 0).then(_KOLMOGOROV_5_PERCENT / percentile.len().sqrt()),
     )
 
 
@@ -38,6 +39,7 @@ def pp_points(backtest: pl.DataFrame) -> pl.DataFrame:
 
 
 def claim_errors(claims: pl.DataFrame) -> pl.DataFrame:
+    """Each method's error by claim. The errors are gathered in lists, which add in one order on any thread."""
     keys, errors = ("segment", "valuation_date", "method"), pl.col("errors").list
     return (
         claims.group_by(keys, maintain_order=True)

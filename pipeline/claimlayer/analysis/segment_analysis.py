@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from claimlayer.analysis.registry import LAYERED, METHODS
 from claimlayer.arrays import Floats, Mask
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
+from claimlayer.claim_method import ClaimFit
+from claimlayer.layers.layered import Layered
+from claimlayer.method import Fit
 from claimlayer.periods import Grid
-from claimlayer.resampling.case_bootstrap import CaseDraws, CaseTask, Fit, SummedFit, case_draws, within
+from claimlayer.resampling.case_bootstrap import CaseDraws, CaseTask, case_draws, within
 from claimlayer.resampling.distribution import among
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.study.study import Study, memory_bytes
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Triangle
-from claimlayer.triangles.unpaid import Unpaid
 
 Made = TypeVar("Made")
 
@@ -33,14 +36,17 @@ def with_selected_ages(segment: Segment, study: Study, book_grid: Grid) -> Segme
 
 @dataclass
 class SegmentAnalysis:
-    """`limit` is origins x (ages + 1), the cells that count; a backtest leaves out those it cannot score."""
+    """A segment with its study, and what has been worked out for it so far.
+
+    What is remembered depends only on these fields, so no result depends on the order in which it is asked for.
+    `scored_cells` is for a backtest: origins x (ages + 1), the cells that were observed later.
+    """
 
     segment: Segment
     book: BookData
     study: Study
     runner: Runner
-    fitters: Mapping[str, Callable[[SegmentAnalysis], Fit]]
-    limit: Mask | None = None
+    scored_cells: Mask | None = None
     _made: dict[object, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -51,9 +57,16 @@ class SegmentAnalysis:
         return Triangle(self.segment)
 
     @cached_property
+    def ladder(self) -> Ladder:
+        """The chain ladder's links, under all of the study's selections."""
+        return Ladder(self.triangle, self.study.model)
+
+    @cached_property
     def horizon(self) -> Mask:
-        grid = self.segment.grid
-        return np.ones((grid.n_origins, grid.n_ages + 1), bool) if self.limit is None else self.limit
+        """Origins x (ages + 1): the cells whose development counts toward a reserve. In a run, all do."""
+        if self.scored_cells is not None:
+            return self.scored_cells
+        return np.ones((self.segment.grid.n_origins, self.segment.grid.n_ages + 1), bool)
 
     @property
     def place(self) -> slice:
@@ -69,43 +82,39 @@ class SegmentAnalysis:
         """By origin: losses on the study's basis less paid. With the development to come it makes the reserve."""
         return np.asarray((self.triangle.recorded_latest - self.triangle.paid_to_date) * self.horizon[:, 0])
 
-    @cached_property
-    def ladder(self) -> ChainLadder:
-        return ChainLadder(self.triangle, self.study.model)
-
-    def unpaid(self, method: str) -> Unpaid:
-        """A triangle method, as it projects what is unpaid."""
-        fit = self.fit(method)
-        assert isinstance(fit, SummedFit)
-        return fit.unpaid
-
     def with_model(self, **changes: Any) -> SegmentAnalysis:
         """The same segment under other settings of [model]."""
         study = self.study.model_copy(update={"model": self.study.model.model_copy(update=changes)})
         return replace(self, study=study, _made={})
 
     def once(self, key: object, make: Callable[[], Made]) -> Made:
+        """What `make` returns, remembered under `key`."""
         if key not in self._made:
             self._made[key] = make()
         made: Made = self._made[key]
         return made
 
     def fit(self, method: str) -> Fit:
-        return self.once(("fit", method), lambda: self.fitters[method](self))
+        """A registered method, fitted to the segment."""
+        return self.once(("fit", method), lambda: METHODS[method].fit(self.segment, self.study.model))
+
+    def layers(self) -> ClaimFit[Layered]:
+        """The layered model's fit, for what only it can tell: the walk, the diagnostics and the claims' risk."""
+        return cast(ClaimFit[Layered], self.fit(LAYERED))
 
     def reserve(self, method: str) -> Floats:
-        """By origin."""
+        """A method's reserve by origin."""
         return within(self.fit(method).point.future, self.horizon)[:, 0] + self.case_reserve
 
-    def case_task(self, fit: Fit) -> CaseTask:
-        return CaseTask(self.segment, fit, self.study.ranges, self.horizon)
-
     def case_draws(self, method: str) -> CaseDraws:
-        label = f"Resampling claims: {method}"
-        return self.once(
-            ("case", method),
-            lambda: case_draws(self.case_task(self.fit(method)), self.runner, label, memory_bytes(self.study)),
-        )
+        """A method's case bootstrap, which its `case` and `predictive` ranges share."""
 
-    def stream(self, method: str) -> Stream:
-        return Stream(self.study.ranges.seed).split(self.segment.name, method)
+        def draw() -> CaseDraws:
+            task = CaseTask(self.fit(method), self.study.ranges, self.horizon)
+            return case_draws(task, self.runner, f"Resampling claims: {method}", memory_bytes(self.study))
+
+        return self.once(("case", method), draw)
+
+    def stream(self, name: str) -> Stream:
+        """The random numbers of this segment for one purpose."""
+        return Stream(self.study.ranges.seed).split(self.segment.name, name)

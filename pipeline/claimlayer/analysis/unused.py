@@ -10,16 +10,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from claimlayer.analysis.registry import DEFAULT_ESTIMATES, METHODS, range_methods
+from claimlayer.analysis.ranges.catalogue import range_methods
+from claimlayer.analysis.registry import METHODS, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
 from claimlayer.errors import listing
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
-from claimlayer.triangles.chain_ladder import usable_pairs
+from claimlayer.triangles.ladder import usable_pairs
 
 # A user expects a judgement to reach every method, and an option of the layers to reach every claim-level one. So each
-# that it misses is named. Any other setting plainly belongs to its own method, and is reported only if none uses it.
+# that it misses is named. Any other setting plainly belongs to one method, and is reported only if none uses it.
 _JUDGEMENTS = {f"model.{key}" for key in ("exclude", "latest_origins", "factors", "tail", "per_exposure")}
 _FOR_CLAIM_MODELS = {f"model.{key}" for key in ("layer_formulas", "ibnr", "interactions", "learner", "shrinkage")}
 
@@ -27,7 +28,8 @@ _FOR_CLAIM_MODELS = {f"model.{key}" for key in ("layer_formulas", "ibnr", "inter
 def unused_settings(study: Study, book: BookData) -> Iterator[str]:
     """Warnings about the study as a whole. Its lists of methods must be filled in."""
     estimates = {name: METHODS[name] for name in study.model.methods or ()}
-    ranges = {name: range_methods(study)[name] for name in study.ranges.methods or ()}
+    catalogue = range_methods(study)
+    ranges = {name: catalogue[name] for name in study.ranges.methods or ()}
     honours = [method.honours for method in estimates.values()] + [method.honours for method in ranges.values()]
     if study.ranges.shift and isinstance(study.ranges.shift.to, str):
         honours.append(METHODS[study.ranges.shift.to].honours)
@@ -62,7 +64,7 @@ def unused_by_estimator(study: Study, book: BookData) -> Iterator[str]:
     bare = Study(losses=study.losses, claims=study.claims, history_start=study.history_start, ranges={"methods": []})
     yield from unused_settings(bare.model_copy(update={"model": model}), book)
     for key in ("screen", "what_if"):
-        if getattr(model, key) and f"model.{key}" in METHODS[(model.methods or DEFAULT_ESTIMATES)[0]].honours:
+        if getattr(model, key) and f"model.{key}" in METHODS[named_methods(study)[0]].honours:
             yield f"model.{key} was not used: it is for `run`."
 
 
@@ -109,7 +111,7 @@ def _idle_keys(study: Study, book: BookData) -> Iterator[tuple[str, str]]:
     dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)
     if dependence and (len(book.segment_names) == 1 or not drawn):
         yield "ranges.dependence", "there are no segments' ranges to add up"
-    elif ranges.dependence.method == "synchronised" and not any("ranges.odp" in own.honours for own in drawn):
+    elif ranges.dependence.method == "synchronised" and not any("ranges.odp" in method.honours for method in drawn):
         yield 'ranges.dependence.method = "synchronised"', "it is for the odp ranges"
     elif "degrees_of_freedom" in dependence and ranges.dependence.method != "t":
         yield "ranges.dependence.degrees_of_freedom", "it is for the t copula"

@@ -9,7 +9,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.errors import InputError
 from claimlayer.study.ranges_section import BayesSection
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.ladder import Ladder
 
 INCREMENTAL = ("cit", "lit")
 _MOST_CELLS = 1_000
@@ -51,7 +51,7 @@ def linear_design(origin: Ints, age: Ints, shape: tuple[int, int], *, incrementa
     return np.concatenate([levels, 0 * by_age], axis=-1), np.concatenate([0 * levels, by_age], axis=-1)
 
 
-def prepare(model: str, ladder: ChainLadder, priors: BayesSection) -> Prepared:
+def prepare(model: str, ladder: Ladder, priors: BayesSection) -> Prepared:
     triangle, incremental = ladder.triangle, model in INCREMENTAL
     values = triangle.increments if incremental else triangle.cumulative
     fitted = ~np.isnan(values) & ~triangle.named(ladder.model.exclude)
@@ -88,7 +88,7 @@ def prepare(model: str, ladder: ChainLadder, priors: BayesSection) -> Prepared:
     return Prepared(cells, fitted, np.log(premium / unit), unit, warnings)
 
 
-def _premium(ladder: ChainLadder) -> tuple[Floats, list[str]]:
+def _premium(ladder: Ladder) -> tuple[Floats, list[str]]:
     """Premium only centres a wide prior on each origin's level, so a stand-in for it changes little."""
     triangle = ladder.triangle
     premium = triangle.segment.premium

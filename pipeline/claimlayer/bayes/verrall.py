@@ -14,8 +14,8 @@ import numpy as np
 from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError
 from claimlayer.study.ranges_section import FactorPriorSection
-from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.expected_losses import prior_ultimates
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.mack import Mack
 from claimlayer.triangles.process import draw_process
 from claimlayer.triangles.triangle import Projection
@@ -35,7 +35,7 @@ class _Group:
 class Verrall:
     """With no `scale` it is the normal variant, which has Mack's variances and allows negative increments."""
 
-    ladder: ChainLadder
+    ladder: Ladder
     priors: Sequence[FactorPriorSection]
     scale: float | None
 

@@ -14,7 +14,7 @@ from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.book.spillable import SpillableList
 from claimlayer.periods import Grid
 
-ALL = "all"
+ALL = "all"  # the name of the only segment, or of the total of several
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,17 @@ class ClaimBlock:
 
     @property
     def claims(self) -> slice:
+        """Where the block's claims stand in the segment, and so in its covariates."""
         return slice(self.start, self.start + len(self))
 
     @property
     def size(self) -> int:
+        """The bytes that the block holds."""
         arrays = (self.accident_day, self.report_age, self.paid, self.incurred, self.is_open)
         return int(self.claim_id.estimated_size()) + sum(array.nbytes for array in arrays if array is not None)
 
     def losses(self, basis: str) -> Floats:
+        """Claims x ages: paid or incurred, as the basis says."""
         return self.incurred if basis == "incurred" and self.incurred is not None else self.paid
 
     def subset(self, chosen: Mask, start: int) -> ClaimBlock:
@@ -64,7 +67,7 @@ class ClaimBlock:
 
 @dataclass(frozen=True)
 class Exposure:
-    """Policies by origin and by those covariates that the policy table has."""
+    """The policy table's rows: each one's origin, its count of policies, and those covariates that the table has."""
 
     origin: Ints
     policies: Floats
@@ -79,6 +82,7 @@ class Segment:
     premium: by origin, each for its whole period, and NaN where none was given.
     earned: the share of the last origin's period whose accidents are reserved for.
     accident_months: the length of the periods by which accidents are dated, or 0 where they have their day.
+    blocks, covariates: the claims, in order of origin. A triangle has none.
     is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
     """
 
@@ -237,4 +241,5 @@ def latest_age_of(cumulative: Floats) -> Ints:
 
 
 def latest_of(cumulative: Floats) -> Floats:
+    """Each origin's last observed value, or 0 where it has none."""
     return np.nan_to_num(cumulative[np.arange(len(cumulative)), latest_age_of(cumulative)])

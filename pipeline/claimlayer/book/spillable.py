@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Iterator
 from typing import IO, Any, Generic, NamedTuple, TypeVar
 
-Block = TypeVar("Block")
+Item = TypeVar("Item")
 
 
 class _Spilled(NamedTuple):
@@ -17,19 +17,23 @@ class _Spilled(NamedTuple):
     length: int
 
 
-class Store:
-    """A memory budget, and the nameless temporary file behind it, which not even a kill leaves behind."""
+class MemoryBudget:
+    """How many bytes may be held in memory, and the file that takes the rest.
 
-    def __init__(self, budget: int) -> None:
-        self.budget = budget
+    The file has no name, so not even a kill leaves claim data behind.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
         self.spilled_bytes = 0
         self._held_bytes = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 
-    def put(self, block: Block, size: int) -> Block | _Spilled:
+    def put(self, block: Item, size: int) -> Item | _Spilled:
+        """Return the block itself if it fits in memory, and otherwise its place in the file."""
         with self._lock:
-            if self._held_bytes + size <= self.budget:
+            if self._held_bytes + size <= self.limit:
                 self._held_bytes += size
                 return block
             if self._file is None:
@@ -48,29 +52,30 @@ class Store:
         return pickle.loads(raw)
 
 
-class SpillableList(Generic[Block]):
-    """A list of blocks that is read one block at a time."""
+class SpillableList(Generic[Item]):
+    """A list that is only appended to and read in order, so that an item on disk is loaded just while it is used."""
 
-    def __init__(self, store: Store) -> None:
-        self.store = store
-        self._items: list[Block | _Spilled] = []
+    def __init__(self, budget: MemoryBudget) -> None:
+        self.budget = budget
+        self._items: list[Item | _Spilled] = []
 
-    def append(self, block: Block, size: int) -> None:
-        self._items.append(self.store.put(block, size))
+    def append(self, block: Item, size: int) -> None:
+        self._items.append(self.budget.put(block, size))
 
     def sibling(self) -> SpillableList[Any]:
-        """An empty shelf with a budget of the same size."""
-        return SpillableList(Store(self.store.budget))
+        """An empty list with a budget of its own, of the same size."""
+        return SpillableList(MemoryBudget(self.budget.limit))
 
     def __len__(self) -> int:
         return len(self._items)
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[Item]:
         for item in self._items:
-            yield self.store.get(item) if isinstance(item, _Spilled) else item
+            yield self.budget.get(item) if isinstance(item, _Spilled) else item
 
-    def __getstate__(self) -> tuple[int, list[Block]]:
-        return self.store.budget, list(self)
+    def __getstate__(self) -> tuple[int, list[Item]]:
+        """A worker on another machine cannot read our file, so it is sent every item."""
+        return self.budget.limit, list(self)
 
-    def __setstate__(self, state: tuple[int, list[Block]]) -> None:
-        self.store, self._items = Store(state[0]), list(state[1])
+    def __setstate__(self, state: tuple[int, list[Item]]) -> None:
+        self.budget, self._items = MemoryBudget(state[0]), list(state[1])

@@ -1,123 +1,167 @@
-"""Weighted sums over claims. Whatever a model needs from a resample is one sparse matrix times the weights."""
+"""Weighted sums over claims, for any weights.
+
+Whatever a linear model needs from a resample is a set of sums, each of some claims' values times their weights. That
+is one sparse matrix, sums x claims, times the weights. The matrix is built once, a block of claims at a time, and a
+replicate then costs one multiplication for each value that is not zero.
+
+Sums are arranged in tables. A table has a sorted array of whole-number keys, and one or more quantities that are
+summed for each key. The model names its tables and quantities, and says what its keys mean.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
+from numba import njit
 
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.book.spillable import SpillableList
-from claimlayer.book.weighting import Weights
-from claimlayer.glm.kernels import scatter
+from claimlayer.book.weighting import Counts, Weights
 
 
 @dataclass(frozen=True)
 class Entries:
-    """What a block's claims add to one table, whose sums are keyed by claim_key + column_key.
+    """What one block's claims add to one table.
 
-    `present` is claims x columns, and so is each array of `values`, which gives one sum for every key.
+    `is_present` and each array in `values` are claims x columns. The entry of a claim and a column goes to the key
+    `claim_key[claim] + column_key[column]`. A key exists once any entry is present for it, even with a value of zero.
     """
 
-    table: str
+    table: Enum
     claim_key: Ints
     column_key: Ints
-    present: Mask
-    values: Mapping[str, Floats | Mask]
+    is_present: Mask
+    values: Mapping[Enum, Floats | Mask]
 
 
 @dataclass(frozen=True)
-class _Matrix:
+class _BlockMatrix:
+    """A block's part of the matrix. Claim i adds `values[k]` to the block's sum `slots[k]`, for k from `starts[i]`."""
+
     starts: Ints
     slots: Ints
     values: Floats
 
+    @property
+    def n_claims(self) -> int:
+        return len(self.starts) - 1
 
-class WeightedSums:
-    """`keys[table]` are the sorted keys of a table; `totals` gives their sums for any weights."""
-
-    def __init__(
-        self, blocks: Iterable[Iterable[Entries]], shelf: SpillableList[_Matrix], more_keys: Mapping[str, Ints]
-    ) -> None:
-        self._matrices = shelf
-        local_keys = []
-        for entries in blocks:
-            matrix, keys = _compress(entries)
-            shelf.append(matrix, matrix.starts.nbytes + matrix.slots.nbytes + matrix.values.nbytes)
-            local_keys.append(keys)
-        found = defaultdict(list, {table: [keys] for table, keys in more_keys.items()})
-        names: dict[tuple[str, str], None] = {}
-        for table, name, own in (item for keys in local_keys for item in keys):
-            found[table].append(own)
-            names[table, name] = None
-        self.keys = {table: _distinct(np.concatenate(parts)) for table, parts in found.items()}
-        ends = np.cumsum([len(self.keys[table]) for table, _ in names])
-        self._slices = {name: slice(end - len(self.keys[name[0]]), end) for name, end in zip(names, ends, strict=True)}
-        self.size = int(ends[-1])
-        self._places = [
-            np.concatenate(
-                [self._slices[table, name].start + np.searchsorted(self.keys[table], own) for table, name, own in keys]
-            )
-            for keys in local_keys
-        ]
-
-    def totals(self, weights: Weights) -> Totals:
-        out = np.zeros((self.size, weights.count))
-        for block, (matrix, places) in enumerate(zip(self._matrices, self._places, strict=True)):
-            scatter(
-                matrix.starts,
-                matrix.slots,
-                matrix.values,
-                places,
-                weights.of_claims(block, len(matrix.starts) - 1),
-                out,
-            )
-        return Totals(self.keys, {name: out[part] for name, part in self._slices.items()}, weights.count)
+    @property
+    def size(self) -> int:
+        return self.starts.nbytes + self.slots.nbytes + self.values.nbytes
 
 
 @dataclass(frozen=True)
-class Totals:
-    keys: Mapping[str, Ints]
-    sums: dict[tuple[str, str], Floats]
-    count: int
+class _SlotRun:
+    """A run of a block's slots: one quantity of one table, at these keys."""
 
-    def __getitem__(self, name: tuple[str, str]) -> Floats:
-        """Keys x replicates; zeros where no claim has that sum."""
-        if name not in self.sums:
-            self.sums[name] = np.zeros((len(self.keys.get(name[0], ())), self.count))
-        return self.sums[name]
+    table: Enum
+    quantity: Enum
+    keys: Ints
 
 
-def _compress(entries: Iterable[Entries]) -> tuple[_Matrix, list[tuple[str, str, Ints]]]:
-    """One block's matrix, stored claim by claim, and the keys of its slots."""
-    slots, values, keys, used_slots = [], [], [], 0
-    for entry, slot, own_keys in _numbered(entries):
-        for name, value in entry.values.items():
-            slots.append(slot + used_slots)
-            values.append(np.where(entry.present, value, 0.0))
-            keys.append((entry.table, name, own_keys))
-            used_slots += len(own_keys)
+class WeightedSums:
+    """The matrix of a segment. `keys[table]` are a table's sorted keys, and `size` is the number of sums."""
+
+    def __init__(
+        self,
+        blocks: Iterable[Iterable[Entries]],
+        matrices: SpillableList[_BlockMatrix],
+        required_keys: Mapping[Enum, Ints],
+    ) -> None:
+        """`matrices` is an empty list to keep the blocks in. `required_keys` exist even if no claim has them."""
+        self._matrices = matrices
+        runs_by_block = []
+        for entries in blocks:
+            matrix, runs = _compress(entries)
+            matrices.append(matrix, matrix.size)
+            runs_by_block.append(runs)
+
+        keys_seen = defaultdict(list, {table: [keys] for table, keys in required_keys.items()})
+        quantities: dict[tuple[Enum, Enum], None] = {}
+        for runs in runs_by_block:
+            for run in runs:
+                keys_seen[run.table].append(run.keys)
+                quantities[run.table, run.quantity] = None
+        self.keys = {table: _sorted_distinct(np.concatenate(parts)) for table, parts in keys_seen.items()}
+
+        self.size = 0
+        self._rows: dict[tuple[Enum, Enum], slice] = {}
+        for table, quantity in quantities:
+            self._rows[table, quantity] = slice(self.size, self.size + len(self.keys[table]))
+            self.size += len(self.keys[table])
+        self._row_of_slot = [np.concatenate([self._rows_of(run) for run in runs]) for runs in runs_by_block]
+
+    def _rows_of(self, run: _SlotRun) -> Ints:
+        return np.asarray(self._rows[run.table, run.quantity].start + np.searchsorted(self.keys[run.table], run.keys))
+
+    def multiply(self, weights: Weights) -> Floats:
+        """Return every sum for some weights, as sums x replicates. `pick` takes one quantity out of the result."""
+        sums = np.zeros((self.size, weights.count))
+        for block, (matrix, row_of_slot) in enumerate(zip(self._matrices, self._row_of_slot, strict=True)):
+            counts = weights.of_claims(block, matrix.n_claims)
+            _add_weighted(matrix.starts, matrix.slots, matrix.values, row_of_slot, counts, sums)
+        return sums
+
+    def pick(self, sums: Floats, table: Enum, quantity: Enum) -> Floats:
+        """Keys x replicates of one quantity; zeros if no claim adds to it."""
+        if (table, quantity) in self._rows:
+            return sums[self._rows[table, quantity]]
+        return np.zeros((len(self.keys[table]), sums.shape[1]))
+
+
+def _compress(block_entries: Iterable[Entries]) -> tuple[_BlockMatrix, list[_SlotRun]]:
+    """Store a block's entries claim by claim without their zeros, and say which sum each slot stands for."""
+    slots, values, runs = [], [], []
+    n_slots = 0
+    for entries in block_entries:
+        if not entries.is_present.any():
+            continue
+        slot, keys = _number_keys(entries)
+        for quantity, value in entries.values.items():
+            slots.append(slot + n_slots)
+            values.append(np.where(entries.is_present, value, 0.0))
+            runs.append(_SlotRun(entries.table, quantity, keys))
+            n_slots += len(keys)
     all_values = np.hstack(values)
-    nonzero = all_values != 0
-    starts = np.concatenate([[0], np.cumsum(nonzero.sum(axis=1))]).astype(np.int32)
-    return _Matrix(starts, np.hstack(slots)[nonzero], all_values[nonzero]), keys
+    is_kept = all_values != 0
+    starts = np.concatenate([[0], np.cumsum(is_kept.sum(axis=1))]).astype(np.int32)
+    return _BlockMatrix(starts, np.hstack(slots)[is_kept], all_values[is_kept]), runs
 
 
-def _numbered(entries: Iterable[Entries]) -> Iterator[tuple[Entries, Ints, Ints]]:
-    for entry in entries:
-        if entry.present.any():
-            distinct, cell = np.unique(entry.claim_key, return_inverse=True)
-            width = len(entry.column_key)
-            position = cell[:, None] * width + np.arange(width)
-            used = np.zeros(len(distinct) * width, bool)
-            used[position[entry.present]] = True
-            keys = (distinct[:, None].astype(np.int64) + entry.column_key).ravel()[used]
-            yield entry, (np.cumsum(used, dtype=np.int32) - 1)[position], keys
+def _number_keys(entries: Entries) -> tuple[Ints, Ints]:
+    """Number the keys that are present from 0. Returns each entry's number, claims x columns, and those keys."""
+    distinct, claim_place = np.unique(entries.claim_key, return_inverse=True)
+    n_columns = len(entries.column_key)
+    place = claim_place[:, None] * n_columns + np.arange(n_columns)
+    is_used = np.zeros(len(distinct) * n_columns, bool)
+    is_used[place[entries.is_present]] = True
+    keys = (distinct[:, None].astype(np.int64) + entries.column_key).ravel()[is_used]
+    return (np.cumsum(is_used, dtype=np.int32) - 1)[place], keys
 
 
-def _distinct(keys: Ints) -> Ints:
-    """As np.unique, whose hashing is ten times slower than this sort."""
+def _sorted_distinct(keys: Ints) -> Ints:
+    """The same as np.unique, whose hashing is ten times slower than this sort."""
     keys = np.sort(keys)
     return np.asarray(keys[np.diff(keys, prepend=-1) != 0])
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _add_weighted(starts: Ints, slots: Ints, values: Floats, row_of_slot: Ints, weights: Counts, sums: Floats) -> None:
+    """sums[row_of_slot[slots[k]], r] += values[k] x weights[i, r], for k from starts[i] up to starts[i + 1].
+
+    Compiled, and free of the interpreter's lock, so that threads can share one copy of the claims.
+    """
+    n_claims, n_replicates = weights.shape
+    weight = np.empty(n_replicates)
+    for claim in range(n_claims):
+        for replicate in range(n_replicates):
+            weight[replicate] = weights[claim, replicate]
+        for entry in range(starts[claim], starts[claim + 1]):
+            total, value = sums[row_of_slot[slots[entry]]], values[entry]
+            for replicate in range(n_replicates):
+                total[replicate] += value * weight[replicate]

@@ -1,79 +1,112 @@
-"""A resample is a weight on each claim. A point estimate is the resample whose weights are all 1."""
+"""Weights on claims, through which every model is fitted.
+
+A resample never copies a claim. It gives each one a whole-number weight, and a model sums claims by those weights. A
+point estimate is the resample whose weights are all 1, so estimates and ranges share their code. The random weights
+are in `claimlayer.resampling.weights`; this module has the protocol, and the weights that are not random.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from claimlayer.arrays import Floats, Ints
-from claimlayer.book.segment import EarlyAccidents
+from claimlayer.book.segment import ClaimBlock, EarlyAccidents, Segment
+
+Counts: TypeAlias = NDArray[np.uint8]
 
 
 class Weights(Protocol):
-    """The weights of `count` replicates, handed out a block at a time."""
+    """The weights of `count` replicates. They are handed out a block at a time, so that few are in memory at once."""
 
     @property
-    def count(self) -> int: ...
+    def count(self) -> int:
+        """The number of replicates."""
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
-        """Claims x replicates, for the segment's block of that number."""
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        """Claims x replicates: how many times each claim of the segment's block of that number counts."""
 
     def of_policies(self, counts: Floats) -> Floats:
-        """Groups x replicates: how many claim-free policies each group has."""
+        """Groups x replicates: how many claim-free policies each group has, given its actual `counts`."""
 
 
 class Resample(Weights, Protocol):
-    def of_opinions(self) -> Floats:
-        """2 x replicates of standard normals."""
+    """Random weights, which come with the random errors in the user's own assumptions."""
+
+    def assumption_shocks(self) -> Floats:
+        """2 x replicates of standard normals: one for the tail factor, and one for the loss ratio."""
 
 
-class Ones:
+def weighted_blocks(segment: Segment, weights: Weights) -> Iterator[tuple[ClaimBlock, Floats]]:
+    """Yield each block of a segment's claims with its weights, claims x replicates."""
+    for number, block in enumerate(segment.blocks or ()):
+        yield block, weights.of_claims(number, len(block)).astype(float)
+
+
+def weighted_triangles(segment: Segment, weights: Weights) -> Floats:
+    """Sum the weighted claims' losses to date into triangles, origins x ages x replicates."""
+    cumulative = np.zeros((*segment.paid.shape, weights.count))
+    for block, weight in weighted_blocks(segment, weights):
+        losses = block.losses(segment.basis)
+        cumulative[block.origin, : losses.shape[1]] += losses.T @ weight
+    return cumulative
+
+
+class UnitWeights:
+    """One replicate in which every claim and policy counts once: the point estimate."""
+
     count = 1
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
+    def of_claims(self, block: int, n_claims: int) -> Counts:
         return np.ones((n_claims, 1), np.uint8)
 
     def of_policies(self, counts: Floats) -> Floats:
         return counts[:, None]
 
 
-class Folds:
-    """For cross-validation: replicate k leaves out every fifth claim, from the k-th on."""
+class CrossValidationFolds:
+    """Five replicates, of which the k-th leaves out every fifth claim from the k-th on, and a fifth of the policies."""
 
     count = 5
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
-        return np.asarray((block + np.arange(n_claims)[:, None]) % self.count != np.arange(self.count), np.uint8)
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        fold = (block + np.arange(n_claims)[:, None]) % self.count
+        return np.asarray(fold != np.arange(self.count), np.uint8)
 
     def of_policies(self, counts: Floats) -> Floats:
         return np.outer(counts, np.full(self.count, 1 - 1 / self.count))
 
 
-class Without:
-    """Each replicate leaves out one of these claims, which are numbered through the segment's blocks."""
+class LeaveOneOut:
+    """Each replicate leaves out one of the given claims, which are numbered through the segment's blocks."""
 
     def __init__(self, claims: Ints, block_sizes: Sequence[int]) -> None:
-        self.count, self._claims, self._starts = len(claims), claims, np.cumsum([0, *block_sizes])
+        self.count = len(claims)
+        self._left_out = claims
+        self._block_starts = np.cumsum([0, *block_sizes])
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
-        return np.asarray(self._starts[block] + np.arange(n_claims)[:, None] != self._claims, np.uint8)
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        claim = self._block_starts[block] + np.arange(n_claims)[:, None]
+        return np.asarray(claim != self._left_out, np.uint8)
 
     def of_policies(self, counts: Floats) -> Floats:
         return np.outer(counts, np.ones(self.count))
 
 
 class OfEarlyAccidents:
-    """The weights that a resample of the whole segment gives to its early accidents."""
+    """The weights that a resample of the segment gives to its early accidents, so that both fits move together."""
 
     def __init__(self, weights: Weights, early: EarlyAccidents) -> None:
-        self.count, self._weights, self._sources = weights.count, weights, early.sources
+        self.count = weights.count
+        self._weights = weights
+        self._sources = early.sources
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
-        source, chosen = self._sources[block]
-        return np.ascontiguousarray(self._weights.of_claims(source, len(chosen))[chosen])
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        source_block, is_chosen = self._sources[block]
+        return np.ascontiguousarray(self._weights.of_claims(source_block, len(is_chosen))[is_chosen])
 
     def of_policies(self, counts: Floats) -> Floats:
         return self._weights.of_policies(counts)

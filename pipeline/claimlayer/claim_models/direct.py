@@ -6,80 +6,161 @@ Being linear, this needs only weighted sums of products, and the increments give
 
 At a late age a few open claims may have to carry many coefficients. The regression then passes through them, and its
 prediction for other claims can be anything. So each age also has simpler regressions, without the covariates and then
-on the core features alone, and moves toward them as far as its own prediction is unstable; see `_credibilities`.
+on the core features alone, and moves toward them as far as its own prediction is unstable; see `_credibility`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighting import Ones, Weights
-from claimlayer.claim_models.features import Features
-from claimlayer.errors import listing
+from claimlayer.book.weighting import UnitWeights, Weights, weighted_blocks
+from claimlayer.claim_method import CLAIM_MODEL_KEYS, ClaimMethod
+from claimlayer.claim_models.features import Features, Recipe
+from claimlayer.claim_models.revisions import revision_moments
+from claimlayer.errors import InputError, listing
+from claimlayer.glm.encoding import Encoding
 from claimlayer.layers.late_reports import LateReports
+from claimlayer.method import keys_of
 from claimlayer.study.model_section import ModelSection
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.ladder import Ladder
+from claimlayer.triangles.process import Moments
 from claimlayer.triangles.tail import tail_warnings
-from claimlayer.triangles.triangle import Projection, Triangle
+from claimlayer.triangles.triangle import Projection, Refit, Triangle
 
-_SINGULAR = 1e-9
+_SINGULAR = 1e-9  # a smaller singular value, of a matrix with a unit diagonal, is an aliased direction
 _MOST_AMPLIFICATION = 3.0  # a regression's noise over the core one's; more features cost a sound fit far less than this
 _IMMATERIAL = 0.05  # of the reserve: noise that is within the error of any estimate
 
 
-class Direct:
+class _Regressions(NamedTuple):
+    """`slopes` is ages x replicates x features x later ages, `ranks` ages x replicates, and `tail` by replicate."""
+
+    slopes: Floats
+    ranks: Ints
+    tail: Floats
+
+
+class _LatestSums(NamedTuple):
+    """The claims on the valuation date, by origin and report lag: their losses, and their features, x replicates."""
+
+    losses: Floats
+    features: Floats
+
+
+class Direct(ClaimMethod):
+    """The direct model, fitted. `slopes` and `tail` are the point estimate's."""
+
+    honours = CLAIM_MODEL_KEYS | keys_of("model", "direct")
+    coefficients_table = "direct_coefficients"
+
     def __init__(self, segment: Segment, model: ModelSection) -> None:
-        self.segment, self.model, self.triangle = segment, model, Triangle(segment)
+        super().__init__(segment, model)
+        self.triangle = Triangle(segment)
         self.features = Features(segment, model)
-        self.ladder = ChainLadder(self.triangle, model.model_copy(update={"factors": {}, "per_exposure": False}))
-        self._latest = self._latest_sums(Ones())
-        self._credibility = self._credibilities()
-        self.slopes, self._ranks, tail = self._regress(Ones())
-        by_lag = self._by_lag(self.slopes, self._latest, tail)
-        self._late_reports = LateReports.of(segment, self.ladder.usable, by_lag.sum(axis=0)[..., 0])
-        self.tail = float(tail[0])
-        self.point = self._projection(by_lag, self._latest, np.zeros(1, bool), None)
+        self.ladder = Ladder(self.triangle, model.model_copy(update={"factors": {}, "per_exposure": False}))
+        self._latest = self._latest_sums(UnitWeights())
+        self._estimate = self._regress(UnitWeights())
+        self.slopes = self._estimate.slopes
+        self.tail = float(self._estimate.tail[0])
+        by_lag = self._increments(self._estimate, self._latest).sum(axis=0)[..., 0]
+        self._late_reports = LateReports.of(segment, self.ladder.usable, by_lag)
 
     def for_last_origin(self, segment: Segment) -> Direct:
-        """The same model on the claims from which a part origin learns, with this fit's tail."""
+        """The same model on the claims from which a part origin learns, whose late ages are too thin for a tail."""
         return Direct(segment, self.model.model_copy(update={"tail": self.tail}))
 
-    @property
-    def replicate_bytes(self) -> int:
-        width, grid = len(self.features.names), self.segment.grid
-        return 8 * (
-            grid.n_origins * grid.n_ages * (width**2 + 4 * grid.n_ages + 4 * width)
-            + 2 * width * max(self.segment.block_sizes)
+    # The projection.
+
+    @cached_property
+    def point(self) -> Projection:
+        increments = self._increments(self._estimate, self._latest)
+        return self._projection(self._latest, increments, self._unreported(self._latest, increments), np.zeros(1, bool))
+
+    def resample(self, weights: Weights) -> Refit:
+        """An origin's volume is estimated from its claims, so both projections take the resample's late reports."""
+        regressions, latest = self._regress(weights), self._latest_sums(weights)
+        has_lost_rank = (regressions.ranks - self._estimate.ranks).min(axis=0) < 0
+        increments = self._increments(regressions, latest)
+        unreported = self._unreported(latest, increments)
+        return Refit(
+            self._projection(latest, increments, unreported, has_lost_rank),
+            self._projection(self._latest, self._increments(regressions, self._latest), unreported, has_lost_rank),
         )
 
-    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
-        (slopes, ranks, tail), latest = self._regress(weights), self._latest_sums(weights)
-        fallbacks = (ranks - self._ranks).min(axis=0) < 0
-        by_lag = self._by_lag(slopes, latest, tail)
-        resampled, ultimates = self._projection(by_lag, latest, fallbacks, None), latest[:, :, 0] + by_lag.sum(axis=2)
-        return resampled, self._projection(self._by_lag(slopes, self._latest, tail), self._latest, fallbacks, ultimates)
-
-    def _blocks(self, weights: Weights) -> Iterator[tuple[ClaimBlock, Floats]]:
-        for number, block in enumerate(self.segment.blocks or ()):
-            yield block, weights.of_claims(number, len(block)).astype(float)
-
-    def _latest_sums(self, weights: Weights) -> Floats:
-        """Origins x lags x (losses, then the features) x replicates."""
+    def _latest_sums(self, weights: Weights) -> _LatestSums:
         grid = self.segment.grid
         sums = np.zeros((grid.n_origins, grid.n_ages, 1 + len(self.features.names), weights.count))
-        for block, weight in self._blocks(weights):
+        for block, weight in weighted_blocks(self.segment, weights):
             losses = block.losses(self.segment.basis)
             values = np.column_stack([losses[:, -1], self.features.at(block, losses.shape[1] - 1)])
             for lag in np.unique(block.report_age):
-                own = block.report_age == lag
-                sums[block.origin, lag] += values[own].T @ weight[own]
-        return sums
+                has_lag = block.report_age == lag
+                sums[block.origin, lag] += values[has_lag].T @ weight[has_lag]
+        return _LatestSums(sums[:, :, 0], sums[:, :, 1:])
+
+    def _increments(self, regressions: _Regressions, latest: _LatestSums) -> Floats:
+        """Origins x lags x (ages + 1) x replicates: the future increments of reported claims, the tail last."""
+        slopes_of_origin = regressions.slopes[self.segment.grid.reached - 1]
+        future = np.moveaxis(np.moveaxis(latest.features, 3, 1) @ slopes_of_origin, 1, 3)
+        tail = (latest.losses + future.sum(axis=2)) * (regressions.tail - 1)
+        return np.concatenate([future, tail[:, :, None]], axis=2)
+
+    def _unreported(self, latest: _LatestSums, increments: Floats) -> Floats:
+        return self._late_reports.by_age(latest.losses + increments.sum(axis=2))
+
+    @staticmethod
+    def _projection(latest: _LatestSums, increments: Floats, unreported: Floats, fallbacks: Mask) -> Projection:
+        return Projection(latest.losses.sum(axis=1), increments.sum(axis=1) + unreported, fallbacks, unreported)
+
+    def expected_at(self, block: ClaimBlock, age: int) -> Floats:
+        """Claims x (ages + 1): losses by each later age, as expected from what was known at `age`."""
+        increments = self.features.at(block, age) @ self.slopes[age, 0]
+        paths = block.losses(self.segment.basis)[:, age, None] + increments.cumsum(axis=1)
+        return np.column_stack([paths, paths[:, -1] * self.tail])
+
+    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
+        return self.expected_at(block, block.paid.shape[1] - 1)[:, ages]
+
+    # The regressions.
+
+    def _regress(self, weights: Weights) -> _Regressions:
+        """Solve each age's normal equations, from the last age back.
+
+        With X the features at an age and W the claims' weights, `gram` is X'WX. The target is each later increment:
+        `seen` is X'W times those that were observed, and the rest are later features times their slopes, for which
+        `onward` holds X'W times those features.
+        """
+        grid, width, count = self.segment.grid, len(self.features.names), weights.count
+        gram, seen = np.zeros((grid.n_ages, count, width, width)), np.zeros((grid.n_ages, count, width, grid.n_ages))
+        onward = np.zeros((grid.n_ages, grid.n_origins, count, width, width))
+        cumulative = np.zeros((grid.n_origins, grid.n_ages, count))
+        for block, weight in weighted_blocks(self.segment, weights):
+            losses = block.losses(self.segment.basis)
+            last, steps = losses.shape[1] - 1, np.diff(losses, axis=1)
+            cumulative[block.origin, : last + 1] += losses.T @ weight
+            latest_features = self.features.at(block, last)
+            for age in np.flatnonzero(self.ladder.usable[block.origin]).tolist():
+                until = int(self._seen_until[block.origin, age])
+                features = self.features.at(block, age)
+                later_features = latest_features if until == last else self.features.at(block, until)
+                columns = np.hstack([features, later_features, steps[:, age:until]])
+                products = _weighted_products(self.features.weighted(block, age, features), columns, weight)
+                gram[age] += products[:, :, :width]
+                onward[age, block.origin] += products[:, :, width : 2 * width]
+                seen[age, :, :, age + 1 : until + 1] += products[:, :, 2 * width :]
+        slopes, ranks = np.zeros_like(seen), np.zeros((grid.n_ages, count), int)
+        for age in reversed(range(grid.n_ages - 1)):
+            inverse, ranks[age] = self._blended_inverse(gram[age], self._credibility[age])
+            predicted = (onward[age] @ slopes[self._seen_until[:, age]]).sum(axis=0)
+            slopes[age] = inverse @ (seen[age] + predicted)
+        return _Regressions(slopes, ranks, self.ladder.links(cumulative)[0][-1])
 
     @cached_property
     def _seen_until(self) -> Ints:
@@ -96,7 +177,8 @@ class Direct:
             stops[age] = age + 1 if ends_here else stops[age + 1]
         return np.asarray(np.minimum(stops, grid.reached[:, None] - 1))
 
-    def _credibilities(self) -> Floats:
+    @cached_property
+    def _credibility(self) -> Floats:
         """Ages x feature sets: the weight that each set's regression keeps against the simpler one before it.
 
         A regression's prediction for the claims now at its age is a weighted sum of past claims' increments. Taking
@@ -115,9 +197,9 @@ class Direct:
             n_now[steps.shape[1]] += len(block)
             for age in np.intersect1d(np.flatnonzero(self.ladder.usable[block.origin]), self._latest_ages).tolist():
                 features = self.features.at(block, age)
-                instruments = self.features.instruments(block, age, features)
-                gram[age] += instruments.T @ features
-                noise = instruments * steps[:, age, None]
+                weighted = self.features.weighted(block, age, features)
+                gram[age] += weighted.T @ features
+                noise = weighted * steps[:, age, None]
                 squares[age] += noise.T @ noise
                 reported = steps[block.report_age <= age, age]
                 n_past[age] += len(reported)
@@ -125,7 +207,7 @@ class Direct:
         case_reserves = self.triangle.latest - self.triangle.paid_to_date
         reserve = np.abs(self.ladder.project(self.triangle.as_replicate).future.sum(axis=(1, 2)) + case_reserves).sum()
         for age in self._latest_ages:
-            wanted = self._latest[grid.reached - 1 == age, :, 1:, 0].sum(axis=(0, 1))
+            wanted = self._latest.features[grid.reached - 1 == age, :, :, 0].sum(axis=(0, 1))
             loads = [wanted @ _inverse_on(gram[age][None], columns)[0][0] for columns in sets]
             variances = np.array([load @ squares[age] @ load for load in loads])
             n_passing = np.count_nonzero(grid.reached - 1 <= age)  # the younger origins inherit the error
@@ -140,32 +222,6 @@ class Direct:
         ages = np.unique(self.segment.grid.reached - 1)
         return ages[ages < self.segment.grid.n_ages - 1]
 
-    def _regress(self, weights: Weights) -> tuple[Floats, Ints, Floats]:
-        """Slopes, ages x replicates x features x later ages; each regression's rank; and the tails."""
-        grid, width, count = self.segment.grid, len(self.features.names), weights.count
-        gram, known = np.zeros((grid.n_ages, count, width, width)), np.zeros((grid.n_ages, count, width, grid.n_ages))
-        onward = np.zeros((grid.n_ages, grid.n_origins, count, width, width))
-        cumulative = np.zeros((grid.n_origins, grid.n_ages, count))
-        for block, weight in self._blocks(weights):
-            losses = block.losses(self.segment.basis)
-            last, steps = losses.shape[1] - 1, np.diff(losses, axis=1)
-            cumulative[block.origin, : last + 1] += losses.T @ weight
-            now = self.features.at(block, last)
-            for age in np.flatnonzero(self.ladder.usable[block.origin]).tolist():
-                until = int(self._seen_until[block.origin, age])
-                then, later = self.features.at(block, age), now if until == last else self.features.at(block, until)
-                products = _weighted_products(
-                    self.features.instruments(block, age, then), np.hstack([then, later, steps[:, age:until]]), weight
-                )
-                gram[age] += products[:, :, :width]
-                onward[age, block.origin] += products[:, :, width : 2 * width]
-                known[age, :, :, age + 1 : until + 1] += products[:, :, 2 * width :]
-        slopes, ranks = np.zeros_like(known), np.zeros((grid.n_ages, count), int)
-        for age in reversed(range(grid.n_ages - 1)):
-            inverse, ranks[age] = self._blended_inverse(gram[age], self._credibility[age])
-            slopes[age] = inverse @ (known[age] + (onward[age] @ slopes[self._seen_until[:, age]]).sum(axis=0))
-        return slopes, ranks, self.ladder.links(cumulative)[0][-1]
-
     def _blended_inverse(self, gram: Floats, credibility: Floats) -> tuple[Floats, Ints]:
         """What turns an age's sums into its slopes, as a blend of the feature sets' regressions; and the full rank."""
         sets = self.features.nested_sets
@@ -177,54 +233,48 @@ class Direct:
                 left *= 1 - weight
         return blended, rank
 
-    def _by_lag(self, slopes: Floats, latest: Floats, tail: Floats) -> Floats:
-        """Origins x lags x (ages + 1) x replicates: the increments of reported claims."""
-        own = slopes[self.segment.grid.reached - 1]
-        future = np.moveaxis(np.moveaxis(latest[:, :, 1:], 3, 1) @ own, 1, 3)
-        return np.concatenate([future, ((latest[:, :, 0] + future.sum(axis=2)) * (tail - 1))[:, :, None]], axis=2)
+    # What the rest of the pipeline asks of any method.
 
-    def _projection(self, by_lag: Floats, latest: Floats, fallbacks: Mask, ultimates: Floats | None) -> Projection:
-        late = self._late_reports.by_age(latest[:, :, 0] + by_lag.sum(axis=2) if ultimates is None else ultimates)
-        return Projection(latest[:, :, 0].sum(axis=1), by_lag.sum(axis=1) + late, fallbacks, late)
+    @property
+    def replicate_bytes(self) -> int:
+        """The normal equations and projections of every origin and age, and the products over one block."""
+        width, grid = len(self.features.names), self.segment.grid
+        for_each_cell = width**2 + 4 * grid.n_ages + 4 * width
+        return 8 * (grid.n_origins * grid.n_ages * for_each_cell + 2 * width * max(self.segment.block_sizes))
 
-    def expected_at(self, block: ClaimBlock, age: int) -> Floats:
-        """Claims x (ages + 1): losses by each later age, as expected from what was known at `age`."""
-        paths = block.losses(self.segment.basis)[:, age, None] + (
-            self.features.at(block, age) @ self.slopes[age, 0]
-        ).cumsum(axis=1)
-        return np.column_stack([paths, paths[:, -1] * self.tail])
+    def reported_process(self, history: Direct, horizon: Mask) -> Moments:
+        return revision_moments(self, history, horizon)
 
-    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
-        return self.expected_at(block, block.paid.shape[1] - 1)[:, ages]
-
-    def coefficients(self) -> pl.DataFrame:
+    def tables(self) -> dict[str, pl.DataFrame]:
         """What each feature adds to a claim's development from each age on."""
         ages, names = self.segment.grid.ages[:-1], self.features.names
         slopes = self.slopes[:-1, 0].sum(axis=2)
-        return pl.DataFrame(
+        coefficients = pl.DataFrame(
             {"age": np.repeat(ages, len(names)), "term": names * len(ages), "estimate": slopes.ravel()},
             {"age": pl.Int64, "term": pl.String, "estimate": pl.Float64},
         )
+        return {self.coefficients_table: coefficients}
 
-    def idle_settings(self) -> list[str]:
+    def unused_settings(self) -> list[str]:
         """Warnings about the settings that this fit honours, but that have nothing to act on."""
         recipe, warnings = self.features.recipe, []
         if self.model.inflation == "fitted":
             warnings.append('model.inflation = "fitted" was not used by direct. Give a rate, or set direct.trend.')
-        elif self.model.inflation and not {"intercept", "nil", "open"} & set(recipe.own):
+        elif self.model.inflation and not {"intercept", "nil", "open"} & set(recipe.basic):
             warnings.append("model.inflation was not used by direct, as none of its features is an amount of money.")
         if (self.model.formula or recipe.trend) and not recipe.carriers:
             warnings.append("model.formula and direct.trend were not used by direct, as no feature can carry them.")
         return warnings
 
-    @property
     def warnings(self) -> list[str]:
-        return [*self.features.warnings, *self.thin_warnings, *tail_warnings(self.model.tail, self.ladder.factors[:-1])]
+        blanks = self.features.encoding.blanks(self.segment.covariates)
+        return [*blanks, *self.thin_warnings(), *tail_warnings(self.model.tail, self.ladder.factors[:-1])]
 
-    @property
     def thin_warnings(self) -> list[str]:
         ages, warnings = self.segment.grid.ages, []
-        if aliased := [ages[age] for age in self._latest_ages if self._ranks[age, 0] < len(self.features.names)]:
+        if aliased := [
+            ages[age] for age in self._latest_ages if self._estimate.ranks[age, 0] < len(self.features.names)
+        ]:
             warnings.append(
                 f"direct: at ages {listing(aliased)}, some features are aliased or never seen, so the smallest "
                 "coefficients that fit are used."
@@ -236,13 +286,33 @@ class Direct:
             )
         return warnings
 
+    def saved_form(self) -> dict[str, Any]:
+        """The slopes are ages x features, summed over the later ages."""
+        return {
+            "encoding": self.features.encoding.saved_form(),
+            "recipe": self.features.recipe.saved_form(),
+            "slopes": self.slopes[:, 0].sum(axis=2).tolist(),
+            "tail": self.tail,
+        }
+
+    @staticmethod
+    def score(saved: dict[str, Any], claims: NewClaims) -> Scores:
+        new = Encoding.from_saved(saved["encoding"]).design_of_new(claims.covariates, len(claims.age))
+        if new.has_unknown_level.any():
+            row = new.has_unknown_level.argmax() + 1
+            raise InputError(f"The direct model cannot score a level that it never saw (first: row {row}).")
+        recipe, terms = Recipe.from_saved(saved["recipe"]), new.design.matrix[:, 1:]
+        features = recipe.matrix(claims.paid, claims.case_reserve, claims.is_open, claims.years, terms)
+        slopes = np.array(saved["slopes"]).take(claims.age, axis=0, mode="clip")
+        return Scores((claims.losses + (features * slopes).sum(axis=1)) * saved["tail"], new.has_unknown_level)
+
 
 def _weighted_products(left: Floats, right: Floats, weight: Floats) -> Floats:
     """Replicates x left x right: the sum over claims of weight x left x right. Most entries of `left` are zero."""
     products = np.empty((weight.shape[1], left.shape[1], right.shape[1]))
     for column, values in enumerate(left.T):
-        own = np.flatnonzero(values) if np.count_nonzero(values) < len(values) / 2 else slice(None)
-        products[:, column] = weight[own].T @ (values[own, None] * right[own])
+        claims = np.flatnonzero(values) if np.count_nonzero(values) < len(values) / 2 else slice(None)
+        products[:, column] = weight[claims].T @ (values[claims, None] * right[claims])
     return products
 
 
@@ -254,6 +324,7 @@ def _inverse_on(gram: Floats, columns: Ints) -> tuple[Floats, Ints]:
 
 
 def _pseudo_inverse(gram: Floats) -> tuple[Floats, Ints]:
+    """Each replicate's pseudo-inverse and rank, found at a unit diagonal so that the features' units do not matter."""
     root = np.sqrt(np.abs(np.einsum("rii->ri", gram)))
     scale = ratio(1.0, root[:, :, None] * root[:, None, :])
     left, values, right = np.linalg.svd(gram * scale)

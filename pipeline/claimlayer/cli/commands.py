@@ -10,17 +10,16 @@ from pathlib import Path
 
 import claimlayer_sim
 from claimlayer.analysis.backtest import run_backtest
-from claimlayer.analysis.matching import check_against
+from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.output_tables import against_truth
-from claimlayer.analysis.registry import with_methods
 from claimlayer.analysis.run import run_study
 from claimlayer.analysis.unused import unused_settings
 from claimlayer.api import carry_out
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.errors import InputError, nearest
-from claimlayer.glm.encoding import check_formulas
+from claimlayer.glm.encoding import check_formula
 from claimlayer.ingest.propose.proposal import propose
 from claimlayer.ingest.read import read_data
 from claimlayer.report.files import write_record, write_tables
@@ -105,7 +104,13 @@ def check(path: Path) -> None:
     study = with_methods(_study_at(path))
     book = read_data(study)
     check_against(study, book)
-    show.book(book, [*check_formulas(book, study.model.formulas), *unused_settings(study, book)])
+    warnings = [
+        warning
+        for segment in book.segments
+        for formula in filter(None, study.model.formulas)
+        for warning in check_formula(formula, segment.covariates)
+    ]
+    show.book(book, [*dict.fromkeys(warnings), *unused_settings(study, book)])
 
 
 def simulate(scenario: str, settings: Sequence[str], options: Options, *, layout: str, parquet: bool) -> None:

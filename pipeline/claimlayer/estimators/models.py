@@ -8,40 +8,117 @@ from functools import cached_property
 from typing import Any, Literal
 
 import polars as pl
+from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from claimlayer.analysis import output_tables as tables
-from claimlayer.analysis.matching import check_against
+from claimlayer.analysis import output_tables
+from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Rank
-from claimlayer.analysis.registry import ESTIMATES, with_methods
+from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.run import estimate, review, run_study
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.analysis.unused import unused_by_estimator
 from claimlayer.book.book import Book, BookData, data_of
 from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
-from claimlayer.estimators.scoring import SavedModel, describe
-from claimlayer.resampling.case_bootstrap import SummedFit
+from claimlayer.estimators.scoring import SavedModel, saved_form
 from claimlayer.resampling.runner import Runner
+from claimlayer.study.model_section import ModelSection
+from claimlayer.study.section import describe
 from claimlayer.study.study import Study
 
 
-class _Estimator:
+class Estimator:
+    """A registered method with its settings, which are those of a study's [model] and are checked at once."""
+
     def __init__(self, method: str, settings: dict[str, Any]) -> None:
-        self._method, self._settings = method, settings
+        try:
+            ModelSection(**settings)
+        except ValidationError as error:
+            raise describe(error, "model") from None
+        self._method = method
+        self._settings = settings
 
     def fit(self, book: Book) -> FittedModel:
-        """Fit on every segment of the Book. The estimator's settings take the place of the study's [model]."""
+        """Fit the model to every segment of a Book.
+
+        Parameters
+        ----------
+        book : Book
+            From `read_book`. Its study must name the covariates that the formula uses, so that they are read. The
+            estimator's settings take the place of that study's [model].
+
+        Returns
+        -------
+        FittedModel
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> claimlayer.ChainLadder().fit(book)
+        <FittedModel chain_ladder: reserve 60 at 2023-12-31>
+        """
         data = data_of(book)
-        own = {key: getattr(data.study, key) for key in data.study.model_fields_set}
-        return FittedModel(data, with_methods(Study(**own | {"model": self._settings | {"methods": [self._method]}})))
+        settings = {key: getattr(data.study, key) for key in data.study.model_fields_set}
+        settings["model"] = self._settings | {"methods": [self._method]}
+        return FittedModel(data, with_methods(Study(**settings)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._settings.items())})"
 
 
-class LayeredModel(_Estimator):
-    """One offset Poisson GLM for each age. Any other key of a study's [model] can be given too."""
+class LayeredModel(Estimator):
+    """Guszcza and Lommele's model: one Poisson GLM for each age, with a claim's losses before it as the offset.
+
+    With no covariates and ``ibnr="proportional"`` it is the chain ladder. docs/methods.md has the equations.
+
+    Parameters
+    ----------
+    formula : str, default ""
+        The covariates, such as ``"line + bs(age, df=4)"``. Each layer has an intercept too.
+    ibnr : {"indicator", "proportional"}, default "indicator"
+        How losses emerge from zero. "indicator" gives claims with nothing to date an amount apart from the link, and
+        projects unreported claims from policies or by report lag. "proportional" loads both onto known losses.
+    interactions : bool or list of str, default False
+        The covariates whose effect on what emerges from zero may differ from that on the link. True means all.
+    **settings
+        Any other key of a study's [model], as in docs/study-file.md. These are those that the layers obey:
+
+        layer_formulas : dict
+            Another formula for one layer, or from one on: ``{"M60+": ""}``.
+        inflation : float or "fitted"
+            The yearly growth, by origin, in what emerges from zero.
+        shrinkage : bool or dict
+            Draw thin levels' coefficients toward zero, and each layer's toward the one before.
+        learner : "glm", "boosting" or a scikit-learn regressor
+            What takes the GLM's place.
+        tail : float or "fitted"
+            The factor from the last age to the ultimate.
+        latest_origins : int
+            Fit each layer on only so many of the latest origins.
+        exclude : list of dict
+            Steps to leave out of the fit: ``[{"origin": 2021, "age": 24}]``.
+
+    Raises
+    ------
+    InputError
+        If an option does not exist, or its value is not allowed.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> payments = {
+    ...     "claim_id": ["A", "A", "B"],
+    ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
+    ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
+    ...     "paid": [100, 50, 120],
+    ... }
+    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": payments}))
+    >>> round(claimlayer.LayeredModel(tail=1.1).fit(book).reserve)  # 150 x 0.1 + 120 x (1.5 x 1.1 - 1)
+    93
+    """
 
     def __init__(
         self,
@@ -54,91 +131,308 @@ class LayeredModel(_Estimator):
         super().__init__("layered", {"formula": formula, "ibnr": ibnr, "interactions": interactions} | settings)
 
 
-class DirectModel(_Estimator):
-    """What a claim has still to pay, from its paid, status and case reserve. It takes the keys of [model]."""
+class DirectModel(Estimator):
+    """A regression of what a claim has still to pay on its paid losses, its status and its case reserve.
+
+    It suits books whose case reserves say more than their payments do. docs/methods.md has the equations.
+
+    Parameters
+    ----------
+    formula : str, default ""
+        The covariates, such as ``"line + region"``.
+    **settings
+        Any other key of a study's [model], as in docs/study-file.md. It obeys ``direct``, which chooses the
+        features, and ``inflation``, ``tail``, ``latest_origins`` and ``exclude``, as `LayeredModel` does.
+
+    Raises
+    ------
+    InputError
+        If an option does not exist, or its value is not allowed.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> claimlayer.DirectModel("line", tail=1.05)
+    DirectModel(formula='line', tail=1.05)
+    """
 
     def __init__(self, formula: str = "", **settings: Any) -> None:
         super().__init__("direct", {"formula": formula} | settings)
 
 
-class ChainLadder(_Estimator):
-    """The volume-weighted chain ladder on the Book's triangles. It takes the keys of a study's [model]."""
+class ChainLadder(Estimator):
+    """The volume-weighted chain ladder, on the triangles that a Book's claims add up to.
+
+    Parameters
+    ----------
+    **settings
+        Keys of a study's [model], as in docs/study-file.md. These are those that the chain ladder obeys:
+
+        factors : dict
+            Selected links, by the age at which they end: ``{24: 1.5}``.
+        tail : float or "fitted"
+            The factor from the last age to the ultimate.
+        latest_origins : int
+            Average each link over only so many of the latest origins.
+        exclude : list of dict
+            Link ratios to leave out: ``[{"origin": 2021, "age": 24}]``.
+        per_exposure : bool
+            Divide each origin's losses by its exposure first.
+
+    Raises
+    ------
+    InputError
+        If an option does not exist, or its value is not allowed.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+    >>> claimlayer.ChainLadder(factors={24: 2.0}).fit(book).reserve
+    120.0
+    """
 
     def __init__(self, **settings: Any) -> None:
         super().__init__("chain_ladder", settings)
 
 
 class FittedModel:
-    """What `fit` returns. Its tables have the columns of the files of the same names."""
+    """A model fitted to a Book, as `fit` returns it. Its tables have the columns of the run's files of the same names.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> payments = {
+    ...     "claim_id": ["A", "A", "B"],
+    ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
+    ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
+    ...     "paid": [100, 50, 120],
+    ... }
+    >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+    >>> fitted
+    <FittedModel layered: reserve 60 at 2023-12-31>
+    """
 
     def __init__(self, book: BookData, study: Study) -> None:
         check_against(study, book)
-        self._book, self._study = book, study
+        self._book = book
+        self._study = study
         (self._method,) = study.model.methods or ()
-        self._work = [SegmentAnalysis(segment, book, study, Runner(), ESTIMATES) for segment in book.segments]
+        self._segments = [SegmentAnalysis(segment, book, study, Runner()) for segment in book.segments]
         self._findings = Findings()
         self._findings.warn(ALL, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
         with threadpool_limits(1):
-            for work in self._work:
+            for work in self._segments:
                 estimate(work, self._method, self._findings)
                 review(work, [self._method], self._findings)
-        if len(self._work) > 1:
-            self._findings.add_total("estimates", ("method", "origin"), len(self._work))
+        if len(self._segments) > 1:
+            self._findings.add_total("estimates", ("method", "origin"), len(self._segments))
 
     @cached_property
     def _tables(self) -> dict[str, pl.DataFrame]:
-        return tables.with_empty(self._findings.tables())
+        return output_tables.with_empty(self._findings.tables())
 
     @property
     def reserve(self) -> float:
-        """In total, over all origins and segments."""
+        """The reserve in total, over all origins and segments.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.reserve
+        60.0
+        """
         return float(self.estimates["reserve"][-1])
 
     @property
     def estimates(self) -> pl.DataFrame:
+        """The paid losses, the reserve and the ultimate, by segment and origin and in total.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.estimates.select("origin", "ultimate").rows()
+        [('2022', 150.0), ('2023', 180.0), ('total', 330.0)]
+        """
         return self._tables["estimates"]
 
     @property
     def coefficients(self) -> pl.DataFrame:
-        return self._tables.get("direct_coefficients", self._tables["coefficients"])
+        """The fitted coefficients. The layers' are on the log scale, with standard errors. A chain ladder has none.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> payments = {
+        ...     "claim_id": ["A", "A", "B"],
+        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
+        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
+        ...     "paid": [100, 50, 120],
+        ... }
+        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> fitted.coefficients["estimate"].exp().round(6)[0]  # the link to 24 months
+        1.5
+        """
+        return self._tables.get(METHODS[self._method].coefficients_table, self._tables["coefficients"])
 
     @property
     def claims(self) -> pl.DataFrame:
+        """Each reported claim's paid losses, reserve and ultimate. A chain ladder has none.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> payments = {
+        ...     "claim_id": ["A", "A", "B"],
+        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
+        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
+        ...     "paid": [100, 50, 120],
+        ... }
+        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> fitted.claims["reserve"].round().to_list()
+        [0.0, 60.0]
+        """
         return self._tables["claims"]
 
     @property
     def warnings(self) -> list[str]:
+        """Every doubt about the data and the fit, and every setting that was not used. The gravest come first.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.warnings[0][:50]
+        'The last link is well above 1 and there is no tail'
+        """
         return self._findings.warnings(self._book)
 
     def projections(self) -> pl.DataFrame:
-        """Each claim's expected losses to date, at each age that it has yet to reach."""
-        fits = [work.fit(self._method) for work in self._work]
-        parts = [
-            tables.in_segment(fit.segment.name, tables.projections(fit))
-            for fit in fits
-            if not isinstance(fit, SummedFit)
-        ]
-        if not parts:
+        """Project each reported claim to every age that it has yet to reach.
+
+        Returns
+        -------
+        polars.DataFrame
+            The columns segment, claim_id, origin, age and projected, which is the expected losses to date.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> payments = {
+        ...     "claim_id": ["A", "A", "B"],
+        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
+        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
+        ...     "paid": [100, 50, 120],
+        ... }
+        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> fitted.projections()["projected"].round().to_list()  # claim B, at 24 months
+        [180.0]
+        """
+        if not METHODS[self._method].needs_claims:
             raise InputError(f"{self._method} does not project single claims.")
-        return pl.concat(parts)
+        return pl.concat(
+            output_tables.in_segment(work.segment.name, output_tables.projections(work.fit(self._method)))
+            for work in self._segments
+        )
 
     def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:
-        """The table ranges.csv for these range methods. It takes the other keys of a study's [ranges]."""
+        """Draw ranges around the estimate.
+
+        Parameters
+        ----------
+        methods : list of str
+            Range methods, such as "predictive", "odp" or "mack".
+        jobs : int, optional
+            How many cores to use; by default all. It changes no figure.
+        **settings
+            Any other key of a study's [ranges], such as ``replicates`` or ``seed``.
+
+        Returns
+        -------
+        polars.DataFrame
+            The table ranges.csv: the mean, the standard deviation and percentiles, by origin and in total.
+
+        Raises
+        ------
+        InputError
+            If any of the methods cannot be drawn for some segment.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> payments = {
+        ...     "claim_id": ["A", "A", "B"],
+        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
+        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
+        ...     "paid": [100, 50, 120],
+        ... }
+        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> fitted.ranges(["case"], replicates=100, seed=1)["origin"].to_list()
+        ['2022', '2023', 'total']
+        """
         study = self._study.replace(ranges={"methods": methods} | settings)
-        outcome = run_study(study, Runner(jobs), self._book)
-        if "refusals" in outcome.tables:
-            raise InputError(
-                *(f"{method}: {cause}" for method, cause in outcome.tables["refusals"].select("method", "cause").rows())
-            )
-        return outcome.tables["ranges"]
+        tables = run_study(study, Runner(jobs), self._book).tables
+        if "refusals" in tables:
+            refusals = tables["refusals"].select("method", "cause").rows()
+            raise InputError(*(f"{method}: {cause}" for method, cause in refusals))
+        return tables["ranges"]
 
     def predict(self, claims: Any, **columns: str) -> pl.DataFrame:
-        """Score new claims, as `SavedModel.predict` does."""
-        return SavedModel(describe(self._work, self._method)).predict(claims, **columns)
+        """Score claims that were not in the Book.
+
+        Parameters
+        ----------
+        claims : data frame or dict of columns
+            One row for each claim, with its covariates, its age in months and its paid losses to date.
+        **columns
+            The names of those columns, where they are not the usual ones. See `SavedModel.predict`.
+
+        Returns
+        -------
+        polars.DataFrame
+            The claims, with the further columns reserve, ultimate and pooled.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.predict({"months": [12], "paid": [10]}, age="months")["reserve"].to_list()
+        [5.0]
+        """
+        return SavedModel(saved_form(self._segments, self._method)).predict(claims, **columns)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, for `load_model`."""
-        SavedModel(describe(self._work, self._method)).save(path)
+        """Write the model as JSON, for `load_model`. The file holds no claims.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fitted.save(f"{folder}/model.json")
+        ...     claimlayer.load_model(f"{folder}/model.json")
+        <SavedModel chain_ladder, fitted at 2023-12-31>
+        """
+        SavedModel(saved_form(self._segments, self._method)).save(path)
 
     def _repr_html_(self) -> str:
         return self.estimates._repr_html_()

@@ -1,4 +1,8 @@
-"""A fitted model apart from its Book: saved as JSON, opened again, and applied to new claims."""
+"""A fitted model apart from its Book: saved as JSON, opened again, and applied to new claims.
+
+This module has what every saved model shares. What a segment's entry holds is up to the method, which writes it in
+`saved_form` and reads it in `score`.
+"""
 
 from __future__ import annotations
 
@@ -6,73 +10,60 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.claim_models.direct import Direct
-from claimlayer.claim_models.estimate import ClaimModel
+from claimlayer.arrays import Floats
+from claimlayer.book.new_claims import NewClaims
 from claimlayer.errors import InputError, listing
-from claimlayer.layers import saved
-from claimlayer.layers.layered import Layered
-from claimlayer.resampling.case_bootstrap import SummedFit
 
 MODEL_FORMAT = 1
 
 
-def describe(works: Sequence[SegmentAnalysis], method: str) -> dict[str, Any]:
-    """The saved form. A segment whose last origin is a part one also holds `part_origin`, the fit for that origin."""
-    grid = works[0].book.grid
+def saved_form(segments: Sequence[SegmentAnalysis], method: str) -> dict[str, Any]:
+    """What the JSON file holds. A segment whose last origin is a part one also has `part_origin`, the fit for that."""
+    grid = segments[0].book.grid
     return {
         "format": MODEL_FORMAT,
         "method": method,
         "valuation_date": str(grid.valuation_date),
-        "basis": works[0].segment.basis,
+        "basis": segments[0].segment.basis,
         "origin_months": grid.calendar.origin_months,
         "ages": grid.ages,
         "last_origin_age": grid.ages[grid.reached[-1] - 1],
-        "segments": {work.segment.name: _describe_segment(work, method) for work in works},
+        "segments": {work.segment.name: work.fit(method).saved_form() for work in segments},
     }
 
 
-def _describe_segment(work: SegmentAnalysis, method: str) -> dict[str, Any]:
-    fit = work.fit(method)
-    if isinstance(fit, SummedFit):
-        links = work.ladder.factors
-        if work.segment.earned == 1:
-            return {"links": links.tolist()}
-        shares = fit.unpaid.shares[:, 0]
-        return {
-            "links": links.tolist(),
-            "part_origin": {"links": (links * ratio(shares[1:], shares[:-1], 1.0)).tolist()},
-        }
-    description = _describe_claim_model(fit.whole)
-    return description | {"part_origin": _describe_claim_model(fit.early)} if fit.early else description
-
-
-def _describe_claim_model(model: ClaimModel) -> dict[str, Any]:
-    if isinstance(model, Layered):
-        return saved.describe_layered(model)
-    assert isinstance(model, Direct)
-    return saved.describe_direct(model)
-
-
-def _score_chain_ladder(model: dict[str, Any], claims: saved.NewClaims) -> tuple[Floats, Mask]:
-    to_ultimate = np.cumprod(model["links"][::-1])[::-1]
-    return claims.losses * to_ultimate.take(claims.age, mode="clip"), np.zeros(len(claims.age), bool)
-
-
-_SCORERS = {"layered": saved.score_layered, "direct": saved.score_direct, "chain_ladder": _score_chain_ladder}
+class _ColumnNames(NamedTuple):
+    age: str
+    paid: str
+    case_reserve: str
+    is_open: str
 
 
 class SavedModel:
-    """What `load_model` returns."""
+    """A fitted model without its Book, as `load_model` returns it. It scores new claims.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import claimlayer
+    >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
+    ...     model = claimlayer.load_model(f"{folder}/model.json")
+    >>> model
+    <SavedModel chain_ladder, fitted at 2023-12-31>
+    """
 
     def __init__(self, description: dict[str, Any]) -> None:
-        self._description = description
+        self._saved = description
 
     def predict(
         self,
@@ -84,46 +75,120 @@ class SavedModel:
         is_open: str = "is_open",
         segment: str = "segment",
     ) -> pl.DataFrame:
-        """The claims, with `reserve`, `ultimate`, and `pooled` where a level could not be used.
+        """Project claims to their ultimates.
 
-        `claims` is a data frame with the covariates, the age in months and paid to date. The case reserve, status and
-        segment are needed only if the model uses them. The other arguments name those columns.
+        Parameters
+        ----------
+        claims : data frame or dict of columns
+            One row for each claim, with the model's covariates and the columns below.
+        age : str, default "development_age"
+            The column of ages in months. Each must be one of the model's.
+        paid : str, default "paid"
+            The column of paid losses to date.
+        case_reserve : str, default "case_reserve"
+            The column of case reserves. It is needed only if the model uses them.
+        is_open : str, default "is_open"
+            The column that says whether a claim is open. It is needed only if the model uses the status.
+        segment : str, default "segment"
+            The column of segments. It is needed only if the model has several.
+
+        Returns
+        -------
+        polars.DataFrame
+            The claims, with the further columns reserve, ultimate and pooled. The last is true where the claim's
+            covariates could not be used, as with a level that the model has not seen.
+
+        Raises
+        ------
+        InputError
+            If a column is missing, or holds a value that the model cannot take.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
+        ...     model = claimlayer.load_model(f"{folder}/model.json")
+        >>> model.predict({"development_age": [12, 24], "paid": [10, 10]})["ultimate"].to_list()
+        [15.0, 10.0]
         """
-        frame, model = pl.DataFrame(claims), self._description
-        names = frame.get_column(segment, default=pl.Series([next(iter(model["segments"]))] * len(frame))).cast(
-            pl.String
-        )
-        if (segment not in frame.columns and len(model["segments"]) > 1) or not set(names) <= set(model["segments"]):
-            raise InputError(
-                f"The column {segment!r} must name one of the model's segments: {listing(list(model['segments']))}."
-            )
+        frame, columns = pl.DataFrame(claims), _ColumnNames(age, paid, case_reserve, is_open)
+        segment_of_claim = self._segments_of(frame, segment)
+        self._new_claims(frame, columns)  # so that a fault names its row in the whole frame
+        is_in_last_origin = _numbers(frame, age) <= self._saved["last_origin_age"]
+        score = METHODS[self._saved["method"]].score
+
         ultimate, is_pooled = np.zeros(len(frame)), np.zeros(len(frame), bool)
-        self._claims(frame, age, paid, case_reserve, is_open)  # so that a fault names its row in the whole frame
-        is_in_last_origin = _numbers(frame, age) <= model["last_origin_age"]
-        for name in set(names):
-            whole, in_segment = model["segments"][name], (names == name).to_numpy()
-            for fit, in_origins in ((whole, ~is_in_last_origin), (whole.get("part_origin", whole), is_in_last_origin)):
-                if (chosen := in_segment & in_origins).any():
-                    new = self._claims(frame.filter(chosen), age, paid, case_reserve, is_open)
-                    ultimate[chosen], is_pooled[chosen] = _SCORERS[model["method"]](fit, new)
+        for name in set(segment_of_claim):
+            whole, is_in_segment = self._saved["segments"][name], (segment_of_claim == name).to_numpy()
+            for fit, is_chosen in (
+                (whole, is_in_segment & ~is_in_last_origin),
+                (whole.get("part_origin", whole), is_in_segment & is_in_last_origin),
+            ):
+                if is_chosen.any():
+                    new_claims = self._new_claims(frame.filter(is_chosen), columns)
+                    ultimate[is_chosen], is_pooled[is_chosen] = score(fit, new_claims)
         return frame.with_columns(reserve=ultimate - _numbers(frame, paid), ultimate=ultimate, pooled=is_pooled)
 
-    def _claims(self, frame: pl.DataFrame, age: str, paid: str, case_reserve: str, is_open: str) -> saved.NewClaims:
-        model, months, amounts = self._description, _numbers(frame, age), _numbers(frame, paid)
-        if odd := sorted(set(months.tolist()) - set(model["ages"])):
-            raise InputError(f"The model has no age {odd[0]:g}. Its ages are {listing(model['ages'])} months.")
-        is_incurred = model["basis"] == "incurred"
-        case = _numbers(frame, case_reserve) if is_incurred or case_reserve in frame.columns else None
-        years = (model["last_origin_age"] - months) // model["origin_months"] * model["origin_months"] / 12
-        losses = amounts + case if is_incurred and case is not None else amounts
-        status = _numbers(frame, is_open) != 0 if is_open in frame.columns else None
-        return saved.NewClaims(frame, np.searchsorted(model["ages"], months), years, amounts, losses, case, status)
+    def _segments_of(self, frame: pl.DataFrame, column: str) -> pl.Series:
+        known = list(self._saved["segments"])
+        if column in frame.columns:
+            names = frame[column].cast(pl.String)
+            if set(names) <= set(known):
+                return names
+        elif len(known) == 1:
+            return pl.Series(known * len(frame), dtype=pl.String)
+        raise InputError(f"The column {column!r} must name one of the model's segments: {listing(known)}.")
+
+    def _new_claims(self, frame: pl.DataFrame, columns: _ColumnNames) -> NewClaims:
+        saved = self._saved
+        months, paid = _numbers(frame, columns.age), _numbers(frame, columns.paid)
+        if unknown := sorted(set(months.tolist()) - set(saved["ages"])):
+            raise InputError(f"The model has no age {unknown[0]:g}. Its ages are {listing(saved['ages'])} months.")
+        losses, case_reserve = paid, None
+        if saved["basis"] == "incurred":
+            case_reserve = _numbers(frame, columns.case_reserve)
+            losses = paid + case_reserve
+        elif columns.case_reserve in frame.columns:
+            case_reserve = _numbers(frame, columns.case_reserve)
+        origins_from_last = (saved["last_origin_age"] - months) // saved["origin_months"]
+        return NewClaims(
+            covariates=frame,
+            age=np.searchsorted(saved["ages"], months),
+            years=origins_from_last * saved["origin_months"] / 12,
+            paid=paid,
+            losses=losses,
+            case_reserve=case_reserve,
+            is_open=_numbers(frame, columns.is_open) != 0 if columns.is_open in frame.columns else None,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_text(json.dumps(self._description, indent=1) + "\n", encoding="utf-8")
+        """Write the model as JSON again.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
+        ...     model = claimlayer.load_model(f"{folder}/model.json")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model.save(f"{folder}/copy.json")
+        """
+        Path(path).write_text(json.dumps(self._saved, indent=1) + "\n", encoding="utf-8")
 
     def __repr__(self) -> str:
-        return f"<SavedModel {self._description['method']}, fitted at {self._description['valuation_date']}>"
+        return f"<SavedModel {self._saved['method']}, fitted at {self._saved['valuation_date']}>"
 
 
 def _numbers(frame: pl.DataFrame, name: str) -> Floats:
@@ -131,23 +196,48 @@ def _numbers(frame: pl.DataFrame, name: str) -> Floats:
         raise InputError(f"The claims have no column {name!r}.")
     values = frame[name].cast(pl.Float64, strict=False).to_numpy()
     if not np.isfinite(values).all():
-        raise InputError(
-            f"The column {name!r} must hold a number for every claim (first fault: row "
-            f"{np.isfinite(values).argmin() + 1})."
-        )
+        row = np.isfinite(values).argmin() + 1
+        raise InputError(f"The column {name!r} must hold a number for every claim (first fault: row {row}).")
     return values
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
-    """Open a model that `FittedModel.save` wrote. The file holds only numbers and names, so opening it runs nothing."""
+    """Open a model that `FittedModel.save` wrote. The file holds only numbers and names, so opening it runs nothing.
+
+    Parameters
+    ----------
+    path : str or path
+        The JSON file.
+
+    Returns
+    -------
+    SavedModel
+
+    Raises
+    ------
+    InputError
+        If the file is no saved model, or needs a later release.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import claimlayer
+    >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
+    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
+    ...     model = claimlayer.load_model(f"{folder}/model.json")
+    >>> model.predict({"development_age": [12], "paid": [10]})["reserve"].to_list()
+    [5.0]
+    """
     try:
-        description = json.loads(Path(path).read_text(encoding="utf-8"))
-        found, method = description["format"], description["method"]
+        saved = json.loads(Path(path).read_text(encoding="utf-8"))
+        found, method = saved["format"], saved["method"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a saved claimlayer model: {error}") from None
-    if found != MODEL_FORMAT or method not in _SCORERS:
+    if found != MODEL_FORMAT or method not in METHODS:
         raise InputError(
             f"{path} holds a {method} model in format {found}, and this release reads format {MODEL_FORMAT}. Upgrade "
             "claimlayer."
         )
-    return SavedModel(description)
+    return SavedModel(saved)

@@ -1,6 +1,13 @@
-"""The Hessians X' diag(mean) X of some replicates, as the two things that Newton's method asks of them."""
+"""The Hessians X' diag(mean) X of some replicates, as the two things that Newton's method asks of them.
+
+It asks for a step, H^-1 score, and for a direction in which the coefficients are free because columns are aliased.
+Both are found on the Hessian scaled to a unit diagonal, so that the columns' units do not matter. Vectors are columns
+x replicates.
+"""
 
 from __future__ import annotations
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import sparse
@@ -8,91 +15,117 @@ from scipy import sparse
 from claimlayer.arrays import Floats, Matrix, ratio
 
 RIDGE = 1e-10  # on a Hessian with a unit diagonal; it picks one of many solutions, and moves none
-_CONJUGATE_TOLERANCE = 1e-11
+_CONJUGATE_TOLERANCE = 1e-11  # of the score
+_NOISE_IN_NULL_SPACE = 1e-7  # a smaller part of a free direction is rounding
 
 
-class Curvature:
-    """Works on the Hessian scaled to a unit diagonal. Vectors are columns x replicates."""
+class Curvature(ABC):
+    """`is_concave` says of each replicate whether its likelihood can have a maximum."""
 
     def __init__(self, diagonal: Floats) -> None:
         self.is_concave = diagonal.min(axis=0) >= 0
-        self._unused = diagonal == 0
-        self._root = np.sqrt(np.where(self._unused, 1.0, np.abs(diagonal)))
+        self._is_unused = diagonal == 0
+        self._root = np.sqrt(np.where(self._is_unused, 1.0, np.abs(diagonal)))
 
+    @abstractmethod
     def _solve_scaled(self, vectors: Floats) -> Floats:
-        raise NotImplementedError
+        """Apply the inverse of the scaled Hessian."""
 
+    @abstractmethod
     def _null_part(self, vectors: Floats) -> Floats:
-        raise NotImplementedError
+        """Project onto the null space of the scaled Hessian."""
 
     def solve(self, score: Floats) -> Floats:
-        return self._solve_scaled(np.where(self._unused, 0.0, score) / self._root) / self._root
+        """Newton's step. It is zero in a column that no row uses."""
+        return self._solve_scaled(np.where(self._is_unused, 0.0, score) / self._root) / self._root
 
     def free_direction(self) -> Floats:
-        """An arbitrary vector's part in the null space. A record with no part in it has a determined rate."""
+        """An arbitrary vector's part in the null space. A row with no part in it has a determined rate."""
+        # Irrational numbers, so that no design's structure can cancel them.
         arbitrary = np.sqrt(np.arange(2, len(self._root) + 2) * np.pi)[:, None] % 1 + 1
-        part = self._null_part(arbitrary * ~self._unused)
-        direction = np.where(np.abs(part) < 1e-7, 0.0, part) / self._root
-        return np.asarray(ratio(direction, np.abs(direction).max(axis=0)) + arbitrary * self._unused)
+        part = self._null_part(arbitrary * ~self._is_unused)
+        direction = np.where(np.abs(part) < _NOISE_IN_NULL_SPACE, 0.0, part) / self._root
+        return np.asarray(ratio(direction, np.abs(direction).max(axis=0)) + arbitrary * self._is_unused)
 
 
 def curvature_of(matrix: Matrix, mean: Floats, penalty: Floats | float = 0.0) -> Curvature:
-    """`penalty` is added to the diagonal."""
-    return _Conjugate(matrix, mean, penalty) if sparse.issparse(matrix) else _Inverted(matrix, mean, penalty)
+    """The curvature at fitted means, rows x replicates. `penalty` is added to the Hessian's diagonal."""
+    if sparse.issparse(matrix):
+        return _ByConjugateGradients(matrix, mean, penalty)
+    return _ByInversion(matrix, mean, penalty)
 
 
-class _Inverted(Curvature):
+class _ByInversion(Curvature):
+    """For a dense design, whose Hessians are small enough to form and invert."""
+
     def __init__(self, matrix: Floats, mean: Floats, penalty: Floats | float) -> None:
-        n_columns = matrix.shape[1]
-        hessian = np.empty((mean.shape[1], n_columns, n_columns))
-        if mean.shape[1] < n_columns:
-            for replicate, own in enumerate(mean.T):
-                hessian[replicate] = matrix.T @ (matrix * own[:, None])
-        else:
-            for column in range(n_columns):
-                part = mean.T @ (matrix[:, column:] * matrix[:, column, None])
-                hessian[:, column, column:] = hessian[:, column:, column] = part
-        diagonal = np.einsum("rii->ir", hessian)
+        hessian = _hessians(matrix, mean)
+        diagonal = np.einsum("rii->ir", hessian)  # a view, so the penalty reaches the Hessian
         diagonal += penalty
         super().__init__(diagonal)
         scaled = hessian / self._root.T[:, :, None] / self._root.T[:, None, :]
-        self._inverse = np.linalg.inv(scaled + RIDGE * np.eye(n_columns))
+        self._inverse = np.linalg.inv(scaled + RIDGE * np.eye(matrix.shape[1]))
 
     def _solve_scaled(self, vectors: Floats) -> Floats:
         return np.asarray((self._inverse @ vectors.T[:, :, None])[:, :, 0].T)
 
     def _null_part(self, vectors: Floats) -> Floats:
+        """RIDGE x inverse keeps a null direction and all but removes any other. It is applied twice."""
         return RIDGE * self._solve_scaled(RIDGE * self._solve_scaled(vectors))
 
 
-class _Conjugate(Curvature):
+def _hessians(matrix: Floats, mean: Floats) -> Floats:
+    """Replicates x columns x columns, by a loop over whichever of the two is shorter."""
+    n_columns, n_replicates = matrix.shape[1], mean.shape[1]
+    hessian = np.empty((n_replicates, n_columns, n_columns))
+    if n_replicates < n_columns:
+        for replicate in range(n_replicates):
+            hessian[replicate] = matrix.T @ (matrix * mean[:, replicate, None])
+    else:
+        for column in range(n_columns):
+            products = mean.T @ (matrix[:, column:] * matrix[:, column, None])
+            hessian[:, column, column:] = hessian[:, column:, column] = products
+    return hessian
+
+
+class _ByConjugateGradients(Curvature):
     """For many levels. Their Hessian is nearly diagonal, so conjugate gradients take few steps and never form it."""
 
     def __init__(self, matrix: Matrix, mean: Floats, penalty: Floats | float) -> None:
-        self._matrix, self._transposed, self._mean, self._penalty = matrix, matrix.T.tocsr(), mean, penalty
+        self._matrix = matrix
+        self._transposed = matrix.T.tocsr()
+        self._mean = mean
+        self._penalty = penalty
         super().__init__(self._transposed.power(2) @ mean + penalty)
 
     def _times(self, vectors: Floats) -> Floats:
-        own = vectors / self._root
-        return np.asarray((self._transposed @ (self._mean * (self._matrix @ own)) + self._penalty * own) / self._root)
+        """Multiply by the scaled Hessian."""
+        unscaled = vectors / self._root
+        product = self._transposed @ (self._mean * (self._matrix @ unscaled)) + self._penalty * unscaled
+        return np.asarray(product / self._root)
 
     def _solve_scaled(self, vectors: Floats) -> Floats:
-        solution, left, direction = np.zeros_like(vectors), vectors.copy(), vectors.copy()
-        size = np.einsum("cr,cr->r", left, left)
-        enough = _CONJUGATE_TOLERANCE**2 * size
-        for _ in range(4 * len(vectors)):
-            pushed = self._times(direction)
-            bend = np.einsum("cr,cr->r", direction, pushed)
+        solution, residual, direction = np.zeros_like(vectors), vectors.copy(), vectors.copy()
+        squared_residual = _dot(residual, residual)
+        small_enough = _CONJUGATE_TOLERANCE**2 * squared_residual
+        for _ in range(4 * len(vectors)):  # exact arithmetic would need one step for each column
+            image = self._times(direction)
+            bend = _dot(direction, image)
             # Rounding leaves a trace of the null space in the score, which must not be chased.
-            is_moving = (size > enough) & (bend > RIDGE * np.einsum("cr,cr->r", direction, direction))
+            is_moving = (squared_residual > small_enough) & (bend > RIDGE * _dot(direction, direction))
             if not is_moving.any():
                 break
-            length = ratio(size, bend) * is_moving
+            length = ratio(squared_residual, bend) * is_moving
             solution += length * direction
-            left -= length * pushed
-            size, before = np.einsum("cr,cr->r", left, left) * is_moving, size
-            direction = left + ratio(size, before) * direction
+            residual -= length * image
+            squared_residual, before = _dot(residual, residual) * is_moving, squared_residual
+            direction = residual + ratio(squared_residual, before) * direction
         return solution
 
     def _null_part(self, vectors: Floats) -> Floats:
         return vectors - self._solve_scaled(self._times(vectors))
+
+
+def _dot(first: Floats, second: Floats) -> Floats:
+    """Each replicate's inner product."""
+    return np.asarray(np.einsum("cr,cr->r", first, second))

@@ -1,29 +1,14 @@
-"""The compiled loops. Each releases the interpreter's lock, and runs along the replicates, the last axis."""
+"""The solver's compiled loops. Each releases the interpreter's lock, and runs along the replicates, the last axis."""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (numba multiplies with its BLAS, which must be loaded before threads are limited)
 from numba import njit
-from numpy.typing import NDArray
 
-from claimlayer.arrays import Floats, Ints
+from claimlayer.arrays import Floats
 
-CACHED_NUMBERS = 8192
-
-
-@njit(nogil=True, cache=True, fastmath={"contract"})
-def scatter(starts: Ints, slots: Ints, values: Floats, places: Ints, weights: NDArray[np.uint8], out: Floats) -> None:
-    """out[places[slots[k]], r] += values[k] weights[i, r], for k from starts[i] up to starts[i + 1]."""
-    n_claims, n_replicates = weights.shape
-    weight = np.empty(n_replicates)
-    for claim in range(n_claims):
-        for replicate in range(n_replicates):
-            weight[replicate] = weights[claim, replicate]
-        for entry in range(starts[claim], starts[claim + 1]):
-            total, value = out[places[slots[entry]]], values[entry]
-            for replicate in range(n_replicates):
-                total[replicate] += value * weight[replicate]
+CACHED_NUMBERS = 8192  # this many doubles, with their scales, stay in a core's own cache
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
@@ -56,26 +41,12 @@ def exp_by_replicate(values: Floats, scale: Floats) -> None:
 
 @njit(nogil=True, cache=True)
 def fitted_moments(matrix: Floats, offset: Floats, beta: Floats) -> Floats:
-    """X'(offset x exp(X beta)), in runs of records that stay in the processor's cache."""
+    """X'(offset x exp(X beta)), as columns x replicates, in runs of rows that stay in the processor's cache."""
     moments = np.zeros(beta.shape)
     length = max(16, CACHED_NUMBERS // beta.shape[1])
     for start in range(0, len(matrix), length):
-        own = matrix[start : start + length]
-        mean = np.dot(own, beta)
+        rows = matrix[start : start + length]
+        mean = np.dot(rows, beta)
         scaled_exp(mean.ravel(), offset[start : start + length].ravel())
-        moments += np.dot(own.T, mean)
+        moments += np.dot(rows.T, mean)
     return moments
-
-
-@njit(nogil=True, cache=True, fastmath={"contract"})
-def grow(amount: Floats, link: Floats, group: Ints, out: Floats) -> None:
-    """amount[c, v, r] *= link[c, r], and the increase is added to out[group[c], v, r]."""
-    n_cells, n_views, n_replicates = amount.shape
-    for cell in range(n_cells):
-        own = link[cell]
-        for view in range(n_views):
-            held, total = amount[cell, view], out[group[cell], view]
-            for replicate in range(n_replicates):
-                step = held[replicate] * (own[replicate] - 1)
-                total[replicate] += step
-                held[replicate] += step

@@ -1,7 +1,7 @@
-"""A scikit-learn regressor in place of a layer's GLM.
+"""A scikit-learn regressor in the solver's place.
 
-It learns each record's rate, weighted by its offset, which for a Poisson loss is the same problem. Its predictions
-are then scaled so that each kind's fitted total is the observed one.
+It learns each row's rate, weighted by its offset, which for a Poisson loss is the same problem. Its predictions are
+then scaled so that each kind's fitted total is the observed one.
 """
 
 from __future__ import annotations
@@ -15,80 +15,88 @@ from threadpoolctl import ThreadpoolController
 
 from claimlayer.arrays import Floats, Mask, dense, ratio
 from claimlayer.errors import SettingError
-from claimlayer.glm.solver import Solution, pool
-from claimlayer.layers.columns import Records
+from claimlayer.glm.solver import Observations, Solution, pool
+
+# Few and shallow trees, as a late fit has little data and every replicate is refitted.
+_BOOSTING = {"loss": "poisson", "max_iter": 40, "learning_rate": 0.15, "max_depth": 2, "early_stopping": False}
+_LEAVES, _LARGEST_LEAF = 20, 100  # a leaf holds at least a twentieth of the rows, or a hundred
 
 
 @dataclass(frozen=True)
-class Learned(Solution):
-    models: tuple[tuple[int, int, Mask, Any, float], ...] = ()  # kind, replicate, columns, regressor and scaling
+class _Regression:
+    """One kind's regressor in one replicate, the columns that it takes, and the scaling of its predictions."""
 
-    def predict(self, records: Records) -> Floats:
-        rate = self.pooled[records.kind]
+    kind: int
+    replicate: int
+    columns: Mask
+    regressor: Any
+    scaling: float
+
+
+@dataclass(frozen=True)
+class LearnedSolution(Solution):
+    """A kind that has no regression, as it has too little data or no covariate that varies, keeps its pooled rate."""
+
+    regressions: tuple[_Regression, ...] = ()
+
+    def predict(self, rows: Observations) -> Floats:
+        rate = self.pooled[rows.kind]
         with _one_thread():
-            for kind, replicate, columns, model, scaling in self.models:
-                own = records.kinds[kind]
-                if own.stop > own.start:
-                    rate[own, replicate] = scaling * np.maximum(
-                        model.predict(dense(records.matrix[own])[:, columns]), 0.0
-                    )
+            for regression in self.regressions:
+                place = rows.of_kind[regression.kind]
+                if place.stop > place.start:
+                    predicted = regression.regressor.predict(dense(rows.matrix[place])[:, regression.columns])
+                    rate[place, regression.replicate] = regression.scaling * np.maximum(predicted, 0.0)
         return rate
 
 
-def learn(learner: Any, records: Records, target: Floats, offset: Floats) -> Learned:
-    """Records with a negative sum cannot be learnt from, but they count in the scaling."""
-    solution, target, offset = pool(records, target, offset)
-    models = []
+def learn(learner: Any, rows: Observations, target: Floats, offset: Floats) -> LearnedSolution:
+    """Fit `learner`, which is "boosting" or a regressor, to each kind in each replicate."""
+    solution, target, offset = pool(rows, target, offset)
+    regressions = []
     with _one_thread():
-        for kind, own in enumerate(records.kinds):
-            matrix = dense(records.matrix[own])
-            columns = np.count_nonzero(matrix != matrix[:1], axis=0) > 0
-            columns[records.n_shared :] = False
-            matrix = matrix[:, columns]
-            for replicate, (after, before) in enumerate(zip(target[own].T, offset[own].T, strict=True)):
-                usable = (before > 0) & (after >= 0)
-                if usable.sum() > 1 and after[usable].any() and columns.any():
-                    model = _fitted(
-                        learner, matrix[usable], after[usable] / before[usable], before[usable] / before[usable].mean()
-                    )
-                    models.append(
-                        (
-                            kind,
-                            replicate,
-                            columns,
-                            model,
-                            float(ratio(after.sum(), before @ np.maximum(model.predict(matrix), 0.0))),
-                        )
-                    )
-    return Learned(**vars(solution), models=tuple(models))
+        for kind, place in enumerate(rows.of_kind):
+            matrix = dense(rows.matrix[place])
+            varies = np.count_nonzero(matrix != matrix[:1], axis=0) > 0
+            varies[rows.n_shared :] = False
+            if not varies.any():
+                continue
+            for replicate in range(target.shape[1]):
+                fit = _fit_and_scale(learner, matrix[:, varies], target[place, replicate], offset[place, replicate])
+                if fit:
+                    regressions.append(_Regression(kind, replicate, varies, *fit))
+    return LearnedSolution(**vars(solution), regressions=tuple(regressions))
 
 
-def _fitted(learner: Any, matrix: Floats, rate: Floats, weight: Floats) -> Any:
-    from sklearn.base import clone
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    if isinstance(learner, str):
-        # A record may be a cell of many claims, so with few records each may be a leaf.
-        leaf = int(np.clip(len(rate) // 20, 1, 100))
-        model = HistGradientBoostingRegressor(
-            loss="poisson",
-            max_iter=40,
-            learning_rate=0.15,
-            max_depth=2,
-            min_samples_leaf=leaf,
-            early_stopping=False,
-            random_state=0,
-        )
-    else:
-        model = clone(learner)
-        if model.get_params().get("random_state", 0) is None:
-            model.set_params(random_state=0)
+def _fit_and_scale(learner: Any, matrix: Floats, target: Floats, offset: Floats) -> tuple[Any, float] | None:
+    """The regressor and its scaling. Rows with a negative sum cannot be learnt from, but they count in the scaling."""
+    is_usable = (offset > 0) & (target >= 0)
+    if is_usable.sum() < 2 or not target[is_usable].any():
+        return None
+    rate, weight = target[is_usable] / offset[is_usable], offset[is_usable] / offset[is_usable].mean()
+    regressor = _unfitted(learner, len(rate))
     try:
-        return model.fit(matrix, rate, sample_weight=weight)
+        regressor = regressor.fit(matrix[is_usable], rate, sample_weight=weight)
     except (TypeError, ValueError) as error:
         raise SettingError(
             f"model.learner cannot be fitted with sample weights on {len(rate):,} records: {error}"
         ) from None
+    return regressor, float(ratio(target.sum(), offset @ np.maximum(regressor.predict(matrix), 0.0)))
+
+
+def _unfitted(learner: Any, n_rows: int) -> Any:
+    """A fresh regressor with a fixed seed, so that a rerun gives the same figures."""
+    from sklearn.base import clone
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    if isinstance(learner, str):
+        # A row may be the sum of many observations, so with few rows each may be a leaf.
+        leaf = int(np.clip(n_rows // _LEAVES, 1, _LARGEST_LEAF))
+        return HistGradientBoostingRegressor(**_BOOSTING, min_samples_leaf=leaf, random_state=0)
+    regressor = clone(learner)
+    if regressor.get_params().get("random_state", 0) is None:
+        regressor.set_params(random_state=0)
+    return regressor
 
 
 @cache

@@ -1,28 +1,39 @@
-"""What each claim did in each layer, beside what the fitted layer expected of it."""
+"""What each claim did in each layer, beside what the fitted layer expected of it.
+
+The fit needs only sums, but standard errors, process error and diagnostics need each claim's own error.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints
 from claimlayer.book.segment import ClaimBlock
-from claimlayer.layers.columns import POLICY
-from claimlayer.layers.layered import Layered
+from claimlayer.layers.columns import DEVELOPED, POLICY
+
+if TYPE_CHECKING:
+    from claimlayer.layers.layered import Layered
 
 
 @dataclass(frozen=True)
-class Residuals:
-    """Steps of one kind and origin. `place` is the step's record in the table `fit`; `count` is how many are alike."""
+class ClaimResiduals:
+    """Some steps of one kind and origin. Each array has a value for each step.
+
+    block, claim: whose step it is. The policies that never had a claim have no block, and are taken in groups.
+    record: its record's place, when every layer's records are put end to end.
+    count: how many steps it stands for, which is 1 except for a group of policies.
+    """
 
     origin: int
     kind: int
-    block: ClaimBlock | None  # None for policies that never had a claim
+    block: ClaimBlock | None
     claim: Ints
     layer: Ints
-    place: Ints
+    record: Ints
     offset: Floats
     target: Floats
     expected: Floats
@@ -32,39 +43,35 @@ class Residuals:
     def error(self) -> Floats:
         return self.target - self.expected
 
+    @property
+    def losses_before(self) -> Floats:
+        """The offset of a claim with losses, and 0 from zero, where the offset is a count."""
+        return self.offset if self.kind == DEVELOPED else np.zeros(len(self.offset))
 
-def fitted_rates(model: Layered) -> Floats:
-    """The point estimate's rate for each key of the table `fit`."""
-    rates = [layer.fitted_rates(fit)[:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
-    return np.concatenate([np.zeros(0), *rates])
 
-
-def residuals(model: Layered) -> Iterator[Residuals]:
-    cells, rates = model.cells, fitted_rates(model)
-    keys = cells.tally.keys["fit"]
+def claim_residuals(model: Layered) -> Iterator[ClaimResiduals]:
+    """Yield every step that the point estimate was fitted on, a block and a kind at a time."""
+    cells = model.cells
+    by_layer = [layer.fitted_rates(fit)[:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
+    rates = np.concatenate([np.zeros(0), *by_layer])
     for block in model.segment.blocks or ():
         for steps in cells.steps(block):
-            claim, layer = np.nonzero(steps.present)
-            if len(claim):
-                distinct, own = np.unique(steps.record, return_inverse=True)
-                places = np.searchsorted(keys, cells.fit_key(np.arange(steps.present.shape[1])[:, None], distinct))
-                place, offset = places[layer, own[claim]], steps.offset[steps.present]
-                yield Residuals(
-                    block.origin,
-                    steps.kind,
-                    block,
-                    claim,
-                    layer,
-                    place,
-                    offset,
-                    steps.target[steps.present],
-                    offset * rates[place],
-                )
-    if policies := model.rows.policies:
-        for origin in np.unique(policies.origin):
+            claim, layer = np.nonzero(steps.is_present)
+            if not len(claim):
+                continue
+            # Many claims share a row, so each distinct one is looked up only once in each layer.
+            rows, row_of_claim = np.unique(steps.row, return_inverse=True)
+            places = cells.record_places(np.arange(steps.is_present.shape[1])[:, None], steps.kind, rows)
+            record = places[layer, row_of_claim[claim]]
+            offset, target = steps.offset[steps.is_present], steps.target[steps.is_present]
+            yield ClaimResiduals(
+                block.origin, steps.kind, block, claim, layer, record, offset, target, offset * rates[record]
+            )
+    if policies := cells.rows.policies:
+        for origin in np.unique(policies.origin).tolist():
             group, layer = np.nonzero((policies.origin == origin)[:, None] & cells.usable[origin])
-            place = np.searchsorted(keys, cells.fit_key(layer, POLICY * model.rows.count + policies.row[group]))
-            one = np.ones(len(group))
-            yield Residuals(
-                int(origin), POLICY, None, group, layer, place, one, 0 * one, rates[place], policies.count[group]
+            record = cells.record_places(layer, POLICY, policies.row[group])
+            offset, target = np.ones(len(group)), np.zeros(len(group))
+            yield ClaimResiduals(
+                origin, POLICY, None, group, layer, record, offset, target, rates[record], policies.count[group]
             )

@@ -1,106 +1,120 @@
-"""The records of a layer's GLM: a covariate row, and one of three kinds.
+"""The columns of a layer's GLM: the formula's design, and an indicator for each kind that develops from zero.
 
-DEVELOPED claims have losses to date, which are their offset. NIL claims are reported with nothing to date, and
-POLICY records have no reported claim; each of these has an offset of 1 and its own indicator, X0 or P0.
-Record `kind x rows + row` stands for all the claims or policies of that kind and row.
+With a formula `credit` and both kinds in use, the three kinds of record have these columns:
+
+                Intercept  credit   X0  X0:credit   P0  P0:credit
+    DEVELOPED       1        x       0      0        0      0
+    NIL             1        x       1      x        0      0
+    POLICY          1        x       0      0        1      x
+
+X0:credit and P0:credit are there only under `model.interactions`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from claimlayer.arrays import Floats, Ints, Mask, Matrix
+from claimlayer.arrays import Floats, Ints
 from claimlayer.book.levels import as_levels, distinct_rows
 from claimlayer.glm.encoding import Design, Term
+from claimlayer.glm.solver import Observations
 
-DEVELOPED, NIL, POLICY = 0, 1, 2
-_MANY_COLUMNS = 40
+DEVELOPED, NIL, POLICY = KINDS = (0, 1, 2)
+FROM_ZERO_KINDS = (NIL, POLICY)
 INDICATORS = {NIL: "X0", POLICY: "P0"}
 KIND_NAMES = ("claims with losses", "reported claims with nothing to date", "claim-free policies")
 
+_DEFAULT_RATES = np.array([1.0, 0.0, 0.0])  # with nothing to learn from, no kind develops
+_MANY_COLUMNS, _MOSTLY_ZEROS = 40, 0.25  # past the first, a design with a smaller share filled is kept sparse
+_CONSTANT = 1e-12  # a column whose spread is below this share of its mean is not scaled
+
+CovariatesByKind: TypeAlias = Mapping[int, Sequence[str]]
+
+
+class LayerRecords(NamedTuple):
+    """Some records, in order of kind: each one's kind, and its place among the covariate rows."""
+
+    kind: Ints
+    row: Ints
+
+    @classmethod
+    def of_kind(cls, kind: int, row: Ints) -> LayerRecords:
+        return cls(np.full(len(row), kind), row)
+
 
 @dataclass(frozen=True)
-class Records:
-    """Some records, in order of kind.
+class _Partition:
+    """A term's levels as groups of records: each row's group, among the records of one kind or of all."""
 
-    matrix: records x columns, with numeric covariates centred and scaled.
-    groups: groups x records. A group is a kind, or a level of a categorical term.
-    from_zero: the groups wholly of NIL or of POLICY records, for which a rate of zero is an estimate.
-    """
-
-    matrix: Matrix
-    kind: Ints
-    groups: sparse.csr_array
-    from_zero: Mask
-    n_shared: int  # the design's own columns, which come first
-
-    @cached_property
-    def used_columns(self) -> Mask:
-        return np.asarray(abs(self.matrix).sum(axis=0) > 0)
-
-    @cached_property
-    def kinds(self) -> list[slice]:
-        edges = np.searchsorted(self.kind, range(4))
-        return [slice(edges[kind], edges[kind + 1]) for kind in range(3)]
-
-    @cached_property
-    def members(self) -> sparse.csr_array:
-        return self.groups.T.tocsr()
+    kind: int | None
+    group_of_row: Ints
 
 
 class Columns:
-    """The columns of a layer: the design's, then each indicator followed by its interactions."""
+    """The columns of a layer, and the groups of records whose sums the solver checks.
+
+    names: the design's columns, then each indicator followed by its interactions.
+    start: by kind, where its own columns begin.
+    repeated: by kind, the design's columns that its own ones repeat.
+    group_names: the three kinds, and then levels, as a warning would name them.
+    group_keys: the same made distinct, by which a saved model knows them.
+    """
 
     def __init__(
-        self,
-        design: Design,
-        rows: pl.DataFrame,
-        interacted: Mapping[int, Sequence[str]],
-        grouped: Mapping[int, Sequence[str]] | None = None,
+        self, design: Design, rows: pl.DataFrame, interacted: CovariatesByKind, grouped: CovariatesByKind | None = None
     ) -> None:
         """`interacted` has an entry for each from-zero kind in use, naming the covariates of its interactions.
 
         `grouped` names those whose levels are judged apart for that kind, if they are not the same.
         """
-        self.design, self.interacted, self.grouped = design, interacted, grouped or interacted
-        self.n_rows = len(design.matrix)
-        self.shared = {DEVELOPED: list(range(len(design.names)))} | {
-            kind: [0, *design.columns_within(covariates)] for kind, covariates in interacted.items()
-        }
+        self.design = design
+        self.interacted = interacted
+        self.grouped = grouped or interacted
+
         self.names = list(design.names)
         self.start = {DEVELOPED: 0}
-        for kind in interacted:
+        self.repeated = {DEVELOPED: list(range(len(design.names)))}
+        for kind, covariates in interacted.items():
+            indicator, interacting = INDICATORS[kind], design.columns_within(covariates)
             self.start[kind] = len(self.names)
-            self.names += [INDICATORS[kind], *(f"{INDICATORS[kind]}:{design.names[c]}" for c in self.shared[kind][1:])]
-        is_indicator = ((design.matrix == 0) | (design.matrix == 1)).all(axis=0)
-        self.centre = np.where(is_indicator, 0.0, design.matrix.mean(axis=0))
-        spread = design.matrix.std(axis=0)
-        self.spread = np.where(is_indicator | (spread <= 1e-12 * np.abs(self.centre)), 1.0, spread)
-        self._is_sparse = len(self.names) > _MANY_COLUMNS and (design.matrix != 0).mean() < 0.25
-        self._group_levels(rows, self.grouped)
+            self.repeated[kind] = [0, *interacting]
+            self.names += [indicator, *(f"{indicator}:{design.names[column]}" for column in interacting)]
 
-    def _group_levels(self, rows: pl.DataFrame, interacted: Mapping[int, Sequence[str]]) -> None:
+        # Numbers are centred and scaled, so that Newton's method starts well. Columns of 0 and 1 stay sparse.
+        is_binary = ((design.matrix == 0) | (design.matrix == 1)).all(axis=0)
+        self._centre = np.where(is_binary, 0.0, design.matrix.mean(axis=0))
+        spread = design.matrix.std(axis=0)
+        self._spread = np.where(is_binary | (spread <= _CONSTANT * np.abs(self._centre)), 1.0, spread)
+        self._is_sparse = len(self.names) > _MANY_COLUMNS and (design.matrix != 0).mean() < _MOSTLY_ZEROS
+
         self.group_names = list(KIND_NAMES)
-        self.group_keys = list(KIND_NAMES)  # the names made distinct, by which a saved model knows its groups
-        from_zero = [False, True, True]
-        self._partitions: list[tuple[int | None, Ints]] = []
-        for term in self.design.terms:
-            if found := self._levels_of(term, rows):
-                level, names = found
-                kinds = [kind for kind, covariates in interacted.items() if set(term.covariates) <= set(covariates)]
-                for kind in [None, *kinds, *([DEVELOPED] if kinds and len(kinds) == len(interacted) else [])]:
-                    self._partitions.append((kind, level + len(self.group_names)))
-                    self.group_names += [f"{INDICATORS[kind]}:{name}" if kind else name for name in names]
-                    prefix = "with losses: " if kind == DEVELOPED else ""
-                    self.group_keys += [prefix + name for name in self.group_names[len(self.group_keys) :]]
-                    from_zero += [bool(kind)] * len(names)
-        self.from_zero = np.array(from_zero)
+        self.group_keys = list(KIND_NAMES)
+        self._may_be_zero = [kind in FROM_ZERO_KINDS for kind in KINDS]
+        self._partitions: list[_Partition] = []
+        for term in design.terms:
+            self._add_groups(term, rows)
+
+    def _add_groups(self, term: Term, rows: pl.DataFrame) -> None:
+        """A level is a group over all records, and another within each kind that has its own coefficient for it."""
+        levels = self._levels_of(term, rows)
+        if levels is None:
+            return
+        level_of_row, names = levels
+        kinds: list[int | None] = [kind for kind, covariates in self.grouped.items() if term.uses_only(covariates)]
+        if kinds and len(kinds) == len(self.grouped):  # then the shared coefficient is the developed claims' alone
+            kinds.append(DEVELOPED)
+        for kind in [None, *kinds]:
+            self._partitions.append(_Partition(kind, level_of_row + len(self.group_names)))
+            labels = [f"{INDICATORS[kind]}:{name}" for name in names] if kind in INDICATORS else names
+            self.group_names += labels
+            self.group_keys += [f"with losses: {name}" for name in names] if kind == DEVELOPED else labels
+            self._may_be_zero += [kind in FROM_ZERO_KINDS] * len(names)
 
     def _levels_of(self, term: Term, rows: pl.DataFrame) -> tuple[Ints, list[str]] | None:
         """Each row's level and the levels' names, for a categorical term or a column of zeros and ones."""
@@ -112,33 +126,43 @@ class Columns:
             return values[:, 0].astype(int), [f"{term.label} = 0", f"{term.label} = 1"]
         return None
 
-    def records(self, record: Ints) -> Records:
-        """`record` must be in order of kind."""
-        kind, row = np.divmod(record, self.n_rows)
-        scaled = (self.design.matrix[row] - self.centre) / self.spread
-        matrix = np.zeros((len(record), len(self.names)))
-        for each, columns in self.shared.items():
-            own = slice(None) if each == DEVELOPED else kind == each
-            matrix[own, self.start[each] : self.start[each] + len(columns)] = scaled[own][:, columns]
-        group, member = [kind], [np.arange(len(record))]
-        for only, level in self._partitions:
-            member.append(member[0] if only is None else np.flatnonzero(kind == only))
-            group.append(level[row[member[-1]]])
-        places = np.concatenate(group), np.concatenate(member)
-        groups = sparse.csr_array((np.ones(len(places[0])), places), shape=(len(self.group_names), len(record)))
-        return Records(
+    def columns_of(self, kind: int) -> slice:
+        """A kind's own columns: its intercept or indicator, and then its covariates'."""
+        return slice(self.start[kind], self.start[kind] + len(self.repeated[kind]))
+
+    def observations(self, records: LayerRecords) -> Observations:
+        """Some records as the solver takes them."""
+        scaled = (self.design.matrix[records.row] - self._centre) / self._spread
+        matrix = np.zeros((len(records.row), len(self.names)))
+        matrix[:, self.columns_of(DEVELOPED)] = scaled
+        for kind in self.interacted:
+            is_of_kind = records.kind == kind
+            matrix[is_of_kind, self.columns_of(kind)] = scaled[is_of_kind][:, self.repeated[kind]]
+        return Observations(
             sparse.csr_array(matrix) if self._is_sparse else matrix,
-            kind,
-            groups,
-            self.from_zero,
-            len(self.design.names),
+            records.kind,
+            _DEFAULT_RATES,
+            self._groups(records),
+            np.array(self._may_be_zero),
+            n_shared=len(self.design.names),
         )
+
+    def _groups(self, records: LayerRecords) -> sparse.csr_array:
+        """Groups x records, 1 for a member."""
+        everyone = np.arange(len(records.row))
+        groups, members = [records.kind], [everyone]
+        for partition in self._partitions:
+            chosen = everyone if partition.kind is None else np.flatnonzero(records.kind == partition.kind)
+            groups.append(partition.group_of_row[records.row[chosen]])
+            members.append(chosen)
+        places = np.concatenate(groups), np.concatenate(members)
+        return sparse.csr_array((np.ones(len(places[0])), places), shape=(len(self.group_names), len(everyone)))
 
     def unscaling(self) -> Floats:
         """The matrix that turns coefficients of the scaled columns into those of the user's."""
         matrix = np.zeros((len(self.names), len(self.names)))
-        for kind, columns in self.shared.items():
-            own = self.start[kind] + np.arange(len(columns))
-            matrix[own, own] = 1 / self.spread[columns]
-            matrix[own[0], own] -= self.centre[columns] / self.spread[columns]
+        for kind, repeated in self.repeated.items():
+            columns = self.start[kind] + np.arange(len(repeated))
+            matrix[columns, columns] = 1 / self._spread[repeated]
+            matrix[columns[0], columns] -= self._centre[repeated] / self._spread[repeated]
         return matrix

@@ -12,25 +12,32 @@ from claimlayer.arrays import Floats, Ints
 from claimlayer.book.levels import distinct_rows
 from claimlayer.book.segment import Exposure, Segment
 
-_MONTHS = "\0months"
+_MONTHS = "\0months"  # from the last origin back to the row's; no user's column can have this name
 
 
 @dataclass(frozen=True)
-class Policies:
-    """Policies that have no reported claim, by origin and row. A claim is taken to use up one policy."""
+class ClaimFreePolicies:
+    """The policies that have no reported claim, in groups of one origin and row. A claim uses up one policy.
+
+    origin, row, count: of each group. A count is negative if the group has more claims than policies.
+    policy_row: for each row, that of the policy behind a claim with it: the same, with claim covariates neutralised.
+    covariates: those of the formula that the policy table has.
+    """
 
     origin: Ints
     row: Ints
     count: Floats
-    row_of: Ints  # for each row, that of the policy behind it
+    policy_row: Ints
     covariates: list[str]
 
 
 @dataclass(frozen=True)
-class Rows:
+class CovariateRows:
+    """`frame` holds the distinct rows, and `of_claim` each claim's place among them."""
+
     frame: pl.DataFrame
     of_claim: Ints
-    policies: Policies | None = None
+    policies: ClaimFreePolicies | None = None
 
     @property
     def count(self) -> int:
@@ -38,46 +45,54 @@ class Rows:
 
     @property
     def years(self) -> Floats:
-        """From the last origin back to each row's; zero unless rows are split by origin."""
+        """From the last origin back to each row's, so zero or less. All are zero unless rows are split by origin."""
         return np.asarray(self.frame[_MONTHS].to_numpy() / 12)
 
 
-def covariate_rows(segment: Segment, columns: Sequence[str], *, with_policies: bool, by_origin: bool) -> Rows:
-    exposure, grid = segment.exposure if with_policies else None, segment.grid
-    months = ((np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months * by_origin).astype(
-        np.int16
-    )
-    origin = segment.origin_of_claims
-    claims = segment.covariates.select(columns)
-    of_claim, frame = distinct_rows(pl.DataFrame([*claims, pl.Series(_MONTHS, months[origin])]))
-    if not exposure:
-        return Rows(frame, of_claim)
-
-    neutral, own = _neutral_values(claims, exposure), len(frame)
-    policies = pl.DataFrame([*exposure.covariates, pl.Series(_MONTHS, months[exposure.origin])])
-    place, frame = distinct_rows(
-        pl.concat([frame, *(rows.with_columns(neutral).select(frame.columns) for rows in (frame, policies))])
-    )
-    of_claim, of_policy, count = place[of_claim], place[2 * own :], len(frame)
-    row_of = np.arange(count, dtype=np.int32)
-    row_of[place[:own]] = place[own : 2 * own]
-    keys, group = np.unique(
-        np.concatenate([exposure.origin * count + of_policy, origin.astype(int) * count + row_of[of_claim]]),
-        return_inverse=True,
-    )
-    claim_free = np.bincount(group, np.concatenate([exposure.policies, -np.ones(len(origin))]))
-    shared = [name for name in columns if name in exposure.covariates.columns]
-    return Rows(frame, of_claim, Policies(keys // count, keys % count, claim_free, row_of, shared))
+def covariate_rows(segment: Segment, columns: Sequence[str], *, with_policies: bool, by_origin: bool) -> CovariateRows:
+    """Find the distinct rows of some covariates. `by_origin` splits them by origin too, for a trend in amounts."""
+    grid = segment.grid
+    months = np.zeros(grid.n_origins, np.int16)
+    if by_origin:
+        months[:] = (np.arange(grid.n_origins) + 1 - grid.n_origins) * grid.calendar.origin_months
+    covariates = segment.covariates.select(columns)
+    of_claim, frame = distinct_rows(pl.DataFrame([*covariates, pl.Series(_MONTHS, months[segment.origin_of_claims])]))
+    rows = CovariateRows(frame, of_claim)
+    if with_policies and segment.exposure:
+        return _with_policies(rows, segment, segment.exposure, covariates, months)
+    return rows
 
 
-def _neutral_values(claims: pl.DataFrame, exposure: Exposure) -> list[pl.Expr]:
-    """A policy has no claim covariates, so it gets the median of each, or the commonest level."""
-    return [
-        pl.lit(_neutral(values), values.dtype).alias(values.name)
-        for values in claims
-        if values.name not in exposure.covariates.columns
-    ]
+def _with_policies(
+    rows: CovariateRows, segment: Segment, exposure: Exposure, covariates: pl.DataFrame, months: Ints
+) -> CovariateRows:
+    """Add the rows of the policies, and count in each origin and row those that no reported claim has used up."""
+    neutral = _neutral_values(covariates, exposure)
+    behind_claims = rows.frame.with_columns(neutral)
+    in_table = pl.DataFrame([*exposure.covariates, pl.Series(_MONTHS, months[exposure.origin])]).with_columns(neutral)
+    place, frame = distinct_rows(pl.concat([rows.frame, behind_claims, in_table.select(rows.frame.columns)]))
+    claim_rows, rows_behind_claims, table_rows = np.split(place, [rows.count, 2 * rows.count])
+
+    of_claim = claim_rows[rows.of_claim]
+    policy_row = np.arange(len(frame), dtype=np.int32)
+    policy_row[claim_rows] = rows_behind_claims
+
+    # Each line of the table adds its policies to a group, and each claim takes one away.
+    shape = segment.grid.n_origins, len(frame)
+    origin = np.concatenate([exposure.origin, segment.origin_of_claims])
+    row = np.concatenate([table_rows, policy_row[of_claim]])
+    groups, group = np.unique(np.ravel_multi_index((origin, row), shape), return_inverse=True)
+    count = np.bincount(group, np.concatenate([exposure.policies, -np.ones(len(of_claim))]))
+    group_origin, group_row = np.unravel_index(groups, shape)
+    shared = [name for name in covariates.columns if name in exposure.covariates.columns]
+    return CovariateRows(frame, of_claim, ClaimFreePolicies(group_origin, group_row, count, policy_row, shared))
 
 
-def _neutral(values: pl.Series) -> object:
-    return values.mode().sort()[0] if isinstance(values.dtype, pl.Enum) else values.quantile(0.5, "lower")
+def _neutral_values(covariates: pl.DataFrame, exposure: Exposure) -> list[pl.Expr]:
+    """A policy has no claim covariates, so as in the paper it gets the median of each, or the commonest level."""
+    neutral = []
+    for values in covariates:
+        if values.name not in exposure.covariates.columns:
+            value = values.mode().sort()[0] if isinstance(values.dtype, pl.Enum) else values.quantile(0.5, "lower")
+            neutral.append(pl.lit(value, values.dtype).alias(values.name))
+    return neutral

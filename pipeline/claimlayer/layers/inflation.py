@@ -11,22 +11,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from claimlayer.arrays import Floats, ratio
-from claimlayer.book.weighted_sums import Totals
-from claimlayer.layers.columns import NIL, POLICY
+from claimlayer.layers.cells import Sums
+from claimlayer.layers.columns import FROM_ZERO_KINDS
 from claimlayer.layers.layer import Layer, LayerFit
 
-MAX_ROUNDS, LONGEST_STEP, LAST_STEP = 40, 0.2, 1e-10
+MAX_ROUNDS = 40
+LONGEST_STEP, LAST_STEP = 0.2, 1e-10
+UNSETTLED_STEP = 1e-6  # a replicate whose last step is longer than this has found no trend
 
 
-def trend_step(layers: Sequence[Layer], fits: Sequence[LayerFit], totals: Totals) -> Floats:
-    """Newton's step for each replicate's trend, with each layer's from-zero levels profiled out."""
-    score, information = np.zeros((2, totals.count))
-    for layer, fit in zip(layers, fits, strict=True):
-        expected = layer.expected(fit, totals)
-        for kind in (NIL, POLICY):
-            own = layer.records.kinds[kind]
-            mean, years = expected[own], layer.years[own, None]
+def trend_step(layers: Sequence[Layer], fits: Sequence[LayerFit], sums: Sums) -> Floats:
+    """Newton's step for each replicate's trend.
+
+    Years are centred within each layer and kind, since those have levels of their own, which move with the trend.
+    """
+    score, information = np.zeros((2, sums.n_replicates))
+    for layer, fit, layer_sums in zip(layers, fits, sums.layers, strict=True):
+        expected = layer.expected(fit, layer_sums)
+        for kind in FROM_ZERO_KINDS:
+            records = layer.observations.of_kind[kind]
+            mean, years = expected[records], layer.years[records, None]
             centred = years - ratio((mean * years).sum(axis=0), mean.sum(axis=0))
-            score += ((totals["fit", "target"][layer.part][own] - mean) * centred).sum(axis=0)
+            score += ((layer_sums.target[records] - mean) * centred).sum(axis=0)
             information += (np.abs(mean) * centred**2).sum(axis=0)
     return np.clip(ratio(score, information), -LONGEST_STEP, LONGEST_STEP)

@@ -1,4 +1,8 @@
-"""Unreported claims without a policy table: a chain ladder on projected ultimates, by report lag."""
+"""Unreported claims without a policy table: a chain ladder on projected ultimates, by report lag.
+
+A warehouse has no row for a claim that is not yet reported. But the reported claims' ultimates, summed by origin and by
+the lag at which they were reported, make a triangle, and its future cells are the ultimates of the claims to come.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import Segment
-from claimlayer.triangles.chain_ladder import develop, link_sums
+from claimlayer.triangles.ladder import develop, link_sums
 
 _MOST_GROWTH = 4.0  # a part origin's reported losses over those of all earlier origins together, at the same lag
 
@@ -40,7 +44,7 @@ class LateReports:
 
     @classmethod
     def of(cls, segment: Segment, usable: Mask, projected: Floats) -> LateReports:
-        """`projected` is lags x (ages + 1): the future increments of the reported claims."""
+        """Learn the timing from past increments and from `projected`, lags x (ages + 1), the future ones."""
         paid_out = projected.copy()
         for block in segment.blocks or ():
             losses = block.losses(segment.basis)

@@ -1,4 +1,12 @@
-"""One layer: its GLM, and the rates that it gives to the cells that have yet to reach its age."""
+"""One layer: its two GLMs, and the rates that they give to the cells that have yet to reach its age.
+
+The first GLM is the paper's. Its rate is a link for a claim with losses, and for a record at zero the amount that is
+expected to emerge.
+
+The second is for the records at zero alone. Its target is how many of them left zero in the step, and its offset how
+many there were, so its rate is the chance of leaving. A projected claim is part zero and part developed. Without this
+chance, the part that has developed would go on earning the from-zero amount in every later layer.
+"""
 
 from __future__ import annotations
 
@@ -8,133 +16,154 @@ from typing import Any
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.book.weighted_sums import Totals
 from claimlayer.glm.learners import learn
-from claimlayer.glm.solver import Prior, Solution, solve
-from claimlayer.layers.cells import Cells
-from claimlayer.layers.columns import DEVELOPED, NIL, POLICY, Columns
+from claimlayer.glm.solver import Prior, Rates, Solution, solve
+from claimlayer.layers.cells import Cells, LayerSums
+from claimlayer.layers.columns import DEVELOPED, FROM_ZERO_KINDS, KINDS, NIL, POLICY, Columns, LayerRecords
 
 
 @dataclass(frozen=True)
 class LayerFit:
-    """The amount that each record becomes, and the chance that a from-zero record leaves its kind."""
+    """A layer's fit in some replicates.
+
+    amounts: the paper's GLM.
+    leaving: the GLM for the chance of leaving zero; None if the layer has no record at zero.
+    trend: the log of the yearly growth, by origin, in what emerges from zero.
+    link: all of the layer's target over the losses before it, as a chain ladder on these records would have it.
+    new_share: the losses of newly reported claims, over the target.
+    new_nil_share: of newly reported claims, the share with nothing to date.
+    has_lost_trend: the replicates in which no trend could be fitted, so that there is none.
+    """
 
     amounts: Solution
     leaving: Solution | None
     trend: Floats
-    new_share: Floats  # of the layer's losses, that on newly reported claims
-    new_nil_share: Floats  # of newly reported claims, those with nothing to date
-    lost_trend: Mask | bool = False  # no trend could be fitted, so there is none
+    link: Floats
+    new_share: Floats
+    new_nil_share: Floats
+    has_lost_trend: Mask | bool = False
 
 
 @dataclass(frozen=True)
-class Rates:
-    """For the moving cells of each kind, cells x replicates."""
+class CellRates:
+    """By kind, as moving cells x replicates: the rate, the chance of leaving zero, and where the rate is pooled."""
 
-    amounts: list[Floats]
-    leaving: list[Floats]
-    stand_ins: list[Mask | None]
+    amounts: dict[int, Floats]
+    leaving: dict[int, Floats]
+    uses_pooled_rate: dict[int, Mask | None]
 
 
 class Layer:
-    """Layer `number` takes losses from age `number` to the next. `leave_columns` have every interaction."""
+    """Layer `number` takes losses from age `number` to the next. Its name is that of the later age, as in M24.
 
-    def __init__(self, number: int, cells: Cells, columns: Columns, leave_columns: Columns, learner: Any) -> None:
-        self.learner = learner
-        self.number, self.columns, self.leave_columns = number, columns, leave_columns
+    records, observations: what it is fitted on, by kind and row, and as the solver takes them.
+    years: from the last origin back to each of those records', for the trend. A link has none.
+    first_moving: by kind, the first of the holdings whose origin has yet to reach this layer. The later ones move too.
+    moving: by kind, those cells' records.
+    """
+
+    def __init__(self, number: int, cells: Cells, columns: Columns, leaving_columns: Columns, learner: Any) -> None:
+        self.number = number
         self.name = f"M{cells.segment.grid.ages[number + 1]}"
-        self.part, self.record = cells.layer_records("fit", number)
-        self.zero_part, zero_record = cells.layer_records("zero", number)
-        self.records, self._zero_records = columns.records(self.record), leave_columns.records(zero_record)
-        self._from_zero = slice(self.records.kinds[NIL].start, None)
-        self._row_years = cells.rows.years
-        self.years = self._row_years[self.record % cells.rows.count] * (self.records.kind != DEVELOPED)
+        self.columns = columns
+        self.leaving_columns = leaving_columns
+        self.learner = learner
+        self._years_of_row = cells.rows.years
 
-        population = cells.population
-        first_origin = np.searchsorted(-cells.segment.grid.reached, -(number + 1))
-        first = int(np.searchsorted(population.origin, first_origin))
-        self.first = [first, *(int(np.searchsorted(own, first)) for own in (population.nil, population.policies))]
-        moving = [
-            np.arange(first, len(population.row)),
-            population.nil[self.first[NIL] :],
-            population.policies[self.first[POLICY] :],
-        ]
-        wanted = [kind * cells.rows.count + population.row[own] for kind, own in enumerate(moving)]
-        self._targets = [_Targets(columns, own) for own in wanted]
-        self._leavers = [_Targets(leave_columns, own) for own in wanted[1:]]
+        self.records = cells.records(number)
+        self.observations = columns.observations(self.records)
+        self.years = self._years_of_row[self.records.row] * (self.records.kind != DEVELOPED)
+        self._from_zero = slice(self.observations.of_kind[NIL].start, None)
+        from_zero = LayerRecords(self.records.kind[self._from_zero], self.records.row[self._from_zero])
+        self._from_zero_observations = leaving_columns.observations(from_zero)
 
-    def fit(self, totals: Totals, trend: Floats, start: LayerFit | None) -> LayerFit:
-        target, offset = totals["fit", "target"][self.part], totals["fit", "offset"][self.part]
+        projected = cells.projected
+        first_origin = np.count_nonzero(cells.segment.grid.reached > number + 1)
+        first_cell = np.searchsorted(projected.origin, first_origin)
+        self.first_moving = {kind: int(np.searchsorted(projected.holding(kind), first_cell)) for kind in KINDS}
+        rows = {kind: projected.row[projected.holding(kind)[self.first_moving[kind] :]] for kind in KINDS}
+        self.moving = {kind: MovingRecords(columns, kind, rows[kind]) for kind in KINDS}
+        self._moving_from_zero = {kind: MovingRecords(leaving_columns, kind, rows[kind]) for kind in FROM_ZERO_KINDS}
+
+    def fit(self, sums: LayerSums, trend: Floats, start: LayerFit | None) -> LayerFit:
+        """Fit both GLMs in each replicate. `start` is a fit near which they lie, usually the point estimate."""
+        offset = _inflated(sums.offset, self.years, trend)
         if self.learner == "glm":
-            amounts = solve(
-                self.records, target, _inflated(offset, self.years, trend), start=start.amounts if start else None
-            )
+            amounts = solve(self.observations, sums.target, offset, start=start.amounts if start else None)
         else:
-            amounts = learn(self.learner, self.records, target, _inflated(offset, self.years, trend))
-        leaves, leaving = totals["zero", "leaves"][self.zero_part], None
-        if len(leaves):
-            leaving = solve(self._zero_records, leaves, offset[self._from_zero], start=start.leaving if start else None)
-        new_claims = leaves[self._zero_records.kinds[POLICY]].sum(axis=0)
-        new, new_nil = totals["layer", "new"][self.number], totals["layer", "new_nil"][self.number]
+            amounts = learn(self.learner, self.observations, sums.target, offset)
+
+        leaving = None
+        if len(sums.leavers):
+            at_zero = sums.offset[self._from_zero]
+            leaving = solve(self._from_zero_observations, sums.leavers, at_zero, start=start.leaving if start else None)
+
+        total_target = sums.target.sum(axis=0)
+        new_claims = sums.leavers[self._from_zero_observations.of_kind[POLICY]].sum(axis=0)
         return LayerFit(
-            amounts, leaving, trend, ratio(new, target.sum(axis=0)) if new.any() else new, ratio(new_nil, new_claims)
+            amounts,
+            leaving,
+            trend,
+            link=ratio(total_target, sums.offset[self.observations.of_kind[DEVELOPED]].sum(axis=0), 1.0),
+            new_share=ratio(sums.new_losses, total_target),
+            new_nil_share=ratio(sums.new_nil_claims, new_claims),
         )
 
-    def refit(self, totals: Totals, free: LayerFit, prior: Prior) -> LayerFit:
-        offset = _inflated(totals["fit", "offset"][self.part], self.years, free.trend)
+    def refit(self, sums: LayerSums, unshrunk: LayerFit, prior: Prior) -> LayerFit:
+        """Fit the amounts again, with their coefficients drawn toward a prior."""
+        offset = _inflated(sums.offset, self.years, unshrunk.trend)
         return replace(
-            free,
-            amounts=solve(self.records, totals["fit", "target"][self.part], offset, start=free.amounts, prior=prior),
+            unshrunk, amounts=solve(self.observations, sums.target, offset, start=unshrunk.amounts, prior=prior)
         )
 
     def fitted_rates(self, fit: LayerFit) -> Floats:
-        """Of the records that the layer was fitted on."""
-        return _inflated(fit.amounts.rates(self.records)[0], self.years, fit.trend)
+        """Records x replicates: the rates of the records that the layer was fitted on."""
+        return _inflated(fit.amounts.rates(self.observations).rate, self.years, fit.trend)
 
-    def expected(self, fit: LayerFit, totals: Totals) -> Floats:
-        return self.fitted_rates(fit) * totals["fit", "offset"][self.part]
+    def expected(self, fit: LayerFit, sums: LayerSums) -> Floats:
+        """Records x replicates: their fitted targets."""
+        return self.fitted_rates(fit) * sums.offset
 
-    def rates(self, fit: LayerFit) -> Rates:
-        amounts = [targets.rates(fit.amounts) for targets in self._targets]
-        leaving = [
-            np.minimum(leavers.rates(fit.leaving)[0], 1.0) if fit.leaving else np.zeros_like(amounts[kind][0])
-            for kind, leavers in enumerate(self._leavers, start=NIL)
-        ]
-        rates = [rate for rate, _ in amounts]
-        for kind in (NIL, POLICY):
-            rates[kind] = _inflated(
-                rates[kind], self._row_years[self.moving_records(kind) % len(self._row_years)], fit.trend
-            )
-        return Rates(rates, [np.zeros(0), *leaving], [stand_in for _, stand_in in amounts])
-
-    def moving_moments(self, kind: int, values: Floats) -> Floats:
-        """X' values, over the moving cells of a kind."""
-        own = self._targets[kind]
-        return np.asarray(
-            own.records.matrix.T @ (values if own.place is None else np.bincount(own.place, values[:, 0])[:, None])
-        )
-
-    def moving_records(self, kind: int) -> Ints:
-        return self._targets[kind].record
+    def rates(self, fit: LayerFit) -> CellRates:
+        """The rates of the cells that move through this layer."""
+        amounts, leaving, uses_pooled_rate = {}, {}, {}
+        for kind, moving in self.moving.items():
+            amounts[kind], uses_pooled_rate[kind] = moving.rates(fit.amounts)
+        for kind, moving in self._moving_from_zero.items():
+            amounts[kind] = _inflated(amounts[kind], self._years_of_row[moving.row], fit.trend)
+            if fit.leaving:
+                leaving[kind] = np.minimum(moving.rates(fit.leaving).rate, 1.0)  # a log link can pass 1
+            else:
+                leaving[kind] = np.zeros_like(amounts[kind])
+        return CellRates(amounts, leaving, uses_pooled_rate)
 
 
 def _inflated(values: Floats, years: Floats, trend: Floats) -> Floats:
+    """Bring records x replicates from the last origin's prices to those of each record's own."""
     return values * np.exp(np.outer(years, trend)) if trend.any() else values
 
 
-class _Targets:
-    """The records of some cells. Each distinct one is predicted once, unless most are distinct."""
+class MovingRecords:
+    """The records of some cells of one kind. Where many cells share a row, each distinct one is predicted only once."""
 
-    def __init__(self, columns: Columns, record: Ints) -> None:
-        self.record = record
-        distinct, place = np.unique(record, return_inverse=True)
-        self.place = place if 2 * len(distinct) < len(record) else None
-        self.records = columns.records(record if self.place is None else distinct)
+    def __init__(self, columns: Columns, kind: int, row: Ints) -> None:
+        self.row = row
+        distinct, place = np.unique(row, return_inverse=True)
+        self._place = place if 2 * len(distinct) < len(row) else None
+        self._observations = columns.observations(LayerRecords.of_kind(kind, row if self._place is None else distinct))
 
-    def rates(self, solution: Solution) -> tuple[Floats, Mask | None]:
-        if not len(self.record):
-            return np.zeros((0, len(solution.failed))), None
-        rate, stand_in = solution.rates(self.records)
-        if self.place is None:
-            return rate, stand_in
-        return rate[self.place], None if stand_in is None else stand_in[self.place]
+    def rates(self, solution: Solution) -> Rates:
+        """Cells x replicates."""
+        if not len(self.row):
+            return Rates(np.zeros((0, len(solution.has_failed))), None)
+        rates = solution.rates(self._observations)
+        if self._place is None:
+            return rates
+        uses_pooled_rate = None if rates.uses_pooled_rate is None else rates.uses_pooled_rate[self._place]
+        return Rates(rates.rate[self._place], uses_pooled_rate)
+
+    def moments(self, values: Floats) -> Floats:
+        """X' values, for values that are cells x 1."""
+        if self._place is not None:
+            values = np.bincount(self._place, values[:, 0])[:, None]
+        return np.asarray(self._observations.matrix.T @ values)

@@ -1,58 +1,140 @@
-"""The layered model of one segment: every layer fitted and every cell projected, for any weights."""
+"""The layered model of one segment: every layer fitted and every cell projected, for any weights.
+
+The package's docstring has the equation and the glossary. A fit takes four steps:
+
+1. Sum the claims into records and cells (`CollapsedClaims`).
+2. Give each layer its columns (`CollapsedClaims.layers`).
+3. Fit the layers on those sums (`Fitter.fit`).
+4. Roll the cells through them, and add the claims that are not yet reported (`Layered._project`).
+
+A replicate repeats the sums and the last two steps under other weights (`Layered.resample`).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.arrays import Floats, Ints, Mask, sum_by
 from claimlayer.book.levels import REPORT_LAG
+from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighting import Ones, Weights
+from claimlayer.book.weighting import UnitWeights, Weights
+from claimlayer.claim_method import CLAIM_MODEL_KEYS, ClaimMethod
 from claimlayer.errors import SettingError, listing
 from claimlayer.glm.encoding import Encoding
-from claimlayer.layers.cells import Cells, State
+from claimlayer.layers.cells import Cells, Holdings
 from claimlayer.layers.columns import NIL, POLICY, Columns
 from claimlayer.layers.covariate_rows import covariate_rows
 from claimlayer.layers.fitter import Fitter
+from claimlayer.layers.inference import Inference
 from claimlayer.layers.late_reports import LateReports
 from claimlayer.layers.layer import Layer, LayerFit
-from claimlayer.layers.roll import add_tail, advance, stood_in, sum_by
+from claimlayer.layers.roll import PooledCells, Rolled, as_views, roll
+from claimlayer.layers.saved import save_layers, score_layers
+from claimlayer.method import EXPOSURE, keys_of
 from claimlayer.periods import Grid
 from claimlayer.study.model_section import ModelSection
-from claimlayer.triangles.chain_ladder import usable_pairs
+from claimlayer.triangles.ladder import usable_pairs
 from claimlayer.triangles.tail import tail_factors
-from claimlayer.triangles.triangle import Projection, Triangle
+from claimlayer.triangles.triangle import Projection, Refit, Triangle
 
 REPORTED_LATER = "reported later in its origin"  # a covariate of the fit for a part origin
 
 
-class Layered:
+class CollapsedClaims:
+    """A segment's claims as cells, with each formula's design on their rows. Fits with fewer covariates share it."""
+
     def __init__(self, segment: Segment, model: ModelSection) -> None:
-        self.segment, self.model, self.triangle = segment, model, Triangle(segment)
         _check_layer_names(model, segment.grid)
+        self.model = model
+        self.triangle = Triangle(segment)
         is_proportional = model.ibnr == "proportional"
-        policy_covariates = segment.exposure.covariates if segment.exposure and not is_proportional else None
-        self.encodings = {text: Encoding.learn(text, segment.covariates, policy_covariates) for text in model.formulas}
-        self.rows = covariate_rows(
+        of_policies = segment.exposure.covariates if segment.exposure and not is_proportional else None
+        self.encodings = {
+            formula: Encoding.learn(formula, segment.covariates, of_policies) for formula in model.formulas
+        }
+        rows = covariate_rows(
             segment, model.modelled, with_policies=not is_proportional, by_origin=bool(model.inflation)
         )
-        self.cells = Cells(segment, self.rows, usable_pairs(self.triangle, model), proportional=is_proportional)
-        self._designs = {text: own.design(self.rows.frame, self.rows.count) for text, own in self.encodings.items()}
-        self.totals, self.state = self.cells.totals(Ones())
-        self.layers = self._layers(model.modelled)
-        self.fitter, self.tuning = Fitter(self.layers, model.inflation), None
+        self.cells = Cells(segment, rows, usable_pairs(self.triangle, model), is_proportional=is_proportional)
+        self._designs = {
+            formula: encoding.design(rows.frame, rows.count) for formula, encoding in self.encodings.items()
+        }
+        self.sums = self.cells.sums(UnitWeights())
+
+    def layers(self, covariates: Collection[str]) -> list[Layer]:
+        """Each layer with the columns of its formula, less the terms that use any other than these covariates."""
+        model, cells = self.model, self.cells
+        available: dict[int, list[str]] = {}  # by from-zero kind in use, the covariates that its records have
+        if cells.has_nil_claims:
+            available[NIL] = model.modelled
+        if cells.rows.policies:
+            available[POLICY] = cells.rows.policies.covariates
+        asked = model.modelled if model.interactions is True else model.interactions or ()
+        interacted = {kind: [name for name in names if name in asked] for kind, names in available.items()}
+
+        # The GLM for leaving zero has no developed claims, so the shared columns are the nil claims' own, and policies
+        # always get theirs. Where nil claims' amounts are a level's own, so is their chance of leaving, even if none.
+        leaving_interacted, leaving_grouped = dict(available), dict(available)
+        if NIL in available:
+            leaving_interacted[NIL], leaving_grouped[NIL] = [], interacted[NIL]
+
+        columns = {}
+        for formula, whole_design in self._designs.items():
+            design, frame = whole_design.within(covariates), cells.rows.frame
+            columns[formula] = (
+                Columns(design, frame, interacted),
+                Columns(design, frame, leaving_interacted, leaving_grouped),
+            )
+        return [
+            Layer(number, cells, *columns[model.formula_of(age)], model.learner)
+            for number, age in enumerate(cells.segment.grid.ages[1:])
+        ]
+
+
+class Layered(ClaimMethod):
+    """Guszcza and Lommele's model, fitted. `fits` and `tail` are the point estimate's."""
+
+    honours = (
+        CLAIM_MODEL_KEYS
+        | keys_of("model", "layer_formulas", "ibnr", "interactions", "learner", "shrinkage", "screen")
+        | EXPOSURE
+    )
+
+    def __init__(self, segment: Segment, model: ModelSection) -> None:
+        collapsed = CollapsedClaims(segment, model)
+        fitter, tuning = Fitter(collapsed.layers(model.modelled), model.inflation), None
         if model.shrinkage and model.modelled:
-            self.fitter, self.tuning = self.fitter.tuned(self.cells, model.shrinkage)
-        self._estimate()
+            fitter, tuning = fitter.tuned(collapsed.cells, model.shrinkage)
+        self._fit(collapsed, fitter, tuning)
+
+    def _fit(self, collapsed: CollapsedClaims, fitter: Fitter, tuning: pl.DataFrame | None) -> None:
+        super().__init__(collapsed.cells.segment, collapsed.model)
+        self.collapsed = collapsed
+        self.cells = collapsed.cells
+        self.layers = fitter.layers
+        self._fitter = fitter
+        self._tuning = tuning
+        self.fits = fitter.fit(collapsed.sums)
+        tails, lacks_tail = self._tails(self.fits, 1)
+        self.tail = float(tails[0])
+        self._lacks_tail = lacks_tail[0]
+
+    def with_only(self, covariates: Collection[str]) -> Layered:
+        """The same model on the same sums and with the same shrinkage, less the terms that use any other covariate."""
+        layers = self.collapsed.layers({*covariates, REPORTED_LATER})
+        simpler = Layered.__new__(Layered)
+        simpler._fit(self.collapsed, replace(self._fitter, layers=layers), self._tuning)
+        return simpler
 
     def for_last_origin(self, segment: Segment) -> Layered:
-        """The same model on the claims from which a part origin learns, with this fit's tail.
+        """The same model on the claims from which a part origin learns, whose late ages are too thin for a tail.
 
         The part origin's claims were all reported within its first months. At any later age they are further along
         than those reported afterwards, and the chain ladder by report lag would multiply any error in them several
@@ -62,188 +144,196 @@ class Layered:
         age = segment.grid.reached[-1] - 1
         is_later = np.concatenate([block.report_age > age for block in segment.blocks or ()])
         if model.ibnr == "indicator" and not segment.exposure and is_later.any() and REPORT_LAG not in model.modelled:
-            named = model.interactions if isinstance(model.interactions, tuple) else ()
-            interactions = True if model.interactions is True else (*named, REPORTED_LATER)
-            model = model.adding(REPORTED_LATER).model_copy(update={"interactions": interactions})
+            model = model.adding(REPORTED_LATER)
+            if model.interactions is not True:
+                model = model.model_copy(update={"interactions": (*(model.interactions or ()), REPORTED_LATER)})
             later = pl.Series(REPORTED_LATER, is_later, pl.Float64)
             segment = replace(segment, covariates=pl.DataFrame([*segment.covariates, later]))
         return Layered(segment, model)
 
+    # The projection.
+
+    @cached_property
+    def point(self) -> Projection:
+        (projection,) = self._project(self.fits, self._point_rolled, np.zeros(1, bool), self.collapsed.sums.holdings)
+        return projection
+
+    def resample(self, weights: Weights) -> Refit:
+        """Refit every layer on the resampled claims. Project those claims, and also the actual ones."""
+        sums = self.cells.sums(weights)
+        fits = self._fitter.fit(sums, self.fits)
+        tail, lacks_tail = self._tails(fits, weights.count)
+        views = sums.holdings, self.collapsed.sums.holdings
+        rolled = self._roll_by_origin(fits, tail, as_views(*views))
+        fallbacks = (lacks_tail & ~self._lacks_tail) | self._pools_more_than_estimate(rolled.pooled, weights.count)
+        return Refit(*self._project(fits, rolled, fallbacks, *views))
+
+    @cached_property
+    def _point_rolled(self) -> Rolled:
+        return self._roll_by_origin(self.fits, np.array([self.tail]), as_views(self.collapsed.sums.holdings))
+
+    @property
+    def pooled_cells(self) -> list[PooledCells]:
+        """By layer, the cells that take a pooled rate in the point estimate."""
+        return self._point_rolled.pooled
+
+    def _roll_by_origin(self, fits: list[LayerFit], tail: Floats, holdings: Holdings) -> Rolled:
+        """Each origin has two groups, in turn: its reported claims, and its claim-free policies."""
+        projected, n_origins = self.cells.projected, self.segment.grid.n_origins
+        group = np.ravel_multi_index((projected.origin, projected.is_policy.astype(int)), (n_origins, 2))
+        return roll(projected, holdings, self.layers, fits, tail, group=group, n_groups=2 * n_origins)
+
+    def _project(self, fits: list[LayerFit], rolled: Rolled, fallbacks: Mask, *views: Holdings) -> list[Projection]:
+        """Add the unreported claims by the model's route. Returns one projection for each view that was rolled."""
+        projected, grid = self.cells.projected, self.segment.grid
+        by_view = [sum_by(projected.origin, view.losses, grid.n_origins) for view in views]
+        latest = np.concatenate(np.broadcast_arrays(*by_view), axis=1)
+        of_claims, of_policies = rolled.increments[::2], rolled.increments[1::2]
+        future, unreported = of_claims + of_policies, of_policies
+        if self.cells.is_proportional:
+            cumulative = latest[:, None] + future.cumsum(axis=1)
+            loaded = cumulative * (1 - self._reported_shares(fits, future.shape[-1])[:, :, None])
+            unreported = np.diff(loaded, axis=1, prepend=0.0)
+        elif self.late_reports:
+            # An origin's volume is estimated from its claims, so every view takes that of the first, the resample.
+            shape = grid.n_origins, grid.n_ages
+            by_lag = np.ravel_multi_index((projected.origin, projected.lag), shape)
+            ultimates = sum_by(by_lag, rolled.ultimates[:, 0], grid.n_origins * grid.n_ages).reshape(*shape, -1)
+            unreported = np.broadcast_to(self.late_reports.by_age(ultimates)[:, :, None], future.shape)
+            future = future + unreported
+        for fit in fits:
+            fallbacks = fallbacks | fit.has_lost_trend
+        return [
+            Projection(latest[:, view], future[:, :, view], fallbacks, unreported[:, :, view])
+            for view in range(len(views))
+        ]
+
+    def _pools_more_than_estimate(self, pooled: list[PooledCells], n_replicates: int) -> Mask:
+        """The replicates that need a pooled rate in some cell where the point estimate does not."""
+        pools_more = np.zeros(n_replicates, bool)
+        for in_replicates, in_estimate in zip(pooled, self.pooled_cells, strict=True):
+            for kind, is_pooled in in_replicates.items():
+                if is_pooled is not None:
+                    usual = in_estimate[kind]
+                    pools_more |= (is_pooled if usual is None else is_pooled & ~usual).any(axis=0)
+        return pools_more
+
+    def _reported_shares(self, fits: list[LayerFit], n_replicates: int) -> Floats:
+        """Origins x (ages + 1) x replicates: the share of the projected losses that is on claims reported by now.
+
+        It is 1 unless the route is proportional, where each link also brings in the claims reported in its step.
+        """
+        grid = self.segment.grid
+        shares = np.ones((grid.n_origins, grid.n_ages + 1, n_replicates))
+        if self.cells.is_proportional:
+            for layer, fit in zip(self.layers, fits, strict=True):
+                shares[grid.reached <= layer.number + 1, layer.number + 1] = 1 - fit.new_share
+        return shares.cumprod(axis=1)
+
+    @cached_property
+    def late_reports(self) -> LateReports | None:
+        """The chain ladder by report lag, if that is the route to the unreported claims."""
+        if not self.cells.is_by_lag:
+            return None
+        holdings = as_views(self.collapsed.sums.holdings)
+        by_lag = self._roll_point(holdings, self.cells.projected.lag, self.segment.grid.n_ages)
+        return LateReports.of(self.segment, self.cells.usable, by_lag[:, :, 0])
+
     @property
     def links(self) -> Floats:
-        """The links to which a tail is fitted."""
+        """The point estimate's links with no covariates, to which a tail is fitted."""
         return self._links(self.fits, 1)[:, 0]
 
-    def with_only(self, covariates: Collection[str]) -> Layered:
-        """The same model on the same sums, without the terms that use any other covariate."""
-        other = copy(self)
-        vars(other).pop("_unit_paths", None)
-        other.layers = self._layers({*covariates, REPORTED_LATER})
-        other.fitter = replace(self.fitter, layers=other.layers)
-        other._estimate()
-        return other
-
-    def _estimate(self) -> None:
-        self.fits = self.fitter.fit(self.totals)
-        tails, lacks_tail = self._tails(self.fits, 1)
-        self.tail, self.lacks_tail = float(tails[0]), lacks_tail[0]
-        self.late_reports = self._late_reports() if self.cells.by_lag else None
-        self.stand_ins: list[list[Mask | None]] = []  # by layer and kind: the moving cells that get a pooled rate
-        self.point = self._project(self.fits, self._views(self.state, self.state, 1))[0]
-
-    def _layers(self, covariates: Collection[str]) -> list[Layer]:
-        named, every = self.model.interactions, self.model.modelled
-        chosen = (every if named else []) if isinstance(named, bool) else named
-        own = {NIL: every} if len(self.cells.population.nil) or len(self.cells.tally.keys["zero"]) else {}
-        if self.rows.policies:
-            own[POLICY] = self.rows.policies.covariates
-        interacted = {kind: [name for name in names if name in chosen] for kind, names in own.items()}
-        # Where nil claims' amounts are a level's own, so is their chance of leaving zero, even if that is none.
-        grouped = own | {kind: names for kind, names in interacted.items() if kind == NIL}
-        apart = {kind: [] if kind == NIL else names for kind, names in own.items()}
-        columns = {
-            text: [
-                Columns(design.within(covariates), self.rows.frame, interacted),
-                Columns(design.within(covariates), self.rows.frame, apart, grouped),
-            ]
-            for text, design in self._designs.items()
-        }
-        formulas = map(self.model.formula_of, self.segment.grid.ages[1:])
-        return [
-            Layer(number, self.cells, columns[text][0], columns[text][1], self.model.learner)
-            for number, text in enumerate(formulas)
-        ]
+    def _links(self, fits: list[LayerFit], n_replicates: int) -> Floats:
+        """Layers x replicates: the chain ladder's own links, which count newly reported claims by any route."""
+        links = [fit.link * (1 + fit.new_share) if self.cells.is_by_lag else fit.link for fit in fits]
+        return np.reshape(links, (len(fits), n_replicates))
 
     def _tails(self, fits: list[LayerFit], n_replicates: int) -> tuple[Floats, Mask]:
         return tail_factors(self.model.tail, self._links(fits, n_replicates))
 
-    def _links(self, fits: list[LayerFit], n_replicates: int) -> Floats:
-        """Layers x replicates: the chain ladder's own links, which count newly reported claims by any route."""
-        links = [fit.amounts.link * (1 + fit.new_share * self.cells.by_lag) for fit in fits]
-        return np.reshape(links, (len(fits), n_replicates))
+    # The point estimate in more detail.
 
-    @property
-    def replicate_bytes(self) -> int:
-        """About what one replicate holds at once."""
-        widths = sum(len(layer.columns.names) for layer in self.layers)
-        return 8 * (
-            self.cells.tally.size + 6 * len(self.cells.population.row) + 50 * widths + 12 * self.point.future.size
-        )
-
-    def resample(self, weights: Weights) -> tuple[Projection, Projection]:
-        """Refit every layer on the resampled claims. Project those claims, and also the actual ones."""
-        totals, state = self.cells.totals(weights)
-        resampled, actual = self._project(self.fitter.fit(totals, self.fits), self._views(state, self.state, 2))
-        return resampled, actual
-
-    @staticmethod
-    def _views(first: State, second: State, count: int) -> State:
-        pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-        return State(*(np.concatenate(np.broadcast_arrays(*pair)[:count], axis=1) for pair in pairs))
-
-    def _project(self, fits: list[LayerFit], state: State) -> list[Projection]:
-        """A projection of each view of the state, which is used up."""
-        population, grid = self.cells.population, self.segment.grid
-        _, n_views, n_replicates = state.amount.shape
-        group = 2 * population.origin + (population.lag == grid.n_ages)  # policies are summed apart
-        latest = sum_by(population.origin, state.amount, grid.n_origins)
-        by_age = np.zeros((grid.n_ages + 1, grid.n_origins * 2, n_views, n_replicates))
-        tail, no_tail = self._tails(fits, n_replicates)
-        fallbacks = no_tail & ~self.lacks_tail
-        for layer, fit in zip(self.layers, fits, strict=True):
-            rates = layer.rates(fit)
-            fallbacks |= fit.lost_trend | self._unusual(layer, stood_in(state, layer, rates), n_replicates)
-            advance(population, state, layer, fit, rates, group, by_age[layer.number + 1])
-        add_tail(state, tail, group, by_age[-1])
-        parts = by_age.swapaxes(0, 1)
-        future, unreported = parts[::2] + parts[1::2], parts[1::2]
-        if self.cells.proportional:
-            unreported = self._loaded_share(fits, latest, future)
-        elif self.late_reports:
-            # An origin's volume is itself estimated from its claims, so every view takes the resample's.
-            ultimates = sum_by(
-                population.origin * grid.n_ages + population.lag, state.amount[:, 0], grid.n_origins * grid.n_ages
-            )
-            late = self.late_reports.by_age(ultimates.reshape(grid.n_origins, grid.n_ages, -1))
-            unreported = np.broadcast_to(late[:, :, None], future.shape)
-            future = future + unreported
-        return [
-            Projection(latest[:, view], future[:, :, view], fallbacks, unreported[:, :, view])
-            for view in range(n_views)
-        ]
-
-    def _unusual(self, layer: Layer, stand_ins: list[Mask | None], n_replicates: int) -> Mask:
-        """The replicates that need a pooled rate where the point estimate, which comes first, does not."""
-        if len(self.stand_ins) == layer.number:
-            self.stand_ins.append(stand_ins)
-        found = np.zeros(n_replicates, bool)
-        for stand_in, usual in zip(stand_ins, self.stand_ins[layer.number], strict=True):
-            if stand_in is not None:
-                found |= (stand_in if usual is None else stand_in & ~usual).any(axis=0)
-        return found
-
-    def _kept_shares(self, fits: list[LayerFit], n_replicates: int) -> Floats:
-        """Origins x (ages + 1) x replicates: under `proportional`, the share of losses on claims reported by now."""
-        grid = self.segment.grid
-        kept = np.ones((grid.n_origins, grid.n_ages + 1, n_replicates))
-        for layer, fit in zip(self.layers, fits, strict=True):
-            kept[grid.reached <= layer.number + 1, layer.number + 1] = 1 - fit.new_share * self.cells.proportional
-        return kept.cumprod(axis=1)
-
-    def _loaded_share(self, fits: list[LayerFit], latest: Floats, future: Floats) -> Floats:
-        cumulative = latest[:, None] + future.cumsum(axis=1)
-        return np.asarray(
-            np.diff(cumulative * (1 - self._kept_shares(fits, future.shape[-1])[:, :, None]), axis=1, prepend=0.0)
-        )
-
-    def _roll(self, state: State, group: Ints, n_groups: int) -> Floats:
-        """Groups x (ages + 1) x views: the increments as a state moves through the point estimate's layers."""
-        by_age = np.zeros((self.segment.grid.n_ages + 1, n_groups, state.amount.shape[1], 1))
-        for layer, fit in zip(self.layers, self.fits, strict=True):
-            advance(self.cells.population, state, layer, fit, layer.rates(fit), group, by_age[layer.number + 1])
-        add_tail(state, np.array([self.tail]), group, by_age[-1])
-        return by_age[..., 0].swapaxes(0, 1)
-
-    def _late_reports(self) -> LateReports:
-        projected = self._roll(
-            self._views(self.state, self.state, 1), self.cells.population.lag, self.segment.grid.n_ages
-        )
-        return LateReports.of(self.segment, self.cells.usable, projected[:, :, 0])
+    def _roll_point(self, holdings: Holdings, group: Ints, n_groups: int) -> Floats:
+        """Groups x (ages + 1) x views: the increments as some holdings go through the point estimate's layers."""
+        tail = np.array([self.tail])
+        rolled = roll(self.cells.projected, holdings, self.layers, self.fits, tail, group=group, n_groups=n_groups)
+        return rolled.increments[..., 0]
 
     def origin_paths(self) -> Floats:
-        """Origins x (ages + 1) x 2: the future increments of claims with losses, and those of nil claims."""
-        apart = np.eye(2)[:, :, None]
-        state = State(self.state.amount * apart[0], self.state.nil * apart[1], self.state.policies * 0 * apart[0])
-        return self._roll(state, self.cells.population.origin, self.segment.grid.n_origins)
+        """Origins x (ages + 1) x 2: the future increments of the claims with losses, and those of the nil claims."""
+        actual = self.collapsed.sums.holdings
+        holdings = self._two_views(actual.losses, actual.nil_claims)
+        return self._roll_point(holdings, self.cells.projected.origin, self.segment.grid.n_origins)
+
+    def _two_views(self, losses: Floats, nil_claims: Floats) -> Holdings:
+        """Holdings whose first view has only these losses, and whose second has only these nil claims."""
+        no_policies = np.zeros((len(self.cells.projected.policies), 1, 1))
+        return as_views(
+            Holdings(losses, np.zeros_like(nil_claims), no_policies),
+            Holdings(np.zeros_like(losses), nil_claims, no_policies),
+        )
 
     @cached_property
     def _unit_paths(self) -> Floats:
         """Cells x (ages + 1) x 2: what a unit of losses becomes by each age, and what one nil claim does."""
-        population = self.cells.population
-        units = np.eye(2)[:, None, :, None]
-        state = State(
-            np.tile(units[0], (len(population.row), 1, 1)),
-            np.tile(units[1], (len(population.nil), 1, 1)),
-            np.zeros((len(population.policies), 2, 1)),
-        )
-        paths = self._roll(state, np.arange(len(population.row)), len(population.row))
-        paths[:, 0, 0] = 1.0
-        return np.asarray(paths.cumsum(axis=1) * self._kept_shares(self.fits, 1)[population.origin])
+        projected = self.cells.projected
+        units = self._two_views(np.ones((len(projected), 1, 1)), np.ones((len(projected.nil), 1, 1)))
+        paths = self._roll_point(units, np.arange(len(projected)), len(projected))
+        paths[:, 0, 0] = 1.0  # the unit itself
+        return np.asarray(paths.cumsum(axis=1) * self._reported_shares(self.fits, 1)[projected.origin])
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
-        """Claims x ages: each claim's expected losses by some future ages; the last is its ultimate."""
-        latest, paths = (
-            block.losses(self.segment.basis)[:, -1:],
-            self._unit_paths[self.cells.cell_of(block)[:, None], ages],
-        )
+        """The projection is linear, so a claim's path is its losses times its cell's path for a unit."""
+        latest = block.losses(self.segment.basis)[:, -1:]
+        paths = self._unit_paths[self.cells.cell_of(block)[:, None], ages]
         return np.where(latest == 0, paths[:, :, 1], latest * paths[:, :, 0])
+
+    # What the rest of the pipeline asks of any method.
+
+    @property
+    def replicate_bytes(self) -> int:
+        """The sums; the holdings and rates of each cell; the solver's work on each column; and the projections."""
+        n_columns = sum(len(layer.columns.names) for layer in self.layers)
+        return 8 * (self.cells.n_sums + 6 * len(self.cells.projected) + 50 * n_columns + 12 * self.point.future.size)
+
+    @property
+    def loads_known_losses(self) -> bool:
+        return self.cells.is_proportional
+
+    @cached_property
+    def _inference(self) -> Inference:
+        return Inference(self)
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        tables = {"coefficients": self._inference.coefficients()}
+        if self._tuning is not None:
+            tables["shrinkage"] = self._tuning
+        return tables
+
+    def warnings(self) -> list[str]:
+        return self._inference.warnings()
+
+    def thin_warnings(self) -> list[str]:
+        return self._inference.thin_warnings()
+
+    def unused_settings(self) -> list[str]:
+        return self._inference.unused_settings()
+
+    def saved_form(self) -> dict[str, Any]:
+        return save_layers(self)
+
+    @staticmethod
+    def score(saved: dict[str, Any], claims: NewClaims) -> Scores:
+        """Only a part origin's fit has the covariate REPORTED_LATER, and none of that origin's claims was."""
+        covariates = claims.covariates.with_columns(pl.lit(0.0).alias(REPORTED_LATER))
+        return score_layers(saved, replace(claims, covariates=covariates))
 
 
 def _check_layer_names(model: ModelSection, grid: Grid) -> None:
-    """A layer beyond the last is allowed, as a backtest's Book has fewer."""
+    """Refuse a formula for an age that is no layer's. One beyond the last is allowed, as a backtest has fewer."""
     for key in model.layer_formulas:
         steps, remainder = divmod(int(key.strip("M+")) - grid.ages[0], grid.calendar.development_months)
         if remainder or steps < 1:
-            raise SettingError(
-                f"model.layer_formulas has {key}, but the layers are {listing([f'M{age}' for age in grid.ages[1:]])}."
-            )
+            layers = listing([f"M{age}" for age in grid.ages[1:]])
+            raise SettingError(f"model.layer_formulas has {key}, but the layers are {layers}.")

@@ -1,54 +1,113 @@
 """Rolling cells forward through the layers.
 
-A projected claim is part zero and part developed, and the parts are kept apart: `amount` takes the
-link, while the count that is still `nil`, or still a claim-free policy, takes the from-zero rate and shrinks.
+A projected claim is part zero and part developed, and the parts are kept apart. In each layer:
+
+    losses      become  losses x link + count x from-zero amount
+    the count   becomes count x (1 - chance of leaving zero)
+
+where the count is of nil claims, or of claim-free policies. A policy that leaves zero has had a claim reported, and if
+that claim has nothing to date it joins the nil claims.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import sparse
+from numba import njit
 
-from claimlayer.arrays import Floats, Ints, Mask
-from claimlayer.glm.kernels import grow
-from claimlayer.layers.cells import Population, State
-from claimlayer.layers.columns import DEVELOPED, NIL, POLICY
-from claimlayer.layers.layer import Layer, LayerFit, Rates
+from claimlayer.arrays import Floats, Ints, Mask, sum_by
+from claimlayer.layers.cells import Holdings, ProjectedCells
+from claimlayer.layers.columns import DEVELOPED, FROM_ZERO_KINDS, KINDS, POLICY
+from claimlayer.layers.layer import CellRates, Layer, LayerFit
 
-
-def advance(
-    population: Population, state: State, layer: Layer, fit: LayerFit, rates: Rates, group: Ints, out: Floats
-) -> None:
-    """Move `state` on by one layer, in place, and add each cell's increment to out[group[cell]]."""
-    first = layer.first[DEVELOPED]
-    grow(state.amount[first:], rates.amounts[DEVELOPED], group[first:], out)
-    for kind, cells, counts in ((NIL, population.nil, state.nil), (POLICY, population.policies, state.policies)):
-        cells, counts = cells[layer.first[kind] :], counts[layer.first[kind] :]
-        if len(cells):
-            emerging, leaving = counts * rates.amounts[kind][:, None], counts * rates.leaving[kind][:, None]
-            state.amount[cells] += emerging
-            out += sum_by(group[cells], emerging, len(out))
-            counts -= leaving
-            if kind == POLICY:
-                state.nil[np.searchsorted(population.nil, cells)] += leaving * fit.new_nil_share
+PooledCells = dict[int, Mask | None]
+"""For one layer, by kind: moving cells x replicates, where a pooled rate acted on something. None means nowhere."""
 
 
-def add_tail(state: State, tail: Floats, group: Ints, out: Floats) -> None:
+@dataclass(frozen=True)
+class Rolled:
+    """`increments` is groups x (ages + 1) x views x replicates, the last age being the tail.
+
+    `ultimates` is each cell's losses at the end, cells x views x replicates. `pooled` has an entry for each layer.
+    """
+
+    increments: Floats
+    ultimates: Floats
+    pooled: list[PooledCells]
+
+
+def as_views(*views: Holdings) -> Holdings:
+    """Put some holdings side by side as the views of one, in new arrays that can be rolled."""
+    by_kind = [np.concatenate(np.broadcast_arrays(*(view.of_kind(kind) for view in views)), axis=1) for kind in KINDS]
+    return Holdings(*by_kind)
+
+
+def roll(
+    cells: ProjectedCells,
+    holdings: Holdings,
+    layers: Sequence[Layer],
+    fits: Sequence[LayerFit],
+    tail: Floats,
+    *,
+    group: Ints,
+    n_groups: int,
+) -> Rolled:
+    """Roll holdings through every layer and the tail, and sum the increments by each cell's `group`.
+
+    Overwrites `holdings`, which may be as large as the book.
+    """
+    _, n_views, n_replicates = holdings.losses.shape
+    by_age = np.zeros((len(layers) + 2, n_groups, n_views, n_replicates))
+    pooled = []
+    for layer, fit in zip(layers, fits, strict=True):
+        rates = layer.rates(fit)
+        pooled.append(_pooled_cells(holdings, layer, rates))
+        _advance(cells, holdings, layer, fit, rates, group, by_age[layer.number + 1])
     if (tail != 1).any():
-        out += sum_by(group, state.amount, len(out)) * (tail - 1)
-        state.amount[:] *= tail
+        by_age[-1] += sum_by(group, holdings.losses, n_groups) * (tail - 1)
+        holdings.losses[:] *= tail
+    return Rolled(by_age.swapaxes(0, 1), holdings.losses, pooled)
 
 
-def sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
-    """Sums of `values` along its first axis."""
-    members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), shape=(n_groups, len(group)))
-    return np.asarray(members @ values.reshape(len(group), -1)).reshape(n_groups, *values.shape[1:])
+def _advance(
+    cells: ProjectedCells, holdings: Holdings, layer: Layer, fit: LayerFit, rates: CellRates, group: Ints, out: Floats
+) -> None:
+    """Move the holdings on by one layer, in place, and add each cell's increment to out[group[cell]]."""
+    first = layer.first_moving[DEVELOPED]
+    _apply_links(holdings.losses[first:], rates.amounts[DEVELOPED], group[first:], out)
+    for kind in FROM_ZERO_KINDS:
+        first = layer.first_moving[kind]
+        places, counts = cells.holding(kind)[first:], holdings.of_kind(kind)[first:]
+        if not len(places):
+            continue
+        emerging, leaving = counts * rates.amounts[kind][:, None], counts * rates.leaving[kind][:, None]
+        holdings.losses[places] += emerging
+        out += sum_by(group[places], emerging, len(out))
+        counts -= leaving
+        if kind == POLICY:
+            holdings.nil_claims[np.searchsorted(cells.nil, places)] += leaving * fit.new_nil_share
 
 
-def stood_in(state: State, layer: Layer, rates: Rates) -> list[Mask | None]:
-    """For each kind, moving cells x replicates: where a pooled rate is about to act on something."""
-    holdings = (state.amount, state.nil, state.policies)
-    return [
-        None if stand_in is None else stand_in & held[first:].any(axis=1)
-        for stand_in, held, first in zip(rates.stand_ins, holdings, layer.first, strict=True)
-    ]
+def _pooled_cells(holdings: Holdings, layer: Layer, rates: CellRates) -> PooledCells:
+    """A pooled rate matters only in a cell that holds something for it to act on."""
+    pooled: PooledCells = dict.fromkeys(KINDS)
+    for kind, uses_pooled_rate in rates.uses_pooled_rate.items():
+        if uses_pooled_rate is not None:
+            pooled[kind] = uses_pooled_rate & holdings.of_kind(kind)[layer.first_moving[kind] :].any(axis=1)
+    return pooled
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _apply_links(losses: Floats, links: Floats, group: Ints, out: Floats) -> None:
+    """losses[c, v, r] *= links[c, r], and the increase is added to out[group[c], v, r]."""
+    n_cells, n_views, n_replicates = losses.shape
+    for cell in range(n_cells):
+        link = links[cell]
+        for view in range(n_views):
+            held, total = losses[cell, view], out[group[cell], view]
+            for replicate in range(n_replicates):
+                step = held[replicate] * (link[replicate] - 1)
+                total[replicate] += step
+                held[replicate] += step

@@ -1,183 +1,103 @@
-"""A fitted segment as plain data, and new claims scored from that data alone."""
+"""A fitted segment's layers as plain data, and new claims scored from that data alone.
+
+The keys of the saved form are part of the stored format, and must keep their names.
+"""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import polars as pl
 
-from claimlayer.arrays import Floats, Ints, Mask
-from claimlayer.book.levels import MISSING, as_levels
-from claimlayer.claim_models.direct import Direct
-from claimlayer.claim_models.features import Recipe
+from claimlayer.arrays import Floats, Mask
+from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.errors import InputError
-from claimlayer.formula import parse_formula
-from claimlayer.glm.encoding import Design, Encoding
+from claimlayer.glm.encoding import Encoding, NewDesign
 from claimlayer.glm.solver import Solution
-from claimlayer.layers.columns import DEVELOPED, NIL, Columns
-from claimlayer.layers.layered import REPORTED_LATER, Layered
+from claimlayer.layers.columns import DEVELOPED, NIL, Columns, CovariatesByKind, LayerRecords
+
+if TYPE_CHECKING:
+    from claimlayer.layers.layered import Layered
 
 
-@dataclass(frozen=True)
-class NewClaims:
-    """`age` counts from 0, and `years` from the fitted Book's last origin back to the claim's."""
+def save_layers(model: Layered) -> dict[str, Any]:
+    """The encodings, each layer's two GLMs, and the tail.
 
-    covariates: pl.DataFrame
-    age: Ints
-    years: Floats
-    paid: Floats
-    losses: Floats
-    case_reserve: Floats | None
-    is_open: Mask | None
-
-
-def describe_layered(model: Layered) -> dict[str, Any]:
+    A layer's "kept_share" is the share of its link that is not a loading for newly reported claims.
+    """
     if model.model.learner != "glm":
         raise InputError("Only the GLM can be saved or score new claims; a model with another learner cannot.")
     layers = [
         {
             "formula": model.model.formula_of(age),
-            "amounts": _describe_solution(layer.columns, fit.amounts),
-            "leaving": fit.leaving and _describe_solution(layer.leave_columns, fit.leaving),
-            "kept_share": 1 - float(fit.new_share[0]) * model.cells.proportional,
+            "amounts": _save_solution(layer.columns, fit.amounts),
+            "leaving": _save_solution(layer.leaving_columns, fit.leaving) if fit.leaving else None,
+            "kept_share": 1 - float(fit.new_share[0]) if model.cells.is_proportional else 1.0,
             "trend": float(fit.trend[0]),
         }
         for age, layer, fit in zip(model.segment.grid.ages[1:], model.layers, model.fits, strict=True)
     ]
-    return {
-        "encodings": {text: _plain(asdict(own)) for text, own in model.encodings.items()},
-        "layers": layers,
-        "tail": float(model.tail),
-    }
+    encodings = {formula: encoding.saved_form() for formula, encoding in model.collapsed.encodings.items()}
+    return {"encodings": encodings, "layers": layers, "tail": model.tail}
 
 
-def _describe_solution(columns: Columns, solution: Solution) -> dict[str, Any]:
+def _save_solution(columns: Columns, solution: Solution) -> dict[str, Any]:
     """The rate is pooled[kind] x exp(coefficients . columns), with the columns in the user's own units."""
-    names, unscale = np.array(columns.group_keys), columns.unscaling()
+    groups, unscaling = np.array(columns.group_keys), columns.unscaling()
     return {
-        "interacted": {str(kind): list(own) for kind, own in columns.interacted.items()},
+        "interacted": {str(kind): list(names) for kind, names in columns.interacted.items()},
         "grouped": {str(kind): list(names) for kind, names in columns.grouped.items()},
         "pooled": solution.pooled[:, 0].tolist(),
         "columns": columns.names,
-        "coefficients": (unscale @ solution.beta[:, 0]).tolist(),
-        "aliasing": (unscale @ solution.aliasing[:, 0]).tolist(),
-        "unsound": names[solution.unsound[:, 0]].tolist(),
-        "barren": names[solution.barren[:, 0]].tolist(),
-        "failed": bool(solution.failed[0]),
+        "coefficients": (unscaling @ solution.beta[:, 0]).tolist(),
+        "aliasing": (unscaling @ solution.free_direction[:, 0]).tolist(),
+        "unsound": groups[solution.is_unsound[:, 0]].tolist(),
+        "barren": groups[solution.has_zero_rate[:, 0]].tolist(),
+        "failed": bool(solution.has_failed[0]),
     }
 
 
-def score_layered(saved: dict[str, Any], claims: NewClaims) -> tuple[Floats, Mask]:
-    """Ultimates, and the claims that took a pooled rate in some layer."""
-    covariates = claims.covariates.with_columns(pl.lit(0.0).alias(REPORTED_LATER))  # as is every claim of a part origin
-    designs = {text: _design(own, covariates, len(claims.age)) for text, own in saved["encodings"].items()}
-    amount, nil, is_pooled = claims.losses.copy(), (claims.losses == 0) * 1.0, np.zeros(len(claims.age), bool)
+def score_layers(saved: dict[str, Any], claims: NewClaims) -> Scores:
+    """Roll each claim through the layers ahead of it, as `claimlayer.layers.roll` does a cell."""
+    n_claims = len(claims.age)
+    designs = {
+        formula: Encoding.from_saved(encoding).design_of_new(claims.covariates, n_claims)
+        for formula, encoding in saved["encodings"].items()
+    }
+    losses, still_nil, is_pooled = claims.losses.copy(), (claims.losses == 0).astype(float), np.zeros(n_claims, bool)
     for number, layer in enumerate(saved["layers"]):
-        moving, own = claims.age <= number, designs[layer["formula"]]
-        (link, link_pooled), (emerging, nil_pooled) = (
-            _rates(layer["amounts"], kind, *own) for kind in (DEVELOPED, NIL)
-        )
-        is_pooled |= moving & ((link_pooled & (amount != 0)) | (nil_pooled & (nil != 0)))
-        amount = np.where(
-            moving, amount * link * layer["kept_share"] + nil * emerging * np.exp(layer["trend"] * claims.years), amount
-        )
+        is_moving, design = claims.age <= number, designs[layer["formula"]]
+        link, link_is_pooled = _rates(layer["amounts"], DEVELOPED, design)
+        amount, amount_is_pooled = _rates(layer["amounts"], NIL, design)
+        is_pooled |= is_moving & ((link_is_pooled & (losses != 0)) | (amount_is_pooled & (still_nil != 0)))
+        emerging = still_nil * amount * np.exp(layer["trend"] * claims.years)
+        losses = np.where(is_moving, losses * link * layer["kept_share"] + emerging, losses)
         if layer["leaving"]:
-            nil *= 1 - moving * np.minimum(_rates(layer["leaving"], NIL, *own)[0], 1.0)
-    return amount * saved["tail"], is_pooled
+            chance, _ = _rates(layer["leaving"], NIL, design)
+            still_nil *= 1 - is_moving * np.minimum(chance, 1.0)
+    return Scores(losses * saved["tail"], is_pooled)
 
 
-def _rates(
-    saved: dict[str, Any], kind: int, design: Design, rows: pl.DataFrame, is_unknown: Mask
-) -> tuple[Floats, Mask]:
-    interacted, grouped = (
-        {int(kind): names for kind, names in saved.get(key, {}).items()} for key in ("interacted", "grouped")
-    )
-    columns = Columns(design, rows, interacted, grouped)
+def _rates(saved: dict[str, Any], kind: int, new: NewDesign) -> tuple[Floats, Mask]:
+    """Each claim's rate as a record of one kind, and whether it is the pooled one, as it is for an unknown level."""
+    n_claims = len(new.has_unknown_level)
+    columns = Columns(new.design, new.covariates, _by_kind(saved["interacted"]), _by_kind(saved.get("grouped", {})))
     if kind not in columns.start:
-        return np.zeros(len(is_unknown)), np.zeros(len(is_unknown), bool)
-    beta, aliasing = (
-        np.linalg.solve(columns.unscaling(), saved[name])[:, None] for name in ("coefficients", "aliasing")
-    )
-    unsound, barren = (np.isin(columns.group_keys, saved[name])[:, None] for name in ("unsound", "barren"))
+        return np.zeros(n_claims), np.zeros(n_claims, bool)
     solution = Solution(
-        np.array(saved["pooled"])[:, None], np.ones(1), beta, unsound, barren, aliasing, np.array([saved["failed"]])
+        pooled=np.array(saved["pooled"])[:, None],
+        beta=np.linalg.solve(columns.unscaling(), saved["coefficients"])[:, None],
+        is_unsound=np.isin(columns.group_keys, saved["unsound"])[:, None],
+        has_zero_rate=np.isin(columns.group_keys, saved["barren"])[:, None],
+        free_direction=np.linalg.solve(columns.unscaling(), saved["aliasing"])[:, None],
+        has_failed=np.array([saved["failed"]]),
     )
-    rate, stand_in = solution.rates(columns.records(kind * columns.n_rows + np.arange(columns.n_rows)))
-    return np.where(is_unknown, saved["pooled"][kind], rate[:, 0]), is_unknown | (
-        False if stand_in is None else stand_in[:, 0]
-    )
+    rates = solution.rates(columns.observations(LayerRecords.of_kind(kind, np.arange(n_claims))))
+    is_pooled = new.has_unknown_level
+    if rates.uses_pooled_rate is not None:
+        is_pooled = is_pooled | rates.uses_pooled_rate[:, 0]
+    return np.where(new.has_unknown_level, saved["pooled"][kind], rates.rate[:, 0]), is_pooled
 
 
-def describe_direct(model: Direct) -> dict[str, Any]:
-    features = model.features
-    slopes = model.slopes[:, 0].sum(axis=2).tolist()
-    return {
-        "encoding": _plain(asdict(features.encoding)),
-        "recipe": asdict(features.recipe),
-        "slopes": slopes,
-        "tail": float(model.tail),
-    }
-
-
-def score_direct(saved: dict[str, Any], claims: NewClaims) -> tuple[Floats, Mask]:
-    design, _, is_unknown = _design(saved["encoding"], claims.covariates, len(claims.age))
-    if is_unknown.any():
-        raise InputError(
-            f"The direct model cannot score a level that it never saw (first: row {is_unknown.argmax() + 1})."
-        )
-    features = Recipe(**saved["recipe"]).matrix(
-        claims.paid, claims.case_reserve, claims.is_open, claims.years, design.matrix[:, 1:]
-    )
-    slopes = np.array(saved["slopes"]).take(claims.age, axis=0, mode="clip")  # a young segment has fewer ages
-    return (claims.losses + (features * slopes).sum(axis=1)) * saved["tail"], is_unknown
-
-
-def _design(saved: dict[str, Any], covariates: pl.DataFrame, count: int) -> tuple[Design, pl.DataFrame, Mask]:
-    """The design, the covariates spelled as in the fit, and the claims with a level that the fit never saw."""
-    encoding, is_unknown = Encoding(**_restored(saved)), np.zeros(count, bool)
-    rows = {}
-    for alias, variable in parse_formula(encoding.text).variables.items():
-        if variable.column not in covariates.columns:
-            raise InputError(f"The claims have no column {variable.column!r}, which the model uses.")
-        values = covariates[variable.column]
-        if values.dtype.is_numeric():
-            rows[variable.column] = values = values.cast(pl.Float64).fill_nan(None)
-        elif alias not in encoding.levels:
-            raise InputError(f"The column {variable.column!r} must hold numbers.")
-        if levels := encoding.levels.get(alias):
-            text = (as_levels(values) if values.dtype.is_numeric() else values).cast(pl.String).fill_null(MISSING)
-            known = (
-                text.str.strip_chars()
-                .str.to_lowercase()
-                .replace_strict({own.lower(): own for own in levels}, default=None, return_dtype=pl.String)
-            )
-            is_unknown |= known.is_null().to_numpy()
-            rows[variable.column] = known.fill_null(levels[0]).cast(pl.Enum(levels))
-    frame = pl.DataFrame(rows)
-    return encoding.design(frame, count), frame, is_unknown
-
-
-def _plain(value: Any) -> Any:
-    """Spline and polynomial state holds arrays and dictionaries keyed by number, which JSON lacks."""
-    if isinstance(value, dict):
-        pairs = [[key, _plain(own)] for key, own in value.items()]
-        return dict(pairs) if all(isinstance(key, str) for key in value) else {"$pairs": pairs}
-    if isinstance(value, np.ndarray):
-        return {"$array": value.tolist()}
-    return (
-        [_plain(own) for own in value]
-        if isinstance(value, list | tuple)
-        else value.item()
-        if isinstance(value, np.generic)
-        else value
-    )
-
-
-def _restored(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    if "$array" in value:
-        return np.array(value["$array"])
-    return {key: _restored(own) for key, own in value.get("$pairs", value.items())}
+def _by_kind(saved: dict[str, list[str]]) -> CovariatesByKind:
+    return {int(kind): names for kind, names in saved.items()}

@@ -1,4 +1,4 @@
-"""Shrinkage of covariate effects, toward none and toward the layer before.
+"""Shrinkage of covariate effects, toward none and toward the neighbouring layers'.
 
 Effects fade as claims mature, so they are compared as shares of each layer's pace, the part of its losses that is
 new. Across layers a column's shares follow an AR(1) with mean zero and correlation `smoothing`. Its variance is the
@@ -10,107 +10,123 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from claimlayer.arrays import Floats, ratio
-from claimlayer.book.weighted_sums import Totals
 from claimlayer.glm.solver import Prior
-from claimlayer.layers.cells import Cells
-from claimlayer.layers.columns import DEVELOPED
+from claimlayer.layers.cells import Cells, LayerSums, Sums
+from claimlayer.layers.columns import DEVELOPED, KINDS
 from claimlayer.layers.layer import Layer, LayerFit
 
-_SMALLEST = 1e-6
+_SMALLEST = 1e-6  # pace, or standard deviation of a share; zero would give an infinite precision
 
 
 @dataclass(frozen=True)
-class Scales:
-    """Layers x kinds: the pace, and the claims' variance over their mean."""
+class LayerScales:
+    """Layers x kinds: the pace, and the dispersion, which is the claims' variance over their mean."""
 
     pace: Floats
     dispersion: Floats
 
     @classmethod
-    def of(cls, cells: Cells) -> Scales:
-        sums = np.zeros((5, cells.n_ages - 1, 3))
+    def of(cls, cells: Cells) -> LayerScales:
+        """Measure both on the claims, around each kind's pooled rate."""
+        sums = np.zeros((5, cells.n_layers, len(KINDS)))
         for block in cells.segment.blocks or ():
             for steps in cells.steps(block):
-                offset, step = (
-                    steps.offset * steps.present,
-                    (steps.target - (steps.kind == DEVELOPED) * steps.offset) * steps.present,
-                )
-                for own, values in zip(sums, (offset, step, offset**2, offset * step, step**2), strict=True):
-                    own[: offset.shape[1], steps.kind] += values.sum(axis=0)
-        offset, step, offset_squares, products, step_squares = sums
-        rate = ratio(step, offset)
-        volume = np.abs(step + offset * (np.arange(3) == DEVELOPED))
-        pace = np.ones_like(volume)
-        pace[:, DEVELOPED] = np.maximum(ratio(np.abs(step).sum(axis=1), volume.sum(axis=1)), _SMALLEST)
-        return cls(pace, ratio(np.abs(step_squares - 2 * rate * products + rate**2 * offset_squares), volume))
+                offset = steps.offset * steps.is_present
+                increment = steps.target - steps.offset if steps.kind == DEVELOPED else steps.target
+                increment = increment * steps.is_present
+                for total, values in zip(
+                    sums, (offset, increment, offset**2, offset * increment, increment**2), strict=True
+                ):
+                    total[: offset.shape[1], steps.kind] += values.sum(axis=0)
+        offset, increment, offset_squares, products, increment_squares = sums
+        target = np.abs(increment + offset * (np.array(KINDS) == DEVELOPED))
+        pace = np.ones_like(target)  # from zero, all of the target is new
+        pace[:, DEVELOPED] = np.maximum(ratio(np.abs(increment).sum(axis=1), target.sum(axis=1)), _SMALLEST)
+        rate = ratio(increment, offset)
+        squared_errors = np.abs(increment_squares - 2 * rate * products + rate**2 * offset_squares)
+        return cls(pace, ratio(squared_errors, target))
 
 
 @dataclass(frozen=True)
-class Shrinkage:
-    scales: Scales
-    strength: float
-    smoothing: float
+class _ColumnScales:
+    """By column of a layer: its place among all layers' columns, its kind's pace and dispersion, and its information.
 
-    def refit(self, layers: Sequence[Layer], totals: Totals, free: Sequence[LayerFit]) -> list[LayerFit]:
-        """`free` are the same replicates' fits without shrinkage."""
-        names = list(dict.fromkeys(name for layer in layers for name in layer.columns.names))
-        shares, precisions = np.zeros((2, len(layers), len(names), totals.count))
-        effects = [self._effects(layer, totals, names) for layer in layers]
-        for number, (fit, own) in enumerate(zip(free, effects, strict=True)):
-            shares[number, own.places] = fit.amounts.beta / own.pace
-            precisions[number, own.places] = ratio(own.information * own.pace**2, own.dispersion)
-        seen = np.count_nonzero(precisions, axis=0)
-        variance = np.maximum(
-            ratio((precisions * shares**2).sum(axis=0) - self.strength * seen, precisions.sum(axis=0)), _SMALLEST**2
-        )
-        (mean, spread), (later_mean, later_spread) = (
-            self._carried(shares[::way], precisions[::way], variance)[:, ::way] for way in (1, -1)
-        )
-        precision = np.maximum(1 / spread + 1 / later_spread - 1 / variance, 1 / variance)
-        centre = (mean / spread + later_mean / later_spread) / precision
-        return [
-            layer.refit(
-                totals,
-                fit,
-                Prior(
-                    precision[number, own.places] * own.dispersion / own.pace**2, centre[number, own.places] * own.pace
-                ),
-            )
-            for number, (layer, fit, own) in enumerate(zip(layers, free, effects, strict=True))
-        ]
-
-    def _carried(self, shares: Floats, precisions: Floats, variance: Floats) -> Floats:
-        """A Kalman filter: the mean and variance of each layer's share, given the layers before it."""
-        found = np.empty((2, *shares.shape))
-        mean, spread = np.zeros_like(variance), variance
-        for number, (share, precision) in enumerate(zip(shares, precisions, strict=True)):
-            found[:, number] = mean, spread
-            known = 1 / (1 / spread + precision)
-            mean = self.smoothing * known * (mean / spread + precision * share)
-            spread = self.smoothing**2 * known + (1 - self.smoothing**2) * variance
-        return found
-
-    def _effects(self, layer: Layer, totals: Totals, names: list[str]) -> _Effects:
-        target, matrix = np.abs(totals["fit", "target"][layer.part]), layer.records.matrix
-        first, second = matrix.T @ target, (matrix**2).T @ target
-        pace, dispersion = np.ones((len(first), 1)), np.zeros((len(first), 1))
-        for kind, start in layer.columns.start.items():
-            own = slice(start + 1, start + len(layer.columns.shared[kind]))
-            pace[own] = self.scales.pace[layer.number, kind]
-            dispersion[own] = self.scales.dispersion[layer.number, kind] or self.scales.dispersion[layer.number].max()
-            second[own] -= ratio(first[own] ** 2, first[start])
-        return _Effects([names.index(name) for name in layer.columns.names], pace, dispersion, second.clip(min=0))
-
-
-@dataclass(frozen=True)
-class _Effects:
-    """By column of a layer. The intercept and the indicators have no dispersion, and so are not shrunk."""
+    The intercept and the indicators are given no dispersion, and so are not shrunk.
+    """
 
     places: list[int]
     pace: Floats
     dispersion: Floats
     information: Floats
+
+
+class _Normal(NamedTuple):
+    mean: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    scales: LayerScales
+    strength: float
+    smoothing: float
+
+    def refit(self, layers: Sequence[Layer], sums: Sums, unshrunk: Sequence[LayerFit]) -> list[LayerFit]:
+        """Refit each layer under its prior. `unshrunk` are the same replicates' fits without shrinkage."""
+        names = list(dict.fromkeys(name for layer in layers for name in layer.columns.names))
+        by_layer = [self._column_scales(layer, sums.layers[layer.number], names) for layer in layers]
+        shares, precisions = np.zeros((2, len(layers), len(names), sums.n_replicates))
+        for number, (fit, columns) in enumerate(zip(unshrunk, by_layer, strict=True)):
+            shares[number, columns.places] = fit.amounts.beta / columns.pace
+            precisions[number, columns.places] = ratio(columns.information * columns.pace**2, columns.dispersion)
+
+        centre, precision = self._priors(shares, precisions)
+        fits = []
+        for layer, fit, columns in zip(layers, unshrunk, by_layer, strict=True):
+            place = layer.number, columns.places
+            prior = Prior(precision[place] * columns.dispersion / columns.pace**2, centre[place] * columns.pace)
+            fits.append(layer.refit(sums.layers[layer.number], fit, prior))
+        return fits
+
+    def _priors(self, shares: Floats, precisions: Floats) -> tuple[Floats, Floats]:
+        """Layers x columns x replicates: the mean and the precision of each share, given all the other layers'."""
+        n_layers_seen = np.count_nonzero(precisions, axis=0)
+        beyond_noise = (precisions * shares**2).sum(axis=0) - self.strength * n_layers_seen
+        variance = np.maximum(ratio(beyond_noise, precisions.sum(axis=0)), _SMALLEST**2)
+        earlier = self._given_those_before(shares, precisions, variance)
+        backward = self._given_those_before(shares[::-1], precisions[::-1], variance)
+        later = _Normal(backward.mean[::-1], backward.variance[::-1])
+        # Both directions start from the same prior, which must count only once.
+        precision = np.maximum(1 / earlier.variance + 1 / later.variance - 1 / variance, 1 / variance)
+        return (earlier.mean / earlier.variance + later.mean / later.variance) / precision, precision
+
+    def _given_those_before(self, shares: Floats, precisions: Floats, prior_variance: Floats) -> _Normal:
+        """A Kalman filter: the distribution of each layer's share, given the layers before it."""
+        means, variances = np.empty((2, *shares.shape))
+        mean, variance = np.zeros_like(prior_variance), prior_variance
+        for number, (share, precision) in enumerate(zip(shares, precisions, strict=True)):
+            means[number], variances[number] = mean, variance
+            updated_variance = 1 / (1 / variance + precision)
+            mean = self.smoothing * updated_variance * (mean / variance + precision * share)
+            variance = self.smoothing**2 * updated_variance + (1 - self.smoothing**2) * prior_variance
+        return _Normal(means, variances)
+
+    def _column_scales(self, layer: Layer, sums: LayerSums, names: list[str]) -> _ColumnScales:
+        """A column's information is its variance, weighted by the target, within its kind."""
+        target, matrix = np.abs(sums.target), layer.observations.matrix
+        first_moments, information = matrix.T @ target, (matrix**2).T @ target
+        n_columns = len(layer.columns.names)
+        pace, dispersion = np.ones((n_columns, 1)), np.zeros((n_columns, 1))
+        dispersions = self.scales.dispersion[layer.number]
+        for kind, intercept in layer.columns.start.items():
+            covariates = slice(intercept + 1, layer.columns.columns_of(kind).stop)
+            pace[covariates] = self.scales.pace[layer.number, kind]
+            dispersion[covariates] = dispersions[kind] or dispersions.max()
+            information[covariates] -= ratio(first_moments[covariates] ** 2, first_moments[intercept])
+        places = [names.index(name) for name in layer.columns.names]
+        return _ColumnScales(places, pace, dispersion, information.clip(min=0))

@@ -15,8 +15,8 @@ from claimlayer.book.segment import latest_of
 from claimlayer.ingest.read import read_data
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.study import Study
-from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.constant_inflation import ConstantInflation
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Triangle
 from claimlayer_sim import simulate
 
@@ -83,7 +83,7 @@ def england(request: Request) -> list[Exhibit]:
     )
     book = read_data(study)
     found = run_study(study, request.runner, book).tables
-    ladder = ChainLadder(Triangle(book.segments[0]))
+    ladder = Ladder(Triangle(book.segments[0]))
     reserve, mean, sd = (
         figures(found[name], method, column)[1:]
         for name, method, column in (
@@ -211,7 +211,7 @@ def larsen(request: Request) -> list[Exhibit]:
         future.append(square[:, -1].sum() - latest_of(np.where(triangle.observed, square, np.nan)).sum())
     real = [
         method.project(np.stack(fresh, axis=2)).future.sum(axis=(0, 1))
-        for method in (ChainLadder(triangle), ConstantInflation(ChainLadder(triangle)))
+        for method in (Ladder(triangle), ConstantInflation(Ladder(triangle)))
     ]
 
     def described(values: Floats) -> list[float]:

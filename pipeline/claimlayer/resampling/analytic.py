@@ -1,4 +1,4 @@
-"""A distribution known only by its mean and standard deviation."""
+"""A distribution that is known only by its mean and standard deviation, as Mack's is."""
 
 from __future__ import annotations
 
@@ -10,10 +10,15 @@ from scipy.special import ndtr, ndtri
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, among, with_total
 
+_CERTAIN = 40  # standard deviations, beyond which the normal distribution function is 0 or 1 in floating point
+
 
 @dataclass(frozen=True)
 class Analytic(Distribution):
-    """It has no draws. Percentiles are a lognormal's, or a normal's where the mean is not positive."""
+    """A distribution with no draws. Its percentiles are a lognormal's, or a normal's where the mean is not positive.
+
+    errors: the standard deviation of each origin, and then that of the total.
+    """
 
     errors: Floats = field(default_factory=lambda: np.zeros(0))
 
@@ -33,17 +38,20 @@ class Analytic(Distribution):
 
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
         mean, sd = self.moments()
-        normal, spread = ndtri(np.array(levels) / 100)[:, None], lognormal_spread(mean, sd)
+        normal = ndtri(np.array(levels) / 100)[:, None]
+        spread = lognormal_spread(mean, sd)
         return np.asarray(np.where(mean > 0, mean * np.exp(spread * normal - spread**2 / 2), mean + sd * normal))
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         mean, sd = self.moments()
-        spread, certain = lognormal_spread(mean, sd), 40 * np.sign(outcomes - mean)
+        spread = lognormal_spread(mean, sd)
+        without_variance = _CERTAIN * np.sign(outcomes - mean)
         logs = np.log(np.maximum(ratio(outcomes, mean), 1e-300)) + spread**2 / 2
-        return np.asarray(
-            100 * ndtr(np.where(mean > 0, ratio(logs, spread, certain), ratio(outcomes - mean, sd, certain)))
-        )
+        as_lognormal = ratio(logs, spread, without_variance)
+        as_normal = ratio(outcomes - mean, sd, without_variance)
+        return np.asarray(100 * ndtr(np.where(mean > 0, as_lognormal, as_normal)))
 
 
 def lognormal_spread(mean: Floats, sd: Floats) -> Floats:
+    """The standard deviation of the logarithm, for a lognormal with this mean and standard deviation."""
     return np.asarray(np.sqrt(np.log1p(ratio(sd, mean) ** 2)))

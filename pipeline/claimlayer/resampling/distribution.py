@@ -11,30 +11,47 @@ import polars as pl
 from claimlayer.arrays import Floats
 
 PERCENTILES = (5, 25, 50, 75, 90, 95, 99, 99.5)
+_ROUNDING = 1e-9
 
 
 def with_total(by_origin: Floats) -> Floats:
+    """Append the sum over origins, along the first axis."""
     return np.concatenate([by_origin, by_origin.sum(axis=0, keepdims=True)])
 
 
 def among(values: Floats, place: slice, n_origins: int) -> Floats:
-    """A segment's figures by origin, at their `place` among the Book's origins. The other origins owe nothing."""
+    """Put a segment's figures by origin at their `place` among the Book's origins. The other origins owe nothing."""
     return np.pad(values, [(place.start, n_origins - place.stop)] + [(0, 0)] * (values.ndim - 1))
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """`draws` is origins x replicates. `estimate` is the point estimate that the range belongs to, by origin."""
+    """A simulated reserve.
+
+    draws: origins x replicates.
+    estimate: by origin, the point estimate that the range belongs to.
+    fallbacks: how many replicates were too thin to fit as the estimate was.
+    parts: the independent errors that make up the draws, each shaped like them.
+    tables: the method's further output, by name.
+    residual_cells: the cells from which a residual bootstrap drew.
+    effective: how many independent draws those of a Markov chain are worth.
+    redrawn: whether the replicates that needed a fallback were replaced.
+    """
 
     draws: Floats
     estimate: Floats
     fallbacks: int = 0
     warnings: list[str] = field(default_factory=list)
-    parts: dict[str, Floats] = field(default_factory=dict)  # independent errors, each shaped like `draws`
+    parts: dict[str, Floats] = field(default_factory=dict)
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
-    residual_cells: tuple[int, ...] = ()  # where a residual bootstrap drew from
-    effective: float = np.inf  # how many independent draws a Markov chain's are worth
-    redrawn: bool = False  # the replicates that needed a fallback were replaced
+    residual_cells: tuple[int, ...] = ()
+    effective: float = np.inf
+    redrawn: bool = False
+
+    @property
+    def has_draws(self) -> bool:
+        """False for an analytic method, which has only moments."""
+        return bool(self.draws.shape[1] > 0)
 
     def among(self, place: slice, n_origins: int) -> Distribution:
         """The distribution on the Book's origins."""
@@ -47,10 +64,12 @@ class Distribution:
 
     def doubts(self) -> list[str]:
         """Signs that the range should not be used as it stands."""
-        found, count = [], self.draws.shape[1]
+        found = []
         mean, estimate = self.moments()[0][-1], self.estimate.sum()
-        is_far = abs(mean - estimate) > 0.1 * abs(estimate) + 1e-9
-        if is_far and (abs(mean - estimate) > min(3 * self.mc_error()[-1], 0.5 * abs(estimate))):
+        gap = abs(mean - estimate)
+        is_far = gap > 0.1 * abs(estimate) + _ROUNDING
+        could_be_chance = gap <= min(3 * self.mc_error()[-1], 0.5 * abs(estimate))
+        if is_far and not could_be_chance:
             found.append(
                 f"the mean, {mean:,.0f}, is far from the estimate, {estimate:,.0f}. Either the model differs from that "
                 "of the estimate, or some replicates are extreme."
@@ -60,7 +79,7 @@ class Distribution:
                 "over 5% of its outcomes are below zero. Unless recoveries can exceed payments, its lower end is "
                 "impossible, and its shape is not to be relied on."
             )
-        if self.fallbacks > 0.05 * count and not self.redrawn:
+        if self.fallbacks > 0.05 * self.draws.shape[1] and not self.redrawn:
             found.append(
                 "over 5% of the replicates needed a fallback, as the data is thin. They are kept, and counted in "
                 "range_summary."
@@ -87,14 +106,13 @@ class Distribution:
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
         """Levels x (origins + 1), interpolated between draws as Excel's PERCENTILE does."""
         places = np.arange(self.draws.shape[1]) * 100 / (self.draws.shape[1] - 1)
-        return np.array([np.interp(levels, places, own) for own in self._sorted]).T
+        return np.array([np.interp(levels, places, draws) for draws in self._sorted]).T
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         """Where outcomes fall, from 0 to 100; a tie counts half."""
         gaps = self.totalled - outcomes[:, None]
-        return np.asarray(
-            50 - 50 * (np.sign(gaps) * (np.abs(gaps) > 1e-9 * (1 + np.abs(outcomes[:, None])))).mean(axis=1)
-        )
+        is_tie = np.abs(gaps) <= _ROUNDING * (1 + np.abs(outcomes[:, None]))
+        return np.asarray(50 - 50 * np.where(is_tie, 0.0, np.sign(gaps)).mean(axis=1))
 
     def mc_error(self) -> Floats:
         """The standard error of the mean that comes from having only so many replicates."""

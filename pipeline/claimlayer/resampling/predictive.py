@@ -1,4 +1,11 @@
-"""The predictive range: estimation error, process error and systemic risk, for the claims that the insurer has."""
+"""The two risks that a predictive range adds to the error in the fit, for the claims that the insurer has.
+
+    outcome = the actual claims, projected by a resample's fit     (estimation error, from the case bootstrap)
+            + each claim's own chance, reported or not              (process error)
+            + shocks that hit many claims at once                   (systemic risk)
+
+The last two are measured on the residuals of the layers, whichever method gives the estimate.
+"""
 
 from __future__ import annotations
 
@@ -8,87 +15,105 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.claim_models.estimate import ClaimEstimate
+from claimlayer.claim_method import ClaimFit
 from claimlayer.layers.columns import DEVELOPED
 from claimlayer.layers.layered import Layered
-from claimlayer.layers.process_error import Moments, last_ages, process_moments
+from claimlayer.layers.process_error import ProcessError, last_ages, process_error
 from claimlayer.layers.variance import CellHistory, VarianceLaw, study_residuals
+from claimlayer.method import Fit
 from claimlayer.resampling.streams import Stream
-from claimlayer.resampling.systemic import Posterior, Shocks
+from claimlayer.resampling.systemic import Posterior, SystemicShocks
 from claimlayer.study.ranges_section import SystemicSection
-from claimlayer.triangles.triangle import Projection
 
-_BLOCK = 10_000
+_REPLICATES_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True)
 class Risk:
-    """What the claims' own history says about the risk in `point`. `layers` are fitted with the indicator."""
+    """What the claims' history says about the risk in an estimate.
 
-    layers: ClaimEstimate[Layered]
-    point: Projection
+    layers: fitted with the indicator, so that their residuals keep development from zero apart.
+    estimate: the fit whose reserve the range is for.
+    horizon: origins x (ages + 1), the future cells that count.
+    """
+
+    layers: ClaimFit[Layered]
+    estimate: Fit
     horizon: Mask
     systemic: SystemicSection
 
-    @property
-    def model(self) -> Layered:
-        return self.layers.whole
+    def draw(self, stream: Stream, count: int) -> dict[str, Floats]:
+        """Draw each risk as origins x replicates, with mean zero. The names are columns of risk_parts."""
+        process, rng = self._process_error(), stream.split("systemic").generator()
+        systemic = [
+            self._shocks.draw(rng, self.posterior, self._exposed, min(_REPLICATES_AT_ONCE, count - start))
+            for start in range(0, count, _REPLICATES_AT_ONCE)
+        ]
+        return {
+            "process_reported": process.reported.draw(stream.split("reported").generator(), count),
+            "process_unreported": process.unreported.draw(stream.split("unreported").generator(), count),
+            "systemic": np.hstack(systemic),
+        }
 
-    @cached_property
-    def _studied(self) -> tuple[VarianceLaw, CellHistory]:
-        return study_residuals(self.model)
+    def loaded_share(self) -> Floats:
+        """By origin: the share of the estimate's development that is not that of claims with losses to date."""
+        of_known_losses = self.layers.by_origin(Layered.origin_paths)[:, :, 0]
+        of_all = self.estimate.point.future[:, :, 0]
+        return np.asarray(np.clip(1 - ratio(self._in_horizon(of_known_losses), self._in_horizon(of_all), 1.0), 0, 1))
 
     @property
     def law(self) -> VarianceLaw:
-        return self._studied[0]
-
-    @cached_property
-    def process(self) -> dict[str, Moments]:
-        late = self.point.unreported
-        unreported = np.zeros(len(self.horizon)) if late is None else (late[:, :, 0] * self.horizon).sum(axis=1)
-
-        def of_fit(model: Layered) -> Floats:
-            parts = process_moments(model, self.law, unreported, self.horizon)
-            return np.stack([parts["reported"].as_columns(), parts["unreported"].as_columns()], axis=1)
-
-        moments = self.layers.by_origin(of_fit)
-        return {"reported": Moments(*moments[:, 0].T), "unreported": Moments(*moments[:, 1].T)}
-
-    @cached_property
-    def _shocks(self) -> Shocks:
-        history, triangle, grid = self._studied[1], self.model.triangle, self.model.segment.grid
-        size = (
-            np.abs(history.expected) + history.churn * np.abs(triangle.as_replicate[:, :-1, 0])
-        ) * self.model.cells.usable
-        period = np.column_stack([grid.periods_ahead, grid.periods_ahead[:, -1] + 1]) + grid.elapsed[0] - 2
-        return Shocks(history, size, np.maximum(period, 0))
+        """How a claim's variance grows with its size."""
+        return self._law_and_history[0]
 
     @cached_property
     def posterior(self) -> Posterior:
+        """How large the systemic shocks may be."""
         return self._shocks.posterior(self.systemic)
 
     @cached_property
+    def _law_and_history(self) -> tuple[VarianceLaw, CellHistory]:
+        return study_residuals(self.layers.whole)
+
+    @property
+    def _history(self) -> CellHistory:
+        return self._law_and_history[1]
+
+    def _in_horizon(self, increments: Floats) -> Floats:
+        return np.asarray((increments * self.horizon).sum(axis=1))
+
+    def _process_error(self) -> ProcessError:
+        """The layers' process error, unless the method knows that of its reported claims better."""
+        late = self.estimate.point.unreported
+        unreported = np.zeros(len(self.horizon)) if late is None else self._in_horizon(late[:, :, 0])
+        error = process_error(self.layers.whole, self.law, unreported, self.horizon)
+        if self.layers.part:
+            last = process_error(self.layers.part, self.law, unreported, self.horizon)
+            error = ProcessError(
+                error.reported.with_last_origin_of(last.reported), error.unreported.with_last_origin_of(last.unreported)
+            )
+        return ProcessError(self.estimate.reported_process(self.horizon) or error.reported, error.unreported)
+
+    @cached_property
+    def _shocks(self) -> SystemicShocks:
+        """A cell's size is its expected increment, plus the ups and downs of its claims that cancel in that."""
+        model, grid = self.layers.whole, self.layers.segment.grid
+        losses_before = model.collapsed.triangle.as_replicate[:, :-1, 0]
+        size = (np.abs(self._history.expected) + self._history.churn * np.abs(losses_before)) * model.cells.usable
+        periods_ahead = np.column_stack([grid.periods_ahead, grid.periods_ahead[:, -1] + 1])
+        since_first_step = periods_ahead + grid.elapsed[0] - 2
+        return SystemicShocks(self._history, size, np.maximum(since_first_step, 0))
+
+    @cached_property
     def _exposed(self) -> Floats:
-        """A shocked increment is itself developed by the links that follow, up to the horizon."""
-        future = self.point.future[:, :, 0]
-        before = self.point.latest + future.cumsum(axis=1) - future
-        churn = np.pad(self._studied[1].churn, 1) * np.pad(self.model.triangle.future, ((0, 0), (0, 1)))
-        links = [1.0, *(fit.amounts.pooled[DEVELOPED, 0] for fit in self.model.fits), self.model.tail]
-        developed = np.cumprod(links)
-        knock_on = ratio(developed[last_ages(self.horizon), None], developed, 1.0)
-        return np.asarray((np.abs(future) + churn * np.abs(before)) * knock_on * self.horizon)
+        """Origins x (ages + 1): what a unit shock in each future cell adds to the reserve.
 
-    def draw(self, stream: Stream, count: int, process: dict[str, Moments]) -> dict[str, Floats]:
-        """Each part as origins x replicates, with mean zero."""
-        parts = {f"process_{name}": own.draw(stream.split(name).generator(), count) for name, own in process.items()}
-        rng = stream.split("systemic").generator()
-        blocks = [
-            self._shocks.draw(rng, self.posterior, self._exposed, min(_BLOCK, count - start))
-            for start in range(0, count, _BLOCK)
-        ]
-        return parts | {"systemic": np.hstack(blocks)}
-
-    def loaded_share(self) -> Floats:
-        """By origin: the share of the point's development that is not that of claims with losses to date."""
-        own = (self.layers.by_origin(Layered.origin_paths)[:, :, 0] * self.horizon).sum(axis=1)
-        return np.asarray(np.clip(1 - ratio(own, (self.point.future[:, :, 0] * self.horizon).sum(axis=1), 1.0), 0, 1))
+        That is the cell's size, developed by the links that follow it up to the horizon.
+        """
+        model, point = self.layers.whole, self.estimate.point
+        future = point.future[:, :, 0]
+        losses_before = point.latest + future.cumsum(axis=1) - future
+        churn = np.pad(self._history.churn, 1) * np.pad(model.collapsed.triangle.future, ((0, 0), (0, 1)))
+        developed = np.cumprod([1.0, *(fit.amounts.pooled[DEVELOPED, 0] for fit in model.fits), model.tail])
+        later_links = ratio(developed[last_ages(self.horizon), None], developed, 1.0)
+        return np.asarray((np.abs(future) + churn * np.abs(losses_before)) * later_links * self.horizon)

@@ -1,4 +1,4 @@
-"""The residual bootstrap, run in blocks."""
+"""The residual bootstrap of `claimlayer.triangles.odp`, run in batches."""
 
 from __future__ import annotations
 
@@ -11,46 +11,76 @@ from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.triangles.odp import OdpBootstrap
 
-_BLOCK_CELLS = 400_000
+_NUMBERS_IN_BATCH = 400_000
+_SMALLEST_BATCH = 8
+
+
+@dataclass(frozen=True)
+class ResidualDraws:
+    """The results of some replicates.
+
+    development: origins x replicates, what is yet to be added to the losses.
+    cash_flows: future periods x replicates, if the study asks for them.
+    degenerate: how many of the resampled triangles could not be developed as the actual one was.
+    """
+
+    development: Floats
+    cash_flows: Floats | None
+    degenerate: int
+
+
+@dataclass(frozen=True)
+class PaidTiming:
+    """What times the payments of a reserve on the incurred basis.
+
+    bootstrap: that of the paid triangle, which gives each replicate a pattern.
+    usual: origins x (ages + 1), the point estimate's pattern, for an origin in which a replicate pays nothing.
+    """
+
+    bootstrap: OdpBootstrap
+    usual: Floats
 
 
 @dataclass(frozen=True)
 class ResidualTask:
-    """On an incurred basis, `paid` is the paid triangle's bootstrap, whose random pattern times the payments.
-
-    Where that pattern has nothing for an origin, `paid_timing`, the point estimate's, stands in.
-    """
+    """The work for any batch of replicates. `picks` chooses the residuals, and `stream` gives every other draw."""
 
     bootstrap: OdpBootstrap
     picks: Stream
     stream: Stream
     horizon: Mask
-    paid: OdpBootstrap | None = None
-    paid_timing: Floats | None = None
+    paid_timing: PaidTiming | None = None
 
-    def __call__(self, replicates: range) -> tuple[Floats, Floats | None, int]:
-        """Development by origin, payments by period if asked for, and the count of degenerate replicates."""
-        picks, rng = (stream.split(replicates.start).generator() for stream in (self.picks, self.stream))
+    def __call__(self, replicates: range) -> ResidualDraws:
+        picks = self.picks.split(replicates.start).generator()
+        rng = self.stream.split(replicates.start).generator()
         means = self.bootstrap.means(picks, rng, len(replicates))
-        future, degenerate = means.future * self.horizon[:, :, None], int(means.fallbacks.sum())
+        future = means.future * self.horizon[:, :, None]
+        degenerate = int(means.fallbacks.sum())
         if not self.bootstrap.residuals.options.cash_flows:
-            return self.bootstrap.outcomes_by_origin(rng, future), None, degenerate
-        triangle, cells = self.bootstrap.method.triangle, self.bootstrap.outcomes(rng, future)
-        development = cells.sum(axis=1)
-        if self.paid and self.paid_timing is not None:
-            pattern = self.paid.outcomes(rng, self.paid.means(picks, rng, len(replicates)).future).clip(min=0)
-            pattern = np.where(pattern.any(axis=1, keepdims=True), pattern, self.paid_timing[:, :, None])
-            unpaid = development + (triangle.recorded_latest - triangle.paid_to_date)[:, None]
-            cells = unpaid[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True))
-        return development, triangle.by_period(cells), degenerate
+            return ResidualDraws(self.bootstrap.outcomes_by_origin(rng, future), None, degenerate)
+
+        triangle = self.bootstrap.unpaid.triangle
+        payments = self.bootstrap.outcomes(rng, future)
+        development = payments.sum(axis=1)
+        if self.paid_timing:
+            paid = self.paid_timing.bootstrap
+            pattern = paid.outcomes(rng, paid.means(picks, rng, len(replicates)).future).clip(min=0)
+            pattern = np.where(pattern.any(axis=1, keepdims=True), pattern, self.paid_timing.usual[:, :, None])
+            reserve = development + (triangle.recorded_latest - triangle.paid_to_date)[:, None]
+            payments = reserve[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True))
+        return ResidualDraws(development, triangle.by_period(payments), degenerate)
 
 
-def residual_draws(
-    task: ResidualTask, runner: Runner, label: str, replicates: int, *, effort: int = 1
-) -> tuple[Floats, Floats | None, int]:
-    """`effort` is how many numbers a replicate holds for each cell."""
-    outcomes = [
-        own for _, own in runner.map(label, task, replicates, max(8, _BLOCK_CELLS // task.horizon.size // effort))
-    ]
-    flows = [own[1] for own in outcomes if own[1] is not None]
-    return np.hstack([own[0] for own in outcomes]), np.hstack(flows) if flows else None, sum(own[2] for own in outcomes)
+def residual_draws(task: ResidualTask, runner: Runner, label: str, replicates: int) -> ResidualDraws:
+    """Run every replicate. The batches depend on the triangle alone, as each has its own random numbers."""
+    residuals = task.bootstrap.residuals
+    numbers_per_cell = residuals.parameters if residuals.refits_every_parameter else 1
+    batch_size = max(_SMALLEST_BATCH, _NUMBERS_IN_BATCH // task.horizon.size // numbers_per_cell)
+    batches = list(runner.map(label, task, replicates, batch_size))
+    cash_flows = [batch.cash_flows for batch in batches if batch.cash_flows is not None]
+    return ResidualDraws(
+        development=np.hstack([batch.development for batch in batches]),
+        cash_flows=np.hstack(cash_flows) if cash_flows else None,
+        degenerate=sum(batch.degenerate for batch in batches),
+    )

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from claimlayer.errors import InputError
 
-Outcome = TypeVar("Outcome")
+BatchResult = TypeVar("BatchResult")
 Progress = Callable[[str, int, int], None]
 """Called with what is being done, how much of it is done, and how much there is."""
 
@@ -26,9 +26,9 @@ def silent(label: str, done: int, total: int) -> None:
 
 @dataclass(frozen=True)
 class Runner:
-    """Threads share the claims without copying them; the heavy loops release the interpreter's lock.
+    """Runs batches of replicates on threads, or with `client`, a Dask client, on its workers.
 
-    With `client`, a Dask client, the same tasks run on its workers.
+    Threads share the claims without copying them, and the heavy loops release the interpreter's lock.
     """
 
     jobs: int | None = None
@@ -36,35 +36,43 @@ class Runner:
     client: Any = None
 
     def map(
-        self, label: str, task: Callable[[range], Outcome], replicates: int, batch: int, *, most_jobs: int | None = None
-    ) -> Iterator[tuple[range, Outcome]]:
-        """Each batch of replicates with its outcome, in order. `most_jobs` is how many batches fit in memory."""
-        batches = [range(start, min(start + batch, replicates)) for start in range(0, replicates, batch)]
+        self,
+        label: str,
+        task: Callable[[range], BatchResult],
+        replicates: int,
+        batch_size: int,
+        *,
+        most_jobs: int | None = None,
+    ) -> Iterator[BatchResult]:
+        """Yield the task's result for each batch of replicates, in order. `most_jobs` batches fit in memory."""
+        batches = [range(start, min(start + batch_size, replicates)) for start in range(0, replicates, batch_size)]
         self.progress(label, 0, replicates)
         if self.client is not None and len(batches) > 1:
-            outcomes = self._on_cluster(task, batches)
+            results = self._on_cluster(task, batches)
         else:
             jobs = min(self.jobs or cpu_count(), len(batches), most_jobs or len(batches))
-            outcomes = Parallel(jobs, backend="threading", return_as="generator")(map(delayed(task), batches))
-        for own, outcome in zip(batches, outcomes, strict=True):
-            self.progress(label, own.stop, replicates)
-            yield own, outcome
+            results = Parallel(jobs, backend="threading", return_as="generator")(map(delayed(task), batches))
+        for batch, result in zip(batches, results, strict=True):
+            self.progress(label, batch.stop, replicates)
+            yield result
 
-    def _on_cluster(self, task: Callable[[range], Outcome], batches: list[range]) -> Iterator[Outcome]:
-        """The task, with its claims, goes to every worker once; a worker that dies leaves copies on the others."""
+    def _on_cluster(self, task: Callable[[range], BatchResult], batches: list[range]) -> Iterator[BatchResult]:
+        """Send the task, with its claims, to every worker once. A worker that dies leaves copies on the others."""
         with parallel_config("dask", client=self.client, scatter=[task]):
             yield from Parallel(-1, return_as="generator", batch_size=1)(
-                delayed(_on_one_core)(task, own) for own in batches
+                delayed(_on_one_core)(task, batch) for batch in batches
             )
 
 
-def _on_one_core(task: Callable[[range], Outcome], replicates: range) -> Outcome:
+def _on_one_core(task: Callable[[range], BatchResult], replicates: range) -> BatchResult:
+    """Linear algebra on several threads adds in another order, which would change the last digits."""
     with threadpool_limits(1):
         return task(replicates)
 
 
 @contextmanager
 def open_runner(jobs: int | None, scheduler: str | None = None, progress: Progress = silent) -> Iterator[Runner]:
+    """Give a Runner on this machine, or one that is connected to a Dask scheduler for as long as the block lasts."""
     if scheduler is None:
         yield Runner(jobs, progress)
         return

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,121 +21,146 @@ SDS = (0.0, *np.geomspace(0.002, 0.4, 9))
 PERSISTENCES = (0.0, 0.7, 1.0)
 PRIOR_AT_ZERO = 0.5  # the rest is spread evenly over the logs of the other values
 PARAMETERS = ("calendar", "origin", "cell", "persistence")
+_LEAST_VARIANCE = 1e-10  # keeps the weight of a cell with no noise finite
 
 
 @dataclass(frozen=True)
 class Posterior:
-    values: Floats  # grid points x PARAMETERS
+    """`values` is grid points x PARAMETERS, and `weights` the probability of each point."""
+
+    values: Floats
     weights: Floats
 
     def quantiles(self, levels: tuple[float, ...]) -> Floats:
-        """Parameters x levels."""
-        orders = np.argsort(self.values, axis=0).T
-        return np.array(
-            [
-                values[order][np.searchsorted(self.weights[order].cumsum(), levels)]
-                for values, order in zip(self.values.T, orders, strict=True)
-            ]
-        )
+        """Parameters x levels: the quantiles of each parameter alone."""
+        found = []
+        for values in self.values.T:
+            order = np.argsort(values)
+            found.append(values[order][np.searchsorted(self.weights[order].cumsum(), levels)])
+        return np.array(found)
+
+
+class _NormalEquations(NamedTuple):
+    """The past cells' relative errors r, against Z, the indicators of their calendar periods and then their origins.
+
+    P weighs each cell by the inverse of its variance, and takes out each layer's mean, which the links have absorbed.
+    """
+
+    log_likelihood: float  # with no calendar or origin shocks
+    gram: Floats  # Z'PZ
+    score: Floats  # Z'Pr
 
 
 @dataclass(frozen=True)
-class Shocks:
-    """`size` is origins x layers for past cells; `period` is origins x ages, from 0 at the first past cell."""
+class SystemicShocks:
+    """A segment's cells, as the shocks act on them.
+
+    size: origins x layers, for the past cells; 0 for one that is not used.
+    period: origins x (ages + 1), each cell's calendar period, from 0 at the first past cell.
+    """
 
     history: CellHistory
     size: Floats
     period: Ints
 
     def posterior(self, given: SystemicSection) -> Posterior:
-        grids = [
-            (PERSISTENCES if name == "persistence" else SDS)
-            if getattr(given, name) is None
-            else (getattr(given, name),)
-            for name in PARAMETERS
-        ]
+        """Weigh every combination of the parameters. One that the study gives has only that value."""
+        grids: list[tuple[float, ...]] = []
+        for name in PARAMETERS:
+            if getattr(given, name) is not None:
+                grids.append((getattr(given, name),))
+            else:
+                grids.append(PERSISTENCES if name == "persistence" else SDS)
         values = np.array(list(itertools.product(*grids)))
-        log_prior = np.log(np.where(values[:, :3] == 0, PRIOR_AT_ZERO, (1 - PRIOR_AT_ZERO) / (len(SDS) - 1))).sum(
-            axis=1
-        )
-        log_weight = log_prior + (self._log_likelihood(*grids).ravel() if len(values) > 1 else 0.0)
+        priors = np.where(values[:, :3] == 0, PRIOR_AT_ZERO, (1 - PRIOR_AT_ZERO) / (len(SDS) - 1))
+        log_weight = np.log(priors).sum(axis=1)
+        if len(values) > 1:
+            log_weight += self._log_likelihood(*grids).ravel()
         weights = np.exp(log_weight - log_weight.max())
         return Posterior(values, weights / weights.sum())
 
     def _log_likelihood(
         self,
-        calendars: tuple[float, ...],
-        origins: tuple[float, ...],
-        cells: tuple[float, ...],
+        calendar_sds: tuple[float, ...],
+        origin_sds: tuple[float, ...],
+        cell_sds: tuple[float, ...],
         persistences: tuple[float, ...],
     ) -> Floats:
-        found = np.zeros((len(calendars), len(origins), len(cells), len(persistences)))
+        """One axis for each parameter. With the shocks' sds on the diagonal of S, integrating them out adds
+
+        (s'(I + S Z'PZ S)^-1 s - log |I + S Z'PZ S|) / 2,   where s = S Z'Pr.
+        """
+        found = np.zeros((len(calendar_sds), len(origin_sds), len(cell_sds), len(persistences)))
         if not self.size.any():
             return found
         n_periods = int(self.period[:, 1:-1][self.size > 0].max()) + 1
-        for (place, cell), (memory, persistence) in itertools.product(enumerate(cells), enumerate(persistences)):
-            if memory == 0:
-                base, gram, score = self._normal_equations(cell, n_periods)
-            carry = np.eye(len(gram))
-            carry[:n_periods, :n_periods] = _carry(persistence, n_periods)
-            carried, pushed = carry.T @ gram @ carry, carry.T @ score
-            for row, calendar in enumerate(calendars):
-                sds = np.where(np.arange(len(gram)) < n_periods, calendar, np.array(origins)[:, None])
-                precision = np.eye(len(gram)) + carried * sds[:, :, None] * sds[:, None, :]
-                explained = (sds * pushed * np.linalg.solve(precision, (sds * pushed)[:, :, None])[:, :, 0]).sum(axis=1)
-                found[row, :, place, memory] = base + (explained - np.linalg.slogdet(precision)[1]) / 2
+        n_shocks = n_periods + len(self.size)
+        for cell_place, cell_sd in enumerate(cell_sds):
+            equations = self._normal_equations(cell_sd, n_periods)
+            for persistence_place, persistence in enumerate(persistences):
+                carry = np.eye(n_shocks)
+                carry[:n_periods, :n_periods] = _carry(persistence, n_periods)
+                gram, score = carry.T @ equations.gram @ carry, carry.T @ equations.score
+                for calendar_place, calendar_sd in enumerate(calendar_sds):
+                    sds = np.where(np.arange(n_shocks) < n_periods, calendar_sd, np.array(origin_sds)[:, None])
+                    precision = np.eye(n_shocks) + gram * sds[:, :, None] * sds[:, None, :]
+                    scaled = sds * score
+                    explained = (scaled * np.linalg.solve(precision, scaled[:, :, None])[:, :, 0]).sum(axis=1)
+                    gain = (explained - np.linalg.slogdet(precision)[1]) / 2
+                    found[calendar_place, :, cell_place, persistence_place] = equations.log_likelihood + gain
         return found
 
-    def _normal_equations(self, cell: float, n_periods: int) -> tuple[float, Floats, Floats]:
-        """With each layer's mean projected out: the log likelihood with no shocks, Z'PZ and Z'Pr."""
+    def _normal_equations(self, cell_sd: float, n_periods: int) -> _NormalEquations:
         origin, layer = np.nonzero(self.size > 0)
         size = self.size[origin, layer]
+        weight = 1 / (self.history.noise[origin, layer] / size**2 + cell_sd**2 + _LEAST_VARIANCE)
+        layer_weights = np.bincount(layer, weight)
         residual = self.history.error[origin, layer] / size
-        weight = 1 / (self.history.noise[origin, layer] / size**2 + cell**2 + 1e-10)
-        totals = np.bincount(layer, weight)
-        residual = residual - ratio(np.bincount(layer, weight * residual), totals)[layer]
-        effects = self.period[origin, layer + 1], n_periods + origin
-        width = n_periods + len(self.size)
-        gram, by_layer = np.zeros((width, width)), np.zeros((width, len(totals)))
-        for first in effects:
+        residual = residual - ratio(np.bincount(layer, weight * residual), layer_weights)[layer]
+
+        shocks_of_cells = self.period[origin, layer + 1], n_periods + origin
+        n_shocks = n_periods + len(self.size)
+        gram, by_layer = np.zeros((n_shocks, n_shocks)), np.zeros((n_shocks, len(layer_weights)))
+        for first in shocks_of_cells:
             np.add.at(by_layer, (first, layer), weight)
-            for second in effects:
+            for second in shocks_of_cells:
                 np.add.at(gram, (first, second), weight)
-        base = (np.log(weight).sum() - np.log(totals[totals > 0]).sum() - weight @ residual**2) / 2
-        return (
-            base,
-            gram - ratio(by_layer, totals) @ by_layer.T,
-            np.bincount(np.concatenate(effects), np.tile(weight * residual, 2), width),
+        log_determinant = np.log(weight).sum() - np.log(layer_weights[layer_weights > 0]).sum()
+        return _NormalEquations(
+            log_likelihood=(log_determinant - weight @ residual**2) / 2,
+            gram=gram - ratio(by_layer, layer_weights) @ by_layer.T,
+            score=np.bincount(np.concatenate(shocks_of_cells), np.tile(weight * residual, 2), n_shocks),
         )
 
     def draw(self, rng: np.random.Generator, posterior: Posterior, exposed: Floats, count: int) -> Floats:
-        """Origins x replicates. `exposed` is what a unit shock in each future cell adds to the reserve.
+        """Draw the reserve's error, origins x replicates. `exposed` is what a unit shock in each future cell adds.
 
         The links were fitted through past shocks, so the error is each future shock less its layer's past average.
         """
-        calendar, origin, cell, persistence = posterior.values[
-            rng.choice(len(posterior.weights), count, p=posterior.weights)
-        ].T
-        n_origins, n_periods = len(exposed), int(self.period.max()) + 1
-        periods = calendar * rng.standard_normal((n_periods, count))
+        grid_points = rng.choice(len(posterior.weights), count, p=posterior.weights)
+        calendar_sd, origin_sd, cell_sd, persistence = posterior.values[grid_points].T
+        n_periods = int(self.period.max()) + 1
+        of_periods = calendar_sd * rng.standard_normal((n_periods, count))
         for period in range(1, n_periods):
-            periods[period] += persistence * periods[period - 1]
-        origins = origin * rng.standard_normal((n_origins, count))
+            of_periods[period] += persistence * of_periods[period - 1]
+        of_origins = origin_sd * rng.standard_normal((len(exposed), count))
+
         share = ratio(self.size, self.size.sum(axis=0))
-        past = _by_period(share.T, self.period[:, 1:-1].T, n_periods) @ periods + share.T @ origins
-        past += cell * np.sqrt((share**2).sum(axis=0))[:, None] * rng.standard_normal(past.shape)
-        future = _by_period(exposed, self.period, n_periods) @ periods + exposed.sum(axis=1)[:, None] * origins
-        future += cell * np.sqrt((exposed**2).sum(axis=1))[:, None] * rng.standard_normal(future.shape)
+        past = _by_period(share.T, self.period[:, 1:-1].T, n_periods) @ of_periods + share.T @ of_origins
+        past += cell_sd * np.sqrt((share**2).sum(axis=0))[:, None] * rng.standard_normal(past.shape)
+        future = _by_period(exposed, self.period, n_periods) @ of_periods + exposed.sum(axis=1)[:, None] * of_origins
+        future += cell_sd * np.sqrt((exposed**2).sum(axis=1))[:, None] * rng.standard_normal(future.shape)
         return np.asarray(future - exposed[:, 1:-1] @ past)
 
 
 def _carry(persistence: float, n_periods: int) -> Floats:
-    """Turns fresh shocks into each period's level."""
+    """The matrix that turns each period's fresh shock into the periods' levels."""
     lag = np.subtract.outer(np.arange(n_periods), np.arange(n_periods))
     return np.where(lag >= 0, persistence ** np.abs(lag), 0.0)
 
 
 def _by_period(values: Floats, period: Ints, n_periods: int) -> Floats:
+    """Sum each row of `values` by the calendar period of its cells."""
     sums = np.zeros((len(values), n_periods))
     np.add.at(sums, (np.arange(len(values))[:, None], period), values)
     return sums

@@ -1,7 +1,10 @@
-"""Claim weights for a run of replicates.
+"""The resampling weights: how many times each claim counts in each replicate of the case bootstrap.
 
-A claim's weight in a replicate depends only on the seed and on the numbers of both. So every method sees
-the same resamples, however the replicates are divided among tasks.
+The paper draws claims with replacement. Counting how often each was drawn gives the same fit with no copying, and
+`claimlayer.book.weighting` has the protocol through which the models take those counts.
+
+A claim's weight in a replicate depends only on the seed and on the numbers of both. So every method sees the same
+resamples, however the replicates are divided among tasks.
 """
 
 from __future__ import annotations
@@ -11,26 +14,34 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from claimlayer.arrays import Floats, Ints
+from claimlayer.book.weighting import Counts
 from claimlayer.resampling.streams import Stream
+
+_TABLE_SIZE = 2**16
+_LARGEST_WEIGHT = 8  # a larger one has a chance of less than one in the table
+_DRAWS_IN_WORD = 4  # 16-bit numbers in each 64 random bits
 
 
 @cache
-def poisson_table() -> NDArray[np.uint8]:
-    """A Poisson(1) draw for each 16-bit number. The mean and the variance are exactly 1."""
-    counts = [round(65536 * math.exp(-1) / math.factorial(weight)) for weight in range(9)]
-    counts[2] = (65536 - sum(weight * (weight - 1) * count for weight, count in enumerate(counts) if weight > 2)) // 2
-    counts[1] = 65536 - sum(weight * count for weight, count in enumerate(counts) if weight > 1)
-    counts[0] = 65536 - sum(counts[1:])
-    return np.repeat(np.arange(9, dtype=np.uint8), counts)
+def poisson_table() -> Counts:
+    """A Poisson(1) draw for each 16-bit number, which is much faster to look up than to draw.
+
+    Rounding would move the moments, so the counts of 2, 1 and 0 are chosen to make the mean and variance exactly 1.
+    """
+    weights = range(_LARGEST_WEIGHT + 1)
+    counts = [round(_TABLE_SIZE * math.exp(-1) / math.factorial(weight)) for weight in weights]
+    counts[2] = (_TABLE_SIZE - sum(weight * (weight - 1) * counts[weight] for weight in weights[3:])) // 2
+    counts[1] = _TABLE_SIZE - sum(weight * counts[weight] for weight in weights[2:])
+    counts[0] = _TABLE_SIZE - sum(counts[1:])
+    return np.repeat(np.array(weights, np.uint8), counts)
 
 
 @dataclass(frozen=True)
 class PoissonWeights:
-    """Independent Poisson(1) weights, as in Larsen."""
+    """Independent Poisson(1) weights, as in Larsen. The number of claims then varies too, as it does between books."""
 
     stream: Stream
     replicates: range
@@ -39,47 +50,50 @@ class PoissonWeights:
     def count(self) -> int:
         return len(self.replicates)
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
-        words = -(-n_claims // 4)
-        bits = self.stream.split("claims", block).bits().advance(self.replicates.start * words)
-        raw = bits.random_raw((self.count, words)).view("<u2")[:, :n_claims]
-        return np.ascontiguousarray(poisson_table().take(raw).T)
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        """Each replicate takes the same number of words from the block's stream, so a batch can jump to its own."""
+        n_words = math.ceil(n_claims / _DRAWS_IN_WORD)
+        bits = self.stream.split("claims", block).bits().advance(self.replicates.start * n_words)
+        numbers = bits.random_raw((self.count, n_words)).view("<u2")[:, :n_claims]
+        return np.ascontiguousarray(poisson_table().take(numbers).T)
 
     def of_policies(self, counts: Floats) -> Floats:
-        """A sum of Poisson(1) weights is Poisson. A group with more claims than policies keeps its count."""
+        """A sum of Poisson(1) weights is Poisson. A group with more claims than policies keeps its negative count."""
         draws = [
             self.stream.split("policies", replicate).generator().poisson(counts.clip(min=0))
             for replicate in self.replicates
         ]
         return np.asarray(np.column_stack(draws) + counts.clip(max=0)[:, None])
 
-    def of_opinions(self) -> Floats:
+    def assumption_shocks(self) -> Floats:
+        """Each normal is made from exactly one word, again so that a batch can jump."""
+        # The name of a stream decides its numbers, so changing it would change every seed's figures.
         bits = self.stream.split("opinions").bits().advance(2 * self.replicates.start)
-        return np.asarray(ndtri(((bits.random_raw((self.count, 2)) >> 12) + 0.5) / 2**52).T)
+        uniform = ((bits.random_raw((self.count, 2)) >> 12) + 0.5) / 2**52
+        return np.asarray(ndtri(uniform).T)
 
 
 @dataclass(frozen=True)
 class MultinomialWeights(PoissonWeights):
-    """As many claims as the segment has, drawn with replacement, as in Guszcza and Lommele."""
+    """As many claims as the segment has, drawn with replacement, as in Guszcza and Lommele.
+
+    The draws are first shared among the blocks, and then among each block's claims, which comes to the same.
+    """
 
     block_sizes: tuple[int, ...] = ()
 
     @cached_property
-    def _draws(self) -> Ints:
+    def _draws_by_block(self) -> Ints:
         """Replicates x blocks: how many of the draws fall in each block."""
-        total = sum(self.block_sizes)
-        shares = np.array(self.block_sizes) / total
-        return np.array(
-            [
-                self.stream.split("blocks", replicate).generator().multinomial(total, shares)
-                for replicate in self.replicates
-            ]
-        )
+        n_claims = sum(self.block_sizes)
+        shares = np.array(self.block_sizes) / n_claims
+        generators = (self.stream.split("blocks", replicate).generator() for replicate in self.replicates)
+        return np.array([rng.multinomial(n_claims, shares) for rng in generators])
 
-    def of_claims(self, block: int, n_claims: int) -> NDArray[np.uint8]:
+    def of_claims(self, block: int, n_claims: int) -> Counts:
         weights = np.empty((self.count, n_claims), np.uint8)
         stream = self.stream.split("claims", block)
         for place, replicate in enumerate(self.replicates):
-            picks = stream.split(replicate).generator().integers(n_claims, size=self._draws[place, block])
+            picks = stream.split(replicate).generator().integers(n_claims, size=self._draws_by_block[place, block])
             weights[place] = np.bincount(picks, minlength=n_claims)
         return np.ascontiguousarray(weights.T)

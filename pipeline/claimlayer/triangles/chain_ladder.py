@@ -1,210 +1,60 @@
-"""The volume-weighted chain ladder, for many replicates at once. Replicates are on the last axis."""
+"""The volume-weighted chain ladder as a method: each origin's losses to date, times the links ahead of it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.arrays import Floats, ratio
+from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.errors import listing
-from claimlayer.study.model_section import ModelSection
-from claimlayer.triangles.tail import tail_factors, tail_warnings
-from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
+from claimlayer.method import LADDER_KEYS
+from claimlayer.triangles.triangle import AssumptionShocks, Projection
+from claimlayer.triangles.triangle_method import TriangleMethod
+from claimlayer.triangles.unpaid import Unpaid
+
+_STILL_DEVELOPING = 1.01  # an origin with nothing to date is worth a warning if a link ahead of it exceeds this
 
 
-def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
-    """Origins x links: the link ratios that a model learns from. An excluded ratio takes no place in the window."""
-    pairs = triangle.pairs & ~triangle.named(model.exclude)[:, 1:]
-    has_losses = np.nan_to_num(triangle.cumulative) != 0
-    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], model.latest_origins)
+class ChainLadderMethod(TriangleMethod):
+    honours = LADDER_KEYS
+    # With no covariates, and all that emerges from zero loaded onto known losses, the layers' links are these.
+    as_layers = MappingProxyType(
+        {
+            "formula": "",
+            "layer_formulas": {},
+            "ibnr": "proportional",
+            "interactions": False,
+            "inflation": 0.0,
+            "learner": "glm",
+            "shrinkage": None,
+        }
+    )
 
+    def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
+        return self.ladder.project(cumulative, shocks)
 
-def _within_window(cells: Mask, counts: Mask, size: int | None) -> Mask:
-    """In each column, the cells from the last up to the `size`-th of those that count; all if there is no size."""
-    if size is None:
-        return cells
-    counted = cells & counts
-    n_later = counted[::-1].cumsum(axis=0)[::-1] - counted
-    return np.asarray(cells & (n_later < size))
-
-
-def link_sums(cumulative: Floats, usable: Mask | Floats) -> tuple[Floats, Floats]:
-    """Links x replicates: the usable origins' losses before and after each link."""
-    weights = usable.astype(float)
-    return np.einsum("oj,ojr->jr", weights, cumulative[:, :-1]), np.einsum("oj,ojr->jr", weights, cumulative[:, 1:])
-
-
-def develop(latest: Floats, latest_age: Ints, links: Floats) -> Floats:
-    """Origins x (links + 1) x replicates: the increments that the links give after each latest age."""
-    future = np.zeros((len(latest), len(links) + 1, links.shape[1]))
-    amount = np.broadcast_to(latest, future[:, 0].shape).copy()
-    for age, link in enumerate(links, start=1):
-        is_moving = latest_age < age
-        first = int(is_moving.argmax()) if is_moving.any() else len(latest)
-        step = np.multiply(amount[first:], link - 1, out=future[first:, age])
-        step[~is_moving[first:]] = 0.0
-        amount[first:] += step
-    return future
-
-
-@dataclass(frozen=True)
-class ChainLadder:
-    """A link with nothing before it is taken as 1."""
-
-    triangle: Triangle
-    model: ModelSection = field(default_factory=ModelSection)
-
-    @cached_property
-    def usable(self) -> Mask:
-        return usable_pairs(self.triangle, self.model)
-
-    @cached_property
-    def fitted_cells(self) -> Mask:
-        """The increments that have residuals. An average of n links rests on the last n + 1 diagonals."""
-        triangle, window = self.triangle, self.model.latest_origins
-        cells = ~np.isnan(triangle.increments) & ~triangle.named(self.model.exclude)
-        return _within_window(cells, triangle.has_losses[:, None], window and window + 1)
-
-    @cached_property
-    def weights(self) -> Floats:
-        """Origins x links."""
-        return self.usable / self.triangle.exposure(self.model)[:, None]
-
-    @cached_property
-    def _selected(self) -> Floats:
-        """Links x 1; NaN where the link is estimated."""
-        return np.array([self.model.factors.get(age, np.nan) for age in self.triangle.grid.ages[1:]])[:, None]
-
-    def _estimate(self, before: Floats, after: Floats) -> tuple[Floats, Floats, Mask]:
-        links = np.where(np.isnan(self._selected), ratio(after, before, 1.0), self._selected)
-        return links, *tail_factors(self.model.tail, links)
-
-    def links(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> tuple[Floats, Mask]:
-        """(Links + tail) x replicates, and the replicates with a sum that has turned zero or negative."""
-        before, after = link_sums(cumulative, self.weights)
-        degenerate: Mask = np.any(np.minimum(before, after)[self._sound & np.isnan(self._selected[:, 0])] <= 0, axis=0)
-        links, tail, no_tail = self._estimate(before, after)
-        if opinions:
-            tail = tail + self.model.tail_sd * opinions.tail
-        return np.vstack([links, tail]), degenerate | (no_tail & ~self._lacks_tail)
-
-    @cached_property
-    def _lacks_tail(self) -> Mask:
-        return self._estimate(*(own[:, None] for own in self._sums))[2]
-
-    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
-        links, degenerate = self.links(cumulative, opinions)
-        latest = self.triangle.latest_in(cumulative)
-        return Projection(latest, develop(latest, self.triangle.latest_age, links), degenerate)
-
-    @cached_property
-    def factors(self) -> Floats:
-        """The triangle's own links, and last the tail."""
-        return self.links(self.triangle.as_replicate)[0][:, 0]
-
-    @cached_property
-    def has_begun(self) -> Mask:
-        """By age: False up to the last at which no origin had any losses yet, unless a factor is selected from it.
-
-        A link from nothing is taken as 1, as it has nothing to act on. In a pattern it means that none of the ultimate
-        comes before it.
-        """
-        before, after = self._sums
-        from_nothing = (before == 0) & (after > 0) & np.isnan(self._selected[:, 0])
-        return np.append(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
-
-    def developed(self, links: Floats) -> Floats:
-        """(Ages + 1) x replicates: the share of the ultimate reached by each age, from (links + tail) x replicates."""
-        shares = ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]) * self.has_begun[:, None]
-        return np.vstack([shares, np.ones(links.shape[1])])
-
-    @cached_property
-    def early_as_replicate(self) -> Floats | None:
-        """Origins x ages x 1: the losses of the accidents that are like a part origin's, where claims show them."""
-        return None if self.triangle.early is None else self.triangle.early.as_replicate
-
-    def earned_shares(self, cumulative: Floats, early: Floats | None) -> tuple[Floats, Floats]:
-        """The share of the last origin's losses at each age that is on accidents up to the valuation date.
-
-        `early` holds the losses of the accidents that came as early in every origin. Each of its links, over the whole
-        triangle's, is how far the share moves in that step. Without them accidents are taken to be even, and the share
-        at an age is the time elapsed over the time covered by that age. Returns the shares and the early links that
-        lead to each age, both (ages + 1) x replicates.
-        """
-        triangle, grid = self.triangle, self.triangle.grid
-        segment, current = triangle.segment, grid.reached[-1] - 1
-        covered = np.minimum(np.array([*grid.ages, grid.ages[-1]]) / grid.calendar.origin_months, 1.0)[:, None]
-        is_ahead = (np.arange(grid.n_ages + 1) > current - bool(grid.short_months))[:, None]
-        by_time = np.where(is_ahead, np.minimum(segment.earned / covered, 1.0), 1.0)
-        if early is None:
-            return by_time, np.ones_like(by_time)
-
-        (before, after), (early_before, early_after) = (
-            link_sums(losses, self.weights) for losses in (cumulative, early)
-        )
-        is_seen = (before > 0) & (after > 0) & (early_before > 0) & is_ahead[1:-1]
-        # A factor selected for an age at which the origin is complete holds for its early accidents too.
-        is_seen &= np.isnan(self._selected) | (covered[:-2] < 1)
-        early_links = np.where(is_seen, ratio(early_after, early_before), 1.0)
-        # Accidents dated by period may run past the valuation date. That excess is taken off by time.
-        excess = np.where(is_ahead, np.minimum(segment.earned / np.minimum(covered, segment.dated_share), 1.0), 1.0)
-        learned = ratio(early_links, ratio(after, before)) * (excess[1:-1] / excess[:-2])
-        steps = np.where(is_seen, learned, by_time[1:-1] / by_time[:-2])
-        starts_here = (before == 0) & (after > 0) & is_ahead[1:-1]  # there is no link, but the share can be seen
-        shares = np.ones((grid.n_ages + 1, steps.shape[1]))
-        for link, step in enumerate(steps):
-            seen = ratio(early_after[link], after[link]) * excess[link + 1]
-            shares[link + 1 :] = np.where(starts_here[link], seen, shares[link] * step)
-        return shares, np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0)
-
-    @cached_property
-    def earned_share(self) -> float:
-        """The share of the last origin's ultimate that is on accidents up to the valuation date."""
-        return float(self.earned_shares(self.triangle.as_replicate, self.early_as_replicate)[0][-1, 0])
-
-    def premium(self, *, needed: Mask | bool = True) -> Floats:
-        """By origin: the premium to which a loss ratio is applied, before a part origin is cut to its earned share.
-
-        Premium given as earned to date comes out of that cut as it was given, whatever the share is.
-        """
-        segment, premium = self.triangle.segment, self.triangle.premium(needed=needed)
-        if segment.is_premium_earned and self.earned_share > 0:
-            premium[-1] *= segment.earned / self.earned_share
-        return premium
-
-    @cached_property
-    def _sums(self) -> tuple[Floats, Floats]:
-        before, after = link_sums(self.triangle.as_replicate, self.weights)
-        return before[:, 0], after[:, 0]
-
-    @cached_property
-    def _sound(self) -> Mask:
-        return (self._sums[0] > 0) & (self._sums[1] > 0)
-
-    @property
-    def link_warnings(self) -> list[str]:
-        triangle, before, ages = self.triangle, self._sums[0], self.triangle.grid.ages
-        applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & np.isnan(
-            self._selected[:, 0]
-        )
-        found = tail_warnings(self.model.tail, self.factors[:-1])
-        if empty := [ages[link + 1] for link in np.flatnonzero(applied & (before == 0))]:
-            found.append(
-                f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "
-                "Development at those ages is not in the reserve."
-            )
-        if negative := [ages[link + 1] for link in np.flatnonzero(applied & (before != 0) & ~self._sound)]:
-            found.append(
-                f"The links to {listing(negative)} months rest on sums that are zero or negative; distrust the reserve."
-            )
-        return found
-
-    @property
     def warnings(self) -> list[str]:
-        triangle, origins, found = self.triangle, self.triangle.grid.origins, self.link_warnings
-        developing = (triangle.future[:, 1:] & (self.factors[:-1] > 1.01)).any(axis=1)
-        if nil := [origins[origin] for origin in np.flatnonzero(developing & (triangle.latest == 0))]:
-            found.append(f"Origins {listing(nil)} have no losses to date, so the chain ladder gives them no reserve.")
-        return found
+        triangle, warnings = self.triangle, self.ladder.warnings()
+        is_developing = (triangle.future[:, 1:] & (self.ladder.factors[:-1] > _STILL_DEVELOPING)).any(axis=1)
+        if nil := triangle.origins_where(is_developing & (triangle.latest == 0)):
+            warnings.append(
+                f"Origins {listing(nil)} have no losses to date, so the chain ladder gives them no reserve."
+            )
+        return warnings
+
+    def saved_form(self) -> dict[str, Any]:
+        """The links and the tail; and for a part origin, the same without the accidents that are yet to happen."""
+        links = self.ladder.factors
+        saved: dict[str, Any] = {"links": links.tolist()}
+        if self.triangle.segment.earned < 1:
+            shares = Unpaid(self).shares[:, 0]
+            saved["part_origin"] = {"links": (links * ratio(shares[1:], shares[:-1], 1.0)).tolist()}
+        return saved
+
+    @staticmethod
+    def score(saved: dict[str, Any], claims: NewClaims) -> Scores:
+        to_ultimate = np.cumprod(saved["links"][::-1])[::-1]
+        return Scores(claims.losses * to_ultimate.take(claims.age, mode="clip"), np.zeros(len(claims.age), bool))

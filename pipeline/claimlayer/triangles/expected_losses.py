@@ -1,18 +1,24 @@
-"""Bornhuetter-Ferguson and Cape Cod: the chain ladder's pattern, applied to expected losses."""
+"""Bornhuetter-Ferguson and Cape Cod: the chain ladder's pattern, applied to expected losses.
+
+An origin's reserve is its expected ultimate times the share that the pattern has still to develop. Unlike the chain
+ladder's, it does not grow with the origin's own losses to date.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from abc import abstractmethod
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.errors import InputError, listing
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.method import EXPOSURE, LADDER_KEYS, keys_of
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
+from claimlayer.triangles.triangle_method import TriangleMethod
 
 
-def prior_ultimates(ladder: ChainLadder) -> Floats:
+def prior_ultimates(ladder: Ladder) -> Floats:
     """By origin: premium x loss ratio. An origin with nothing left to develop needs neither."""
     triangle, given = ladder.triangle, ladder.model.loss_ratio
     if given is None:
@@ -26,59 +32,81 @@ def prior_ultimates(ladder: ChainLadder) -> Floats:
     return np.asarray(premium * np.nan_to_num(ratios))
 
 
-def _is_developing(ladder: ChainLadder) -> Mask:
+def _is_developing(ladder: Ladder) -> Mask:
     """The origins with an age, a tail or the rest of a short period still ahead."""
     triangle = ladder.triangle
     has_tail = ladder.factors[-1] != 1 or ladder.model.tail_sd > 0
     return np.asarray(triangle.future[:, -1] | (triangle.rest_shares > 0) | has_tail)
 
 
-@dataclass(frozen=True)
-class ExpectedLosses:
-    """With `is_cape_cod`, the loss ratio is the triangle's own: losses to date over used-up premium."""
+def warn_of_unwritten_origins(triangle: Triangle) -> list[str]:
+    """The warning of a method that expects losses in proportion to premium."""
+    if unwritten := triangle.unwritten_origins:
+        return [f"Origins {listing(unwritten)} have no premium, so no more losses are expected of them."]
+    return []
 
-    ladder: ChainLadder
-    is_cape_cod: bool
 
-    @property
-    def triangle(self) -> Triangle:
-        return self.ladder.triangle
+class _ExpectedLosses(TriangleMethod):
+    @abstractmethod
+    def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
+        """Origins x replicates, given each origin's losses to date and the share of the pattern that it has reached."""
 
-    @property
+    def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
+        triangle = self.triangle
+        links, is_degenerate = self.ladder.links(cumulative, shocks)
+        developed = self.ladder.developed(links)
+        pattern = np.diff(developed, axis=0, prepend=0.0)
+        is_seen = (triangle.latest_age >= 0)[:, None]
+        latest, reached = triangle.latest_in(cumulative), developed[triangle.latest_age] * is_seen
+        expected = self._expected_ultimates(latest, reached, shocks)
+        return Projection(
+            latest,
+            expected[:, None] * pattern * triangle.future_and_tail[:, :, None],
+            is_degenerate,
+            expected_latest=expected * reached,
+            expected_step=expected * pattern[triangle.latest_age] * is_seen,
+        )
+
     def warnings(self) -> list[str]:
-        warnings = self.ladder.link_warnings
-        if unwritten := self.triangle.unwritten_origins:
-            warnings.append(f"Origins {listing(unwritten)} have no premium, so no more losses are expected of them.")
-        if self.is_cape_cod and (left_out := self.triangle.origins_where(self._lacks_premium)):
-            warnings.append(
-                f"cape_cod: origins {listing(left_out)} have losses and no premium, so they are left out of its loss "
-                "ratio."
-            )
-        return warnings
+        return [*self.ladder.warnings(), *warn_of_unwritten_origins(self.triangle)]
+
+
+class BornhuetterFerguson(_ExpectedLosses):
+    """The expected ultimate is premium times the study's loss ratio."""
+
+    title = "Bornhuetter-Ferguson"
+    honours = LADDER_KEYS | keys_of("model", "loss_ratio") | EXPOSURE
+
+    def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
+        """In a replicate, one lognormal factor with mean 1 moves every origin's prior, so their errors add up."""
+        prior = prior_ultimates(self.ladder)[:, None]
+        if shocks is None:
+            return prior
+        log_sd = np.sqrt(np.log1p(self.model.loss_ratio_cv**2))
+        return np.asarray(prior * np.exp(log_sd * shocks.loss_ratio - log_sd**2 / 2))
+
+
+class CapeCod(_ExpectedLosses):
+    """The loss ratio is the triangle's own: all losses to date, over the premium that the pattern has used up."""
+
+    title = "Cape Cod"
+    honours = LADDER_KEYS | EXPOSURE
+
+    def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
+        premium = self.ladder.premium(needed=_is_developing(self.ladder))[:, None]
+        used_up = (premium * reached).sum(axis=0)
+        return premium * ratio(latest[~self._lacks_premium].sum(axis=0), used_up)
 
     @property
     def _lacks_premium(self) -> Mask:
         assert self.triangle.segment.premium is not None
         return np.asarray(~(self.triangle.segment.premium > 0) & self.triangle.has_losses)
 
-    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
-        triangle, model = self.triangle, self.ladder.model
-        links, degenerate = self.ladder.links(cumulative, opinions)
-        developed = self.ladder.developed(links)
-        pattern = np.diff(developed, axis=0, prepend=0.0)
-        is_seen = (triangle.latest_age >= 0)[:, None]
-        latest, reached = triangle.latest_in(cumulative), developed[triangle.latest_age] * is_seen
-        if self.is_cape_cod:
-            premium = self.ladder.premium(needed=_is_developing(self.ladder))[:, None]
-            expected = premium * ratio(latest[~self._lacks_premium].sum(axis=0), (premium * reached).sum(axis=0))
-        else:
-            spread = np.sqrt(np.log1p(model.loss_ratio_cv**2))
-            factor = np.exp(spread * opinions.loss_ratio - spread**2 / 2) if opinions else 1.0
-            expected = prior_ultimates(self.ladder)[:, None] * factor
-        return Projection(
-            latest,
-            expected[:, None] * pattern * triangle.future_and_tail[:, :, None],
-            degenerate,
-            expected_latest=expected * reached,
-            expected_step=expected * pattern[triangle.latest_age] * is_seen,
-        )
+    def warnings(self) -> list[str]:
+        warnings = super().warnings()
+        if left_out := self.triangle.origins_where(self._lacks_premium):
+            warnings.append(
+                f"cape_cod: origins {listing(left_out)} have losses and no premium, so they are left out of its loss "
+                "ratio."
+            )
+        return warnings

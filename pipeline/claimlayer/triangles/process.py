@@ -1,14 +1,42 @@
-"""Process error for a cell: a draw with a given mean, and a variance of scale x |mean|."""
+"""Process error: how far an outcome may fall from its mean, even if the model is right."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from claimlayer.arrays import Floats, ratio
 
+_LEAST_SQUARED_SKEWNESS = 1e-6  # a gamma with less is as good as normal, and its order would overflow
+_LARGEST_POISSON = 1e18  # numpy refuses a larger mean; a draw is then its mean to nine digits
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The variance and the third central moment of each origin's outcome. Those of independent parts add up."""
+
+    variance: Floats
+    third: Floats
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(self.variance + other.variance, self.third + other.third)
+
+    def with_last_origin_of(self, other: Moments) -> Moments:
+        """These moments, but for the last origin those of the fit that projects a part origin."""
+        return Moments(np.append(self.variance[:-1], other.variance[-1]), np.append(self.third[:-1], other.third[-1]))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Origins x replicates of errors with mean zero and these moments."""
+        return shifted_gamma(rng, self.variance[:, None], self.third[:, None], (len(self.third), count))
+
 
 def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, family: str) -> Floats:
-    """A negative mean m is drawn with mean |m|, and 2|m| is subtracted, which keeps the skew to the right."""
+    """Draw cells with a given mean and a variance of scale x |mean|, from one of the families of `odp.process`.
+
+    As in England (2002), a negative mean m is drawn with mean |m|, and 2|m| is subtracted. That keeps the skew to the
+    right. Where the scale is zero the draw is the mean.
+    """
     if family == "none":
         return mean
     size, is_random = np.abs(mean), np.greater(scale, 0)
@@ -18,10 +46,8 @@ def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, 
         drawn *= scale
     elif family == "odp":
         drawn = _poisson(rng, size / scale) * scale
-    else:  # a Poisson whose mean is gamma, which needs a scale above 1; the gamma alone serves below that
-        mixing = np.where(scale > 1, scale - 1, scale)
-        drawn = rng.standard_gamma(size / mixing) * mixing
-        drawn = np.where(scale > 1, _poisson(rng, drawn), drawn)
+    else:
+        drawn = _negative_binomial(rng, size, scale)
     drawn -= size
     drawn *= is_random
     drawn += mean
@@ -29,13 +55,19 @@ def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, 
 
 
 def shifted_gamma(rng: np.random.Generator, variance: Floats, third: Floats, shape: tuple[int, int]) -> Floats:
-    """Draws with mean zero and these central moments. With no third moment they are as good as normal."""
+    """Draw errors with mean zero and these central moments, from a gamma that is moved, and mirrored if need be."""
     sd = np.sqrt(variance)
     skewness = ratio(third, sd**3)
-    order = 4 / np.maximum(skewness**2, 1e-6)
+    order = 4 / np.maximum(skewness**2, _LEAST_SQUARED_SKEWNESS)  # a gamma's skewness is 2 / sqrt(order)
     return np.asarray(np.where(skewness < 0, -sd, sd) * (rng.standard_gamma(order, shape) - order) / np.sqrt(order))
 
 
+def _negative_binomial(rng: np.random.Generator, mean: Floats, scale: Floats) -> Floats:
+    """A Poisson whose mean is gamma. That needs a scale above 1; the gamma alone serves below it."""
+    mixing = np.where(scale > 1, scale - 1, scale)
+    gamma = rng.standard_gamma(mean / mixing) * mixing
+    return np.where(scale > 1, _poisson(rng, gamma), gamma)
+
+
 def _poisson(rng: np.random.Generator, mean: Floats) -> Floats:
-    """Past 1e18, which numpy refuses, a Poisson draw is its mean to nine digits."""
-    return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
+    return np.where(mean < _LARGEST_POISSON, rng.poisson(np.minimum(mean, _LARGEST_POISSON)), mean)

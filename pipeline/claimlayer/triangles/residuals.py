@@ -1,4 +1,8 @@
-"""A triangle's Pearson residuals, adjusted and grouped as the study asks."""
+"""A triangle's Pearson residuals, adjusted and grouped as the study asks.
+
+A cell's unscaled residual is (actual - fitted) / sqrt(variance over the scale). The fit makes those too small, so they
+are adjusted: "scaled" for the number of parameters, or "standardised" for each cell's own leverage.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +15,16 @@ from scipy import sparse
 from claimlayer.arrays import Floats, Ints, Mask, Matrix, dense, ratio
 from claimlayer.errors import InputError
 from claimlayer.study.ranges_section import OdpSection
-from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.increment_glm import Glm
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Triangle
 
-_EXACT = 1e-9
-_ROUNDS = 20
+_EXACT = 1e-9  # a cell this close to its fit, or a leverage this close to 1, is fitted exactly
+_LEAST_EIGENVALUE = 1e-11  # of a matrix with a unit diagonal; a smaller one is an aliased direction
+_ROUNDS = 20  # of refitting around excluded cells, each of which takes off most of what is left
 _LEAST_PATTERN = 0.05  # of an origin's losses to date; other cells that hold less cannot say what its level is
 
 
-def _fitted_increments(ladder: ChainLadder) -> tuple[Floats, Floats]:
+def _fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
     """Origins x ages: the chain ladder's fit, and what the excluded cells hold beyond it.
 
     An origin's level comes from its latest losses, which still hold an excluded outlier. So the level is taken from
@@ -42,11 +46,24 @@ def _fitted_increments(ladder: ChainLadder) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Residuals:
-    """`fitted` and `variances` (over the scale) are origins x ages. Vectors run over `cells`, origin by origin.
+class VarianceFunction:
+    """A future cell's variance is scale x by_origin[origin] x |mean + shift| ** power."""
 
-    `set_aside` is origins x ages too: what an excluded cell holds beyond its fit. The estimate still develops it, so
-    every resampled triangle gets it back, but it is in no residual.
+    by_origin: Floats
+    power: float = 1.0
+    shift: float = 0.0
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A fit to a triangle's increments, as a bootstrap needs it. Vectors run over `cells`, origin by origin.
+
+    fitted, variances: origins x ages; the variances are over the scale.
+    cells: origins x ages, those that have a residual.
+    matrix, weights: the design, cells x parameters, and each cell's weight in the fit. They give the leverages.
+    set_aside: origins x ages, what an excluded cell holds beyond its fit. The estimate still develops it, so every
+        resampled triangle gets it back, but it is in no residual.
+    refits_every_parameter: whether a replicate solves for the parameters, and so needs memory for each.
     """
 
     triangle: Triangle
@@ -54,123 +71,134 @@ class Residuals:
     fitted: Floats
     variances: Floats
     cells: Mask
-    matrix: Matrix  # cells x parameters
-    weights: Floats  # of the cells in the GLM
+    matrix: Matrix
+    weights: Floats
     set_aside: Floats
+    future_variance: VarianceFunction
+    refits_every_parameter: bool = False
 
     @classmethod
-    def of_ladder(cls, ladder: ChainLadder, options: OdpSection) -> Residuals:
-        """The fit runs from the latest diagonal back through the links."""
-        triangle, exposure = ladder.triangle, ladder.triangle.exposure(ladder.model)[:, None]
+    def of_ladder(cls, ladder: Ladder, options: OdpSection) -> Residuals:
+        """The chain ladder's fit, from the latest diagonal back through the links: a level by origin and by age."""
+        exposure = ladder.triangle.exposure(ladder.model)
         fitted, set_aside = _fitted_increments(ladder)
         cells = ladder.fitted_cells & (fitted != 0)
         origin, age = np.nonzero(cells)
-        places = np.tile(np.arange(len(age)), 2), np.concatenate([origin, len(cells) + age])
-        matrix = sparse.csr_array((np.ones(2 * len(age)), places), shape=(len(age), sum(cells.shape)))
-        weights = np.abs(fitted / exposure)[cells]
-        return cls(triangle, options, fitted, np.abs(fitted) * exposure, cells, matrix, weights, set_aside)
-
-    @classmethod
-    def of_glm(cls, glm: Glm, options: OdpSection) -> Residuals:
-        means, variances = (own[:, : glm.cells.shape[1]] for own in (glm.means, glm.variances))
+        n_origins, n_ages = cells.shape
+        places = np.tile(np.arange(len(age)), 2), np.concatenate([origin, n_origins + age])
         return cls(
-            glm.triangle,
+            ladder.triangle,
             options,
-            glm.fitted,
-            variances,
-            glm.cells,
-            glm.past_matrix,
-            means[glm.cells] ** 2 / variances[glm.cells],
-            np.zeros_like(means),
+            fitted,
+            variances=np.abs(fitted) * exposure[:, None],
+            cells=cells,
+            matrix=sparse.csr_array((np.ones(2 * len(age)), places), shape=(len(age), n_origins + n_ages)),
+            weights=np.abs(fitted / exposure[:, None])[cells],
+            set_aside=set_aside,
+            future_variance=VarianceFunction(exposure),
         )
 
     @cached_property
     def hat(self) -> Floats:
-        """The hat matrix's diagonal, through a pseudo-inverse, so that a singular design does no harm."""
+        """Each cell's leverage: the hat matrix's diagonal, by a pseudo-inverse, so a singular design does no harm."""
         weighted = self.matrix * np.sqrt(self.weights)[:, None]
         gram = dense(weighted.T @ weighted)
         root = np.sqrt(np.diag(gram))
         values, vectors = np.linalg.eigh(ratio(gram, np.outer(root, root)))
-        basis = ratio(vectors[:, values > 1e-11], root[:, None]) / np.sqrt(values[values > 1e-11])
+        is_kept = values > _LEAST_EIGENVALUE
+        basis = ratio(vectors[:, is_kept], root[:, None]) / np.sqrt(values[is_kept])
         return np.asarray(((weighted @ basis) ** 2).sum(axis=1))
 
     @cached_property
     def group_of_age(self) -> Ints:
-        """Ages that no hetero group lists form one more."""
+        """Each age's hetero group, from 0. The ages that no group lists form one more."""
         listed = {age: number for number, group in enumerate(self.options.hetero_groups) for age in group}
         return np.unique([listed.get(age, len(listed)) for age in self.triangle.grid.ages], return_inverse=True)[1]
 
     @cached_property
     def group(self) -> Ints:
+        """Each cell's hetero group."""
         return np.asarray(self.group_of_age[np.nonzero(self.cells)[1]])
 
     @cached_property
     def parameters(self) -> int:
-        return round(float(self.hat.sum())) + int(self.group_of_age.max()) * (self.options.hetero != "stratified")
+        """The fit's parameters, and one for each further hetero group whose spread is estimated."""
+        fitted = round(float(self.hat.sum()))
+        if self.options.hetero == "stratified":
+            return fitted
+        return fitted + int(self.group_of_age.max())
 
     @cached_property
     def unscaled(self) -> Floats:
         if self.cells.sum() <= self.parameters:
             raise InputError("the triangle has no more cells with losses than the model has parameters.")
         gap = (self.triangle.increments - self.fitted)[self.cells]
-        return np.asarray(
-            gap * (np.abs(gap) > _EXACT * np.abs(self.fitted[self.cells])) / np.sqrt(self.variances[self.cells])
-        )
+        is_real = np.abs(gap) > _EXACT * np.abs(self.fitted[self.cells])
+        return np.asarray(gap * is_real / np.sqrt(self.variances[self.cells]))
 
     def _adjusted(self, kind: str) -> Floats:
-        count = len(self.unscaled)
-        if kind == "standardised":  # a cell with a parameter of its own has no residual
+        if kind == "standardised":
+            # A cell with a parameter of its own has a leverage of 1, and no residual.
             return self.unscaled * np.sqrt(ratio(1.0, (1 - self.hat) * (self.hat < 1 - _EXACT)))
-        return self.unscaled * (float(np.sqrt(count / (count - self.parameters))) if kind == "scaled" else 1.0)
+        if kind == "scaled":
+            count = len(self.unscaled)
+            return self.unscaled * float(np.sqrt(count / (count - self.parameters)))
+        return self.unscaled
 
     @cached_property
     def adjusted(self) -> Floats:
+        """The residuals of the kind that the study resamples."""
         return self._adjusted(self.options.residuals)
 
     @cached_property
     def scale(self) -> float:
+        """The scale parameter: the mean square of the adjusted residuals."""
         return float(np.mean(self._adjusted("scaled" if self.options.scale == "pearson" else "standardised") ** 2))
 
     @cached_property
     def in_pool(self) -> Mask:
-        kept = (self.adjusted != 0) | (self.options.zero_residuals == "keep")
-        return np.asarray(kept if kept.any() else ~kept)
+        """The residuals that are drawn from. Zeros are dropped if the study asks, unless there are no others."""
+        if self.options.zero_residuals == "drop" and self.adjusted.any():
+            return np.asarray(self.adjusted != 0)
+        return np.ones(len(self.adjusted), bool)
 
     @cached_property
     def spread(self) -> Floats:
-        """Each group's standard deviation over that of all the residuals."""
+        """Each hetero group's spread over that of all the residuals."""
         if not self.group_of_age.any():
             return np.ones(1)
-        by_scale = self.options.hetero == "scale"
-        values, group = (
-            (self._adjusted("scaled"), self.group)
-            if by_scale
-            else (self.adjusted[self.in_pool], self.group[self.in_pool])
-        )
-        parts = [values[group == number] for number in range(self.group_of_age.max() + 1)]
-        if any(len(part) < 2 or not part.std() for part in parts):
+        if self.options.hetero == "scale":
+            values, group = self._adjusted("scaled"), self.group
+        else:
+            values, group = self.adjusted[self.in_pool], self.group[self.in_pool]
+        by_group = [values[group == number] for number in range(self.group_of_age.max() + 1)]
+        if any(len(members) < 2 or not members.std() for members in by_group):
             raise InputError("a group in odp.hetero_groups has fewer than two different residuals. Join it to another.")
-        whole, *own = (np.sqrt(np.mean(part**2)) if by_scale else part.std(ddof=1) for part in (values, *parts))
-        return np.asarray(np.array(own) / whole)
+        return np.array([self._spread_of(members) / self._spread_of(values) for members in by_group])
+
+    def _spread_of(self, values: Floats) -> float:
+        """The root of the scale parameter under `hetero = "scale"`, and otherwise the standard deviation."""
+        return float(np.sqrt(np.mean(values**2)) if self.options.hetero == "scale" else values.std(ddof=1))
 
     @cached_property
     def evened(self) -> Floats:
-        """Adjusted residuals, with every group brought to the same spread."""
+        """The adjusted residuals, with every group brought to the same spread."""
         return np.asarray(self.adjusted / self.spread[self.group])
 
     def pool_for(self, age: int) -> Floats:
-        """The residuals that a cell of this age draws from, at its group's spread."""
-        group = self.group_of_age[age]
-        own = self.in_pool & ((self.group == group) | (self.options.hetero != "stratified"))
-        pool = self.evened[own] * self.spread[group]
-        return np.asarray(
-            pool - (pool != 0) * ratio(pool.sum(), float(np.count_nonzero(pool))) if self.options.centre else pool
-        )
+        """The residuals that a cell of this age draws, at its group's spread. Centring leaves zeros as they are."""
+        group, is_drawn = self.group_of_age[age], self.in_pool
+        if self.options.hetero == "stratified":
+            is_drawn = is_drawn & (self.group == group)
+        pool = self.evened[is_drawn] * self.spread[group]
+        if self.options.centre:
+            pool = pool - (pool != 0) * ratio(pool.sum(), float(np.count_nonzero(pool)))
+        return np.asarray(pool)
 
-    @property
     def warnings(self) -> list[str]:
-        lost = (self.fitted == 0) & (np.nan_to_num(self.triangle.increments) != 0)
-        found = ["some cells have losses but a fitted value of zero, so their spread is not in the range."] * bool(
-            lost.any()
-        )
-        return found + ["the model fits the triangle exactly, so the range has no width."] * (self.scale == 0)
+        warnings = []
+        if ((self.fitted == 0) & (np.nan_to_num(self.triangle.increments) != 0)).any():
+            warnings.append("some cells have losses but a fitted value of zero, so their spread is not in the range.")
+        if self.scale == 0:
+            warnings.append("the model fits the triangle exactly, so the range has no width.")
+        return warnings

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -81,6 +81,7 @@ class Triangle:
 
     @cached_property
     def future_and_tail(self) -> Mask:
+        """Origins x (ages + 1): the future cells, and the tail after them."""
         return np.pad(self.future, ((0, 0), (0, 1)), constant_values=True)
 
     @property
@@ -131,6 +132,7 @@ class Triangle:
         return self.origins_where((premium == 0) | (np.isnan(premium) & ~self.has_losses))
 
     def origins_where(self, chosen: Mask) -> list[str]:
+        """The names of some origins, for a message."""
         return [self.grid.origins[origin] for origin in np.flatnonzero(chosen)]
 
     def exposure(self, model: ModelSection) -> Floats:
@@ -143,12 +145,12 @@ class Triangle:
         return np.where(premium > 0, premium, premium.max() or 1.0)
 
     def named(self, cells: Sequence[CellSection]) -> Mask:
-        """Origins x ages: these cells."""
-        found = np.zeros(self.cumulative.shape, bool)
+        """Origins x ages: the cells that these entries of the study name, in this segment."""
+        is_named = np.zeros(self.cumulative.shape, bool)
         for cell in cells:
             if cell.segment in (None, self.segment.name):
-                found |= np.outer(np.array(self.grid.origins) == cell.origin, np.array(self.grid.ages) == cell.age)
-        return found
+                is_named |= np.outer(np.array(self.grid.origins) == cell.origin, np.array(self.grid.ages) == cell.age)
+        return is_named
 
     @cached_property
     def pairs(self) -> Mask:
@@ -161,7 +163,7 @@ class Triangle:
         return np.nan_to_num(self.cumulative)[:, :, None]
 
     def latest_in(self, cumulative: Floats) -> Floats:
-        """Origins x replicates, from origins x ages x replicates."""
+        """Pick each origin's latest cell out of origins x ages x replicates; zeros for an origin that has none."""
         latest: Floats = cumulative[np.arange(len(cumulative)), self.latest_age]
         return latest * (self.latest_age >= 0)[:, None]
 
@@ -186,20 +188,20 @@ class Projection:
     expected_step: Floats | None = None
 
 
+class Refit(NamedTuple):
+    """What a method projects when it is fitted again on resampled claims.
+
+    resampled: the projection of those resampled claims, which is the case bootstrap's.
+    actual: the projection of the claims that the insurer really has, which shows the estimation error alone.
+    """
+
+    resampled: Projection
+    actual: Projection
+
+
 @dataclass(frozen=True)
 class AssumptionShocks:
-    """A standard normal for each replicate, to vary each figure that the user gives with an uncertainty."""
+    """A standard normal for each replicate, by which to vary each figure that the user gives with an uncertainty."""
 
     tail: Floats
     loss_ratio: Floats
-
-
-class TriangleMethod(Protocol):
-    @property
-    def triangle(self) -> Triangle: ...
-
-    @property
-    def warnings(self) -> list[str]: ...
-
-    def project(self, cumulative: Floats, opinions: AssumptionShocks | None = None) -> Projection:
-        """Develop whole origins from origins x ages x replicates. A point estimate has no opinions."""

@@ -14,20 +14,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from claimlayer.arrays import Floats, ratio
-from claimlayer.triangles.chain_ladder import ChainLadder
-from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle, TriangleMethod
+from claimlayer.triangles.ladder import Ladder
+from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
+
+if TYPE_CHECKING:
+    from claimlayer.triangles.triangle_method import TriangleMethod
 
 
 @dataclass(frozen=True)
 class Unpaid:
-    """A triangle method whose projections are of what is unpaid. `ladder` gives the part origin's shares."""
+    """A triangle method whose projections are of what is unpaid. Its ladder gives the part origin's shares."""
 
     method: TriangleMethod
-    ladder: ChainLadder
+
+    @property
+    def ladder(self) -> Ladder:
+        return self.method.ladder
 
     @property
     def triangle(self) -> Triangle:
@@ -35,6 +42,7 @@ class Unpaid:
 
     @cached_property
     def whole_point(self) -> Projection:
+        """The method's own estimate, before either adjustment."""
         return self.method.project(self.triangle.as_replicate)
 
     @cached_property
@@ -50,13 +58,13 @@ class Unpaid:
         return self._attainable(self.whole_point, triangle.as_replicate, self.ladder.early_as_replicate)
 
     def project(
-        self, cumulative: Floats, opinions: AssumptionShocks | None = None, early: Floats | None = None
+        self, cumulative: Floats, shocks: AssumptionShocks | None = None, early: Floats | None = None
     ) -> Projection:
         """From origins x ages x replicates.
 
         A resample of claims also gives `early`, the triangles of its early accidents, and gets shares of its own.
         """
-        whole = self.method.project(cumulative, opinions)
+        whole = self.method.project(cumulative, shocks)
         shares = self.shares if early is None else self._attainable(whole, cumulative, early)
         return self.adjusted(whole, cumulative, shares)
 
@@ -107,9 +115,9 @@ class Unpaid:
         attainable[-1] = attainable[-2]  # the tail is the same factor as for a whole origin
         return attainable
 
-    @property
     def warnings(self) -> list[str]:
-        warnings = list(self.method.warnings)
+        """Say so if the part origin has outrun its share."""
+        warnings = []
         if self.triangle.segment.earned < 1:
             share = self.ladder.earned_share
             if self.shares[-1, 0] > share * (1 + 1e-9):

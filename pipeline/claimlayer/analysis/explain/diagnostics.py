@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from claimlayer.analysis.explain.drift import Bands
-from claimlayer.arrays import Floats, ratio
-from claimlayer.book.weighting import Without
-from claimlayer.claim_models.estimate import ClaimEstimate
+from claimlayer.arrays import Floats, Ints, ratio
+from claimlayer.book.weighting import LeaveOneOut
+from claimlayer.claim_method import ClaimFit
 from claimlayer.glm.curvature import curvature_of
-from claimlayer.layers.claim_residuals import Residuals, residuals
-from claimlayer.layers.columns import DEVELOPED
+from claimlayer.layers.claim_residuals import ClaimResiduals, claim_residuals
 from claimlayer.layers.layered import Layered
 
 N_INFLUENTIAL = 16
+_REFIT_BYTES = 500_000_000  # for the refits that are run at once
+_MOST_LEVERAGE = 1e6  # a record that alone decides a coefficient can have any
+_SIZE_EDGES = 10.0 ** np.arange(1, 10)
 _SIZES = [
     "nothing to date",
     "under 10",
@@ -25,99 +28,134 @@ _SIZES = [
 ]
 
 
+class _GroupSums(NamedTuple):
+    """By group of steps: their increments, what the layers expected of them, and the claims' squared errors."""
+
+    actual: Floats
+    expected: Floats
+    squares: Floats
+
+    @classmethod
+    def zeros(cls, *shape: int) -> _GroupSums:
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
+
+    def add(self, group: Ints, steps: ClaimResiduals) -> None:
+        before = steps.losses_before
+        for sums, values in zip(self, (steps.target - before, steps.expected - before, steps.error**2), strict=True):
+            sums += np.bincount(group, values * steps.count, len(sums))
+
+    def each(self, regroup: Callable[[Floats], Floats]) -> _GroupSums:
+        return _GroupSums(*map(regroup, self))
+
+    def table(self, by: str, names: Sequence[str]) -> pl.DataFrame:
+        columns = {
+            "by": by,
+            "group": names,
+            "actual": self.actual,
+            "expected": self.expected,
+            "ratio": ratio(self.actual, self.expected, np.nan),
+            "z": ratio(self.actual - self.expected, np.sqrt(np.abs(self.squares))),
+        }
+        return pl.DataFrame(columns).filter((self.actual != 0) | (self.expected != 0)).fill_nan(None)
+
+
 class Diagnostics:
-    def __init__(self, estimate: ClaimEstimate[Layered], bands: Sequence[Bands]) -> None:
-        model = estimate.whole
-        self.estimate, self.model, self.bands = estimate, model, bands
-        grid = model.segment.grid
-        self._cells = np.zeros((3, grid.n_origins, len(model.layers)))  # actual, expected and the squared errors
-        self._sizes, self._levels = np.zeros((3, len(_SIZES))), [np.zeros((3, len(own.names))) for own in bands]
-        self._pull = np.zeros(model.segment.n_claims, np.float32)
+    """Both tables come from one pass over the claims' residuals, which is made on construction."""
+
+    def __init__(self, estimate: ClaimFit[Layered], covariates: Sequence[Bands]) -> None:
+        self._estimate = estimate
+        self._model = estimate.whole
+        self._covariates = covariates
+        self._by_cell = _GroupSums.zeros(estimate.segment.grid.n_origins, len(self._model.layers))
+        self._by_size = _GroupSums.zeros(len(_SIZES))
+        self._by_level = [_GroupSums.zeros(len(bands.names)) for bands in covariates]
+        self._pull_on_fit = np.zeros(
+            estimate.segment.n_claims, np.float32
+        )  # what each claim's errors add to the reserve
         leverage = self._leverage()
-        for steps in residuals(model):
+        for steps in claim_residuals(self._model):
             self._add(steps, leverage)
 
-    def _add(self, steps: Residuals, leverage: Floats) -> None:
-        before, error = steps.offset * (steps.kind == DEVELOPED), steps.error
-        size = (before != 0) * (1 + np.searchsorted(10.0 ** np.arange(1, 10), np.abs(before), side="right"))
-        groups = [(self._cells[:, steps.origin], steps.layer), (self._sizes, size)]
-        if steps.block:
-            groups += [
-                (sums, own.of_claim[steps.block.claims][steps.claim])
-                for sums, own in zip(self._levels, self.bands, strict=True)
-            ]
-            self._pull[steps.block.claims] += np.bincount(steps.claim, error * leverage[steps.place], len(steps.block))
-        for place, values in enumerate((steps.target - before, steps.expected - before, error**2)):
-            for sums, group in groups:
-                sums[place] += np.bincount(group, values * steps.count, sums.shape[1])
+    def _add(self, steps: ClaimResiduals, leverage: Floats) -> None:
+        before = steps.losses_before
+        size = np.where(before == 0, 0, 1 + np.searchsorted(_SIZE_EDGES, np.abs(before), side="right"))
+        self._by_size.add(size, steps)
+        self._by_cell.each(lambda sums: sums[steps.origin]).add(steps.layer, steps)
+        if block := steps.block:
+            for sums, bands in zip(self._by_level, self._covariates, strict=True):
+                sums.add(bands.of_claim[block.claims][steps.claim], steps)
+            self._pull_on_fit[block.claims] += np.bincount(
+                steps.claim, steps.error * leverage[steps.record], len(block)
+            )
 
     def actual_against_expected(self) -> pl.DataFrame:
         """Increments, summed over the steps that the layers were fitted on. `z` is the gap over its claim noise."""
-        grid = self.model.segment.grid
-        back = -grid.periods_ahead[:, 1:].clip(max=0)
-        periods = np.array([np.bincount(back.ravel(), own.ravel())[::-1] for own in self._cells])
-        groups = [
-            ("layer", [layer.name for layer in self.model.layers], self._cells.sum(axis=1)),
-            ("origin", grid.origins, self._cells.sum(axis=2)),
-            ("calendar period", [str(grid.period_end(ahead)) for ahead in range(1 - periods.shape[1], 1)], periods),
-            ("size", _SIZES, self._sizes),
-            *((own.covariate, own.names, sums) for own, sums in zip(self.bands, self._levels, strict=True)),
+        grid = self._model.segment.grid
+        periods_back = -grid.periods_ahead[:, 1:].clip(max=0).ravel()
+        by_period = self._by_cell.each(lambda sums: np.bincount(periods_back, sums.ravel())[::-1])
+        period_ends = [str(grid.period_end(ahead)) for ahead in range(1 - len(by_period.actual), 1)]
+        tables = [
+            self._by_cell.each(lambda sums: sums.sum(axis=0)).table(
+                "layer", [layer.name for layer in self._model.layers]
+            ),
+            self._by_cell.each(lambda sums: sums.sum(axis=1)).table("origin", grid.origins),
+            by_period.table("calendar period", period_ends),
+            self._by_size.table("size", _SIZES),
         ]
-        return pl.concat(
-            pl.DataFrame(
-                {
-                    "by": by,
-                    "group": names,
-                    "actual": actual,
-                    "expected": expected,
-                    "ratio": ratio(actual, expected, np.nan),
-                    "z": ratio(actual - expected, np.sqrt(np.abs(squares))),
-                }
-            )
-            .filter((actual != 0) | (expected != 0))
-            .fill_nan(None)
-            for by, names, (actual, expected, squares) in groups
-        )
+        for sums, bands in zip(self._by_level, self._covariates, strict=True):
+            tables.append(sums.table(bands.covariate, bands.names))
+        return pl.concat(tables)
 
     def _leverage(self) -> Floats:
-        """For each record: roughly what a unit more of its target adds to the reserve, through the coefficients."""
-        model, found = self.model, [np.zeros(0)]
-        holdings = (model.state.amount, model.state.nil, model.state.policies)
-        for layer, fit in zip(model.layers, model.fits, strict=True):
+        """For each record: roughly what a unit more of its target adds to the reserve, through the coefficients.
+
+        That is x' H^-1 g, where H is the layer's curvature, and g the gradient in its coefficients of what it projects.
+        """
+        sums, found = self._model.collapsed.sums, [np.zeros(0)]
+        for layer, fit, layer_sums in zip(self._model.layers, self._model.fits, sums.layers, strict=True):
             rates, gradient = layer.rates(fit), np.zeros((len(layer.columns.names), 1))
-            for kind, held in enumerate(holdings):
-                gradient += layer.moving_moments(kind, held[layer.first[kind] :, 0] * rates.amounts[kind])
-            curvature = curvature_of(layer.records.matrix, np.abs(layer.expected(fit, model.totals)))
-            found.append((layer.records.matrix @ curvature.solve(gradient))[:, 0].clip(-1e6, 1e6))
+            for kind, moving in layer.moving.items():
+                held = sums.holdings.of_kind(kind)[layer.first_moving[kind] :, 0]
+                gradient += moving.moments(held * rates.amounts[kind])
+            matrix = layer.observations.matrix
+            curvature = curvature_of(matrix, np.abs(layer.expected(fit, layer_sums)))
+            found.append((matrix @ curvature.solve(gradient))[:, 0].clip(-_MOST_LEVERAGE, _MOST_LEVERAGE))
         return np.concatenate(found)
 
     def influence(self) -> pl.DataFrame:
-        """A linear estimate picks the claims. Each effect is exact: the reserve less a refit without the claim."""
-        model, segment = self.estimate, self.model.segment
-        own, last = np.zeros(segment.n_claims), np.array([segment.grid.n_ages])
+        """The claims on which the reserve depends most.
+
+        A linear estimate picks them. Each one's effect is then exact: the reserve, less that of a refit without it.
+        """
+        fit, segment = self._estimate, self._model.segment
+        development = np.zeros(segment.n_claims)
         for block in segment.blocks or ():
-            own[block.claims] = model.claim_paths(block, last)[:, 0] - block.losses(segment.basis)[:, -1]
-        size = -np.abs(own + self._pull)
-        chosen = np.sort(np.argpartition(size, min(N_INFLUENTIAL, len(size)) - 1)[:N_INFLUENTIAL])
-        batch = int(np.clip(500_000_000 // model.replicate_bytes, 1, N_INFLUENTIAL))
-        without = [
-            model.resample(Without(chosen[start : start + batch], segment.block_sizes))[0].future.sum(axis=(0, 1))
-            for start in range(0, len(chosen), batch)
-        ]
+            ultimate = fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
+            development[block.claims] = ultimate - block.losses(segment.basis)[:, -1]
+        n_chosen = min(N_INFLUENTIAL, segment.n_claims)
+        chosen = np.sort(np.argpartition(-np.abs(development + self._pull_on_fit), n_chosen - 1)[:n_chosen])
+        effects = fit.point.future.sum() - self._development_without(chosen)
+
         parts = []
         for block in segment.blocks or ():
-            rows = chosen[(chosen >= block.start) & (chosen < block.claims.stop)] - block.start
+            is_in_block = (chosen >= block.start) & (chosen < block.claims.stop)
+            rows = chosen[is_in_block] - block.start
             case_reserve = block.losses(segment.basis)[rows, -1] - block.paid[rows, -1]
             columns = {
                 "claim_id": block.claim_id.gather(rows).cast(pl.String),
+                "origin": pl.Series([segment.grid.origins[block.origin]] * len(rows), dtype=pl.String),
                 "latest": block.paid[rows, -1],
-                "reserve": own[rows + block.start] + case_reserve,
-                "effect": case_reserve,
+                "reserve": development[chosen[is_in_block]] + case_reserve,
+                "effect": case_reserve + effects[is_in_block],
             }
-            parts.append(
-                pl.DataFrame(columns).insert_column(1, pl.lit(segment.grid.origins[block.origin]).alias("origin"))
-            )
-        table = pl.concat(parts).with_columns(
-            pl.col("effect") + pl.Series(model.point.future.sum() - np.concatenate(without))
-        )
-        return table.sort(pl.col("effect").abs(), descending=True, maintain_order=True)
+            parts.append(pl.DataFrame(columns))
+        return pl.concat(parts).sort(pl.col("effect").abs(), descending=True, maintain_order=True)
+
+    def _development_without(self, claims: Ints) -> Floats:
+        """For each of these claims, the segment's total development when it is left out."""
+        fit, totals = self._estimate, []
+        batch_size = int(np.clip(_REFIT_BYTES // fit.replicate_bytes, 1, N_INFLUENTIAL))
+        for start in range(0, len(claims), batch_size):
+            refit = fit.resample(LeaveOneOut(claims[start : start + batch_size], fit.segment.block_sizes))
+            totals.append(refit.resampled.future.sum(axis=(0, 1)))
+        return np.concatenate(totals)

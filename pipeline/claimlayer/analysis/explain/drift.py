@@ -10,23 +10,25 @@ import polars as pl
 
 from claimlayer.analysis.output_tables import TOTAL
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.arrays import Floats, Ints, ratio
+from claimlayer.arrays import Floats, Ints, ratio, sum_by
 from claimlayer.book.levels import MISSING, as_levels
 from claimlayer.book.segment import Segment
 from claimlayer.errors import SettingError, listing, nearest
-from claimlayer.layers.roll import sum_by
-from claimlayer.resampling.case_bootstrap import ClaimFit
 from claimlayer.resampling.distribution import with_total
 from claimlayer.study.model_section import ModelSection, WhatIfSection
-from claimlayer.triangles.chain_ladder import link_sums
+from claimlayer.triangles.ladder import link_sums
 from claimlayer.triangles.triangle import Triangle
 
-_MOST_LEVELS, _OTHER = 12, "(other)"
+_MOST_LEVELS = 12
+_OTHER = "(other)"
 
 
 @dataclass(frozen=True)
 class Bands:
-    """A covariate in a few levels: its own, the commonest of them, or the quartiles of a number."""
+    """A covariate in a few levels: all that it has, the commonest of them, or the quartiles of a number.
+
+    `of_claim` is each claim's level, as a place in `names`.
+    """
 
     segment: Segment
     covariate: str
@@ -35,6 +37,7 @@ class Bands:
 
     @classmethod
     def of(cls, segment: Segment, covariate: str, model: ModelSection, *, most: int = _MOST_LEVELS) -> Bands:
+        """Band a covariate. Beyond the `most` commonest levels, the rest become one."""
         values = segment.covariates[covariate]
         if values.dtype.is_numeric() and values.n_unique() > _MOST_LEVELS and covariate not in model.coded:
             edges = np.unique([values.quantile(share, "lower") for share in (0.25, 0.5, 0.75)])
@@ -47,21 +50,21 @@ class Bands:
         kept = np.sort(np.argsort(-counts, kind="stable")[: min(most, np.count_nonzero(counts))])
         renumbered = np.full(len(names), len(kept), np.int16)
         renumbered[kept] = np.arange(len(kept))
-        has_others = counts[kept].sum() < len(level)
-        return cls(segment, covariate, [names[own] for own in kept] + [_OTHER] * bool(has_others), renumbered[level])
+        kept_names = [names[place] for place in kept]
+        if counts[kept].sum() < len(level):
+            kept_names.append(_OTHER)
+        return cls(segment, covariate, kept_names, renumbered[level])
 
     @cached_property
     def claims(self) -> Floats:
-        """Origins x levels."""
-        cell = self.segment.origin_of_claims.astype(np.int32) * len(self.names) + self.of_claim
-        return (
-            np.bincount(cell, minlength=self.segment.grid.n_origins * len(self.names)).reshape(-1, len(self.names))
-            * 1.0
-        )
+        """Origins x levels: the number of reported claims."""
+        n_origins, n_levels = self.segment.grid.n_origins, len(self.names)
+        cell = self.segment.origin_of_claims.astype(np.int32) * n_levels + self.of_claim
+        return np.bincount(cell, minlength=n_origins * n_levels).reshape(n_origins, n_levels).astype(float)
 
     @cached_property
     def losses(self) -> Floats:
-        """Origins x ages x levels."""
+        """Origins x ages x levels: each level's triangle of losses to date."""
         sums = np.zeros((*self.segment.paid.shape, len(self.names)))
         for block in self.segment.blocks or ():
             losses = block.losses(self.segment.basis)
@@ -69,88 +72,101 @@ class Bands:
         return sums
 
     def table(self, key: str, labels: list[str] | list[int], **columns: Floats) -> pl.DataFrame:
-        """Each array is labels x levels."""
+        """A row for each level and label, from arrays that are labels x levels. `key` names the labels' column."""
         rows = {"covariate": self.covariate, "level": np.repeat(self.names, len(labels)), key: labels * len(self.names)}
         return pl.DataFrame(rows | {name: values.T.ravel() for name, values in columns.items()}).fill_nan(None)
 
 
 def drift(bands: Bands) -> pl.DataFrame:
+    """Each level's share of each origin's claims, and of its losses to date."""
     claims, losses = bands.claims, Triangle(bands.segment).latest_in(bands.losses)
-    shares = {
-        f"{name}_share": ratio(own, own.sum(axis=1, keepdims=True), np.nan)
-        for name, own in (("claims", claims), ("loss", losses))
-    }
-    return bands.table("origin", bands.segment.grid.origins, claims=claims.astype(int), **shares)
+    return bands.table(
+        "origin",
+        bands.segment.grid.origins,
+        claims=claims.astype(int),
+        claims_share=ratio(claims, claims.sum(axis=1, keepdims=True), np.nan),
+        loss_share=ratio(losses, losses.sum(axis=1, keepdims=True), np.nan),
+    )
 
 
 def patterns(bands: Bands) -> pl.DataFrame:
-    """Each level's own chain ladder: its link from each age, and the share of its ultimate reached by then."""
+    """The chain ladder of each level alone: its link from each age, and the share of its ultimate reached by then."""
     before, after = link_sums(bands.losses, Triangle(bands.segment).pairs)
     links = np.vstack([ratio(after, before, 1.0), np.ones(len(bands.names))])
-    return bands.table(
-        "age", bands.segment.grid.ages, link=links, developed=ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1], np.nan)
-    )
+    to_ultimate = np.cumprod(links[::-1], axis=0)[::-1]
+    return bands.table("age", bands.segment.grid.ages, link=links, developed=ratio(1.0, to_ultimate, np.nan))
 
 
 def implied_links(work: SegmentAnalysis, method: str) -> pl.DataFrame:
-    """As in the paper: each origin's ultimate over its latest, and the ratios of those from one origin to the next."""
-    triangle = work.triangle
-    point = work.fit(method).point
-    ultimate = point.latest[:, 0] + point.future.sum(axis=(1, 2))
-    ages, origins = np.unique(triangle.latest_age[::-1], return_index=True)
-    factors = ratio(ultimate, triangle.latest, np.nan)[::-1][origins[ages >= 0]]
+    """As in the paper: each origin's ultimate over its latest, and the ratios of those from one origin to the next.
+
+    Where several origins have reached the same age, the latest of them stands for it.
+    """
+    triangle, point = work.triangle, work.fit(method).point
+    by_origin = ratio(point.latest[:, 0] + point.future.sum(axis=(1, 2)), triangle.latest, np.nan)
+    ages, from_last_origin = np.unique(triangle.latest_age[::-1], return_index=True)
+    is_observed = ages >= 0
+    to_ultimate = by_origin[::-1][from_last_origin[is_observed]]
     columns = {
-        "age": np.array(triangle.grid.ages)[ages[ages >= 0]],
-        "link": ratio(factors, np.append(factors[1:], 1.0), np.nan),
+        "method": method,
+        "age": np.array(triangle.grid.ages)[ages[is_observed]],
+        "link": ratio(to_ultimate, np.append(to_ultimate[1:], 1.0), np.nan),
+        "to_ultimate": to_ultimate,
     }
-    return pl.DataFrame({"method": method} | columns | {"to_ultimate": factors}).fill_nan(None)
+    return pl.DataFrame(columns).fill_nan(None)
 
 
-def what_if(
-    work: SegmentAnalysis, method: str, fit: ClaimFit, scenario: WhatIfSection
-) -> tuple[pl.DataFrame, list[str]]:
-    """Each origin's claims are reweighted to the mix, and scaled back to the losses that the origin really has."""
-    segment, grid = work.segment, work.segment.grid
+def what_if(work: SegmentAnalysis, method: str, scenario: WhatIfSection) -> tuple[pl.DataFrame, list[str]]:
+    """The reserve at another mix, and any warning about it.
+
+    Each origin's claims are reweighted to that mix, and scaled back to the losses that the origin really has.
+    """
+    segment, grid, fit = work.segment, work.segment.grid, work.fit(method)
     bands = Bands.of(segment, scenario.covariate, work.study.model, most=len(segment.covariates))
     shares = _wanted_shares(bands, scenario)
-    weights, (latest, ultimate) = ratio(shares, bands.claims), np.zeros((2, grid.n_origins, len(bands.names)))
+    latest, ultimate = np.zeros((2, grid.n_origins, len(bands.names)))
     for block in segment.blocks or ():
-        own = np.column_stack([block.losses(segment.basis)[:, -1], fit.claim_paths(block, np.array([grid.n_ages]))])
-        sums = sum_by(bands.of_claim[block.claims], own, len(bands.names))
-        latest[block.origin] += sums[:, 0]
-        ultimate[block.origin] += sums[:, 1]
-    now = ratio(ultimate.sum(axis=1), latest.sum(axis=1))
-    then = ratio((weights * ultimate).sum(axis=1), (weights * latest).sum(axis=1), now)
+        level = bands.of_claim[block.claims]
+        latest[block.origin] += np.bincount(level, block.losses(segment.basis)[:, -1], len(bands.names))
+        ultimate[block.origin] += np.bincount(
+            level, fit.claim_paths(block, np.array([grid.n_ages]))[:, 0], len(bands.names)
+        )
+
+    weights = ratio(shares, bands.claims)
+    actual_growth = ratio(ultimate.sum(axis=1), latest.sum(axis=1))
+    growth_at_mix = ratio((weights * ultimate).sum(axis=1), (weights * latest).sum(axis=1), actual_growth)
     reserve = work.reserve(method)
-    change = (reserve + work.triangle.paid_to_date) * (ratio(then, now, 1.0) - 1)
-    mix = (
-        f"as in {scenario.origin}"
-        if scenario.origin
-        else ", ".join(f"{name} {share:.0%}" for name, share in (scenario.shares or {}).items())
-    )
+    change = (reserve + work.triangle.paid_to_date) * (ratio(growth_at_mix, actual_growth, 1.0) - 1)
     columns = {
         "covariate": scenario.covariate,
-        "mix": mix,
+        "mix": _name_of(scenario),
         "origin": [*grid.origins, TOTAL],
         "reserve": with_total(reserve + change),
         "change": with_total(change),
     }
-    lacking = [grid.origins[origin] for origin in np.flatnonzero(((shares > 0) & (bands.claims == 0)).any(axis=1))]
-    return pl.DataFrame(columns), [
-        f"what_if: origins {listing(lacking)} lack a level of that mix, so their other levels share its weight."
-    ] * bool(lacking)
+    warnings = []
+    if lacking := work.triangle.origins_where(((shares > 0) & (bands.claims == 0)).any(axis=1)):
+        warnings.append(
+            f"what_if: origins {listing(lacking)} lack a level of that mix, so their other levels share its weight."
+        )
+    return pl.DataFrame(columns), warnings
+
+
+def _name_of(scenario: WhatIfSection) -> str:
+    if scenario.origin:
+        return f"as in {scenario.origin}"
+    return ", ".join(f"{level} {share:.0%}" for level, share in (scenario.shares or {}).items())
 
 
 def _wanted_shares(bands: Bands, scenario: WhatIfSection) -> Floats:
+    """By level, numbers in proportion to the scenario's mix of claims."""
     origins = bands.segment.grid.origins
     if scenario.origin:
         if scenario.origin not in origins or not bands.claims[origins.index(scenario.origin)].any():
             raise SettingError(f"origin {scenario.origin} has no claims. The origins are {listing(origins)}.")
         return np.asarray(bands.claims[origins.index(scenario.origin)])
-    given, levels = (
-        {name.casefold(): share for name, share in (scenario.shares or {}).items()},
-        [name.casefold() for name in bands.names],
-    )
+    given = {name.casefold(): share for name, share in (scenario.shares or {}).items()}
+    levels = [name.casefold() for name in bands.names]
     if unknown := [name for name in given if name not in levels]:
         raise SettingError(f"{unknown[0]!r} is not a level of {bands.covariate}. {nearest(unknown[0], bands.names)}")
     return np.array([given.get(name, 0.0) for name in levels])

@@ -13,23 +13,23 @@ from scipy.special import chdtrc
 
 from claimlayer.analysis.explain.drift import Bands
 from claimlayer.arrays import ratio
-from claimlayer.claim_models.estimate import ClaimEstimate, estimate_with
-from claimlayer.layers.claim_residuals import residuals
+from claimlayer.claim_method import ClaimFit
+from claimlayer.layers.claim_residuals import claim_residuals
 from claimlayer.layers.layered import Layered
 
 SIGNIFICANT = 0.01
 _FEWEST_CLAIMS = 5  # in a level and layer, for its residuals to count in the test
 
 
-def screen(layers: ClaimEstimate[Layered]) -> pl.DataFrame:
-    """Each column is judged beside the formula's other covariates, whether or not it is among them."""
+def screen(layers: ClaimFit[Layered]) -> pl.DataFrame:
+    """Rank the columns of model.screen. Each is judged beside the formula's others, even if it is among them."""
     model, rows = layers.whole.model, []
     for name in model.screen:
         if name in model.modelled:
             others = set(model.modelled) - {name}
             without, including = layers.changed(partial(Layered.with_only, covariates=others)), layers
         else:
-            without, including = layers, estimate_with(Layered, layers.segment, model.adding(name))
+            without, including = layers, Layered.fit(layers.segment, model.adding(name))
         bands = Bands.of(layers.segment, name, model)
         effect = float(including.point.future.sum() - without.point.future.sum())
         rows.append((name, *_drift(bands), _prediction(without.whole, bands), effect))
@@ -44,23 +44,24 @@ def _drift(bands: Bands) -> tuple[float, float]:
     """Cramer's V of level against origin, and the chance of it with no drift."""
     counts = bands.claims[bands.claims.any(axis=1)]
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    statistic, (rows, columns) = ((counts - expected) ** 2 / expected).sum(), np.subtract(counts.shape, 1)
-    if not rows * columns:
+    statistic = ((counts - expected) ** 2 / expected).sum()
+    rows, columns = np.subtract(counts.shape, 1)  # the degrees of freedom of each
+    if rows == 0 or columns == 0:
         return 0.0, 1.0
     return float(np.sqrt(statistic / counts.sum() / min(rows, columns))), float(chdtrc(rows * columns, statistic))
 
 
 def _prediction(model: Layered, bands: Bands) -> float:
     """The chance that the levels' residuals differ so much, over all layers, by claim noise alone."""
-    sums = np.zeros((4, len(model.layers), len(bands.names)))
-    for steps in residuals(model):
+    count, expected, error, squares = np.zeros((4, len(model.layers), len(bands.names)))
+    for steps in claim_residuals(model):
         if steps.block:
-            place = steps.layer, bands.of_claim[steps.block.claims][steps.claim]
-            for own, values in zip(
-                sums, (np.ones(len(steps.layer)), steps.expected, steps.error, steps.error**2), strict=True
-            ):
-                np.add.at(own, place, values)
-    count, expected, error, squares = sums
+            layer_and_level = steps.layer, bands.of_claim[steps.block.claims][steps.claim]
+            np.add.at(count, layer_and_level, 1.0)
+            np.add.at(expected, layer_and_level, steps.expected)
+            np.add.at(error, layer_and_level, steps.error)
+            np.add.at(squares, layer_and_level, steps.error**2)
+    # Each level's relative gap has a variance of squares / expected^2. Within a layer they are tested for being equal.
     precision = ratio(expected**2, squares) * (count >= _FEWEST_CLAIMS)
     gap = ratio(error, expected)
     centred = gap - ratio((precision * gap).sum(axis=1), precision.sum(axis=1))[:, None]

@@ -10,17 +10,25 @@ from functools import cache
 import numpy as np
 import polars as pl
 
+from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.claim_models.estimate import ClaimEstimate
-from claimlayer.layers.layered import Layered
 
-START, FROM_ZERO = "chain_ladder", "development_from_zero"
-SELECTED, PER_EXPOSURE = "without_selected_factors", "without_exposure_weights"
+# The steps before the covariates', as mix.csv names them.
+START = CHAIN_LADDER
+SELECTED = "without_selected_factors"
+PER_EXPOSURE = "without_exposure_weights"
+FROM_ZERO = "development_from_zero"
+
 _MOST_EXACT = 5  # covariates; the exact shares take a fit for every subset
 
 
-def walk(work: SegmentAnalysis, layers: ClaimEstimate[Layered]) -> pl.DataFrame:
-    """The layers take neither selected factors nor weights by exposure, so the first steps take those out again."""
+def walk(work: SegmentAnalysis) -> pl.DataFrame:
+    """Each step's change, and the reserve after it.
+
+    The layers take neither selected factors nor weights by exposure, so the first steps take those out again. The next
+    leads to the layers with no covariates, and then each covariate has one.
+    """
+    layers = work.layers()
     model, case_reserve = work.study.model, work.case_reserve.sum()
     covariates = sorted(model.modelled)
 
@@ -52,22 +60,24 @@ def _shares(reserve: Callable[[frozenset[str]], float], names: Sequence[str]) ->
     sizes = range(count) if count <= _MOST_EXACT else (0, count - 1)
 
     def effect(name: str, size: int) -> float:
+        """What a covariate adds to `size` others, on average."""
         others = map(frozenset, itertools.combinations([other for other in names if other != name], size))
         return sum(reserve(used | {name}) - reserve(used) for used in others) / math.comb(count - 1, size)
 
     shares = np.array([np.mean([effect(name, size) for size in sizes]) for name in names])
-    left, weights = reserve(frozenset(names)) - reserve(frozenset()) - shares.sum(), np.abs(shares) + 1e-300
-    return list(shares + left * weights / weights.sum())
+    left_over = reserve(frozenset(names)) - reserve(frozenset()) - shares.sum()
+    weights = np.abs(shares) + 1e-300
+    return list(shares + left_over * weights / weights.sum())
 
 
 def difference(work: SegmentAnalysis, *, with_interval: bool) -> pl.DataFrame:
     """Layered less chain ladder. Both are refitted on the same resamples, so the book's own noise cancels."""
-    gap, low, high = float((work.reserve("layered") - work.reserve(START)).sum()), None, None
+    gap = float((work.reserve(LAYERED) - work.reserve(START)).sum())
+    low = high = could_be_noise = None
     if with_interval:
-        gaps = (work.case_draws("layered").development - work.case_draws(START).development).sum(axis=0)
+        gaps = (work.case_draws(LAYERED).development - work.case_draws(START).development).sum(axis=0)
         rounding = 1e-9 * np.abs(work.reserve(START)).sum()
         low, high = np.percentile(np.where(np.abs(gaps) > rounding, gaps, 0.0), (5, 95)).tolist()
+        could_be_noise = low <= 0 <= high
     schema = {"difference": pl.Float64, "p5": pl.Float64, "p95": pl.Float64, "could_be_noise": pl.Boolean}
-    return pl.DataFrame(
-        [(gap, low, high, None if low is None or high is None else low <= 0 <= high)], schema, orient="row"
-    )
+    return pl.DataFrame([(gap, low, high, could_be_noise)], schema, orient="row")

@@ -1,1 +1,1 @@
-"""The ranges of a segment's reserve, and their tables."""
+"""The range methods. `catalogue` names them all, and `range_results` turns what they draw into tables."""

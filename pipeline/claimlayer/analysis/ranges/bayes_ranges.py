@@ -2,47 +2,138 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from claimlayer.analysis.ranges.triangle_ranges import rest_variances
+from claimlayer.analysis.registry import CHAIN_LADDER
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
-from claimlayer.bayes import verrall as opinion
 from claimlayer.bayes.inputs import INCREMENTAL, prepare
 from claimlayer.bayes.meyers import future_increments
+from claimlayer.bayes.verrall import Verrall, bornhuetter_ferguson
 from claimlayer.errors import InputError
 from claimlayer.resampling.case_bootstrap import within
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.ranges_section import OdpSection
-from claimlayer.triangles.chain_ladder import ChainLadder
+from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.residuals import Residuals
 from claimlayer.triangles.triangle import Projection
 
-MOST_R_HAT, LEAST_EFFECTIVE, MOST_DIVERGED = 1.05, 100, 0.01
-_BLOCK_CELLS, _TRACE_LENGTH = 2_000_000, 250
+# A fit is trusted if it is within all three of these.
+MOST_R_HAT = 1.05
+LEAST_EFFECTIVE = 100
+MOST_DIVERGED = 0.01
+
+_CELLS_AT_ONCE = 2_000_000
+_TRACE_LENGTH = 250  # draws of each chain that are kept for its chart
+_OVERFLOW = 1e100
 
 
 def require_sampler() -> None:
+    """Refuse a study that needs NumPyro where it is not installed, before any work is done."""
     try:
         import numpyro  # noqa: F401
     except ImportError:
         raise InputError('Meyers\' models need the extra `bayes`. In the checkout: pip install ".[bayes]"') from None
 
 
-def _developed(work: SegmentAnalysis, steps: Floats, rng: np.random.Generator | None) -> Projection:
-    """Whole origins' future increments (origins x ages x replicates), with the study's tail added."""
-    ladder, latest = work.ladder, work.triangle.latest[:, None]
-    tail = ladder.factors[-1] + (ladder.model.tail_sd * rng.standard_normal(steps.shape[2]) if rng else 0.0)
-    steps = np.concatenate([steps, ((latest + steps.sum(axis=1)) * (tail - 1))[:, None]], axis=1)
-    return Projection(latest, steps, np.zeros(1, bool))
+def meyers(work: SegmentAnalysis, *, model: str) -> Distribution:
+    """Sample one of Meyers' models, and simulate the outcome from each draw of its parameters."""
+    from claimlayer.bayes.sampler import Chains
+
+    options, n_replicates = work.study.ranges.bayes, work.study.ranges.replicates
+    rng = work.stream(model).generator()
+    prepared = prepare(model, work.ladder, options)
+    task = Chains(model, prepared.cells, options, int(rng.integers(2**31)))
+    chains = list(work.runner.map(f"Sampling {model}", task, options.chains, 1))
+    by_chain = {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+    pooled = {name: values.reshape(-1, *values.shape[2:]) for name, values in by_chain.items()}
+    n_sampled = by_chain["diverged"].size
+    # Each posterior draw is used equally often, with fresh process error each time.
+    chosen = np.arange(max(n_replicates, n_sampled)) % n_sampled
+
+    def simulate(replicates: slice) -> Floats:
+        parameters = {name: values[chosen[replicates]] for name, values in pooled.items()}
+        with np.errstate(over="ignore", invalid="ignore"):
+            increments = future_increments(model, work.triangle, prepared, parameters, rng)
+            return _reserves(work, _with_tail(work, increments, rng), rng)
+
+    reserves = _in_blocks(work, simulate, len(chosen))
+    if not np.abs(reserves).max() < _OVERFLOW:  # NaN fails this too
+        raise InputError("some draws overflow: the triangle says too little about some origin or age.")
+    named = _named_parameters(work, model, by_chain, prepared.unit)
+    named["reserve"] = reserves[:, :n_sampled].sum(axis=0).reshape(options.chains, -1)
+    convergence = _convergence(named, by_chain["diverged"])
+    return Distribution(
+        reserves[:, rng.permutation(len(chosen))[:n_replicates]],
+        work.reserve(CHAIN_LADDER),
+        warnings=prepared.warnings + convergence.warnings,
+        tables=convergence.tables,
+        effective=convergence.effective_reserves,
+    )
+
+
+def verrall(work: SegmentAnalysis, *, name: str, is_normal: bool) -> Distribution:
+    """Verrall's chain ladder with priors on its links. Its posterior is conjugate, so it needs no chains."""
+    model, rng = _verrall_model(work, is_normal=is_normal), work.stream(name).generator()
+    means = _with_tail(work, model.future(rng, 1)[1][:, :, None], None)
+
+    def simulate(replicates: slice) -> Floats:
+        increments, _ = model.future(rng, replicates.stop - replicates.start)
+        return _reserves(work, _with_tail(work, increments, rng), rng)
+
+    draws = _in_blocks(work, simulate, work.study.ranges.replicates)
+    return Distribution(draws, _reserves(work, means, None)[:, 0], warnings=work.ladder.warnings())
+
+
+def verrall_bornhuetter_ferguson(work: SegmentAnalysis) -> Distribution:
+    """Verrall's model with a prior on each origin's ultimate, which lies between the chain ladder and the BF."""
+    model, rng = _verrall_model(work, is_normal=False), work.stream("verrall_bf").generator()
+    _, means, credibility = bornhuetter_ferguson(model, rng, 1)
+
+    def simulate(replicates: slice) -> Floats:
+        outcomes, _, _ = bornhuetter_ferguson(model, rng, replicates.stop - replicates.start)
+        return _reserves(work, outcomes, rng)
+
+    return Distribution(
+        _in_blocks(work, simulate, work.study.ranges.replicates),
+        _reserves(work, means, None)[:, 0],
+        warnings=work.ladder.warnings(),
+        tables={"credibility": pl.DataFrame({"origin": work.segment.grid.origins, "credibility": credibility})},
+    )
+
+
+def _verrall_model(work: SegmentAnalysis, *, is_normal: bool) -> Verrall:
+    if work.study.model.per_exposure:
+        raise InputError("it weights by losses, so it takes no model.per_exposure.")
+    scale = None
+    if not is_normal:
+        # The scale is that of the data, so it follows the cells that are left in, and not the selected factors.
+        unselected = Ladder(work.triangle, work.study.model.model_copy(update={"factors": {}}))
+        scale = Residuals.of_ladder(unselected, OdpSection()).scale
+    return Verrall(work.ladder, work.study.ranges.bayes.factors, scale)
+
+
+# From a model's increments to reserves. Without `rng` they are the means.
+
+
+def _with_tail(work: SegmentAnalysis, increments: Floats, rng: np.random.Generator | None) -> Projection:
+    """Add the study's tail to whole origins' future increments, origins x ages x replicates."""
+    latest, tail = work.triangle.latest[:, None], work.ladder.factors[-1]
+    if rng:
+        tail = tail + work.study.model.tail_sd * rng.standard_normal(increments.shape[2])
+    beyond_last_age = (latest + increments.sum(axis=1)) * (tail - 1)
+    return Projection(latest, np.concatenate([increments, beyond_last_age[:, None]], axis=1), np.zeros(1, bool))
 
 
 def _reserves(work: SegmentAnalysis, whole: Projection, rng: np.random.Generator | None) -> Floats:
-    """Origins x replicates. A part origin takes the chain ladder's shares; with `rng`, a short period its error."""
-    unpaid = work.unpaid("chain_ladder")
+    """Origins x replicates. A part origin takes the chain ladder's shares, and the rest of a short period its error."""
+    unpaid = work.fit(CHAIN_LADDER).on_triangle()
     future = unpaid.adjusted(whole, work.triangle.as_replicate, unpaid.shares).future
     reserves = within(future, work.horizon) + work.case_reserve[:, None]
     if rng and work.segment.grid.short_months:
@@ -50,66 +141,45 @@ def _reserves(work: SegmentAnalysis, whole: Projection, rng: np.random.Generator
     return np.asarray(reserves)
 
 
-def _in_blocks(work: SegmentAnalysis, draw: Callable[[slice], Floats], count: int) -> Floats:
-    size = max(1, _BLOCK_CELLS // work.horizon.size)
-    return np.hstack([draw(slice(start, min(start + size, count))) for start in range(0, count, size)])
+def _in_blocks(work: SegmentAnalysis, simulate: Callable[[slice], Floats], count: int) -> Floats:
+    """Simulate `count` replicates, only so many at a time as keep the memory small."""
+    size = max(1, _CELLS_AT_ONCE // work.horizon.size)
+    return np.hstack([simulate(slice(start, min(start + size, count))) for start in range(0, count, size)])
 
 
-def meyers(work: SegmentAnalysis, *, model: str) -> Distribution:
-    from claimlayer.bayes.sampler import Chains
-
-    options, count, rng = work.study.ranges.bayes, work.study.ranges.replicates, work.stream(model).generator()
-    ladder = work.ladder
-    prepared = prepare(model, ladder, options)
-    task = Chains(model, prepared.cells, options, int(rng.integers(2**31)))
-    chains = [own for _, own in work.runner.map(f"Sampling {model}", task, options.chains, 1)]
-    draws = {name: np.stack([own[name] for own in chains]) for name in chains[0]}
-    flat, sampled = ({name: own.reshape(-1, *own.shape[2:]) for name, own in draws.items()}, draws["diverged"].size)
-    # Each posterior draw is used equally often, with fresh process error each time.
-    chosen = np.arange(max(count, sampled)) % sampled
-
-    def reserves(part: slice) -> Floats:
-        parameters = {name: values[chosen[part]] for name, values in flat.items()}
-        with np.errstate(over="ignore", invalid="ignore"):
-            steps = future_increments(model, work.triangle, prepared, parameters, rng)
-            return _reserves(work, _developed(work, steps, rng), rng)
-
-    found = _in_blocks(work, reserves, len(chosen))
-    if not np.abs(found).max() < 1e100:
-        raise InputError("some draws overflow: the triangle says too little about some origin or age.")
-    named = _named(work, model, draws, prepared.unit) | {
-        "reserve": found[:, :sampled].sum(axis=0).reshape(options.chains, -1)
-    }
-    tables, warnings, effective = _convergence(named, draws["diverged"])
-    kept = found[:, rng.permutation(len(chosen))[:count]]
-    return Distribution(
-        kept, work.reserve("chain_ladder"), warnings=prepared.warnings + warnings, tables=tables, effective=effective
-    )
+# Whether the chains can be trusted.
 
 
-def _named(work: SegmentAnalysis, model: str, draws: dict[str, Floats], unit: float) -> dict[str, Floats]:
-    """Chains x draws, for each parameter."""
+class _Convergence(NamedTuple):
+    tables: dict[str, pl.DataFrame]
+    warnings: list[str]
+    effective_reserves: float  # how many independent draws those of the reserve are worth
+
+
+def _named_parameters(work: SegmentAnalysis, model: str, draws: dict[str, Floats], unit: float) -> dict[str, Floats]:
+    """Chains x draws for each single parameter, under Meyers' name for it, and with delta in the user's currency."""
     grid = work.segment.grid
+    named: dict[str, Floats] = {name: draws[name] for name in ("gamma", "rho", "tau") if name in draws}
+    if "delta" in draws:
+        named["delta"] = draws["delta"] * unit
     ages = grid.ages[1:] if model in INCREMENTAL else grid.ages[:-1]
     linear = ["logelr", *(f"alpha[{origin}]" for origin in grid.origins[1:]), *(f"beta[{age}]" for age in ages)]
-    found: dict[str, Floats] = {
-        name: draws[name] * (unit if name == "delta" else 1)
-        for name in ("gamma", "rho", "tau", "delta")
-        if name in draws
-    }
-    found |= dict(zip(linear, np.moveaxis(draws["linear"], 2, 0), strict=True))
-    return found | dict(zip((f"sigma[{age}]" for age in grid.ages), np.moveaxis(draws["sigma"], 2, 0), strict=True))
+    named.update(zip(linear, np.moveaxis(draws["linear"], 2, 0), strict=True))
+    named.update(zip((f"sigma[{age}]" for age in grid.ages), np.moveaxis(draws["sigma"], 2, 0), strict=True))
+    return named
 
 
-def _convergence(named: dict[str, Floats], diverged: Floats) -> tuple[dict[str, pl.DataFrame], list[str], float]:
-    """The tables, any warning, and the reserve's effective sample size."""
+def _convergence(named: dict[str, Floats], diverged: Floats) -> _Convergence:
+    """Judge the chains of each parameter, of which the reserve is the last. One that never moves counts as sound."""
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-    values = np.stack(list(named.values()), axis=2)
+    values, n_draws = np.stack(list(named.values()), axis=2), diverged.size
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.nan_to_num(split_gelman_rubin(values), nan=1.0, posinf=99.0)
-        effective = np.nan_to_num(effective_sample_size(values), nan=diverged.size)
-    effective = np.where(effective > 0, np.minimum(effective, diverged.size), diverged.size)
+        effective = np.nan_to_num(effective_sample_size(values), nan=n_draws)
+    effective = np.where(effective > 0, np.minimum(effective, n_draws), n_draws)
+    is_trusted = r_hat.max() <= MOST_R_HAT and effective.min() >= LEAST_EFFECTIVE and diverged.mean() <= MOST_DIVERGED
+
     low, high = np.percentile(values, (5, 95), axis=(0, 1))
     summary = {
         "parameter": list(named),
@@ -117,55 +187,34 @@ def _convergence(named: dict[str, Floats], diverged: Floats) -> tuple[dict[str, 
         "sd": values.std(axis=(0, 1)),
         "p5": low,
         "p95": high,
+        "r_hat": r_hat,
+        "ess": effective,
     }
-    is_sound = bool(
-        r_hat.max() <= MOST_R_HAT and effective.min() >= LEAST_EFFECTIVE and diverged.mean() <= MOST_DIVERGED
-    )
     checks = {
-        "draws": diverged.size,
+        "draws": n_draws,
         "divergences": int(diverged.sum()),
         "worst_r_hat": r_hat.max(),
         "least_ess": effective.min(),
-        "trusted": is_sound,
+        "trusted": bool(is_trusted),
     }
-    traced, stride = [name for name in named if "[" not in name], -(-diverged.shape[1] // _TRACE_LENGTH)
-    chain, draw = (own[:, ::stride].ravel() for own in np.indices((len(diverged), diverged.shape[1])))
-    traces = pl.concat(
-        pl.DataFrame({"parameter": name, "chain": chain + 1, "draw": draw, "value": named[name][chain, draw]})
-        for name in traced
+    warnings = []
+    if not is_trusted:
+        warnings.append(
+            f"do not trust this fit: R-hat is over {MOST_R_HAT}, an effective sample is under {LEAST_EFFECTIVE}, or "
+            f"over {MOST_DIVERGED:.0%} of draws diverged. See mcmc_checks, and raise bayes.warmup, bayes.draws or "
+            "bayes.target_accept."
+        )
+    tables = {"mcmc": pl.DataFrame(summary), "mcmc_checks": pl.DataFrame(checks), "traces": _traces(named)}
+    return _Convergence(tables, warnings, float(effective[-1]))
+
+
+def _traces(named: dict[str, Floats]) -> pl.DataFrame:
+    """Evenly spaced draws of the parameters that belong to no one origin or age."""
+    n_chains, n_draws = named["reserve"].shape
+    kept = np.arange(0, n_draws, math.ceil(n_draws / _TRACE_LENGTH))
+    chain, draw = np.arange(n_chains).repeat(len(kept)), np.tile(kept, n_chains)
+    return pl.concat(
+        pl.DataFrame({"parameter": name, "chain": chain + 1, "draw": draw, "value": values[chain, draw]})
+        for name, values in named.items()
+        if "[" not in name
     )
-    warning = (
-        f"do not trust this fit: R-hat is over {MOST_R_HAT}, an effective sample is under {LEAST_EFFECTIVE}, or over "
-        f"{MOST_DIVERGED:.0%} of draws diverged. See mcmc_checks, and raise bayes.warmup, bayes.draws or "
-        "bayes.target_accept."
-    )
-    tables = {
-        "mcmc": pl.DataFrame(summary | {"r_hat": r_hat, "ess": effective}),
-        "mcmc_checks": pl.DataFrame(checks),
-        "traces": traces,
-    }
-    return tables, [warning] * (not is_sound), float(effective[-1])
-
-
-def verrall(work: SegmentAnalysis, *, variant: str) -> Distribution:
-    ladder, rng = work.ladder, work.stream(variant).generator()
-    if work.study.model.per_exposure:
-        raise InputError("it weights by losses, so it takes no model.per_exposure.")
-    # The scale is that of the data, so it follows the cells that are left in, and not the factors that are selected.
-    unselected = ChainLadder(work.triangle, ladder.model.model_copy(update={"factors": {}}))
-    scale = None if variant == "verrall_normal" else Residuals.of_ladder(unselected, OdpSection()).scale
-    model, tables = opinion.Verrall(ladder, work.study.ranges.bayes.factors, scale), {}
-    if variant == "verrall_bf":
-        _, means, credibility = opinion.bornhuetter_ferguson(model, rng, 1)
-        tables["credibility"] = pl.DataFrame({"origin": work.segment.grid.origins, "credibility": credibility})
-    else:
-        means = _developed(work, model.future(rng, 1)[1][:, :, None], None)
-
-    def reserves(part: slice) -> Floats:
-        count = part.stop - part.start
-        if variant == "verrall_bf":
-            return _reserves(work, opinion.bornhuetter_ferguson(model, rng, count)[0], rng)
-        return _reserves(work, _developed(work, model.future(rng, count)[0], rng), rng)
-
-    draws = _in_blocks(work, reserves, work.study.ranges.replicates)
-    return Distribution(draws, _reserves(work, means, None)[:, 0], warnings=ladder.link_warnings, tables=tables)

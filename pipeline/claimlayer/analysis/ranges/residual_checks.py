@@ -7,7 +7,7 @@ import polars as pl
 from scipy.special import gammaincinv, log_ndtr, ndtri
 
 from claimlayer.arrays import Floats, ratio
-from claimlayer.resampling.analytic import Analytic, lognormal_spread
+from claimlayer.resampling.analytic import lognormal_spread
 from claimlayer.resampling.distribution import PERCENTILES, Distribution
 from claimlayer.triangles.residuals import Residuals
 
@@ -16,6 +16,7 @@ _NOTABLE = 1.5  # how far a figure must stray from the usual order to be warned 
 
 
 def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
+    """The residuals cell by cell and by group, their tests, and the pattern that the fit implies."""
     grid, cells, values = residuals.triangle.grid, residuals.cells, residuals.evened
     origin, age = np.nonzero(cells)
     low, high = np.percentile(values, (25, 75))
@@ -45,8 +46,8 @@ def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
 
 
 def _by_group(table: pl.DataFrame) -> pl.DataFrame:
-    """Before any hetero adjustment, so that the spread by age shows which groups to make."""
-    own, overall = pl.col("adjusted"), table["adjusted"].std() or None
+    """Each group's mean and spread, before any hetero adjustment, so that they show which groups to make."""
+    adjusted, overall_sd = pl.col("adjusted"), table["adjusted"].std() or None
     groups = {
         "origin": pl.col("origin"),
         "age": pl.col("age"),
@@ -56,12 +57,12 @@ def _by_group(table: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(
         table.lazy()
         .group_by(group=key)
-        .agg(own)  # lists keep their order; a grouped mean adds in whichever order its threads finish
+        .agg(adjusted)  # lists keep their order; a grouped mean adds in whichever order its threads finish
         .select(
             "group",
-            cells=own.list.len().cast(pl.Int64),
-            mean=own.list.mean(),
-            relative_sd=own.list.std() / pl.lit(overall, pl.Float64),
+            cells=adjusted.list.len().cast(pl.Int64),
+            mean=adjusted.list.mean(),
+            relative_sd=adjusted.list.std() / pl.lit(overall_sd, pl.Float64),
         )
         .sort("group")
         .select(pl.lit(by).alias("by"), pl.all())
@@ -71,15 +72,13 @@ def _by_group(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
-    """AIC and BIC are Shapland's: of the residuals' distance from their normal counterparts."""
+    """Test the residuals for normality. AIC and BIC are Shapland's, of their distance from their normal quantiles."""
     values, parameters = residuals.evened, residuals.parameters
     count, spread = len(values), values.std(ddof=1)
     figures: dict[str, float | None] = dict.fromkeys(("normality_p", "aic", "bic"))
     if spread:
-        squares, ordered = (
-            ((values - values.mean() - spread * normal) ** 2).mean(),
-            np.sort(values - values.mean()) / spread,
-        )
+        squares = ((values - values.mean() - spread * normal) ** 2).mean()
+        ordered = np.sort(values - values.mean()) / spread
         anderson = -count - ((2 * np.arange(count) + 1) * (log_ndtr(ordered) + log_ndtr(-ordered[::-1]))).mean()
         figures = {
             "normality_p": _anderson_darling_p(anderson * (1 + 0.75 / count + 2.25 / count**2)),
@@ -92,7 +91,7 @@ def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
 
 
 def _anderson_darling_p(statistic: float) -> float:
-    """D'Agostino and Stephens' approximation."""
+    """The p-value by D'Agostino and Stephens (1986): exp of a quadratic, with other terms up to each limit."""
     pieces = (
         (0.2, -13.436, 101.14, -223.73),
         (0.34, -8.318, 42.796, -59.938),
@@ -108,17 +107,16 @@ def _anderson_darling_p(statistic: float) -> float:
 
 def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
     """The total's percentiles and tail values at risk, beside distributions with its mean and standard deviation."""
-    if isinstance(distribution, Analytic):
+    if not distribution.has_draws:
         return {}
     total, levels = np.sort(distribution.totalled[-1]), np.array(PERCENTILES) / 100
-    mean, sd = (float(own[-1]) for own in distribution.moments())
+    mean, sd = (float(moment[-1]) for moment in distribution.moments())
     values = np.quantile(total, levels)
-    spread, shape, scale = (
-        (float(lognormal_spread(np.array(mean), np.array(sd))), (mean / sd) ** 2, sd**2 / mean)
-        if mean > 0 and sd > 0
-        else (np.nan,) * 3
-    )
-    log_mean = np.log(mean) - spread**2 / 2 if mean > 0 else np.nan
+    spread = shape = scale = log_mean = np.nan
+    if mean > 0 and sd > 0:
+        spread = float(lognormal_spread(np.array(mean), np.array(sd)))
+        log_mean = np.log(mean) - spread**2 / 2
+        shape, scale = (mean / sd) ** 2, sd**2 / mean
     fitted = {
         "normal": mean + sd * ndtri(levels),
         "lognormal": np.exp(log_mean + spread * ndtri(levels)),
@@ -142,18 +140,22 @@ def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
 
 
 def unreasonable(distribution: Distribution) -> list[str]:
-    """Shapland's checks on a bootstrap's results."""
+    """Warn where a bootstrap fails Shapland's checks: by origin, the error should rise and its share should fall."""
     means, errors = distribution.moments()
     is_open = (means[:-1] > 0) & (errors[:-1] > 0)
     if is_open.sum() < 3 or means[-1] <= 0:
         return []
-    sd, cv, total = errors[:-1][is_open], (errors[:-1][is_open] / means[:-1][is_open]), distribution.totalled[-1]
-    checks = {
-        "the standard error falls sharply from an older origin to a later one": (sd[:-1] > _NOTABLE * sd[1:]).any(),
-        "the total's standard error is below one origin's": errors[-1] < sd.max(),
-        "the total's coefficient of variation is above one origin's": errors[-1] / means[-1] > _NOTABLE * cv.min(),
-        "the latest origin is far more uncertain than earlier ones; Bornhuetter-Ferguson may suit it": cv[-1]
-        > max(_NOTABLE * cv.min(), 0.1),
-        "some replicates are over ten times the mean, or as far below zero": np.abs(total).max() > 10 * means[-1],
-    }
-    return [f"{finding}." for finding, is_found in checks.items() if is_found]
+    sd = errors[:-1][is_open]
+    cv = sd / means[:-1][is_open]
+    warnings = []
+    if (sd[:-1] > _NOTABLE * sd[1:]).any():
+        warnings.append("the standard error falls sharply from an older origin to a later one.")
+    if errors[-1] < sd.max():
+        warnings.append("the total's standard error is below one origin's.")
+    if errors[-1] / means[-1] > _NOTABLE * cv.min():
+        warnings.append("the total's coefficient of variation is above one origin's.")
+    if cv[-1] > max(_NOTABLE * cv.min(), 0.1):
+        warnings.append("the latest origin is far more uncertain than earlier ones; Bornhuetter-Ferguson may suit it.")
+    if np.abs(distribution.totalled[-1]).max() > 10 * means[-1]:
+        warnings.append("some replicates are over ten times the mean, or as far below zero.")
+    return warnings

@@ -12,7 +12,7 @@ import polars as pl
 
 from claimlayer.book.levels import REPORT_LAG
 from claimlayer.book.segment import ClaimBlock, Segment, summed_to_triangles
-from claimlayer.book.spillable import SpillableList, Store
+from claimlayer.book.spillable import MemoryBudget, SpillableList
 from claimlayer.errors import InputError
 from claimlayer.ingest.checks.controls import control_totals
 from claimlayer.ingest.checks.faults import KEY_SEPARATOR, run_check
@@ -133,7 +133,7 @@ def _assemble(
     if losses.case_reserve:
         to_date["case_reserve"] = losses.layout != "transactions"
     units = units_per_amount(float(days["largest"].to_numpy().max(initial=0)))
-    store = Store(memory // 8)
+    store = MemoryBudget(memory // 8)
     shelves: dict[int, SpillableList[ClaimBlock]] = defaultdict(lambda: SpillableList(store))
     latest = defaultdict(list)
     status = {"is_open": True} if losses.is_open else {}

@@ -1,0 +1,272 @@
+"""Every range that a study can name.
+
+A registered method gets its ranges with no more said: `case_<name>`, and `predictive_<name>` if it is fitted on claims
+or `odp_<name>` if on a triangle. The other ranges are models in their own right, and are listed here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from claimlayer.analysis.ranges import bayes_ranges, claim_ranges, triangle_ranges
+from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, METHODS, lead_method, named_methods
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.bayes.meyers import MODELS
+from claimlayer.book.book import BookData
+from claimlayer.errors import InputError
+from claimlayer.method import EXPOSURE, LADDER_KEYS, keys_of
+from claimlayer.resampling import combine
+from claimlayer.resampling.distribution import Distribution
+from claimlayer.study.study import Study
+
+Kind: TypeAlias = Literal["outcome", "one_year", "sampling"]
+Draw: TypeAlias = Callable[[SegmentAnalysis], Distribution]
+
+SHIFTED = "shifted"
+_DRAW_KEYS = keys_of("ranges", "replicates", "seed")
+_TAIL_SD = keys_of("model", "tail_sd")
+_SAMPLER_KEYS = keys_of(
+    "ranges.bayes", "chains", "warmup", "draws", "target_accept", "logelr", "alpha_sd", "beta_sd", "variance_step"
+)
+_MEYERS_PRIORS = {"csr": ["gamma"], "ccl": ["rho"], "lcl": [], "cit": ["rho", "tau"], "lit": ["tau"]}
+
+
+@dataclass(frozen=True)
+class Range:
+    """A range method.
+
+    title: its name in reports.
+    measures: a sentence on what it is a range of.
+    honours: the study's keys that it obeys.
+    estimate: the method that it belongs to, if it follows one.
+    kind: what varies. That is the `outcome` of this book, the estimate over `one_year`, or the estimate over other
+        books (`sampling`), which is no range for this one.
+    """
+
+    draw: Draw
+    title: str
+    measures: str
+    honours: frozenset[str]
+    estimate: str | None = None
+    needs_claims: bool = False
+    kind: Kind = "outcome"
+
+
+def range_methods(study: Study) -> dict[str, Range]:
+    """Every range by name. `predictive` and `case` follow the study's first claim-level method, if it has one."""
+    named, lead = named_methods(study) or [LAYERED], lead_method(study)
+    with_predictive = [name for name in named if has_predictive_range(name)]
+    ranges = _independent_ranges(predictive_of=lead or (with_predictive or named)[0], case_of=lead or named[0])
+    blended, shifted = study.ranges.blend, [study.ranges.shift.of] if study.ranges.shift else []
+    ranges["blend"] = _made_of(blended, ranges, _blend, "Blend", "A weighted mixture of other ranges.")
+    ranges[SHIFTED] = _made_of(shifted, ranges, _shifted, "Shifted", "Another range, moved to a chosen mean.")
+    return ranges
+
+
+def ranges_of_kind(kind: Kind) -> list[str]:
+    """The names of the ranges that are of a kind in any study. A blend or a shift takes its kind from its sources."""
+    return [name for name, method in _independent_ranges().items() if method.kind == kind]
+
+
+def titles() -> dict[str, str]:
+    """The names of the methods and the ranges, as reports show them."""
+    of_methods = {name: _title_of(name) for name in METHODS}
+    return of_methods | {name: method.title for name, method in _independent_ranges().items()}
+
+
+def has_predictive_range(method: str) -> bool:
+    """Whether the method is fitted on claims, or is a special case of the layers, which are."""
+    return METHODS[method].needs_claims or METHODS[method].as_layers is not None
+
+
+def draw_range(work: SegmentAnalysis, method: str) -> Distribution:
+    """Draw a range for a segment, once, whether it is wanted for itself or for a blend."""
+    distribution = work.once(("range", method), lambda: range_methods(work.study)[method].draw(work))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.isfinite(distribution.moments()).all():
+            raise InputError("some replicates overflow, so some link must be extreme.")
+    return distribution
+
+
+def _independent_ranges(predictive_of: str = LAYERED, case_of: str = LAYERED) -> dict[str, Range]:
+    """Every range that is not made of others."""
+    ranges = {
+        "predictive": replace(_predictive(predictive_of), title="Predictive"),
+        "case": replace(_case(case_of), title="Case bootstrap"),
+        "odp": replace(_odp(CHAIN_LADDER), title="ODP"),
+    }
+    for name, method in METHODS.items():
+        ranges[f"case_{name}"] = _case(name)
+        if method.needs_claims:
+            ranges[f"predictive_{name}"] = _predictive(name)
+        elif name != CHAIN_LADDER:
+            ranges[f"odp_{name}"] = _odp(name)
+    return ranges | _analytic_ranges() | _meyers_ranges() | _verrall_ranges()
+
+
+# The ranges that follow a method.
+
+
+def _title_of(method: str) -> str:
+    return METHODS[method].title or method.replace("_", " ").capitalize()
+
+
+def _title_within(family: str, method: str) -> str:
+    """Such as "ODP: chain ladder". Only a title that the method gives itself keeps its capital."""
+    return f"{family}: {METHODS[method].title or method.replace('_', ' ')}"
+
+
+def _bootstrap_keys(method: str) -> frozenset[str]:
+    """What a bootstrap of a method honours: the method's settings, and the uncertainty that the user gives them."""
+    honours = METHODS[method].honours | _DRAW_KEYS
+    if "model.tail" in honours and not METHODS[method].needs_claims:
+        honours |= _TAIL_SD
+    if "model.loss_ratio" in honours:
+        honours |= keys_of("model", "loss_ratio_cv")
+    return honours
+
+
+def _predictive(method: str) -> Range:
+    return Range(
+        partial(claim_ranges.predictive, method=method),
+        _title_within("Predictive", method),
+        f"What this book may cost, around the {method.replace('_', ' ')} estimate: estimation, process and systemic "
+        "risk.",
+        METHODS[method].honours | _DRAW_KEYS | keys_of("ranges", "weights", "systemic"),
+        estimate=method,
+        needs_claims=True,
+    )
+
+
+def _case(method: str) -> Range:
+    return Range(
+        partial(claim_ranges.case, method=method),
+        _title_within("Case bootstrap", method),
+        f"How the {method.replace('_', ' ')} estimate would vary over other books of this kind; not a range for this "
+        "one.",
+        _bootstrap_keys(method) | keys_of("ranges", "weights"),
+        estimate=method,
+        needs_claims=True,
+        kind="sampling",
+    )
+
+
+def _odp(method: str) -> Range:
+    return Range(
+        partial(triangle_ranges.odp, method=method),
+        _title_within("ODP", method),
+        f"The error of the {method.replace('_', ' ')} reserve, judged from the triangle's residuals.",
+        _bootstrap_keys(method) | keys_of("ranges", "odp"),
+        estimate=method,
+    )
+
+
+# The ranges that are models in their own right.
+
+
+def _analytic_ranges() -> dict[str, Range]:
+    return {
+        "odp_analytic": Range(
+            triangle_ranges.odp_analytic,
+            "ODP, analytic",
+            "The triangle GLM's prediction error, by formula.",
+            METHODS["glm"].honours,
+            estimate="glm",
+        ),
+        "mack": Range(
+            partial(triangle_ranges.mack, one_year=False),
+            "Mack",
+            "The chain ladder's prediction error, by Mack's formula.",
+            LADDER_KEYS | _TAIL_SD,
+            estimate=CHAIN_LADDER,
+        ),
+        "merz_wuthrich": Range(
+            partial(triangle_ranges.mack, one_year=True),
+            "Merz-Wuthrich",
+            "How far the chain ladder's estimate may move in one year.",
+            LADDER_KEYS,
+            estimate=CHAIN_LADDER,
+            kind="one_year",
+        ),
+    }
+
+
+def _meyers_ranges() -> dict[str, Range]:
+    shared = keys_of("model", "exclude", "tail") | _TAIL_SD | EXPOSURE | _DRAW_KEYS | _SAMPLER_KEYS
+    return {
+        name: Range(
+            partial(bayes_ranges.meyers, model=name),
+            name.upper(),
+            f"The outcome under Meyers' {full_name} model.",
+            shared | keys_of("ranges.bayes", *_MEYERS_PRIORS[name]),
+        )
+        for name, full_name in MODELS.items()
+    }
+
+
+def _verrall_ranges() -> dict[str, Range]:
+    shared = LADDER_KEYS | _DRAW_KEYS | keys_of("ranges.bayes", "factors")
+    return {
+        "verrall": Range(
+            partial(bayes_ranges.verrall, name="verrall", is_normal=False),
+            "Verrall",
+            "The outcome under Verrall's negative binomial chain ladder.",
+            shared | _TAIL_SD,
+        ),
+        "verrall_normal": Range(
+            partial(bayes_ranges.verrall, name="verrall_normal", is_normal=True),
+            "Verrall normal",
+            "The outcome under Verrall's normal chain ladder.",
+            shared | _TAIL_SD,
+        ),
+        "verrall_bf": Range(
+            bayes_ranges.verrall_bornhuetter_ferguson,
+            "Verrall BF",
+            "The outcome under Verrall's Bayesian Bornhuetter-Ferguson.",
+            shared | keys_of("model", "loss_ratio", "loss_ratio_cv") | EXPOSURE,
+        ),
+    }
+
+
+# The ranges that are made of others.
+
+
+def _made_of(names: Iterable[str], ranges: Mapping[str, Range], draw: Draw, title: str, measures: str) -> Range:
+    """Such a range honours what its sources do, and is no range for this book if any of them is not."""
+    sources = [ranges[name] for name in names if name in ranges]
+    honours = frozenset().union(*(source.honours for source in sources))
+    is_sampling = any(source.kind == "sampling" for source in sources)
+    return Range(draw, title, measures, honours, kind="sampling" if is_sampling else "outcome")
+
+
+def _blend(work: SegmentAnalysis) -> Distribution:
+    given, n_origins = work.study.ranges.blend, len(work.book.origins)
+    if any(isinstance(weight, tuple) and len(weight) != n_origins for weight in given.values()):
+        raise InputError(f"a list of weights in ranges.blend needs one for each of the {n_origins} origins.")
+    weights = np.array([np.broadcast_to(weight, n_origins) for weight in given.values()])
+    if not np.allclose(weights.sum(axis=0), 1):
+        raise InputError("the weights in ranges.blend must add up to 1 for every origin.")
+    sources = [draw_range(work, method) for method in given]
+    return combine.blended(sources, weights[:, work.place], work.stream("blend").generator())
+
+
+def shifts_the_total(study: Study, book: BookData) -> bool:
+    """Whether ranges.shift gives amounts that several segments must reach between them."""
+    return study.ranges.shift is not None and isinstance(study.ranges.shift.to, dict) and len(book.segment_names) > 1
+
+
+def _shifted(work: SegmentAnalysis) -> Distribution:
+    shift = work.study.ranges.shift
+    assert shift is not None
+    if shifts_the_total(work.study, work.book):
+        raise InputError("the amounts in ranges.shift.to are for all segments together, which are scored apart.")
+    source = draw_range(work, shift.of)
+    if isinstance(shift.to, str):
+        return combine.shifted(source, work.reserve(shift.to), shift.kind)
+    targets = np.array([shift.to.get(origin, np.nan) for origin in work.segment.grid.origins])
+    return combine.shifted_together([source], targets, shift.kind)[0]

@@ -1,0 +1,135 @@
+"""What a reserving method is to the rest of the pipeline.
+
+A method is one class, and one line in `claimlayer.analysis.registry`. The class says what the method is called and
+which settings it honours, and fits itself to a segment. What it returns, a `Fit`, carries everything that a run, a
+backtest, a range or a saved model needs. So no code outside a method has to know which class it is.
+
+A method does not implement `Fit` itself. It derives from one of two bases, which do that for it:
+
+- `claimlayer.triangles.triangle_method.TriangleMethod`, if it needs only a triangle;
+- `claimlayer.claim_method.ClaimMethod`, if it is fitted on individual claims.
+
+docs/adding-a-method.md has an example of each.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+import polars as pl
+
+from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.book.new_claims import NewClaims, Scores
+from claimlayer.book.segment import ClaimBlock, Segment
+from claimlayer.book.weighting import Resample
+from claimlayer.errors import InputError
+from claimlayer.study.model_section import ModelSection
+
+if TYPE_CHECKING:
+    from claimlayer.triangles.process import Moments
+    from claimlayer.triangles.triangle import Projection, Refit
+    from claimlayer.triangles.unpaid import Unpaid
+
+
+def keys_of(section: str, *names: str) -> frozenset[str]:
+    """Some keys of a study's section, as `Method.honours` holds them: keys_of("model", "tail") is {"model.tail"}."""
+    return frozenset(f"{section}.{name}" for name in names)
+
+
+CELL_KEYS = keys_of("model", "exclude", "latest_origins")  # these choose the cells that a method learns from
+LADDER_KEYS = CELL_KEYS | keys_of("model", "factors", "tail", "per_exposure")
+EXPOSURE = frozenset({"exposure"})  # the [exposure] table
+
+
+class Fit(Protocol):
+    """A method fitted to one segment. Its figures are of what is unpaid on the valuation date."""
+
+    @property
+    def segment(self) -> Segment:
+        """The segment that was fitted."""
+
+    @property
+    def point(self) -> Projection:
+        """The estimate."""
+
+    @property
+    def replicate_bytes(self) -> int:
+        """About how much memory one replicate needs, which decides how many are run at once."""
+
+    @property
+    def loads_known_losses(self) -> bool:
+        """Whether what is yet to emerge from zero is projected as a loading on the losses to date."""
+
+    def resample(self, weights: Resample) -> Refit:
+        """Fit again on resampled claims."""
+
+    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
+        """Claims x ages: each claim's expected losses by some future ages. The age after the last is its ultimate."""
+
+    def reported_process(self, horizon: Mask) -> Moments | None:
+        """By origin, the process error of reported claims in the cells of `horizon`; None to use the layers'."""
+
+    def on_triangle(self) -> Unpaid:
+        """The fit as a function of a triangle, for the residual bootstrap. A claim-level method refuses."""
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """The method's own output tables by name, without a segment column."""
+
+    def warnings(self) -> list[str]:
+        """Each rule that the fit applied, and each doubt about it."""
+
+    def unused_settings(self) -> list[str]:
+        """Warnings about settings that the method honours, but that found nothing to act on in this segment."""
+
+    def saved_form(self) -> dict[str, Any]:
+        """What `Method.score` needs, as plain data. Under "part_origin" it may hold the same for a part origin."""
+
+
+class Method(ABC):
+    """What the two kinds of method share. Everything but `fit` has a default.
+
+    A method that cannot handle a segment raises InputError with the cause. The run records that and goes on.
+    """
+
+    title: ClassVar[str | None] = None
+    """The name in reports, if it is not the registered name with spaces and a capital."""
+
+    honours: ClassVar[frozenset[str]] = frozenset()
+    """The study's keys that the method obeys. The run reports any other that the study gives."""
+
+    needs_claims: ClassVar[bool]
+    """Whether it is fitted on individual claims, and so gives each one a reserve."""
+
+    as_layers: ClassVar[Mapping[str, object] | None] = None
+    """For a triangle method, any settings under which the layers are the same method. It then gets their range."""
+
+    coefficients_table: ClassVar[str] = "coefficients"
+    """Which of its tables `FittedModel.coefficients` shows."""
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, segment: Segment, model: ModelSection) -> Fit:
+        """Fit the method to a segment, under the study's [model]."""
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Output tables by name. Each becomes a CSV file and a sheet."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        """Each rule that the fit applied, and each doubt about it."""
+        return []
+
+    def unused_settings(self) -> list[str]:
+        """Warnings about settings that are honoured, but found nothing to act on in this segment."""
+        return []
+
+    def saved_form(self) -> dict[str, Any]:
+        """What `score` needs, as numbers, text, lists and dictionaries."""
+        raise InputError("This method cannot be saved, nor score new claims.")
+
+    @staticmethod
+    def score(saved: dict[str, Any], claims: NewClaims) -> Scores:
+        """Project new claims from a saved form alone."""
+        raise InputError("This method cannot score new claims.")

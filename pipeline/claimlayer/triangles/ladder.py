@@ -1,0 +1,233 @@
+"""The chain ladder's links, for many replicates at once. Replicates are on the last axis.
+
+The link from age j to the next is sum(w C[j + 1]) / sum(w C[j]), over the origins that show both ages. An origin's
+weight w is 1, or 1 / premium with `per_exposure`, or 0 if the study leaves its ratio out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.errors import listing
+from claimlayer.study.model_section import ModelSection
+from claimlayer.triangles.tail import tail_factors, tail_warnings
+from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
+
+
+class LinkSums(NamedTuple):
+    """The usable origins' losses before each link and after it."""
+
+    before: Floats
+    after: Floats
+
+
+def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
+    """Origins x links: the link ratios that a model learns from. An excluded ratio takes no place in the window."""
+    pairs = triangle.pairs & ~triangle.named(model.exclude)[:, 1:]
+    has_losses = np.nan_to_num(triangle.cumulative) != 0
+    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], model.latest_origins)
+
+
+def _within_window(cells: Mask, counts: Mask, size: int | None) -> Mask:
+    """In each column, the cells from the last up to the `size`-th of those that count; all if there is no size."""
+    if size is None:
+        return cells
+    counted = cells & counts
+    n_later = counted[::-1].cumsum(axis=0)[::-1] - counted
+    return np.asarray(cells & (n_later < size))
+
+
+def link_sums(cumulative: Floats, weights: Mask | Floats) -> LinkSums:
+    """Sum origins x ages x replicates over origins, by weights that are origins x links. Gives links x replicates."""
+    weights = weights.astype(float)
+    return LinkSums(
+        np.einsum("oj,ojr->jr", weights, cumulative[:, :-1]), np.einsum("oj,ojr->jr", weights, cumulative[:, 1:])
+    )
+
+
+def develop(latest: Floats, latest_age: Ints, links: Floats) -> Floats:
+    """Apply links x replicates to each origin from its latest age on. Gives increments, origins x ages x replicates."""
+    future = np.zeros((len(latest), len(links) + 1, links.shape[1]))
+    amount = np.broadcast_to(latest, future[:, 0].shape).copy()
+    for age, link in enumerate(links, start=1):
+        is_moving = latest_age < age
+        if not is_moving.any():
+            continue
+        first = int(is_moving.argmax())  # the older origins are skipped, which halves the work
+        step = np.multiply(amount[first:], link - 1, out=future[first:, age])
+        step[~is_moving[first:]] = 0.0
+        amount[first:] += step
+    return future
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A triangle's links under the study's exclusions, window, selected factors and tail.
+
+    A link with no losses before it is taken as 1.
+    """
+
+    triangle: Triangle
+    model: ModelSection = field(default_factory=ModelSection)
+
+    @cached_property
+    def usable(self) -> Mask:
+        """Origins x links: the ratios that the links are estimated from."""
+        return usable_pairs(self.triangle, self.model)
+
+    @cached_property
+    def fitted_cells(self) -> Mask:
+        """Origins x ages: the increments that have residuals. An average of n ratios rests on n + 1 diagonals."""
+        triangle, window = self.triangle, self.model.latest_origins
+        cells = ~np.isnan(triangle.increments) & ~triangle.named(self.model.exclude)
+        return _within_window(cells, triangle.has_losses[:, None], None if window is None else window + 1)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Origins x links: each origin's weight in a link's sums."""
+        return self.usable / self.triangle.exposure(self.model)[:, None]
+
+    @cached_property
+    def factors(self) -> Floats:
+        """The triangle's own links, and last the tail."""
+        return self.links(self.triangle.as_replicate)[0][:, 0]
+
+    def links(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> tuple[Floats, Mask]:
+        """Estimate (links + tail) x replicates, and say which replicates are degenerate.
+
+        One is degenerate if a link's sum has turned zero or negative, or if it has lost its fitted tail.
+        """
+        sums = link_sums(cumulative, self.weights)
+        is_watched = self._has_positive_sums & self._is_estimated
+        is_degenerate: Mask = np.any(np.minimum(sums.before, sums.after)[is_watched] <= 0, axis=0)
+        links = self._links_from(sums)
+        tail, lacks_tail = tail_factors(self.model.tail, links)
+        if shocks:
+            tail = tail + self.model.tail_sd * shocks.tail
+        return np.vstack([links, tail]), is_degenerate | (lacks_tail & ~self._lacks_tail)
+
+    def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
+        """Develop each origin of origins x ages x replicates by that replicate's own links."""
+        links, is_degenerate = self.links(cumulative, shocks)
+        latest = self.triangle.latest_in(cumulative)
+        return Projection(latest, develop(latest, self.triangle.latest_age, links), is_degenerate)
+
+    @cached_property
+    def _selected(self) -> Floats:
+        """Links x 1: the study's selected factors, and NaN where the link is estimated."""
+        return np.array([self.model.factors.get(age, np.nan) for age in self.triangle.grid.ages[1:]])[:, None]
+
+    @cached_property
+    def _is_estimated(self) -> Mask:
+        return np.asarray(np.isnan(self._selected[:, 0]))
+
+    def _links_from(self, sums: LinkSums) -> Floats:
+        return np.where(np.isnan(self._selected), ratio(sums.after, sums.before, 1.0), self._selected)
+
+    @cached_property
+    def _sums(self) -> LinkSums:
+        """The triangle's own sums, by link."""
+        sums = link_sums(self.triangle.as_replicate, self.weights)
+        return LinkSums(sums.before[:, 0], sums.after[:, 0])
+
+    @cached_property
+    def _has_positive_sums(self) -> Mask:
+        return (self._sums.before > 0) & (self._sums.after > 0)
+
+    @cached_property
+    def _lacks_tail(self) -> Mask:
+        """Whether the triangle itself has no fitted tail, in which case a replicate without one is nothing unusual."""
+        links = self._links_from(link_sums(self.triangle.as_replicate, self.weights))
+        return tail_factors(self.model.tail, links)[1]
+
+    @cached_property
+    def has_begun(self) -> Mask:
+        """By age: False up to the last at which no origin had any losses yet, unless a factor is selected from it.
+
+        A link from nothing is taken as 1, as it has nothing to act on. In a pattern it means that none of the ultimate
+        comes before it.
+        """
+        before, after = self._sums
+        from_nothing = (before == 0) & (after > 0) & self._is_estimated
+        return np.append(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
+
+    def developed(self, links: Floats) -> Floats:
+        """(Ages + 1) x replicates: the share of the ultimate reached by each age, from (links + tail) x replicates."""
+        shares = ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]) * self.has_begun[:, None]
+        return np.vstack([shares, np.ones(links.shape[1])])
+
+    @cached_property
+    def early_as_replicate(self) -> Floats | None:
+        """Origins x ages x 1: the losses of the accidents that are like a part origin's, where claims show them."""
+        return None if self.triangle.early is None else self.triangle.early.as_replicate
+
+    def earned_shares(self, cumulative: Floats, early: Floats | None) -> tuple[Floats, Floats]:
+        """The share of the last origin's losses at each age that is on accidents up to the valuation date.
+
+        `early` holds the losses of the accidents that came as early in every origin. Each of its links, over the whole
+        triangle's, is how far the share moves in that step. Without them accidents are taken to be even, and the share
+        at an age is the time elapsed over the time covered by that age. Returns the shares and the early links that
+        lead to each age, both (ages + 1) x replicates.
+        """
+        triangle, grid = self.triangle, self.triangle.grid
+        segment, current = triangle.segment, grid.reached[-1] - 1
+        covered = np.minimum(np.array([*grid.ages, grid.ages[-1]]) / grid.calendar.origin_months, 1.0)[:, None]
+        is_ahead = (np.arange(grid.n_ages + 1) > current - bool(grid.short_months))[:, None]
+        by_time = np.where(is_ahead, np.minimum(segment.earned / covered, 1.0), 1.0)
+        if early is None:
+            return by_time, np.ones_like(by_time)
+
+        (before, after), (early_before, early_after) = (
+            link_sums(losses, self.weights) for losses in (cumulative, early)
+        )
+        is_seen = (before > 0) & (after > 0) & (early_before > 0) & is_ahead[1:-1]
+        # A factor selected for an age at which the origin is complete holds for its early accidents too.
+        is_seen &= np.isnan(self._selected) | (covered[:-2] < 1)
+        early_links = np.where(is_seen, ratio(early_after, early_before), 1.0)
+        # Accidents dated by period may run past the valuation date. That excess is taken off by time.
+        excess = np.where(is_ahead, np.minimum(segment.earned / np.minimum(covered, segment.dated_share), 1.0), 1.0)
+        learned = ratio(early_links, ratio(after, before)) * (excess[1:-1] / excess[:-2])
+        steps = np.where(is_seen, learned, by_time[1:-1] / by_time[:-2])
+        starts_here = (before == 0) & (after > 0) & is_ahead[1:-1]  # there is no link, but the share can be seen
+        shares = np.ones((grid.n_ages + 1, steps.shape[1]))
+        for link, step in enumerate(steps):
+            seen = ratio(early_after[link], after[link]) * excess[link + 1]
+            shares[link + 1 :] = np.where(starts_here[link], seen, shares[link] * step)
+        return shares, np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0)
+
+    @cached_property
+    def earned_share(self) -> float:
+        """The share of the last origin's ultimate that is on accidents up to the valuation date."""
+        return float(self.earned_shares(self.triangle.as_replicate, self.early_as_replicate)[0][-1, 0])
+
+    def premium(self, *, needed: Mask | bool = True) -> Floats:
+        """By origin: the premium to which a loss ratio is applied, before a part origin is cut to its earned share.
+
+        Premium given as earned to date comes out of that cut as it was given, whatever the share is.
+        """
+        segment, premium = self.triangle.segment, self.triangle.premium(needed=needed)
+        if segment.is_premium_earned and self.earned_share > 0:
+            premium[-1] *= segment.earned / self.earned_share
+        return premium
+
+    def warnings(self) -> list[str]:
+        """What is doubtful about the links that some origin's losses go through, and about a fitted tail."""
+        triangle, ages = self.triangle, np.array(self.triangle.grid.ages[1:])
+        is_applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & self._is_estimated
+        is_empty = self._sums.before == 0
+        warnings = tail_warnings(self.model.tail, self.factors[:-1])
+        if empty := ages[is_applied & is_empty].tolist():
+            warnings.append(
+                f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "
+                "Development at those ages is not in the reserve."
+            )
+        if negative := ages[is_applied & ~is_empty & ~self._has_positive_sums].tolist():
+            warnings.append(
+                f"The links to {listing(negative)} months rest on sums that are zero or negative; distrust the reserve."
+            )
+        return warnings
