@@ -1,3 +1,5 @@
+"""A study file's faults are named with their remedy, and its formula can run no code."""
+
 import pytest
 
 import claimlayer
@@ -26,7 +28,7 @@ def test_unknown_keys_are_refused_with_the_nearest_valid_one(tmp_path):
         (STUDY.replace("transactions", "wide"), "needs cumulative"),
         ("format = 2\n" + STUDY, "Upgrade claimlayer"),
         ('valuation_date = "soon"\n' + STUDY, "valuation_date: 'soon' is not a date"),
-        (STUDY + "[ranges]\nreplicates = 5_000_000\n", "ranges.replicates"),
+        (STUDY + "[ranges]\nreplicates = 5_000_000\n", "ranges.replicates"),  # the limit is a million
         (STUDY + '[calendar]\norigin = "month"\ndevelopment = "year"\n', "no longer than"),
         ('basis = "incurred"\n' + STUDY, "needs losses.incurred"),
         (STUDY.replace("claims.csv", r"C:\users\claims.csv"), "single quotes"),

@@ -1,6 +1,15 @@
 """Insurance loss reserving from individual claims.
 
 The names in `__all__` are the public API. Everything else, the submodules included, is private.
+
+To read the code, start with `api`, which carries out a run, and then follow the data:
+
+1. `study` holds the settings, `ingest` reads the data that they name, and `book` holds the checked result.
+2. `triangles`, `bayes`, `layers` and `claim_models` hold the methods; `glm` is the layers' regression solver.
+3. `resampling` draws the ranges, and `analysis` runs every method of a study and gathers the tables.
+4. `report` writes the run folder. `cli`, `estimators` and `reproduce` are the other ways in.
+
+`errors`, `arrays`, `periods` and `formula` are small modules that all of these share.
 """
 
 from __future__ import annotations
@@ -38,7 +47,7 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "FittedModel", "LayeredModel"),
     "claimlayer.estimators.scoring": ("SavedModel", "load_model"),
     "claimlayer.api": ("backtest", "run"),
@@ -52,8 +61,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    """Each name is imported on first use, which keeps `claimlayer --help` quick."""
-    for module, names in _HOMES.items():
+    """Import a public name on its first use, which keeps `claimlayer --help` quick."""
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'claimlayer' has no attribute {name!r}")

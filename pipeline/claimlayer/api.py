@@ -1,4 +1,4 @@
-"""The commands as Python functions."""
+"""The commands `run` and `backtest` as Python functions, and the steps that they share with the command line."""
 
 from __future__ import annotations
 
@@ -25,10 +25,36 @@ def run(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Run a study: a file, a dictionary of its settings, a Study, or the Book already read from one.
+    """Estimate a study's reserve and its ranges.
 
-    The run folder is written only if `out` is given. `jobs` defaults to every core; `scheduler` is the address
-    of a Dask scheduler, whose workers then take the replicates.
+    Parameters
+    ----------
+    study : Study, dict, str, path or Book
+        A Study, a dictionary of its settings, a study file, or the Book already read from one.
+    out : str or path, optional
+        The folder to write. Without it, nothing is written.
+    jobs : int, optional
+        The number of cores to use; by default all. The figures do not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then take the replicates. Needs the extra `dask`.
+
+    Returns
+    -------
+    Result
+        The tables, the warnings and the record of the run.
+
+    Raises
+    ------
+    InputError
+        If the data or the settings have a fault, or `out` holds other work.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> settings = claimlayer.simulate(claims=100, origins=3).study()
+    >>> result = claimlayer.run(claimlayer.Study(**settings, ranges={"methods": []}), jobs=1)
+    >>> result.estimates.filter(origin="total")["method"].to_list()
+    ['layered', 'chain_ladder']
     """
     book = None
     if isinstance(study, Book):
@@ -46,11 +72,43 @@ def backtest(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Refit a study at the dates `at`, and score each method on what followed.
+    """Refit a study at earlier dates, and score each method on what followed.
 
-    The default is the valuation date if the data runs on past it, and otherwise the three origin ends before it.
+    Parameters
+    ----------
+    study : Study, dict, str or path
+        A Study, a dictionary of its settings, or a study file.
+    at : sequence of date, str or int, optional
+        The dates at which to refit. A period, such as 2019 or "2019Q3", stands for its last day. The default is the
+        valuation date if the data runs past it, and otherwise up to three earlier origin ends.
+    out : str or path, optional
+        The folder to write. Without it, nothing is written.
+    jobs : int, optional
+        The number of cores to use; by default all. The figures do not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then take the replicates. Needs the extra `dask`.
+
+    Returns
+    -------
+    Result
+        The table `backtest`, with each prediction beside its outcome, and the scores in `backtest_summary`.
+
+    Raises
+    ------
+    InputError
+        If the data, the settings or the dates have a fault, or `out` holds other work.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> settings = claimlayer.simulate(claims=100, origins=4).study("triangle")
+    >>> study = claimlayer.Study(**settings, ranges={"methods": []})
+    >>> claimlayer.backtest(study, at=[1992], jobs=1).backtest["method"].to_list()
+    ['chain_ladder']
     """
-    dates = [str(day) for day in ([at] if isinstance(at, date | str | int) else at or ())]
+    if isinstance(at, date | str | int):
+        at = [at]
+    dates = [str(day) for day in at or ()]
     return carry_out(
         "backtest", lambda runner: run_backtest(as_study(study), runner, dates), out, open_runner(jobs, scheduler)
     )
@@ -60,12 +118,15 @@ def carry_out(
     command: str,
     work: Callable[[Runner], Outcome],
     out: str | os.PathLike[str] | None,
-    opening: AbstractContextManager[Runner],
+    runner_context: AbstractContextManager[Runner],
 ) -> Result:
-    """The folder is checked before the work, so that none is wasted."""
+    """Do a command's work on an open runner, and save the result in `out` if that is given.
+
+    The folder is checked first, so that a long run is not wasted on a folder that cannot be replaced.
+    """
     if out is not None:
         check_replaceable(Path(out), command)
-    with opening as runner:
+    with runner_context as runner:
         result = Result(work(runner))
     if out is not None:
         result.save(out)

@@ -13,24 +13,34 @@ Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # Floats, or a sparse array where most entries are zero
 
+# A column counts as spanned by others if they leave less than this share of its sum of squares: that much is rounding.
+_RANK_TOLERANCE = 1e-9
+
 
 def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float = 0.0) -> Floats:
-    """top / bottom, and `otherwise` wherever bottom is zero."""
+    """Divide `top` by `bottom`, giving `otherwise` wherever `bottom` is zero."""
     defined = np.not_equal(bottom, 0)
     return np.where(defined, top / np.where(defined, bottom, 1.0), otherwise)
 
 
 def dense(matrix: Matrix) -> Floats:
+    """Return a dense or sparse matrix as a numpy array."""
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
 
 
 def independent_columns(gram: Floats) -> Ints:
-    """The columns, taken in order, that the earlier ones do not span."""
-    root = np.sqrt(np.diag(gram))
-    left = ratio(gram, np.outer(root, root))
+    """Find the columns of a matrix X, taken in order, that the earlier ones do not span.
+
+    `gram` is X'X, columns x columns. It is scaled to a unit diagonal, and each column that is kept is eliminated from
+    the later ones. A diagonal entry is then the share of that column's sum of squares that is still unexplained.
+    """
+    norms = np.sqrt(np.diag(gram))
+    unexplained = ratio(gram, np.outer(norms, norms))
     kept = []
-    for column in range(len(left)):
-        if left[column, column] > 1e-9:
+    for column in range(len(unexplained)):
+        pivot = unexplained[column, column]
+        if pivot > _RANK_TOLERANCE:
             kept.append(column)
-            left[column:, column:] -= np.outer(left[column:, column], left[column, column:] / left[column, column])
+            explained = np.outer(unexplained[column:, column], unexplained[column, column:] / pivot)
+            unexplained[column:, column:] -= explained
     return np.array(kept, int)

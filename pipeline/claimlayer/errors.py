@@ -1,22 +1,43 @@
-"""Faults in the input, and the limits past which input is refused."""
+"""Faults in the input, the limits past which input is refused, and helpers for wording a message."""
 
 from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Sequence
 
-MAX_PERIODS = 600
+# These limits turn a mistake, such as a mistyped year or an identifier used as a covariate, into a message rather
+# than a run that exhausts the memory.
+MAX_PERIODS = 600  # origins or ages: fifty years of months
 MAX_SEGMENTS = 5_000
-MAX_LEVELS = 2_000
-MAX_MODEL_COLUMNS = 2_000
-MAX_DESIGN_ENTRIES = 200_000_000
+MAX_LEVELS = 2_000  # of one covariate
+MAX_MODEL_COLUMNS = 2_000  # of a design matrix
+MAX_DESIGN_ENTRIES = 200_000_000  # 1.6 GB of floats
 MAX_REPLICATES = 1_000_000
-MAX_DRAWS = 200_000_000
-FIRST_YEAR, LAST_YEAR = 1900, 2199
+MAX_DRAWS = 200_000_000  # simulated reserves kept by one run: 1.6 GB of floats
+FIRST_YEAR, LAST_YEAR = 1900, 2199  # a year outside these is a typing error, or stands for "no date"
+
+_MOST_CHOICES = 30  # valid names that one message lists
 
 
 class InputError(ValueError):
-    """The data or the settings cannot give a trustworthy figure. `faults` lists every cause found."""
+    """The data or the settings cannot give a trustworthy figure.
+
+    It is a ValueError. All the faults that were found are reported at once, so that they can be mended in one go.
+
+    Parameters
+    ----------
+    *faults : str
+        One message for each fault. They are kept in the attribute `faults`.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> try:
+    ...     claimlayer.Study()
+    ... except claimlayer.InputError as error:
+    ...     print(error.faults)
+    ('losses: this key is required',)
+    """
 
     def __init__(self, *faults: str) -> None:
         super().__init__(*faults)
@@ -33,21 +54,21 @@ class SettingError(InputError):
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:
-    """A sentence that offers the closest valid name, or lists the choices."""
+    """Write a sentence that offers the closest valid name, or lists the choices if none is close."""
     choices = list(valid)
     lowered = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(name.lower(), lowered, n=1)
     if close:
         return f"Did you mean {lowered[close[0]]!r}?"
-    return f"Choose from: {listing(choices, most=30)}."
+    return f"Choose from: {listing(choices, most=_MOST_CHOICES)}."
 
 
 def listing(items: Sequence[object], *, most: int = 6) -> str:
-    """The items with commas between them, cut short when there are many."""
+    """Join the items with commas, naming only the first `most` and counting the rest."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def counted(count: int, noun: str) -> str:
-    """'1 claim', '1,200 claims'."""
+    """Write a count with its noun, as in '1 claim' or '1,200 claims'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -19,18 +19,30 @@ from claimlayer.errors import FIRST_YEAR, LAST_YEAR, MAX_PERIODS, InputError
 
 MONTHS = {"year": 12, "half": 6, "quarter": 3, "month": 1}
 
-_YEAR = re.compile(r"(?:[a-z]y ?)?(?:\d{4} ?[/-] ?)?(?P<year>\d{4})(?:\.0+)?")
-_PARTS = (
+_MONTHS_BY_LETTER = {"y": 12, "h": 6, "q": 3}
+
+# The spellings of a period, in lower case: 2019, fy2019 or 2018/2019; 2019q3 or h2 2019; 2019-07, 201907 or 7/2019.
+_YEAR_PATTERN = re.compile(r"(?:[a-z]y ?)?(?:\d{4} ?[/-] ?)?(?P<year>\d{4})(?:\.0+)?")
+_HALF_OR_QUARTER_PATTERNS = (
     re.compile(r"(?:[a-z]y ?)?(?P<year>\d{4})[ /-]?(?P<kind>[qh])(?P<part>\d)"),
     re.compile(r"(?P<kind>[qh])(?P<part>\d)[ /-]?(?P<year>\d{4})"),
 )
-_MONTH = (
+_MONTH_PATTERNS = (
     re.compile(r"(?P<year>\d{4})(?:[m/-]|(?=\d\d$))(?P<month>\d{1,2})"),
     re.compile(r"(?P<month>\d{1,2})[./-](?P<year>\d{4})"),
 )
 
 
+def _match_period(text: str) -> re.Match[str] | None:
+    """Match text against each spelling of a period in turn."""
+    for pattern in (_YEAR_PATTERN, *_HALF_OR_QUARTER_PATTERNS, *_MONTH_PATTERNS):
+        if match := pattern.fullmatch(text):
+            return match
+    return None
+
+
 def month_of(day: date) -> int:
+    """Number a date's month, counting from January of the year 0."""
     return day.year * 12 + day.month - 1
 
 
@@ -48,7 +60,10 @@ def is_month_end(day: date) -> bool:
 
 @dataclass(frozen=True)
 class Calendar:
-    """Period lengths in months. A year is named after the calendar year in which it ends."""
+    """The lengths of the origin and development periods in months, and the month in which the year ends.
+
+    Origins are numbered consecutively from the year 0. A year is named after the calendar year in which it ends.
+    """
 
     origin_months: int = 12
     development_months: int = 12
@@ -60,9 +75,11 @@ class Calendar:
         return self.year_end_month % 12
 
     def origin_of(self, day: date) -> int:
+        """Give the number of the origin that holds a date."""
         return (month_of(day) - self.shift) // self.origin_months
 
     def origin_start(self, origin: int) -> int:
+        """Give the number of an origin's first month."""
         return origin * self.origin_months + self.shift
 
     def day_in_origin(self, day: date) -> int:
@@ -79,33 +96,47 @@ class Calendar:
         return month_end(month + (self.shift - 1 - month) % self.development_months)
 
     def label(self, origin: int) -> str:
+        """Name an origin, as in 2019, 2019H2, 2019Q3 or 2019-07."""
         start = self.origin_start(origin)
         if self.origin_months == 1:
             return f"{month_start(start):%Y-%m}"
         year, month = divmod(start - self.shift, 12)
-        part = {12: "", 6: f"H{month // 6 + 1}", 3: f"Q{month // 3 + 1}"}[self.origin_months]
-        return f"{year + bool(self.shift)}{part}"
+        if self.shift:
+            year += 1  # the financial year ends in the calendar year after the one in which it starts
+        suffix = {12: "", 6: f"H{month // 6 + 1}", 3: f"Q{month // 3 + 1}"}[self.origin_months]
+        return f"{year}{suffix}"
 
     def period(self, text: str) -> tuple[date, date] | None:
-        """The first and last day of a period written as 2019, 2019H2, 2019Q3 or 2019-07."""
-        text = text.strip().lower()
-        found = next(filter(None, (form.fullmatch(text) for form in (_YEAR, *_PARTS, *_MONTH))), None)
-        if found is None or not FIRST_YEAR <= int(found["year"]) <= LAST_YEAR:
+        """Give the first and last day of a period such as 2019, 2019H2, 2019Q3 or 2019-07; None for other text.
+
+        Years, halves and quarters are those of the financial year. Months are those of the calendar.
+        """
+        match = _match_period(text.strip().lower())
+        if match is None or not FIRST_YEAR <= int(match["year"]) <= LAST_YEAR:
             return None
-        year, parts = int(found["year"]), found.groupdict()
-        if "month" in parts:
-            start, length, place = year * 12, 1, int(parts["month"])
+        year = int(match["year"])
+        groups = match.groupdict()
+        if "month" in groups:
+            year_start = year * 12
+            length = 1
+            number = int(groups["month"])
         else:
-            start = year * 12 + self.year_end_month - 12
-            length, place = {"y": 12, "h": 6, "q": 3}[parts.get("kind", "y")], int(parts.get("part", 1))
-        if not 1 <= place <= 12 // length:
+            year_start = year * 12 + self.year_end_month - 12
+            length = _MONTHS_BY_LETTER[groups.get("kind", "y")]
+            number = int(groups.get("part", 1))
+        if not 1 <= number <= 12 // length:
             return None
-        return month_start(start + (place - 1) * length), month_end(start + place * length - 1)
+        return month_start(year_start + (number - 1) * length), month_end(year_start + number * length - 1)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The origins and ages of one book. Both are indexed from 0."""
+    """The origins and ages of one book or segment. Both are indexed from 0.
+
+    first_origin: the calendar's number for the origin at index 0.
+    history_start: the first date that the records cover, if cells before it were not observed.
+    short_months: the months by which the valuation date falls short of the last diagonal, where that is annualised.
+    """
 
     calendar: Calendar
     valuation_date: date
@@ -113,7 +144,7 @@ class Grid:
     n_origins: int
     n_ages: int
     history_start: date | None = None
-    short_months: int = 0  # by which the valuation date falls short of the last diagonal, where that is annualised
+    short_months: int = 0
 
     def __post_init__(self) -> None:
         if max(self.n_origins, self.n_ages) > MAX_PERIODS:
@@ -127,30 +158,34 @@ class Grid:
     def reaching(
         cls, calendar: Calendar, valuation_date: date, first_origin: int, *, most_ages: int | None = None
     ) -> Grid:
-        """The grid from `first_origin` up to the valuation date."""
+        """Make the grid from `first_origin` up to the valuation date, with no more than `most_ages` ages."""
         months = month_of(valuation_date) - calendar.origin_start(first_origin)
         n_ages = months // calendar.development_months + 1
         n_origins = calendar.origin_of(valuation_date) - first_origin + 1
-        return cls(calendar, valuation_date, first_origin, n_origins, min(n_ages, most_ages or n_ages))
+        if most_ages:
+            n_ages = min(n_ages, most_ages)
+        return cls(calendar, valuation_date, first_origin, n_origins, n_ages)
 
     @classmethod
     def covering(cls, grids: Sequence[Grid]) -> Grid:
-        """The grid of a Book, which holds every origin and age of its segments' grids."""
+        """Make the grid of a Book, which holds every origin and age of its segments' grids."""
         first = min(grid.first_origin for grid in grids)
         after = max(grid.first_origin + grid.n_origins for grid in grids)
         return replace(grids[0], first_origin=first, n_origins=after - first, n_ages=max(grid.n_ages for grid in grids))
 
     def origins_of(self, part: Grid) -> slice:
-        """Where the origins of a segment's grid stand among these."""
+        """Locate the origins of a segment's grid among this grid's origins."""
         start = part.first_origin - self.first_origin
         return slice(start, start + part.n_origins)
 
     @property
     def _last_month(self) -> int:
+        """The month of the latest diagonal."""
         return month_of(self.valuation_date) + self.short_months
 
     @cached_property
     def origins(self) -> list[str]:
+        """The origins' names, from the oldest."""
         return [self.calendar.label(self.first_origin + origin) for origin in range(self.n_origins)]
 
     @cached_property
@@ -189,10 +224,11 @@ class Grid:
     def elapsed_share(self) -> float:
         """How much of the last origin's period had passed on the valuation date."""
         start = self.calendar.origin_start(self.first_origin + self.n_origins - 1)
-        first, after = month_start(start), month_start(start + self.calendar.origin_months)
+        first_day = month_start(start)
+        next_first_day = month_start(start + self.calendar.origin_months)
         if is_month_end(self.valuation_date):
             return min(1.0, (month_of(self.valuation_date) + 1 - start) / self.calendar.origin_months)
-        return min(1.0, ((self.valuation_date - first).days + 1) / (after - first).days)
+        return min(1.0, ((self.valuation_date - first_day).days + 1) / (next_first_day - first_day).days)
 
     @property
     def valuation_day(self) -> int:
@@ -200,7 +236,7 @@ class Grid:
         return self.calendar.day_in_origin(self.valuation_date)
 
     def period_end(self, periods_ahead: int) -> date:
-        """The evaluation date that many development periods after the valuation date."""
+        """Give the evaluation date that lies a number of development periods after the valuation date."""
         end = month_end(self._last_month + periods_ahead * self.calendar.development_months)
         if is_month_end(self.valuation_date):
             return end

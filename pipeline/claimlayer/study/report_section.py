@@ -12,7 +12,11 @@ Rate = Annotated[float, Field(gt=-0.5, lt=1)]
 
 
 class ReportSection(Section):
-    title: str | None = None
-    discount: Rate | Annotated[dict[Annotated[float, Field(ge=0)], Rate], Field(min_length=1)] = 0.0
-    risk_margin: float = Field(default=75.0, gt=0, lt=100)
-    projections: bool = False
+    """`[report]`: the title, the discounting and the optional outputs."""
+
+    title: str | None = Field(default=None, description="The report's heading. By default it gives the valuation date.")
+    discount: Rate | Annotated[dict[Annotated[float, Field(ge=0)], Rate], Field(min_length=1)] = Field(
+        default=0.0, description="A yearly discount rate, or spot rates by term in years."
+    )
+    risk_margin: float = Field(default=75.0, gt=0, lt=100, description="The percentile for the risk margin.")
+    projections: bool = Field(default=False, description="Also write each claim's expected losses at each future age.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from typing import Annotated, Any
 
@@ -9,8 +10,12 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 
 from claimlayer.errors import InputError, nearest
 
+# Pydantic adds the name of each type that it tried to a fault's location. These are not keys of the study.
+_TYPE_NAMES = ("str", "int", "float", "bool", "date")
+
 
 def _as_list(value: object) -> object:
+    """Take a single name as a list of one, and a whole number, such as an origin's year, as its text."""
     values = value if isinstance(value, list | tuple) else [value]
     return [str(item) if isinstance(item, int) else item for item in values]
 
@@ -20,7 +25,9 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 
 
 def _as_text(value: object) -> object:
-    value = value.date() if isinstance(value, datetime) else value
+    """Turn a date or a year, which TOML gives as such when it has no quotes, into text."""
+    if isinstance(value, datetime):
+        value = value.date()
     return str(value) if isinstance(value, date | int) else value
 
 
@@ -29,6 +36,8 @@ When = Annotated[str, BeforeValidator(_as_text)]
 
 
 class Section(BaseModel):
+    """One table of a study file. It cannot be changed once made, and it refuses keys that it does not know."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, hide_input_in_errors=True)
 
     @model_validator(mode="before")
@@ -41,22 +50,38 @@ class Section(BaseModel):
         return values
 
 
-def describe(error: ValidationError, place: str) -> InputError:
-    """Pydantic's findings in the study's own terms. Values are left out: one may hold a password."""
-    faults: dict[str, list[str]] = {}
+def refuse_broken(rules: Iterable[tuple[object, str]]) -> None:
+    """Raise one InputError for all the rules that are broken. A rule is a pair: whether it is broken, and a message."""
+    faults = [message for is_broken, message in rules if is_broken]
+    if faults:
+        raise InputError(*faults)
+
+
+def as_input_error(error: ValidationError) -> InputError:
+    """Restate pydantic's findings as faults of the study, each once and after the key that it concerns.
+
+    The values are left out, since one may hold a password.
+    """
+    messages_by_key: dict[str, list[str]] = {}
     for finding in error.errors(include_input=False):
-        keys = [part for part in finding["loc"] if isinstance(part, str) and part.isidentifier()]
-        key = ".".join(part for part in keys if part not in ("str", "int", "float", "bool", "date"))
-        cause = finding.get("ctx", {}).get("error")
-        if isinstance(cause, InputError):
-            messages = list(cause.faults)
-        else:
-            messages = ["this key is required" if finding["type"] == "missing" else finding["msg"]]
-        faults.setdefault(key, []).extend(messages)
-    return InputError(
-        *(
-            ": ".join(filter(None, (place, key, message)))
-            for key, messages in faults.items()
-            for message in dict.fromkeys(messages)
-        )
-    )
+        messages_by_key.setdefault(_key_of(finding), []).extend(_messages_of(finding))
+    faults = []
+    for key, messages in messages_by_key.items():
+        for message in dict.fromkeys(messages):
+            faults.append(f"{key}: {message}" if key else message)
+    return InputError(*faults)
+
+
+def _key_of(finding: Mapping[str, Any]) -> str:
+    """Give the dotted key of a finding, such as `ranges.replicates`. It is empty for the study as a whole."""
+    names = [part for part in finding["loc"] if isinstance(part, str) and part.isidentifier()]
+    return ".".join(name for name in names if name not in _TYPE_NAMES)
+
+
+def _messages_of(finding: Mapping[str, Any]) -> list[str]:
+    cause = finding.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return list(cause.faults)
+    if finding["type"] == "missing":
+        return ["this key is required"]
+    return [finding["msg"]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import re
 import tomllib
@@ -10,45 +11,113 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
-from pydantic import ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import RangesSection
 from claimlayer.study.report_section import ReportSection
-from claimlayer.study.section import Names, Section, When, describe
+from claimlayer.study.section import Names, Section, When, as_input_error, refuse_broken
 from claimlayer.study.table_sections import CalendarSection, ClaimsSection, ExposureSection, LossesSection, is_address
 
 FORMAT = 1
 _SIZE = re.compile(r"(?i)\s*(\d+(?:\.\d+)?)\s*([MGT])i?B\s*")
+_BYTES_BY_UNIT = {"M": 1e6, "G": 1e9, "T": 1e12}
+_LEAST_MEMORY = 200e6  # bytes; reading the data needs some room even when the claims go to disk
 
 
 class Study(Section):
-    """The settings of a study file. Sections may be given as dictionaries, and a source as a data frame."""
+    """The checked settings of a study: what to read, what to fit and which ranges to draw.
 
-    format: int = FORMAT
-    valuation_date: When | None = None
-    history_start: When | None = None
-    segments: Names = ()
-    basis: Literal["paid", "incurred"] = "paid"
-    memory_limit: str = "4GB"
-    calendar: CalendarSection = CalendarSection()
-    losses: LossesSection
-    claims: ClaimsSection | None = None
-    exposure: ExposureSection | None = None
-    model: ModelSection = ModelSection()
-    ranges: RangesSection = RangesSection()
-    report: ReportSection = ReportSection()
+    A Study cannot be changed; `replace` gives a changed copy. Making one reads no data.
+
+    Parameters
+    ----------
+    **settings
+        The keys of a study file. A section is given as a dictionary, and a `source` may be a data frame. Only `losses`
+        is required.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown, a value is not valid, or the keys contradict one another.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> columns = {"accident_date": "loss_date", "date": "paid_on", "paid": "amount"}
+    >>> study = claimlayer.Study(losses={"source": "payments.csv", "layout": "transactions", **columns})
+    >>> study.basis, study.ranges.replicates
+    ('paid', 1000)
+    """
+
+    format: int = Field(default=FORMAT, description="The version of the study file's format.")
+    valuation_date: When | None = Field(
+        default=None,
+        description="The date at which the data is cut, or a period such as 2019Q3 for its last day. By default, "
+        "the end of the data's last period.",
+    )
+    history_start: When | None = Field(
+        default=None, description="The first date that the records cover, if they start after the first origin."
+    )
+    segments: Names = Field(default=(), description="Columns. Each combination of their values is fitted separately.")
+    basis: Literal["paid", "incurred"] = Field(
+        default="paid",
+        description="The losses that are developed. On both bases, a reserve is ultimate less paid to date.",
+    )
+    memory_limit: str = Field(default="4GB", description="Beyond this size, claims go to disk. At least 200MB.")
+    calendar: CalendarSection = Field(
+        default=CalendarSection(), description="The lengths of the periods, and the end of the year."
+    )
+    losses: LossesSection = Field(description="The table of losses: its source, layout and columns.")
+    claims: ClaimsSection | None = Field(
+        default=None, description="A table of the claims' dates and covariates, joined to the losses on claim_id."
+    )
+    exposure: ExposureSection | None = Field(default=None, description="A table of policies or premium.")
+    model: ModelSection = Field(
+        default=ModelSection(), description="The methods that estimate the reserve, and their settings."
+    )
+    ranges: RangesSection = Field(
+        default=RangesSection(), description="The methods that give ranges, and their settings."
+    )
+    report: ReportSection = Field(
+        default=ReportSection(), description="The title, the discounting and the optional outputs."
+    )
 
     def __init__(self, /, **settings: Any) -> None:
         try:
             super().__init__(**settings)
         except ValidationError as error:
-            raise describe(error, "") from None
+            raise as_input_error(error) from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Study:
-        """Read a study file. Its paths are taken relative to the file."""
+        """Read a study file.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file. The paths in it are taken relative to its folder.
+
+        Returns
+        -------
+        Study
+            The checked settings.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or its settings have a fault.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study = claimlayer.Study.load(claimlayer.simulate(claims=100, origins=3).write(folder))
+        >>> study.valuation_date
+        '1992-12-31'
+        """
         path = Path(path)
         try:
             settings = tomllib.loads(_decode(path.read_bytes()))
@@ -59,17 +128,33 @@ class Study(Section):
                 f"{path.name}: not valid TOML: {error}. Text goes in quotes, and a Windows path in single "
                 "quotes, as in 'C:\\data\\claims.csv'."
             ) from None
-        for section in settings.values():
-            source = section.get("source") if isinstance(section, dict) else None
-            if isinstance(source, str) and not is_address(source):
-                section["source"] = str(path.absolute().parent / Path(source.replace("\\", "/")).expanduser())
+        _resolve_sources(settings, path.absolute().parent)
         try:
             return cls(**settings)
         except InputError as error:
             raise InputError(*(f"{path.name}: {fault}" for fault in error.faults)) from None
 
     def replace(self, **changes: Any) -> Study:
-        """A copy with some settings changed. A dictionary changes only the keys that it names."""
+        """Make a copy with some settings changed.
+
+        Parameters
+        ----------
+        **changes
+            Top-level keys and their new values. A dictionary for a section changes only the keys that it names.
+
+        Returns
+        -------
+        Study
+            The copy, checked as a new study is.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> study = claimlayer.Study(**claimlayer.simulate(claims=100, origins=3).study(), ranges={"seed": 7})
+        >>> changed = study.replace(ranges={"replicates": 200})
+        >>> changed.ranges.replicates, changed.ranges.seed, study.ranges.replicates
+        (200, 7, 1000)
+        """
         return Study(**_merged(self, changes))
 
     @field_validator("format", mode="before")
@@ -82,12 +167,13 @@ class Study(Section):
     @field_validator("memory_limit")
     @classmethod
     def _size_is_readable(cls, text: str) -> str:
-        if _bytes(text) < 200e6:
+        if _bytes(text) < _LEAST_MEMORY:
             raise InputError('give a size of at least 200MB, such as "500MB" or "8GB".')
         return text
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
+        """Check the rules that involve more than one section."""
         losses, claims = self.losses, self.claims
         is_triangle = losses.layout == "triangle"
         rules = [
@@ -110,11 +196,10 @@ class Study(Section):
             ),
             (losses.opening_balances and not self.history_start, "losses: opening_balances needs history_start."),
         ]
-        if faults := [message for broken, message in rules if broken]:
-            raise InputError(*faults)
+        refuse_broken(rules)
         for key in ("valuation_date", "history_start"):
             if text := getattr(self, key):
-                span_of(self, text, key)
+                span_of(self, text, key)  # refuses text that is neither a date nor a period
         return self
 
 
@@ -122,13 +207,16 @@ StudyLike: TypeAlias = Study | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def as_study(study: StudyLike) -> Study:
+    """Make a Study from a dictionary of settings or the path of a study file. A Study is returned as it is."""
     if isinstance(study, Study):
         return study
-    return Study(**study) if isinstance(study, Mapping) else Study.load(study)
+    if isinstance(study, Mapping):
+        return Study(**study)
+    return Study.load(study)
 
 
 def span_of(study: Study, text: str, key: str) -> tuple[date, date]:
-    """The first and last day of a date or period that a setting gives."""
+    """Give the first and last day of the date or period in `text`. `key` names the setting in a refusal."""
     if period := study.calendar.resolve().period(text):
         return period
     try:
@@ -141,26 +229,44 @@ def span_of(study: Study, text: str, key: str) -> tuple[date, date]:
 
 
 def memory_bytes(study: Study) -> int:
+    """Give the study's memory limit in bytes."""
     return int(_bytes(study.memory_limit))
 
 
 def _bytes(text: str) -> float:
-    found = _SIZE.fullmatch(text)
-    return float(found[1]) * {"M": 1e6, "G": 1e9, "T": 1e12}[found[2].upper()] if found else 0.0
+    """Read a size such as "4GB" as bytes. Other text gives 0, which is refused as too small."""
+    size = _SIZE.fullmatch(text)
+    if size is None:
+        return 0.0
+    return float(size[1]) * _BYTES_BY_UNIT[size[2].upper()]
+
+
+def _resolve_sources(settings: dict[str, Any], folder: Path) -> None:
+    """Make each source's path absolute, in place, by taking it from the study file's folder."""
+    for section in settings.values():
+        source = section.get("source") if isinstance(section, dict) else None
+        if isinstance(source, str) and not is_address(source):
+            section["source"] = str(folder / Path(source.replace("\\", "/")).expanduser())
 
 
 def _merged(section: Section, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay changes over the keys that were given for a section, and likewise within its subsections.
+
+    Defaults are not copied, so that the new study still knows which keys the user gave.
+    """
     settings = {key: getattr(section, key) for key in section.model_fields_set}
     for key, change in changes.items():
-        present = getattr(section, key, None)
-        is_partial = isinstance(present, Section) and isinstance(change, Mapping)
-        settings[key] = _merged(getattr(section, key), change) if is_partial else change
+        current = getattr(section, key, None)
+        if isinstance(current, Section) and isinstance(change, Mapping):
+            settings[key] = _merged(current, change)
+        else:
+            settings[key] = change
     return settings
 
 
 def _decode(raw: bytes) -> str:
-    """Notepad and PowerShell save UTF-16, UTF-8 with a mark, or the Windows code page."""
+    """Decode a study file. Notepad and PowerShell save UTF-16, UTF-8 with a mark, or the Windows code page."""
     try:
-        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")

@@ -10,7 +10,7 @@ from pydantic import Field, field_serializer, field_validator, model_validator
 
 from claimlayer.errors import InputError
 from claimlayer.periods import MONTHS, Calendar
-from claimlayer.study.section import Names, Section
+from claimlayer.study.section import Names, Section, refuse_broken
 
 Period = Literal["year", "half", "quarter", "month"]
 
@@ -21,16 +21,27 @@ def is_address(source: object) -> bool:
 
 
 def without_password(address: str) -> str:
+    """Remove the password from a database address, so that the address can be printed and stored."""
     address = re.sub(r"(://[^:/@]*):.*@", r"\1@", address)
     return re.sub(r"(?i)(password=)[^&]*", r"\1***", address)
 
 
 class CalendarSection(Section):
-    origin: Period = "year"
-    development: Period | None = None
-    year_end_month: int = Field(default=12, ge=1, le=12)
-    last_origin: Literal["earned", "whole"] = "earned"
-    last_exposure: Literal["earned", "whole"] | None = None
+    """`[calendar]`: the lengths of the periods, and the treatment of a last origin that is not over."""
+
+    origin: Period = Field(default="year", description="The length of an origin period.")
+    development: Period | None = Field(
+        default=None, description="The length of a development period: the origin's, which is the default, or shorter."
+    )
+    year_end_month: int = Field(default=12, ge=1, le=12, description="The last month of the financial year.")
+    last_origin: Literal["earned", "whole"] = Field(
+        default="earned", description='"whole" also reserves for the last origin\'s accidents after the valuation date.'
+    )
+    last_exposure: Literal["earned", "whole"] | None = Field(
+        default=None,
+        description="Whether a part origin's premium and policies are earned to date or for the whole period. By "
+        "default this is judged by their size.",
+    )
 
     @model_validator(mode="after")
     def _development_is_no_coarser(self) -> Self:
@@ -39,21 +50,30 @@ class CalendarSection(Section):
         return self
 
     def resolve(self) -> Calendar:
+        """Make the Calendar that these settings describe."""
         return Calendar(MONTHS[self.origin], MONTHS[self.development or self.origin], self.year_end_month)
 
 
 class TableSection(Section):
-    """A source, and how it spells its values."""
+    """The keys that every input table takes: its source, and how that spells its values."""
 
-    source: Any = Field(repr=False)
-    table: str | None = None
-    query: str | None = None
-    sheet: str | None = None
-    where: str | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    accident_date: str | None = None
+    source: Any = Field(
+        repr=False, description="A file, a folder, a glob, a database address or, from Python, a data frame."
+    )
+    table: str | None = Field(default=None, description="The table to read from a database.")
+    query: str | None = Field(default=None, description="The SQL query to read, in place of a table.")
+    sheet: str | None = Field(default=None, description="The sheet to read from a workbook.")
+    where: str | None = Field(default=None, description="An SQL condition that selects the rows to keep.")
+    encoding: str | None = Field(default=None, description="The encoding of a text file.")
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark in numbers that are written as text."
+    )
+    date_order: Literal["dmy", "mdy"] | None = Field(
+        default=None, description="Whether the day or the month comes first in dates that are written as text."
+    )
+    accident_date: str | None = Field(
+        default=None, description="The column of the date or period that puts a row in its origin."
+    )
 
     @field_validator("source")
     @classmethod
@@ -66,6 +86,7 @@ class TableSection(Section):
 
     @field_serializer("source")
     def _printable(self, source: Any) -> str:
+        """Give the source as the run's record shows it, with no password and no data."""
         if isinstance(source, str):
             return without_password(source) if is_address(source) else source
         return "(data frame)"
@@ -78,9 +99,14 @@ class TableSection(Section):
 
 
 class ClaimsSection(TableSection):
-    claim_id: Names = ()
-    report_date: str | None = None
-    report_lag: str | None = None
+    """`[claims]`: a table of the claims' dates and covariates. `[losses]` takes the same keys."""
+
+    claim_id: Names = Field(default=(), description="The column or columns that identify a claim.")
+    report_date: str | None = Field(default=None, description="The column of the date on which a claim was reported.")
+    report_lag: str | None = Field(
+        default=None,
+        description="The column of the number of periods from accident to report, in place of report_date.",
+    )
 
     @model_validator(mode="after")
     def _one_report_column(self) -> Self:
@@ -90,30 +116,60 @@ class ClaimsSection(TableSection):
 
 
 class ExposureSection(TableSection):
-    accident_date: str
-    count: str | None = None
-    premium: str | None = None
+    """`[exposure]`: a table of policies or premium."""
+
+    accident_date: str = Field(
+        description="The column of the date or period that puts a row's policies and premium in their origin."
+    )
+    count: str | None = Field(default=None, description="The column of the number of policies in a row.")
+    premium: str | None = Field(default=None, description="The column of premium.")
 
 
 class LossesSection(ClaimsSection):
-    layout: Literal["wide", "transactions", "snapshots", "triangle"]
-    date: str | None = None
-    age: str | None = None
-    paid: Names = ()
-    incurred: Names = ()
-    case_reserve: Names = ()
-    is_open: Names = ()
-    closed_values: Names = ()
-    premium: str | None = None
-    cumulative: bool | None = None
-    first_age: int | None = Field(default=None, ge=1, le=12)
-    blanks: Literal["refuse", "no_change"] = "refuse"
-    opening_balances: bool = False
-    short_last_period: Literal["refuse", "annualise"] = "refuse"
-    lists_unpaid_claims: bool | None = None
+    """`[losses]`: the table of amounts, its layout and its columns."""
+
+    layout: Literal["wide", "transactions", "snapshots", "triangle"] = Field(
+        description="What a row is: a claim with columns by age, a payment, a claim's standing at a date, or part "
+        "of a triangle."
+    )
+    date: str | None = Field(default=None, description="The column that dates a row.")
+    age: str | None = Field(default=None, description="The column of ages, for a triangle with no date.")
+    paid: Names = Field(
+        default=(), description="The column of paid losses, or the columns by age. Required, except in a grid."
+    )
+    incurred: Names = Field(default=(), description="The column of incurred losses, or the columns by age.")
+    case_reserve: Names = Field(
+        default=(), description="The column of case reserves, or the columns by age, in place of incurred."
+    )
+    is_open: Names = Field(default=(), description="The status column, or the columns by age.")
+    closed_values: Names = Field(default=(), description="The values of the status column that mean closed.")
+    premium: str | None = Field(default=None, description="The column of premium, for a triangle.")
+    cumulative: bool | None = Field(
+        default=None,
+        description="True for amounts to date, false for increments. Required for wide tables and triangles.",
+    )
+    first_age: int | None = Field(
+        default=None,
+        ge=1,
+        le=12,
+        description="The first age of a wide table or triangle in months, if it is short of a whole period.",
+    )
+    blanks: Literal["refuse", "no_change"] = Field(
+        default="refuse", description="Whether a blank amount is refused, or means that nothing changed."
+    )
+    opening_balances: bool = Field(default=False, description="True if transactions up to history_start are balances.")
+    short_last_period: Literal["refuse", "annualise"] = Field(
+        default="refuse",
+        description="Whether a short last period is refused or annualised, for a triangle with a date.",
+    )
+    lists_unpaid_claims: bool | None = Field(
+        default=None,
+        description="Whether transactions or snapshots list reported claims with nothing paid. Inferred by default.",
+    )
 
     @property
     def is_grid(self) -> bool:
+        """Whether the table is a triangle as it is printed, with a row for each origin and a column for each age."""
         return self.layout == "triangle" and not self.date and not self.age
 
     @property
@@ -123,35 +179,40 @@ class LossesSection(ClaimsSection):
 
     @model_validator(mode="after")
     def _keys_fit_the_layout(self) -> Self:
-        layout, by_age = self.layout, self.layout == "wide" or self.is_grid
-        dated = layout in ("transactions", "snapshots")
-        lengths = {len(names) for names in (self.paid, self.incurred, self.case_reserve, self.is_open) if names}
+        """Check that the layout has the keys that it needs, and none that it cannot use."""
+        layout = self.layout
+        has_age_columns = layout == "wide" or self.is_grid
+        has_dated_rows = layout in ("transactions", "snapshots")
+        column_counts = {len(names) for names in (self.paid, self.incurred, self.case_reserve, self.is_open) if names}
         rules = [
             (not self.paid and not self.is_grid, "paid is required: a reserve is ultimate less paid to date."),
-            (dated and not self.date, f"the {layout} layout needs date."),
+            (has_dated_rows and not self.date, f"the {layout} layout needs date."),
             (layout == "snapshots" and not self.claim_id, "snapshots need claim_id, to follow each claim."),
             (
-                not dated and self.cumulative is None,
+                not has_dated_rows and self.cumulative is None,
                 f"the {layout} layout needs cumulative = true (amounts to date) or false (increments).",
             ),
             (
-                dated and self.cumulative not in (None, layout == "snapshots"),
+                has_dated_rows and self.cumulative not in (None, layout == "snapshots"),
                 "transactions hold increments and snapshots hold amounts to date; change the layout.",
             ),
             (layout == "wide" and self.date, "the wide layout takes no date: its columns are the ages."),
             (self.age and (layout != "triangle" or self.date), "age is for a triangle that has no date."),
             (self.premium and layout != "triangle", "premium is for triangles; for claims use [exposure]."),
-            (self.first_age and dated, "first_age is for the wide and triangle layouts."),
+            (self.first_age and has_dated_rows, "first_age is for the wide and triangle layouts."),
             (self.incurred and self.case_reserve, "give incurred or case_reserve, not both."),
-            (not by_age and lengths - {1}, f"in the {layout} layout each amount is one column."),
-            (by_age and len(lengths) > 1, "the lists of columns by age must be equally long."),
+            (
+                not has_age_columns and any(count != 1 for count in column_counts),
+                f"in the {layout} layout each amount is one column.",
+            ),
+            (has_age_columns and len(column_counts) > 1, "the lists of columns by age must be equally long."),
             (len(set(self.paid)) < len(self.paid), "paid lists a column twice."),
             (
                 self.short_last_period != "refuse" and not (layout == "triangle" and self.date),
                 "short_last_period is for a triangle with a date.",
             ),
             (
-                self.lists_unpaid_claims is not None and not dated,
+                self.lists_unpaid_claims is not None and not has_dated_rows,
                 "lists_unpaid_claims is for transactions and snapshots.",
             ),
             (self.closed_values and not self.is_open, "closed_values needs is_open."),
@@ -161,6 +222,5 @@ class LossesSection(ClaimsSection):
                 "a triangle has no claims, so it takes no claim_id, report_date, report_lag or is_open.",
             ),
         ]
-        if faults := [message for broken, message in rules if broken]:
-            raise InputError(*faults)
+        refuse_broken(rules)
         return self
