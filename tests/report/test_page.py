@@ -1,3 +1,5 @@
+"""report.html, as a real browser shows it."""
+
 import re
 import shutil
 
@@ -9,7 +11,10 @@ from books import OUTSIDE, history_study, outside_data, random_claims
 
 CHROMIUM = shutil.which("chromium")
 MARKUP = ["<script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "{{7*7}} &amp; </svg>"]
-FEW = {"methods": None, "replicates": 50}
+FEW_REPLICATES = 20  # these tests are of the page, and not of the ranges' accuracy
+DEFAULT_RANGES = {"methods": None, "replicates": FEW_REPLICATES}
+WINDOW = {"width": 1200, "height": 800}  # a small laptop's
+EMAIL_SIZE = 1_500_000  # bytes; a report should be small enough to send as an attachment
 
 
 @pytest.fixture(scope="module")
@@ -22,16 +27,27 @@ def browser():
         yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
+@pytest.fixture(scope="module")
+def credit_mix_run():
+    return run_credit_mix(claims=2_000)
+
+
+def run_credit_mix(claims):
+    history = claimlayer.simulate("credit-mix", claims=claims, origins=6)
+    return claimlayer.run(history_study(history, ranges=DEFAULT_RANGES), jobs=1)
+
+
 def opened(browser, result, folder):
     """The page, once it is seen to load nothing, log nothing and fit its window."""
-    address, events = (result.save(folder / "out") / "report.html").as_uri(), []
-    page = browser.new_page(viewport={"width": 1200, "height": 800})
+    address = (result.save(folder / "out") / "report.html").as_uri()
+    events = []
+    page = browser.new_page(viewport=WINDOW)
     page.on("request", lambda request: events.append(request.url))
     for event in ("console", "pageerror", "dialog"):
         page.on(event, events.append)
     page.goto(address, wait_until="networkidle")
     assert events == [address]
-    assert page.evaluate("document.documentElement.scrollWidth") <= 1200
+    assert page.evaluate("document.documentElement.scrollWidth") <= WINDOW["width"]
     assert not re.search(r"\b(NaN|nan|undefined|Infinity|null)\b", page.inner_text("main"))
     return page
 
@@ -40,17 +56,19 @@ def titles(page):
     return page.locator("h2").all_inner_texts()
 
 
-def test_first_screen_gives_the_reserve_its_range_and_the_cause_of_the_difference(browser, tmp_path):
-    result = claimlayer.run(history_study(claimlayer.simulate("credit-mix", claims=2000), ranges=FEW))
-    page = opened(browser, result, tmp_path)
-    (layered, ladder), predictive = result.estimates.filter(origin="total")["reserve"], result.range_summary[0]
+def test_first_screen_gives_the_reserve_its_range_and_the_cause_of_the_difference(browser, credit_mix_run, tmp_path):
+    page = opened(browser, credit_mix_run, tmp_path)
+    layered, ladder = credit_mix_run.estimates.filter(origin="total")["reserve"]
+    predictive = credit_mix_run.range_summary[0]
     text, box = page.inner_text("header"), page.locator("header").bounding_box()
-    assert box["y"] + box["height"] < 800
+    assert box["y"] + box["height"] < WINDOW["height"]
     for figure in (layered, ladder, layered - ladder, predictive["p5"][0], predictive["p95"][0]):
         assert f"{figure:,.0f}" in text
     assert "the mix of credit" in text
     assert {"Ranges", "Mix and development", "Cash flows", "Triangle residuals", "Largest claims"} < set(titles(page))
-    assert page.locator("figure svg").count() == page.locator("figure").count() > 10
+    assert (
+        page.locator("figure svg").count() == page.locator("figure").count() > 10
+    )  # the residuals alone have five charts
 
 
 def test_only_what_was_run_is_shown(browser, tmp_path):
@@ -64,7 +82,7 @@ def test_only_what_was_run_is_shown(browser, tmp_path):
 
 
 def test_markup_in_the_data_stays_text(browser, tmp_path):
-    claims = random_claims(0, count=1500)
+    claims = random_claims(0, size=4)
     source = claims.wide().with_columns(
         pl.col("kind").replace(dict(zip("abc", MARKUP, strict=True))),
         pl.col("region").replace({"n": MARKUP[0]}),
@@ -79,30 +97,32 @@ def test_markup_in_the_data_stays_text(browser, tmp_path):
 
 
 def test_backtest_shows_its_scores_and_calibration(browser, tmp_path):
-    study = random_claims(0, count=1500, size=7).study(segments="kind", ranges={"methods": ["odp"], "replicates": 50})
+    study = random_claims(0, count=900, size=7).study(
+        segments="kind", ranges={"methods": ["odp"], "replicates": FEW_REPLICATES}
+    )
     assert {"Scores", "Calibration"} < set(titles(opened(browser, claimlayer.backtest(study), tmp_path)))
 
 
 @outside_data
 @pytest.mark.parametrize("name", ["aus_injury/study.toml", "wc_loss_run/study.toml", "schedule_p/meyers200.toml"])
 def test_outside_books_give_a_small_page_with_every_warning(browser, name, tmp_path):
-    result = claimlayer.run(claimlayer.Study.load(OUTSIDE / name).replace(ranges={"replicates": 50}))
+    result = claimlayer.run(claimlayer.Study.load(OUTSIDE / name).replace(ranges={"replicates": FEW_REPLICATES}))
     assert opened(browser, result, tmp_path).locator(".warnings li").count() == len(result.warnings) > 0
-    assert (tmp_path / "out" / "report.html").stat().st_size < 1_500_000
+    assert (tmp_path / "out" / "report.html").stat().st_size < EMAIL_SIZE
 
 
-def test_page_does_not_grow_with_the_claims(tmp_path):
-    sizes = []
-    for claims in (2_000, 40_000):
-        result = claimlayer.run(history_study(claimlayer.simulate("credit-mix", claims=claims), ranges=FEW))
-        sizes.append((result.save(tmp_path / str(claims)) / "report.html").stat().st_size)
-    # Larger amounts have more digits. One byte a claim would add over a quarter.
-    assert sizes[1] < 1.05 * sizes[0]
+def test_page_does_not_grow_with_the_claims(credit_mix_run, tmp_path):
+    small = (credit_mix_run.save(tmp_path / "small") / "report.html").stat().st_size
+    large = (run_credit_mix(claims=20_000).save(tmp_path / "large") / "report.html").stat().st_size
+    # Larger amounts have more digits, so some growth is allowed, but less than half a byte for each added claim.
+    assert large - small < (20_000 - 2_000) / 2
 
 
-def test_notebook_shows_tables_and_charts():
-    study = random_claims(0).study(model={"formula": "kind"})
-    shown, book = claimlayer.run(study)._repr_html_(), claimlayer.read_book(study)
+def test_notebook_shows_tables_and_charts(credit_mix_run):
+    shown = credit_mix_run._repr_html_()
     assert "<svg" in shown
+    assert "<table" in shown
     assert "<html" not in shown
-    assert all("<table" in own for own in (shown, book._repr_html_(), claimlayer.ChainLadder().fit(book)._repr_html_()))
+    book = claimlayer.read_book(random_claims(0).study())
+    assert "<table" in book._repr_html_()
+    assert "<table" in claimlayer.ChainLadder().fit(book)._repr_html_()

@@ -1,3 +1,5 @@
+"""reserves.xlsx holds real numbers, and formulas that another program works out to our figures."""
+
 import shutil
 import subprocess
 
@@ -8,33 +10,47 @@ import pytest
 
 import claimlayer
 from books import column, history_study, naive_chain_ladder, random_claims
+from claimlayer.report import result as result_module
 
 SOFFICE = shutil.which("soffice")
 needs_libreoffice = pytest.mark.skipif(SOFFICE is None, reason="LibreOffice is not installed")
-CLAIMS = random_claims(0, count=900)
+CLAIMS = random_claims(0)
+RECALCULATED = 1e-10  # LibreOffice adds up in another order and saves 15 digits, and a reserve is a difference
+
+
+@pytest.fixture(autouse=True)
+def no_page(monkeypatch):
+    """Drawing the report's charts takes most of the time of a save, and these tests do not read the page."""
+    monkeypatch.setattr(result_module, "page", lambda outcome: "")
 
 
 def workbook(result, folder):
     return openpyxl.load_workbook(result.save(folder / "out") / "reserves.xlsx")
 
 
-def recalculated_reserves(book, folder):
-    """openpyxl saves formulas without their values, so each figure that comes back is LibreOffice's own."""
+def recalculated_reserves(book, folder, profile):
+    """openpyxl saves formulas without their values, so each figure that comes back was worked out by LibreOffice."""
     book.save(folder / "bare.xlsx")
-    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
-    command = [SOFFICE, profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", "bare.xlsx"]
+    use_profile = f"-env:UserInstallation={profile.as_uri()}"
+    command = [SOFFICE, use_profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", "bare.xlsx"]
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
     sheet = openpyxl.load_workbook(folder / "done" / "bare.xlsx", data_only=True)["Chain ladder"]
-    (reserves,) = (own for own in sheet.iter_cols(values_only=True) if "Reserve" in own)
-    return [own for own in reserves if own not in (None, "Reserve")]
+    (reserves,) = (values for values in sheet.iter_cols(values_only=True) if "Reserve" in values)
+    return [value for value in reserves if value not in (None, "Reserve")]
+
+
+@pytest.fixture(scope="module")
+def profile(tmp_path_factory):
+    """One LibreOffice profile for all the tests, since making one is slower than recalculating."""
+    return tmp_path_factory.mktemp("profile")
 
 
 @needs_libreoffice
 @pytest.mark.parametrize("case", ["segments", "selections", "incurred in mid-year"])
-def test_formulas_recalculate_to_our_chain_ladder(case, tmp_path):
+def test_formulas_recalculate_to_our_chain_ladder(case, tmp_path, profile):
     model = {"methods": ["chain_ladder"]}
     selected = {"tail": 1.05, "factors": {48: 1.1}, "latest_origins": 3, "exclude": {"origin": 2017, "age": 24}}
-    history = claimlayer.simulate("case-reserves", claims=1000)
+    history = claimlayer.simulate("case-reserves", claims=300)
     study = {
         "segments": CLAIMS.study(segments="kind"),
         "selections": CLAIMS.study(model=selected),
@@ -42,24 +58,29 @@ def test_formulas_recalculate_to_our_chain_ladder(case, tmp_path):
     }[case]
     result = claimlayer.run(study.replace(model=model))
     ours = result.estimates.filter(pl.col("segment") != "all") if case == "segments" else result.estimates
-    found = recalculated_reserves(workbook(result, tmp_path), tmp_path)
-    np.testing.assert_allclose(found, ours["reserve"], rtol=1e-10, atol=1e-6)
+    recalculated = recalculated_reserves(workbook(result, tmp_path), tmp_path, profile)
+    np.testing.assert_allclose(recalculated, ours["reserve"], rtol=RECALCULATED, atol=1e-6)  # some are zero
 
 
 @needs_libreoffice
-def test_changing_a_cell_changes_the_reserve_as_the_chain_ladder_would(tmp_path):
+def test_changing_a_cell_changes_the_reserve_as_the_chain_ladder_would(tmp_path, profile):
     book, triangle = workbook(claimlayer.run(CLAIMS.study()), tmp_path), CLAIMS.triangle()
+    # C6 holds the second origin's losses at the second age.
     assert book["Chain ladder"]["C6"].value == pytest.approx(triangle[1, 1])
     book["Chain ladder"]["C6"] = triangle[1, 1] = 1e6
-    np.testing.assert_allclose(recalculated_reserves(book, tmp_path)[:-1], naive_chain_ladder(triangle), rtol=1e-10)
+    np.testing.assert_allclose(
+        recalculated_reserves(book, tmp_path, profile)[:-1], naive_chain_ladder(triangle), rtol=RECALCULATED
+    )
 
 
 def test_tables_are_real_numbers_with_formats_frozen_headers_and_room(tmp_path):
     result = claimlayer.run(CLAIMS.study())
     sheet = workbook(result, tmp_path)["Estimates"]
-    (reserves,) = (own[1:] for own in sheet.iter_cols() if own[0].value == "Reserve")
-    np.testing.assert_allclose([own.value for own in reserves], result.estimates["reserve"], rtol=1e-14)
-    assert {own.number_format for own in reserves} == {"#,##0"}
+    (reserves,) = (cells[1:] for cells in sheet.iter_cols() if cells[0].value == "Reserve")
+    np.testing.assert_allclose(
+        [cell.value for cell in reserves], result.estimates["reserve"], rtol=1e-14
+    )  # 16 digits are stored
+    assert {cell.number_format for cell in reserves} == {"#,##0"}
     assert sheet.freeze_panes == "A2"
     assert sheet.column_dimensions["D"].width > len(f"{column(result.estimates, 'layered', 'latest')[-1]:,.0f}")
 

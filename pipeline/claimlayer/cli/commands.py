@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import claimlayer_sim
 from claimlayer.analysis.backtest import run_backtest
@@ -34,7 +35,9 @@ PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": lars
 
 
 @dataclass(frozen=True)
-class Options:
+class CommandOptions:
+    """The options that the commands share. None means that an option was not given."""
+
     out: Path | None
     seed: int | None = None
     replicates: int | None = None
@@ -43,23 +46,26 @@ class Options:
     memory_limit: str | None = None
 
     def applied_to(self, study: Study) -> Study:
+        """Make a copy of a study in which the options that were given take the place of its settings."""
         given = {"seed": self.seed, "replicates": self.replicates}
         ranges = {key: value for key, value in given.items() if value is not None}
         return study.replace(ranges=ranges, memory_limit=self.memory_limit or study.memory_limit)
 
     @contextmanager
     def runner(self) -> Iterator[Runner]:
+        """Open the workers for the replicates, with their progress shown on standard error."""
         with progress_bars() as progress, open_runner(self.jobs, self.scheduler, progress) as runner:
             yield runner
 
     def folder_for(self, command: str) -> Path:
-        """Checked before the work, so that none is wasted."""
+        """Return the output folder, once it is known to be replaceable, so that no work is wasted."""
         assert self.out is not None
         check_replaceable(self.out, command)
         return self.out
 
 
-def _study_at(path: Path) -> Study:
+def _load_or_infer_study(path: Path) -> Study:
+    """Load a study file, or infer the study of a data file that leaves nothing to guess."""
     if path.suffix.lower() == ".toml":
         return Study.load(path)
     proposal = propose(str(path))
@@ -72,27 +78,28 @@ def _study_at(path: Path) -> Study:
     return proposal.study()
 
 
-def run(path: Path, options: Options) -> None:
-    study = options.applied_to(_study_at(path))
-    show.run(carry_out("run", lambda runner: run_study(study, runner), options.out, options.runner()), options.out)
+def run(path: Path, options: CommandOptions) -> None:
+    """Run a study, write its folder and print the main tables."""
+    study = options.applied_to(_load_or_infer_study(path))
+    result = carry_out("run", lambda runner: run_study(study, runner), options.out, options.runner())
+    show.run(result, options.out)
 
 
-def backtest(path: Path, at: Sequence[str], options: Options) -> None:
-    study = options.applied_to(_study_at(path))
-    show.backtest(
-        carry_out("backtest", lambda runner: run_backtest(study, runner, at), options.out, options.runner()),
-        options.out,
-    )
+def backtest(path: Path, at: Sequence[str], options: CommandOptions) -> None:
+    """Backtest a study at the dates `at`, write its folder and print the scores."""
+    study = options.applied_to(_load_or_infer_study(path))
+    result = carry_out("backtest", lambda runner: run_backtest(study, runner, at), options.out, options.runner())
+    show.backtest(result, options.out)
 
 
-def demo(options: Options) -> None:
+def demo(options: CommandOptions) -> None:
+    """Reserve a simulated book, and show each estimate beside the true reserve."""
     history = claimlayer_sim.simulate("credit-mix", seed=options.seed or 0)
 
     def with_truth(runner: Runner) -> Outcome:
         outcome = run_study(options.applied_to(Study(**history.study())), runner)
-        return Outcome(
-            outcome.tables | {"truth": against_truth(outcome.tables["estimates"], history.truth())}, outcome.record
-        )
+        truth = against_truth(outcome.tables["estimates"], history.truth())
+        return Outcome(outcome.tables | {"truth": truth}, outcome.record)
 
     result = carry_out("run", with_truth, options.out, options.runner())
     show.say(
@@ -102,41 +109,41 @@ def demo(options: Options) -> None:
 
 
 def check(path: Path) -> None:
-    study = with_methods(_study_at(path))
+    """Read a study's data, and print its control totals and warnings. Nothing is fitted."""
+    study = with_methods(_load_or_infer_study(path))
     book = read_data(study)
     check_against(study, book)
     show.book(book, [*check_formulas(book, study.model.formulas), *unused_settings(study, book)])
 
 
-def simulate(scenario: str, settings: Sequence[str], options: Options, *, layout: str, parquet: bool) -> None:
-    out, seed = options.folder_for("simulate"), options.seed or 0
+def simulate(scenario: str, settings: Sequence[str], options: CommandOptions, *, layout: str, parquet: bool) -> None:
+    """Write a simulated history and its study file. Each of `settings` is a parameter, as NAME=VALUE."""
+    out = options.folder_for("simulate")
+    seed = options.seed or 0
+    parameters = _parse_parameters(settings)
+    record = {"format": RUN_FORMAT, "command": "simulate", "scenario": scenario, "seed": seed, "parameters": parameters}
     try:
-        parameters = {
-            name.strip(): _value(value) for name, _, value in (setting.partition("=") for setting in settings)
-        }
         history = claimlayer_sim.simulate(scenario, seed=seed, **parameters)
         with whole_folder(out, "simulate") as draft:
             history.write(draft, layout=layout, parquet=parquet)
-            write_record(
-                {
-                    "format": RUN_FORMAT,
-                    "command": "simulate",
-                    "scenario": scenario,
-                    "seed": seed,
-                    "parameters": parameters,
-                },
-                draft,
-            )
-    except (ValueError, TypeError) as error:
+            write_record(record, draft)
+    except (ValueError, TypeError) as error:  # the simulator does not import claimlayer, so it has no InputError
         raise InputError(str(error)) from None
-    show.say(
-        f"The true reserve at {history.valuation_date} is {history.truth()['reserve'][-1]:,.2f}; truth.csv gives it by "
-        "origin."
-    )
+    true_reserve = history.truth()["reserve"][-1]
+    show.say(f"The true reserve at {history.valuation_date} is {true_reserve:,.2f}; truth.csv gives it by origin.")
     show.say(f"Next: claimlayer run {out / 'study.toml'}")
 
 
-def _value(text: str) -> object:
+def _parse_parameters(settings: Sequence[str]) -> dict[str, Any]:
+    parameters = {}
+    for setting in settings:
+        name, _, value = setting.partition("=")
+        parameters[name.strip()] = _parse_value(value)
+    return parameters
+
+
+def _parse_value(text: str) -> object:
+    """Read the value of a `--set` option: one number, or a list of them with commas between."""
     try:
         values = json.loads(f"[{text}]")
     except ValueError:
@@ -146,10 +153,11 @@ def _value(text: str) -> object:
     return values if len(values) > 1 else values[0]
 
 
-def reproduce(paper: str, options: Options, data: Path | None = None) -> None:
+def reproduce(paper: str, options: CommandOptions, data: Path | None = None) -> None:
+    """Print a paper's figures beside ours, and write the tables if there is an output folder."""
     if paper not in PAPERS:
         raise InputError(f"There is no paper {paper!r}. {nearest(paper, PAPERS)}")
-    out = options.out and options.folder_for("reproduce")
+    out = options.folder_for("reproduce") if options.out else None
     with options.runner() as runner:
         exhibits = PAPERS[paper](Request(runner, options.seed or 0, options.replicates, data))
     for exhibit in exhibits:

@@ -1,4 +1,8 @@
-"""The commands and their options. The work, and every heavy import, is in `commands`."""
+"""The commands and their options.
+
+The work is in `commands`, which is imported only once a command runs, so that `--help` need not load the numerical
+libraries. A command's docstring is its help text.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,9 @@ import typer
 
 from claimlayer import __version__
 from claimlayer.errors import InputError
+
+_EXIT_INPUT_FAULT = 2
+_EXIT_SIGNAL_BASE = 128  # by the shell's convention, a process that a signal ends exits with this plus its number
 
 app = typer.Typer(
     help="Insurance loss reserving from individual claims. New here? Try: claimlayer demo",
@@ -44,7 +51,7 @@ def _show_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    pass
+    pass  # this callback exists only to declare --version
 
 
 @app.command()
@@ -54,7 +61,7 @@ def demo(
     """Simulate a book whose mix changes, reserve it, and compare with the truth."""
     from claimlayer.cli import commands
 
-    commands.demo(commands.Options(out, seed, replicates, jobs))
+    commands.demo(commands.CommandOptions(out, seed, replicates, jobs))
 
 
 @app.command()
@@ -90,7 +97,7 @@ def run(
     """Estimate the reserve and its ranges."""
     from claimlayer.cli import commands
 
-    commands.run(study, commands.Options(out, seed, replicates, jobs, scheduler, memory_limit))
+    commands.run(study, commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit))
 
 
 @app.command()
@@ -109,7 +116,7 @@ def backtest(
     """Refit at earlier dates, and score each method on what followed."""
     from claimlayer.cli import commands
 
-    commands.backtest(study, at or (), commands.Options(out, seed, replicates, jobs, scheduler, memory_limit))
+    commands.backtest(study, at or (), commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit))
 
 
 @app.command()
@@ -130,8 +137,10 @@ def simulate(
     """Write a simulated history, future included, and its study file."""
     from claimlayer.cli import commands
 
-    parameters = [*(settings or ()), *([f"claims={claims}"] if claims else ())]
-    commands.simulate(scenario, parameters, commands.Options(out, seed), layout=layout, parquet=parquet)
+    parameters = list(settings or ())
+    if claims:
+        parameters.append(f"claims={claims}")
+    commands.simulate(scenario, parameters, commands.CommandOptions(out, seed), layout=layout, parquet=parquet)
 
 
 @app.command()
@@ -147,17 +156,18 @@ def reproduce(
     """Print a paper's figures beside ours."""
     from claimlayer.cli import commands
 
-    commands.reproduce(paper, commands.Options(out, seed, replicates, jobs), folder or data)
+    commands.reproduce(paper, commands.CommandOptions(out, seed, replicates, jobs), folder or data)
 
 
 def main() -> None:
-    """Exit status 2 is a fault in the input; 130 and 143 are Ctrl-C and a kill."""
+    """Run the command line. Exit status 2 is a fault in the input; 130 and 143 are Ctrl-C and a kill."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows pipe cannot hold every letter
             stream.reconfigure(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Exiting by an exception lets a half-written folder be cleared up.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(_EXIT_SIGNAL_BASE + number))
     try:
         app(prog_name="claimlayer")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_EXIT_INPUT_FAULT)

@@ -12,13 +12,14 @@ import rich.progress
 
 from claimlayer.resampling.runner import Progress
 
-_LOG_SECONDS = 3.0
+_LOG_SECONDS = 3.0  # between lines: often enough to show life, and too seldom to flood a log
 
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
+    """Yield a function that shows how far a labelled task has got. The bars are erased at the end."""
     if not sys.stderr.isatty():
-        yield _Log()
+        yield _ProgressLog()
         return
     with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bars:
         tasks: dict[str, rich.progress.TaskID] = {}
@@ -33,11 +34,13 @@ def progress_bars() -> Iterator[Progress]:
         yield update
 
 
-class _Log:
+class _ProgressLog:
+    """Progress as plain lines, for a log or a pipe, where a bar cannot be redrawn."""
+
     def __init__(self) -> None:
-        self._last = time.monotonic()
+        self._last_printed = time.monotonic()
 
     def __call__(self, label: str, done: int, total: int) -> None:
-        if 0 < done < total and time.monotonic() - self._last >= _LOG_SECONDS:
-            self._last = time.monotonic()
+        if 0 < done < total and time.monotonic() - self._last_printed >= _LOG_SECONDS:
+            self._last_printed = time.monotonic()
             print(f"{label}: {done:,} of {total:,}", file=sys.stderr, flush=True)

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 from rich import box
@@ -19,45 +20,55 @@ from claimlayer.report.result import Result
 from claimlayer.report.views import side_by_side
 from claimlayer.report.words import as_text, describe_difference, heading, shortened
 
-_MOST_ROWS, _MOST_WARNINGS = 25, 15
+# These keep a table, and the list of warnings, within about one screen. The run folder has them whole.
+_MOST_ROWS = 25
+_FIRST_ROWS, _LAST_ROWS = 10, 11  # of a longer table: ten from each end, and the total
+_MOST_WARNINGS = 15
+_PIPE_WIDTH = 120  # columns, where there is no terminal to ask
 
 
 def _console() -> Console:
-    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120)
+    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else _PIPE_WIDTH)
 
 
 def _printable(text: str) -> str:
+    """Blank out control characters other than the newline, so that text from the data cannot drive the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
 def say(text: str, style: str | None = None) -> None:
+    """Print a line of plain text."""
     _console().print(_printable(text), style=style, soft_wrap=not sys.stdout.isatty())
 
 
 def table(title: str, frame: pl.DataFrame, *, decimals: int | None = None) -> None:
-    """A long table shows its first and last rows."""
+    """Print a table under its title. A long one shows only its first and last rows."""
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for name, kind in frame.schema.items():
-        shown.add_column(heading(name), justify="right" if kind.is_numeric() else "left", overflow="fold")
+    for name, dtype in frame.schema.items():
+        shown.add_column(heading(name), justify="right" if dtype.is_numeric() else "left", overflow="fold")
     rows = [list(map(_printable, row)) for row in as_text(frame, decimals)]
-    for row in rows if len(rows) <= _MOST_ROWS else [*rows[:10], ["..."], *rows[-11:]]:
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[:_FIRST_ROWS], ["..."], *rows[-_LAST_ROWS:]]
+    for row in rows:
         shown.add_row(*row, style="bold" if row[0] in ("total", ALL) else None)
     say(title, "bold")
     _console().print(shown)
     say("")
 
 
-def warnings(found: Sequence[str], *, most: int = _MOST_WARNINGS) -> None:
-    for warning in found[:most]:
+def warnings(messages: Sequence[str], *, most: int = _MOST_WARNINGS) -> None:
+    """Print the first `most` warnings, and count the rest."""
+    for warning in messages[:most]:
         say(f"Warning: {shortened(warning)}", "yellow")
-    if len(found) > most:
-        say(f"{counted(len(found) - most, 'more warning')} are in run.json.", "yellow")
-    if found:
+    if len(messages) > most:
+        say(f"{counted(len(messages) - most, 'more warning')} are in run.json.", "yellow")
+    if messages:
         say("")
 
 
 def book(checked: BookData, more_warnings: Sequence[str]) -> None:
-    claims = f"{counted(checked.n_claims, 'claim')}, " * bool(checked.n_claims)
+    """Print what `check` read: the book's size, its control totals and every warning."""
+    claims = f"{counted(checked.n_claims, 'claim')}, " if checked.n_claims else ""
     say(
         f"No faults. At {checked.valuation_date}: {claims}{counted(len(checked.segment_names), 'segment')}, origins "
         f"{checked.origins[0]} to {checked.origins[-1]}, ages {checked.ages[0]} to {checked.ages[-1]} months.\n"
@@ -67,36 +78,27 @@ def book(checked: BookData, more_warnings: Sequence[str]) -> None:
 
 
 def run(result: Result, out: Path | None) -> None:
-    tables, record = result.tables, result.record
-    estimates, valuation = tables["estimates"], record["settings"]["valuation_date"]
-    is_segmented = estimates["segment"].n_unique() > 1
-    rows = "segment" if is_segmented else "origin"
-    chosen = estimates.filter(origin="total") if is_segmented else estimates
-    table(f"Reserve at {valuation}", side_by_side(chosen, rows))
-    if record["settings"]["model"]["tail"] == "fitted" and "factors" in tables:
-        tails = tables["factors"].unique("segment", keep="last", maintain_order=True)
-        table("The chain ladder's fitted tail", tails.select("segment", "age", "link"))
+    """Print a run's reserve, the reasons for it, its ranges and its warnings."""
+    tables = result.tables
+    is_segmented = tables["estimates"]["segment"].n_unique() > 1
+    _reserves(tables, result.record["settings"], is_segmented)
     _explanation(tables)
     if "range_summary" in tables:
         _ranges(tables["range_summary"], is_segmented)
-    if "risk_parts" in tables:
-        table(
-            "Standard deviation of each part of the risk",
-            tables["risk_parts"].filter(segment=ALL, origin="total").drop("segment", "origin"),
-        )
-    if "ranking" in tables and len(ranked := tables["ranking"].filter(segment=ALL)) > 1:
-        order = ", ".join(ranked["method"])
-        say(f"On the same resamples, from least variance to most: {order}. This says nothing of bias.\n")
+    _risk(tables)
     if "truth" in tables:
         table("Against what the simulated claims went on to pay", tables["truth"])
-    warnings(record["warnings"])
+    warnings(result.warnings)
     say(f"Results are in {out}: open report.html or reserves.xlsx.")
 
 
 def backtest(result: Result, out: Path | None) -> None:
+    """Print a backtest's outcomes, its scores and its warnings."""
     tables = result.tables
     scored = tables["backtest"]
-    table("Predicted against what followed", scored.drop("segment") if scored["segment"].n_unique() == 1 else scored)
+    if scored["segment"].n_unique() == 1:
+        scored = scored.drop("segment")
+    table("Predicted against what followed", scored)
     table("Scores over all segments and dates", tables["backtest_summary"], decimals=1)
     say(
         "Errors are shares of the actual. A D over its critical value rejects a range. With under 20 outcomes D shows "
@@ -108,8 +110,34 @@ def backtest(result: Result, out: Path | None) -> None:
     say(f"Results are in {out}: open report.html or reserves.xlsx.")
 
 
+def _reserves(tables: dict[str, pl.DataFrame], settings: dict[str, Any], is_segmented: bool) -> None:
+    """Print each method's reserve, by segment if there are several and otherwise by origin, and any fitted tail."""
+    if is_segmented:
+        reserves = side_by_side(tables["estimates"].filter(origin="total"), "segment")
+    else:
+        reserves = side_by_side(tables["estimates"], "origin")
+    table(f"Reserve at {settings['valuation_date']}", reserves)
+    if settings["model"]["tail"] == "fitted" and "factors" in tables:
+        tails = tables["factors"].unique("segment", keep="last", maintain_order=True)
+        table("The chain ladder's fitted tail", tails.select("segment", "age", "link"))
+
+
+def _risk(tables: dict[str, pl.DataFrame]) -> None:
+    """Print the parts of the whole book's risk, and the methods in order of their variance."""
+    if "risk_parts" in tables:
+        parts = tables["risk_parts"].filter(segment=ALL, origin="total").drop("segment", "origin")
+        table("Standard deviation of each part of the risk", parts)
+    if "ranking" in tables:
+        ranked = tables["ranking"].filter(segment=ALL)
+        if len(ranked) > 1:
+            order = ", ".join(ranked["method"])
+            say(f"On the same resamples, from least variance to most: {order}. This says nothing of bias.\n")
+
+
 def _explanation(tables: dict[str, pl.DataFrame]) -> None:
-    if len(walk := tables["mix"].filter(segment=ALL)):
+    """Print the walk from the chain ladder, the screened columns and the reserves at other mixes."""
+    walk = tables["mix"].filter(segment=ALL)
+    if not walk.is_empty():
         table("From the chain ladder to the layered reserve", walk.drop("segment"))
         for row in tables["mix_difference"].filter(segment=ALL).drop_nulls().to_dicts():
             say(f"{describe_difference(row)}\n")
@@ -123,8 +151,11 @@ def _explanation(tables: dict[str, pl.DataFrame]) -> None:
 
 
 def _ranges(summary: pl.DataFrame, is_segmented: bool) -> None:
-    columns = ("method", "mean", "sd", "cv", "p5", "p95")
-    table("Ranges of the total reserve", summary.select(*["segment"] * is_segmented, *columns))
+    """Print the range of each total, and then what each method measures."""
+    columns = ["method", "mean", "sd", "cv", "p5", "p95"]
+    if is_segmented:
+        columns.insert(0, "segment")
+    table("Ranges of the total reserve", summary.select(columns))
     for row in summary.unique("method", keep="last", maintain_order=True).to_dicts():
         say(f"{row['method']}: {row['measures']}")
         if row["replicates"] and row["segment"] == ALL:

@@ -1,1 +1,11 @@
-"""Results as tables, files and pages."""
+"""Results as tables, files and pages.
+
+Everything here is made from an `Outcome`, which holds a run's tables and its record. Nothing is fitted here, so a
+folder that is read back can be shown again. Read in this order:
+
+1. `result`: the `Result` that users hold, and what saving one writes.
+2. `folder` and `files`: how the run folder is replaced safely, and how its tables are written and read.
+3. `words`, `views` and `headline`: the names, number formats, table layouts and key figures that all outputs share.
+4. `page`, `sections` and `blocks`: report.html, from the whole to the parts. `charts` draws with the pieces in `vega`.
+5. `workbook` and `ladder_sheet`: reserves.xlsx, and its chain ladder in live formulas.
+"""

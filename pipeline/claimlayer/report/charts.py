@@ -1,11 +1,18 @@
-"""Each chart, from the tables of one segment. None has more points for a larger book."""
+"""The report's charts, each made from the tables of one segment as a Vega-Lite specification.
+
+No chart has more points for a larger book, so the page stays small. Heights and widths are in pixels, the sizes of
+points are in square pixels, and all were chosen by eye.
+"""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 import polars as pl
 
 from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED, START
+from claimlayer.arrays import Floats
 from claimlayer.report.vega import (
     COLOURS,
     INK,
@@ -20,52 +27,62 @@ from claimlayer.report.vega import (
     number,
     series,
 )
-from claimlayer.report.words import column_decimals, figure, heading
+from claimlayer.report.words import ROUNDING, column_decimals, figure, heading
 
-_MOST_POINTS, _BINS = 600, 50
+_MOST_POINTS = 600  # of a scatter plot; each is an element of the page, and more would only overlap
+_MOST_BINS = 50
+_MOST_CHAINS = 4  # in a trace plot; more cannot be told apart
+_CROWDED_ORIGINS, _CROWDED_LAYERS = 40, 30  # from this many on, the points are drawn smaller so as not to touch
+_WIDTH_BESIDE_LABELS = WIDE - 200  # leaves room for long names on the vertical axis
+_SHAPE_HEIGHT = 0.75  # of a distribution, where the rows of the chart are 1 apart
+_Z_90 = 1.645  # a normal's 90% interval reaches this many standard errors either way
 
 
-def named(table: pl.DataFrame, column: str = "method") -> pl.DataFrame:
+def with_headings(table: pl.DataFrame, column: str = "method") -> pl.DataFrame:
+    """Replace the names in a column, such as `chain_ladder`, by their headings."""
     return table.with_columns(pl.col(column).replace({name: heading(name) for name in table[column].unique()}))
 
 
 def origins(estimates: pl.DataFrame) -> Spec:
+    """Chart the reserve by origin: the headline method as bars, and the other methods as diamonds.
+
+    The bars are split into their reported and unreported parts if anything is unreported.
+    """
     rows = estimates.filter(pl.col("origin") != "total")
-    lead, x = rows.filter(method=rows["method"][0]), category("origin", "Origin", rows["origin"].to_list(), width=WIDE)
-    name = heading(lead["method"][0])
-    parts = (
-        {f"{name}: reported": "reported", f"{name}: unreported": "unreported"}
-        if lead["unreported"].abs().sum()
-        else {name: "reserve"}
-    )
+    lead_method = rows["method"][0]
+    lead = rows.filter(method=lead_method)
+    name = heading(lead_method)
+    if lead["unreported"].abs().sum():
+        columns_by_label = {f"{name}: reported": "reported", f"{name}: unreported": "unreported"}
+    else:
+        columns_by_label = {name: "reserve"}
     bars = pl.concat(
         lead.select("origin", series=pl.lit(label), reserve=column, place=place)
-        for place, (label, column) in enumerate(parts.items())
+        for place, (label, column) in enumerate(columns_by_label.items())
     )
-    others = named(rows.filter(pl.col("method") != lead["method"][0])).select("origin", "reserve", series="method")
-    shared = {"x": x, "y": amount("reserve", "Reserve")} | series("series", [*parts, *others["series"]])
-    marks = layer(
-        others,
-        "point",
-        shared,
-        filled=True,
-        size=70 if len(lead) < 40 else 15,
-        opacity=1,
-        stroke=INK,
-        strokeWidth=0.7,
-        shape="diamond",
+    others = with_headings(rows.filter(pl.col("method") != lead_method)).select("origin", "reserve", series="method")
+    encoding = {
+        "x": category("origin", "Origin", rows["origin"].to_list(), width=WIDE),
+        "y": amount("reserve", "Reserve"),
+        **series("series", [*columns_by_label, *others["series"]]),
+    }
+    size = 70 if len(lead) < _CROWDED_ORIGINS else 15
+    diamonds = layer(
+        others, "point", encoding, filled=True, size=size, opacity=1, stroke=INK, strokeWidth=0.7, shape="diamond"
     )
-    return chart(layer(bars, "bar", shared | {"order": {"field": "place"}}), marks)
+    return chart(layer(bars, "bar", encoding | {"order": {"field": "place"}}), diamonds)
 
 
 def walk(steps: pl.DataFrame) -> Spec:
+    """Chart the walk from the chain ladder to the layered reserve as a waterfall, with a tick at each end."""
+    # The other steps are covariates, which keep the user's spelling.
     names = [heading(step) if step in (START, SELECTED, PER_EXPOSURE, FROM_ZERO) else step for step in steps["step"]]
     rows = steps.with_columns(step=pl.Series(names), start=pl.col("reserve") - pl.col("change"))
     ends = pl.DataFrame({"step": [names[0], "Layered"], "reserve": [steps["reserve"][0], steps["reserve"][-1]]})
     moves = rows[1:].with_columns(
         way=pl.when(pl.col("change") >= 0).then(pl.lit("Adds")).otherwise(pl.lit("Takes away"))
     )
-    shared = {"y": category("step", None, [*names, "Layered"]), "x": amount("reserve", "Reserve", zero=False)}
+    encoding = {"y": category("step", None, [*names, "Layered"]), "x": amount("reserve", "Reserve", zero=False)}
     labels = pl.concat(
         [
             ends.with_columns(change=pl.col("reserve")),
@@ -73,90 +90,89 @@ def walk(steps: pl.DataFrame) -> Spec:
         ]
     )
     decimals = column_decimals(steps)["reserve"]
-    labels = labels.with_columns(text=pl.Series([figure(own, decimals=decimals) for own in labels["change"]]))
+    labels = labels.with_columns(text=pl.Series([figure(change, decimals=decimals) for change in labels["change"]]))
     return chart(
-        layer(moves, "bar", shared | {"x2": {"field": "start"}} | series("way", ["Adds", "Takes away"])),
-        layer(ends, "tick", shared, color=INK, thickness=3),
-        layer(labels, "text", shared | {"text": {"field": "text"}}, color=INK, align="left", dx=6),
-        width=WIDE - 200,
+        layer(moves, "bar", encoding | {"x2": {"field": "start"}} | series("way", ["Adds", "Takes away"])),
+        layer(ends, "tick", encoding, color=INK, thickness=3),
+        layer(labels, "text", encoding | {"text": {"field": "text"}}, color=INK, align="left", dx=6),
+        width=_WIDTH_BESIDE_LABELS,
         height=30 * (len(names) + 1),
     )
 
 
-def by_level(table: pl.DataFrame, x: str, y: str, title: str, y_title: str) -> Spec:
-    axis = category(x, heading(x), table[x].to_list(), width=NARROW)
-    encoding = {"x": axis, "y": number(y, y_title, ".0%", zero=True)} | series(
-        "level", table["level"].to_list(), dashed=True, columns=2
-    )
-    return chart(layer(table.select("level", x, y), "line", encoding), title=title, width=NARROW, height=190)
+def by_level(table: pl.DataFrame, x_column: str, y_column: str, title: str, y_title: str) -> Spec:
+    """Chart a share against origin or age, with a line for each level of a covariate."""
+    encoding = {
+        "x": category(x_column, heading(x_column), table[x_column].to_list(), width=NARROW),
+        "y": number(y_column, y_title, ".0%", zero=True),
+        **series("level", table["level"].to_list(), dashed=True, columns=2),
+    }
+    lines = layer(table.select("level", x_column, y_column), "line", encoding)
+    return chart(lines, title=title, width=NARROW, height=190)
 
 
 def distributions(summary: pl.DataFrame, draws: pl.DataFrame | None) -> Spec:
-    """One row for each method on a shared axis: its shape, scaled to one height, over its 90% range and mean."""
-    low, high = summary["p5"].to_numpy().min(), summary["p95"].to_numpy().max()
-    low, high = low - 0.4 * (high - low), high + 0.5 * (high - low)
-    rows = named(summary).with_columns(base=-pl.int_range(pl.len()))
-    y = {"type": "quantitative", "axis": None, "scale": {"domain": [0.7 - len(rows), 0.9], "nice": False}}
-    x, colour = (
-        amount("reserve", "Total reserve", zero=False),
-        series("method", rows["method"].to_list())["color"] | {"legend": None},
-    )
-    layers = []
-    for method, (name, base) in zip(summary["method"], rows.select("method", "base").rows(), strict=True):
-        values = np.zeros(0) if draws is None else draws.filter(method=method, origin="total")["reserve"].to_numpy()
-        if len(values := values[(values >= low) & (values <= high)]) and np.ptp(values) > 1e-9 * np.abs(values).max():
-            counts, edges = np.histogram(values, min(_BINS, 2 + int(np.sqrt(len(values)))))
-            shape = pl.DataFrame(
-                {
-                    "method": name,
-                    "reserve": (edges[1:] + edges[:-1]) / 2,
-                    "base": base,
-                    "top": base + 0.75 * counts / counts.max(),
-                }
-            )
-            layers.append(
-                layer(
-                    shape,
-                    "area",
-                    {"x": x, "y": y | {"field": "top"}, "y2": {"field": "base"}, "color": colour},
-                    opacity=0.75,
-                    interpolate="monotone",
-                )
-            )
-    at_base = {"y": y | {"field": "base"}}
-    return chart(
-        *layers,
-        layer(
-            rows.select("base", "p95", reserve="p5"),
-            "rule",
-            at_base | {"x": x, "x2": {"field": "p95"}},
-            color=INK,
-            strokeWidth=2.5,
-        ),
-        layer(
-            rows.select("base", reserve="mean"), "point", at_base | {"x": x}, color=INK, filled=True, opacity=1, size=55
-        ),
-        layer(
-            rows.select("base", "method"),
-            "text",
-            at_base | {"x": {"value": -10}, "text": {"field": "method"}},
-            color=INK,
-            align="right",
-            dy=-8,
-            fontSize=12,
-        ),
-        width=WIDE - 130,
-        height=58 * len(rows) + 20,
-    )
+    """Chart each method's distribution of the total reserve, in rows on one axis.
+
+    A row has the shape of the draws, over a line for the 90% range and a dot for the mean. The rows stand at heights
+    0, -1, -2 and so on, in the column `base`. A method with no draws, such as Mack's, has no shape.
+    """
+    rows = with_headings(summary).with_columns(base=-pl.int_range(pl.len()))
+    x_axis = amount("reserve", "Total reserve", zero=False)
+    y_axis = {"type": "quantitative", "axis": None, "scale": {"domain": [0.7 - len(rows), 0.9], "nice": False}}
+    colour = series("method", rows["method"].to_list())["color"] | {"legend": None}
+    area = {"x": x_axis, "y": y_axis | {"field": "top"}, "y2": {"field": "base"}, "color": colour}
+    shapes = []
+    if draws is not None:
+        low, high = _drawn_span(summary)
+        for method, (name, base) in zip(summary["method"], rows.select("method", "base").rows(), strict=True):
+            totals = draws.filter(method=method, origin="total")["reserve"].to_numpy()
+            totals = totals[(totals >= low) & (totals <= high)]
+            if len(totals) and np.ptp(totals) > ROUNDING * np.abs(totals).max():
+                shapes.append(layer(_outline(totals, name, base), "area", area, opacity=0.75, interpolate="monotone"))
+    interval_layers = _intervals_and_names(rows, x_axis, y_axis | {"field": "base"})
+    return chart(*shapes, *interval_layers, width=WIDE - 130, height=58 * len(rows) + 20)
+
+
+def _drawn_span(summary: pl.DataFrame) -> tuple[float, float]:
+    """Give the span of the draws that are charted: all the 90% ranges, and a margin for the tails.
+
+    Draws beyond it are left out, since a few extreme ones would squeeze every shape into a corner.
+    """
+    low = summary["p5"].to_numpy().min()
+    high = summary["p95"].to_numpy().max()
+    return low - 0.4 * (high - low), high + 0.5 * (high - low)
+
+
+def _outline(totals: Floats, name: str, base: int) -> pl.DataFrame:
+    """Make a histogram of the draws that stands on `base`, scaled to the height that every method's has."""
+    counts, edges = np.histogram(totals, min(_MOST_BINS, 2 + int(np.sqrt(len(totals)))))
+    middles = (edges[1:] + edges[:-1]) / 2
+    tops = base + _SHAPE_HEIGHT * counts / counts.max()
+    return pl.DataFrame({"method": name, "reserve": middles, "base": base, "top": tops})
+
+
+def _intervals_and_names(rows: pl.DataFrame, x_axis: Spec, y_axis: Spec) -> list[Spec]:
+    """Make the layers for each method's 90% range, its mean, and its name in the left margin."""
+    interval = {"y": y_axis, "x": x_axis, "x2": {"field": "p95"}}
+    mean = {"y": y_axis, "x": x_axis}
+    name = {"y": y_axis, "x": {"value": -10}, "text": {"field": "method"}}
+    return [
+        layer(rows.select("base", "p95", reserve="p5"), "rule", interval, color=INK, strokeWidth=2.5),
+        layer(rows.select("base", reserve="mean"), "point", mean, color=INK, filled=True, opacity=1, size=55),
+        layer(rows.select("base", "method"), "text", name, color=INK, align="right", dy=-8, fontSize=12),
+    ]
 
 
 def risk_parts(total: pl.DataFrame) -> Spec:
-    parts = named(total.drop("method", "origin", "sd").head(1).unpivot(variable_name="part"), "part")
+    """Chart the standard deviation of each part of the first method's risk."""
+    parts = with_headings(total.drop("method", "origin", "sd").head(1).unpivot(variable_name="part"), "part")
     encoding = {"y": category("part", None, parts["part"].to_list()), "x": amount("value", "Standard deviation")}
-    return chart(layer(parts, "bar", encoding), width=WIDE - 200, height=26 * len(parts))
+    return chart(layer(parts, "bar", encoding), width=_WIDTH_BESIDE_LABELS, height=26 * len(parts))
 
 
 def cash_flows(flows: pl.DataFrame) -> Spec:
+    """Chart one method's payments by future period."""
     encoding = {
         "x": category("period_end", "Period ending", flows["period_end"].to_list(), width=WIDE),
         "y": amount("amount", "Payments"),
@@ -167,97 +183,82 @@ def cash_flows(flows: pl.DataFrame) -> Spec:
 
 
 def effects(coefficients: pl.DataFrame) -> Spec:
-    rows = coefficients.select(
-        "layer",
-        "estimate",
-        low=pl.col("estimate") - 1.645 * pl.col("std_error"),
-        high=pl.col("estimate") + 1.645 * pl.col("std_error"),
-    )
-    x, title = category("layer", "Layer", rows["layer"].to_list(), width=NARROW), "Effect on the log link"
-    return chart(
-        level_line(),
-        layer(rows, "rule", {"x": x, "y": number("low", title), "y2": {"field": "high"}}),
-        layer(
-            rows,
-            "point",
-            {"x": x, "y": number("estimate", title)},
-            filled=True,
-            opacity=1,
-            size=40 if len(rows) < 30 else 10,
-        ),
-        title=coefficients["term"][0],
-        width=NARROW,
-        height=150,
-    )
+    """Chart one term's coefficient in each layer, with its 90% interval."""
+    margin = _Z_90 * pl.col("std_error")
+    rows = coefficients.select("layer", "estimate", low=pl.col("estimate") - margin, high=pl.col("estimate") + margin)
+    x_axis = category("layer", "Layer", rows["layer"].to_list(), width=NARROW)
+    y_title = "Effect on the log link"
+    size = 40 if len(rows) < _CROWDED_LAYERS else 10
+    intervals = layer(rows, "rule", {"x": x_axis, "y": number("low", y_title), "y2": {"field": "high"}})
+    points = layer(rows, "point", {"x": x_axis, "y": number("estimate", y_title)}, filled=True, opacity=1, size=size)
+    return chart(level_line(), intervals, points, title=coefficients["term"][0], width=NARROW, height=150)
 
 
 def _thinned(table: pl.DataFrame) -> pl.DataFrame:
-    return table.gather_every(-(-len(table) // _MOST_POINTS))
+    """Keep evenly spaced rows, few enough to plot."""
+    return table.gather_every(math.ceil(len(table) / _MOST_POINTS))
 
 
 def residuals(table: pl.DataFrame, by: str) -> Spec:
-    title, y = "Calendar period ending" if by == "period_end" else heading(by), number("residual", "Residual")
-    x = (
-        amount(by, "Fitted increment")
-        if by == "fitted"
-        else category(by, title, table[by].sort().to_list(), width=NARROW)
-    )
-    layers = [level_line(), layer(_thinned(table.select(by, "residual")), "point", {"x": x, "y": y}, size=18)]
+    """Chart the residuals against the column `by`. Against a period, a line joins their means."""
+    if by == "fitted":
+        x_axis = amount(by, "Fitted increment")
+    else:
+        title = "Calendar period ending" if by == "period_end" else heading(by)
+        x_axis = category(by, title, table[by].sort().to_list(), width=NARROW)
+    encoding = {"x": x_axis, "y": number("residual", "Residual")}
+    layers = [level_line(), layer(_thinned(table.select(by, "residual")), "point", encoding, size=18)]
     if by != "fitted":
         means = table.group_by(by).agg(pl.col("residual").mean()).sort(by)
-        layers.append(layer(means, "line", {"x": x, "y": y}, color=COLOURS[1]))
+        layers.append(layer(means, "line", encoding, color=COLOURS[1]))
     return chart(*layers, width=NARROW, height=170)
 
 
 def quantiles(table: pl.DataFrame) -> Spec:
+    """Chart the residuals against normal quantiles, with the line of a normal that has their mean and spread."""
     normal = pl.col("residual").mean() + pl.col("residual").std() * pl.col("normal_quantile")
     rows = _thinned(table.sort("normal_quantile").select("normal_quantile", "residual", normal=normal))
-    x = number("normal_quantile", "Normal quantile")
-    line = layer(rows[[0, -1]], "line", {"x": x, "y": number("normal", "Residual")}, color=COLOURS[1])
-    return chart(
-        line,
-        layer(rows, "point", {"x": x, "y": number("residual", "Residual")}, size=18),
-        title="Q-Q plot",
-        width=NARROW,
-        height=170,
-    )
+    x_axis = number("normal_quantile", "Normal quantile")
+    line = layer(rows[[0, -1]], "line", {"x": x_axis, "y": number("normal", "Residual")}, color=COLOURS[1])
+    points = layer(rows, "point", {"x": x_axis, "y": number("residual", "Residual")}, size=18)
+    return chart(line, points, title="Q-Q plot", width=NARROW, height=170)
 
 
 def trace(draws: pl.DataFrame) -> Spec:
-    rows = draws.filter(pl.col("chain") <= 4).select("draw", "value", chain=pl.format("Chain {}", "chain"))
-    encoding = {"x": number("draw", "Draw"), "y": amount("value", draws["parameter"][0], zero=False)} | series(
-        "chain", rows["chain"].to_list()
-    )
-    return chart(
-        layer(rows, "line", encoding, strokeWidth=0.7),
-        title=f"{heading(draws['method'][0])}: {draws['parameter'][0]}",
-        width=NARROW,
-        height=130,
-    )
+    """Chart one parameter's path in each MCMC chain. Chains that have converged overlap."""
+    parameter = draws["parameter"][0]
+    rows = draws.filter(pl.col("chain") <= _MOST_CHAINS).select("draw", "value", chain=pl.format("Chain {}", "chain"))
+    encoding = {
+        "x": number("draw", "Draw"),
+        "y": amount("value", parameter, zero=False),
+        **series("chain", rows["chain"].to_list()),
+    }
+    title = f"{heading(draws['method'][0])}: {parameter}"
+    return chart(layer(rows, "line", encoding, strokeWidth=0.7), title=title, width=NARROW, height=130)
 
 
 def pp_plot(points: pl.DataFrame, critical: float) -> Spec:
-    """With Kolmogorov and Smirnov's 5% bounds."""
+    """Chart the outcomes' percentiles against those that a calibrated range would give.
+
+    The dashed lines lie `critical` points either side of the diagonal. They are Kolmogorov and Smirnov's 5% bounds.
+    """
     scale = {"scale": {"domain": [0, 100]}}
-    x, y = number("expected", "Expected percentile") | scale, number("percentile", "Outcome's percentile") | scale
-    lines = [
-        layer(
-            pl.DataFrame({"expected": [0.0, 100.0], "percentile": [gap, 100 + gap]}),
-            "line",
-            {"x": x, "y": y},
-            color=INK,
-            strokeWidth=1,
-            strokeDash=[4, 3] if gap else [1, 0],
-            clip=True,
-        )
-        for gap in (0.0, critical, -critical)
-    ]
-    dots = layer(_thinned(points.select("expected", "percentile")), "point", {"x": x, "y": y}, filled=True, size=30)
+    encoding = {
+        "x": number("expected", "Expected percentile") | scale,
+        "y": number("percentile", "Outcome's percentile") | scale,
+    }
+    lines = []
+    for gap in (0.0, critical, -critical):
+        ends = pl.DataFrame({"expected": [0.0, 100.0], "percentile": [gap, 100 + gap]})
+        dashes = [4, 3] if gap else [1, 0]
+        lines.append(layer(ends, "line", encoding, color=INK, strokeWidth=1, strokeDash=dashes, clip=True))
+    dots = layer(_thinned(points.select("expected", "percentile")), "point", encoding, filled=True, size=30)
     return chart(*lines, dots, title=heading(points["method"][0]), width=NARROW, height=260)
 
 
 def outcomes(scored: pl.DataFrame) -> Spec:
-    rows = named(scored.filter(pl.col("actual") != 0)).select(
+    """Chart each method's backtest errors, as shares of what followed."""
+    rows = with_headings(scored.filter(pl.col("actual") != 0)).select(
         "method", error=(pl.col("predicted") - pl.col("actual")) / pl.col("actual").abs()
     )
     rows = _thinned(rows.with_columns(pl.col("error").clip(-1, 1)))
@@ -265,4 +266,6 @@ def outcomes(scored: pl.DataFrame) -> Spec:
         "y": category("method", None, rows["method"].to_list()),
         "x": number("error", "Predicted less actual, as a share of actual (drawn up to 100%)", ".0%", zero=True),
     }
-    return chart(layer(rows, "point", encoding, size=45), width=WIDE - 200, height=28 * rows["method"].n_unique())
+    return chart(
+        layer(rows, "point", encoding, size=45), width=_WIDTH_BESIDE_LABELS, height=28 * rows["method"].n_unique()
+    )

@@ -1,4 +1,4 @@
-"""Tables to files and back. In a CSV file, text that a spreadsheet would run as a formula gets an apostrophe."""
+"""Writing a run's tables and record to files, and reading them back."""
 
 from __future__ import annotations
 
@@ -13,62 +13,69 @@ from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.errors import InputError
 from claimlayer.report.folder import RECORD
 
+# These tables grow with the claims or the replicates, so they are too long for CSV files and for the workbook.
 AS_PARQUET = ("claims", "draws", "projections", "backtest_claims", "traces")
-_TYPES: dict[str, pl.DataType] = {
-    str(kind): kind
-    for kind in (pl.String(), pl.Float64(), pl.Int32(), pl.Int64(), pl.UInt32(), pl.Boolean(), pl.Date())
+_DTYPES_BY_NAME: dict[str, pl.DataType] = {
+    str(dtype): dtype
+    for dtype in (pl.String(), pl.Float64(), pl.Int32(), pl.Int64(), pl.UInt32(), pl.Boolean(), pl.Date())
 }
 
 
 def write_csv(table: pl.DataFrame, path: Path) -> None:
+    """Write a table as CSV, with an apostrophe before any text that a spreadsheet would run as a formula.
+
+    Text that already starts with an apostrophe gets a second, so that reading can always take one off.
+    """
     text = pl.selectors.string()
-    is_live = text.str.contains(r"^[=+\-@\t\r']") & ~text.str.contains(r"^-?\d+(\.\d+)?$")
-    table.with_columns(pl.when(is_live).then(text.str.replace("^", "'")).otherwise(text)).write_csv(
-        path, float_scientific=False
-    )
+    starts_like_formula = text.str.contains(r"^[=+\-@\t\r']")
+    is_number = text.str.contains(r"^-?\d+(\.\d+)?$")
+    escaped = pl.when(starts_like_formula & ~is_number).then(text.str.replace("^", "'")).otherwise(text)
+    table.with_columns(escaped).write_csv(path, float_scientific=False)
 
 
 def write_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> dict[str, Any]:
-    """Returns, for each table, its file and the types of a CSV file's columns."""
-    described: dict[str, Any] = {}
+    """Write each table to a file. Returns each table's entry for run.json: its file, and a CSV file's column types."""
+    entries: dict[str, Any] = {}
     for name, table in tables.items():
         if name in AS_PARQUET:
-            described[name] = {"file": f"{name}.parquet"}
+            entries[name] = {"file": f"{name}.parquet"}
             try:
                 table.write_parquet(folder / f"{name}.parquet")
             except pl.exceptions.ComputeError as error:  # how polars reports a full disk
                 raise OSError(str(error)) from None
         else:
-            described[name] = {"file": f"{name}.csv", "columns": {key: str(kind) for key, kind in table.schema.items()}}
+            entries[name] = {"file": f"{name}.csv", "columns": {key: str(dtype) for key, dtype in table.schema.items()}}
             write_csv(table, folder / f"{name}.csv")
-    return described
+    return entries
 
 
 def write_record(record: Mapping[str, Any], folder: Path) -> None:
-    """Written last, with the list of the other files."""
+    """Write run.json. It lists the other files in the folder, so it must be written last."""
     whole = {**record, "files": sorted(path.name for path in folder.iterdir())}
     (folder / RECORD).write_text(json.dumps(whole, indent=2) + "\n", encoding="utf-8")
 
 
 def read_outcome(folder: Path) -> Outcome:
+    """Read a run folder's tables and record, as they were before they were written."""
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
         if record["format"] != RUN_FORMAT:
             raise InputError(
                 f"{folder} has format {record['format']}, and this release reads {RUN_FORMAT}. Upgrade claimlayer."
             )
-        tables = {name: _read_table(folder, described) for name, described in record.pop("tables").items()}
+        tables = {name: _read_table(folder, entry) for name, entry in record.pop("tables").items()}
         del record["files"]
-    except InputError:
+    except InputError:  # it is a ValueError, which the next clause would reword
         raise
     except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError) as error:
         raise InputError(f"{folder} is not a whole claimlayer run folder: {error}") from None
     return Outcome(tables, record)
 
 
-def _read_table(folder: Path, described: dict[str, Any]) -> pl.DataFrame:
-    path = folder / Path(described["file"]).name
-    if "columns" not in described:
+def _read_table(folder: Path, entry: dict[str, Any]) -> pl.DataFrame:
+    """Read one table by its entry in run.json. Only the file's name is used, so nothing outside the folder is read."""
+    path = folder / Path(entry["file"]).name
+    if "columns" not in entry:
         return pl.read_parquet(path, glob=False)
-    schema = {name: _TYPES[kind] for name, kind in described["columns"].items()}
+    schema = {name: _DTYPES_BY_NAME[dtype] for name, dtype in entry["columns"].items()}
     return pl.read_csv(path, schema=schema, glob=False).with_columns(pl.selectors.string().str.strip_prefix("'"))

@@ -10,8 +10,11 @@ import polars as pl
 from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
 from claimlayer.book.segment import ALL
 from claimlayer.report.views import Tables, is_for_this_book
-from claimlayer.report.words import decimals_for, describe_difference, figure, heading
+from claimlayer.report.words import ROUNDING, decimals_for, describe_difference, figure, heading
 
+_OUTCOMES_TO_TEST = 20  # with fewer, the Kolmogorov-Smirnov test has too little power to be worth quoting
+
+# The steps of the walk that are not covariates.
 _CAUSES = {
     FROM_ZERO: "how development from zero is treated",
     SELECTED: "the selected factors, which only the chain ladder takes",
@@ -21,60 +24,75 @@ _CAUSES = {
 
 @dataclass(frozen=True)
 class Figure:
+    """One of the key figures at the top of the report, with a note that explains it."""
+
     label: str
     value: str
     note: str
 
 
 def headline(tables: Tables) -> list[Figure]:
+    """Give the key figures of a run or a backtest."""
     return _of_backtest(tables) if "backtest" in tables else _of_run(tables)
 
 
 def _of_run(tables: Tables) -> list[Figure]:
+    """Give the whole book's reserve by the first method, its range, and its difference from the chain ladder."""
     totals = tables["estimates"].filter(origin="total")
-    segment = totals["segment"][-1]
+    segment = totals["segment"][-1]  # the whole book comes last, if it has a total
     if segment != ALL and totals["segment"].n_unique() > 1:
         return [Figure("Reserve", "No total", "No method gave a figure for every segment. See the warnings.")]
     totals = totals.filter(segment=segment)
     lead = totals.row(0, named=True)
-    split = f", of which {figure(lead['unreported'])} is unreported" if lead["unreported"] else ""
-    found = [
-        Figure(
-            "Reserve",
-            figure(lead["reserve"]),
-            f"{heading(lead['method'])} method{split}. Paid to date: {figure(lead['latest'])}.",
-        )
-    ]
+    figures = [_reserve(lead)]
     if "range_summary" in tables:
-        found.append(_range_of(tables, lead, tables["range_summary"].filter(segment=segment)))
-    walk, ladder = tables["mix"].filter(segment=segment), totals.filter(method="chain_ladder")["reserve"]
+        figures.append(_range_of(tables, lead, tables["range_summary"].filter(segment=segment)))
+    walk = tables["mix"].filter(segment=segment)
+    ladder = totals.filter(method="chain_ladder")["reserve"]
     if lead["method"] != "chain_ladder" and (len(ladder) or len(walk)):
-        base = ladder[0] if len(ladder) else walk["reserve"][0]
-        gap = lead["reserve"] - base
-        cause = (
-            _cause(tables, walk, segment)
-            if lead["method"] == "layered" and len(walk) and abs(gap) > 1e-9 * abs(base)
-            else ""
-        )
-        share = f" ({gap / abs(base):+.1%})" if base else ""
-        found.append(
-            Figure(
-                "Against the chain ladder",
-                f"{'+' * (gap > 0)}{figure(gap, decimals=decimals_for(abs(base)))}{share}",
-                f"The chain ladder gives {figure(base)}. {cause}",
-            )
-        )
-    return found
+        # The walk starts from the chain ladder's reserve, even if the study does not list that method.
+        ladder_reserve = ladder[0] if len(ladder) else walk["reserve"][0]
+        figures.append(_against_ladder(tables, lead, ladder_reserve, walk))
+    return figures
+
+
+def _reserve(lead: dict[str, Any]) -> Figure:
+    """Give the reserve of `lead`, which here and below is the headline method's total row of `estimates`."""
+    split = f", of which {figure(lead['unreported'])} is unreported" if lead["unreported"] else ""
+    note = f"{heading(lead['method'])} method{split}. Paid to date: {figure(lead['latest'])}."
+    return Figure("Reserve", figure(lead["reserve"]), note)
+
+
+def _against_ladder(tables: Tables, lead: dict[str, Any], ladder_reserve: float, walk: pl.DataFrame) -> Figure:
+    """Give the headline reserve less the chain ladder's, and the main cause if the walk explains it."""
+    gap = lead["reserve"] - ladder_reserve
+    cause = ""
+    if lead["method"] == "layered" and len(walk) and abs(gap) > ROUNDING * abs(ladder_reserve):
+        cause = _cause(tables, walk, lead["segment"])
+    value = _signed(gap, decimals_for(abs(ladder_reserve)))
+    if ladder_reserve:
+        value += f" ({gap / abs(ladder_reserve):+.1%})"
+    return Figure("Against the chain ladder", value, f"The chain ladder gives {figure(ladder_reserve)}. {cause}")
+
+
+def _signed(change: float, decimals: int | None = None) -> str:
+    text = figure(change, decimals=decimals)
+    return f"+{text}" if change > 0 else text
 
 
 def _range_of(tables: Tables, lead: dict[str, Any], ranges: pl.DataFrame) -> Figure:
-    """The first range of the outcome that was drawn around the headline's estimate. No other may stand beside it."""
+    """Give the first range of this book's outcome that was drawn around the headline's estimate and holds it.
+
+    Any other range would mislead if it stood beside that estimate, so failing this there is none.
+    """
     if ranges.is_empty():
         return Figure("90% range", "No total", "Some segments have no range. Those of the others are below.")
-    rounding = 1e-9 * (abs(lead["reserve"]) + abs(lead["latest"]))
+    rounding = ROUNDING * (abs(lead["reserve"]) + abs(lead["latest"]))
     around = ranges.filter((pl.col("estimate") - lead["reserve"]).abs() <= rounding)
     holding = around.filter(pl.col("p5") - rounding <= lead["reserve"], pl.col("p95") + rounding >= lead["reserve"])
-    for row in holding.filter(is_for_this_book(tables), pl.col("method") != "merz_wuthrich").head(1).to_dicts():
+    suitable = holding.filter(is_for_this_book(tables), pl.col("method") != "merz_wuthrich")
+    if not suitable.is_empty():
+        row = suitable.row(0, named=True)
         return Figure(
             "90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", f"{heading(row['method'])}. {row['measures']}"
         )
@@ -87,33 +105,36 @@ def _range_of(tables: Tables, lead: dict[str, Any], ranges: pl.DataFrame) -> Fig
 
 
 def _cause(tables: Tables, walk: pl.DataFrame, segment: str) -> str:
+    """Name the largest step of the walk from the chain ladder, and say whether the difference could be noise."""
     step, change = walk[1:].sort(pl.col("change").abs()).select("step", "change").row(-1)
     cause = _CAUSES.get(step, f"the mix of {step}")
     intervals = tables["mix_difference"].filter(segment=segment).drop_nulls().to_dicts()
-    return " ".join(
-        [f"The main cause is {cause}, at {'+' * (change > 0)}{figure(change)}.", *map(describe_difference, intervals)]
-    )
+    return " ".join([f"The main cause is {cause}, at {_signed(change)}.", *map(describe_difference, intervals)])
 
 
 def _of_backtest(tables: Tables) -> list[Figure]:
+    """Give the number of outcomes, the first method's average miss, and the coverage of the first range."""
     summary = tables["backtest_summary"]
     lead = summary.row(0, named=True)
-    ladder = summary[1:].filter(method="chain_ladder")["absolute_error"].drop_nulls()
-    beside = "".join(f" The chain ladder's miss is {figure(own, 'absolute_error')}." for own in ladder)
-    found = [
+    note = f"As a share of what followed. Its bias is {figure(lead['bias'], 'bias') or 'none'}."
+    for ladder_miss in summary[1:].filter(method="chain_ladder")["absolute_error"].drop_nulls():
+        note += f" The chain ladder's miss is {figure(ladder_miss, 'absolute_error')}."
+    miss = figure(lead["absolute_error"], "absolute_error") or "None"
+    figures = [
         Figure("Outcomes scored", figure(lead["outcomes"]), "One for each segment and valuation date."),
-        Figure(
-            f"{heading(lead['method'])}: average miss",
-            figure(lead["absolute_error"], "absolute_error") or "None",
-            f"As a share of what followed. Its bias is {figure(lead['bias'], 'bias') or 'none'}.{beside}",
-        ),
+        Figure(f"{heading(lead['method'])}: average miss", miss, note),
     ]
-    for own in summary.drop_nulls("d").head(1).to_dicts():
-        tested = f"D is {own['d']:.1f}, against a critical value of {own['d_critical']:.1f}."
-        note = f"It should be about 90%. {tested if own['outcomes'] >= 20 else 'So few outcomes cannot confirm that.'}"
-        found.append(
-            Figure(
-                f"{heading(own['method'])}: outcomes in the 90% range", figure(own["coverage_90"], "coverage_90"), note
-            )
-        )
-    return found
+    ranges = summary.drop_nulls("d")
+    if not ranges.is_empty():
+        figures.append(_coverage(ranges.row(0, named=True)))
+    return figures
+
+
+def _coverage(scores: dict[str, Any]) -> Figure:
+    """Give the share of outcomes within a method's 90% range, from its row of `backtest_summary`."""
+    if scores["outcomes"] >= _OUTCOMES_TO_TEST:
+        verdict = f"D is {scores['d']:.1f}, against a critical value of {scores['d_critical']:.1f}."
+    else:
+        verdict = "So few outcomes cannot confirm that."
+    label = f"{heading(scores['method'])}: outcomes in the 90% range"
+    return Figure(label, figure(scores["coverage_90"], "coverage_90"), f"It should be about 90%. {verdict}")

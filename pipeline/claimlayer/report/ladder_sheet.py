@@ -11,42 +11,48 @@ from xlsxwriter.utility import xl_range, xl_rowcol_to_cell
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.arrays import Floats
 
-_MOST_CELLS = 150_000
+HEADER_STYLE = {"bold": True, "bg_color": "#EEF1F4", "bottom": 1}
+
+_MOST_CELLS = 150_000  # of all the triangles together; more would make the workbook slow to open
+_LONGEST_TEXT = 32_767  # the characters that an Excel cell holds
+_INPUT_COLOUR = "#0000FF"  # blue marks an input, by the convention of financial spreadsheets
+_FACTOR_FORMAT = "0.0000"
+_WHOLE_AMOUNTS_FROM = 1000  # a triangle with smaller amounts is shown to two decimals
 _RESULTS = ("Latest", "To ultimate", "Earned share", "Ultimate", "Paid to date", "Reserve")
 
 
 def plain_text(text: str) -> str:
-    """XlsxWriter takes a string that is wrapped in <r> tags for markup, and Excel holds 32,767 characters."""
-    return (f"{text} " if text.startswith("<r>") else text)[:32_767]
+    """Make text safe for a cell: short enough for Excel, and not taken for markup.
+
+    XlsxWriter takes a string that starts and ends with <r> tags for markup. A space at the end prevents that.
+    """
+    if text.startswith("<r>"):
+        text += " "
+    return text[:_LONGEST_TEXT]
 
 
 def write_ladder(sheet: Any, style: Any, outcome: Outcome) -> None:
-    """A block for each segment. Each formula also holds our own figure, for programs that do not calculate."""
+    """Fill a sheet with each segment's chain ladder, one below another. `style` makes a cell format."""
     tables, book = outcome.tables, outcome.record["book"]
-    cells, factors, paid = (
-        own.partition_by("segment", as_dict=True)
-        for own in (
-            tables["completed"],
-            tables["factors"],
-            tables["estimates"].unique(["segment", "origin"], maintain_order=True),
-        )
-    )
-    shown = list(factors)[: max(1, _MOST_CELLS // (len(book["origins"]) * len(book["ages"])))]
-    sheet.write_string(
-        0,
-        0,
-        "Blue figures are inputs; black ones are formulas. A link uses the ratios whose weight is not 0.",
-        style(italic=True),
-    )
-    sheet.set_column(0, 0, 16)
-    sheet.set_column(1, len(book["ages"]) + len(_RESULTS) + 1, 14)
+    cells = tables["completed"].partition_by("segment", as_dict=True)
+    factors = tables["factors"].partition_by("segment", as_dict=True)
+    one_row_per_origin = tables["estimates"].unique(["segment", "origin"], maintain_order=True)
+    estimates = one_row_per_origin.partition_by("segment", as_dict=True)
+    most_segments = max(1, _MOST_CELLS // (len(book["origins"]) * len(book["ages"])))
+    shown = list(factors)[:most_segments]
+
+    legend = "Blue figures are inputs; black ones are formulas. A link uses the ratios whose weight is not 0."
+    sheet.write_string(0, 0, legend, style(italic=True))
+    sheet.set_column(0, 0, width=16)
+    sheet.set_column(1, len(book["ages"]) + len(_RESULTS) + 1, width=14)
     sheet.freeze_panes(1, 1)
     top = 2
     for key in shown:
-        origins = cells[key]["origin"].unique(maintain_order=True).to_list()
-        block = _Block(sheet, style, top, origins, factors[key]["age"].to_list())
-        paid_to_date = paid[key].filter(pl.col("origin").is_in(origins))["latest"].to_numpy()
-        top = block.write(key[0], cells[key], factors[key], paid_to_date, _earned_share(outcome, key[0]))
+        (segment,) = key
+        ladder = _SegmentLadder(sheet, style, top, cells[key], factors[key])
+        paid_to_date = estimates[key].filter(pl.col("origin").is_in(ladder.origins))["latest"].to_numpy()
+        ladder.write(segment, paid_to_date, _earned_share(outcome, segment))
+        top = ladder.next_top
     if len(shown) < len(factors):
         sheet.write_string(
             top, 0, f"{len(factors) - len(shown):,} more segments are not shown; their links are under Factors."
@@ -54,96 +60,127 @@ def write_ladder(sheet: Any, style: Any, outcome: Outcome) -> None:
 
 
 def _earned_share(outcome: Outcome, segment: str) -> float:
-    """The share of a segment's last origin. A folder with no table `part_origin` has one share for all of them."""
+    """Give the share of a whole origin's ultimate that a segment's last origin holds.
+
+    A folder with no table `part_origin` records one share for all the segments.
+    """
     if "part_origin" not in outcome.tables:
         return float(outcome.record["book"]["earned_share"])
     shares = outcome.tables["part_origin"].filter(segment=segment)["earned_share"]
     return float(shares[-1]) if len(shares) else 1.0
 
 
-class _Block:
-    def __init__(self, sheet: Any, style: Any, top: int, origins: list[str], ages: list[int]) -> None:
-        self.sheet, self.style, self.origins, self.ages = sheet, style, origins, ages
-        self.first = top + 2
-        self.link_row = self.first + len(origins) + 1
-        self.first_weight = self.link_row + 4
+class _SegmentLadder:
+    """One segment's chain ladder on the sheet. Rows and columns are counted from 0, and column 0 holds the labels.
 
-    def write(self, name: str, cells: pl.DataFrame, factors: pl.DataFrame, paid: Floats, earned: float) -> int:
-        """Returns the row on which the next block starts."""
+    top                 the title
+                        the ages                    the headings of the results
+    first_loss_row      losses, a row an origin     the results, a row an origin
+                                                    their totals
+    link_row            the links, and last the tail
+                        the factors to ultimate
+
+                        the ages
+    first_weight_row    weights, a row an origin: each is that of the ratio into its age
+    """
+
+    def __init__(self, sheet: Any, style: Any, top: int, cells: pl.DataFrame, factors: pl.DataFrame) -> None:
+        self.sheet = sheet
+        self.style = style
+        self.factors = factors
+        self.origins = cells["origin"].unique(maintain_order=True).to_list()
+        self.ages = factors["age"].to_list()
+
         shape = len(self.origins), len(self.ages)
-        losses = np.where(cells["is_projected"], np.nan, cells["losses"].to_numpy()).reshape(shape)
-        self.form = "#,##0" if np.nanmax(np.abs(losses), initial=0) >= 1000 else "#,##0.00"
-        self.sheet.write_string(self.first - 2, 0, plain_text(f"Segment {name}: losses to date"), self.style(bold=True))
-        self._grid(self.first, "Origin", losses, self.form)
-        weights = cells["weight"].to_numpy().reshape(shape)
-        self._grid(
-            self.first_weight,
-            "Weights",
-            np.where(np.isnan(losses) | (np.arange(shape[1]) == 0), np.nan, weights),
-            "General",
-        )
-        self._links(factors)
-        self._results(losses, factors["link"].to_numpy()[::-1].cumprod()[::-1], paid, earned)
-        return self.first_weight + len(self.origins) + 2
+        self.losses = np.where(cells["is_projected"], np.nan, cells["losses"].to_numpy()).reshape(shape)
+        has_no_ratio = np.isnan(self.losses) | (np.arange(len(self.ages)) == 0)
+        self.weights = np.where(has_no_ratio, np.nan, cells["weight"].to_numpy().reshape(shape))
+        largest = np.nanmax(np.abs(self.losses), initial=0)
+        self.amount_format = "#,##0" if largest >= _WHOLE_AMOUNTS_FROM else "#,##0.00"
 
-    def _input(self, row: int, column: int, value: float, form: str) -> None:
-        self.sheet.write_number(row, column, value, self.style(num_format=form, font_color="#0000FF"))
+        self.top = top
+        self.first_loss_row = top + 2
+        self.link_row = self.first_loss_row + len(self.origins) + 1
+        self.first_weight_row = self.link_row + 4
+        self.next_top = self.first_weight_row + len(self.origins) + 2
 
-    def _formula(self, row: int, column: int, formula: str, value: float, form: str, *, bold: bool = False) -> None:
-        self.sheet.write_formula(row, column, f"={formula}", self.style(num_format=form, bold=bold), value)
+    def write(self, segment: str, paid: Floats, earned_share: float) -> None:
+        """Write the whole block. `paid` is by origin, and `earned_share` is that of the last origin."""
+        self.sheet.write_string(self.top, 0, plain_text(f"Segment {segment}: losses to date"), self.style(bold=True))
+        self._write_triangle(self.first_loss_row, "Origin", self.losses, self.amount_format)
+        self._write_triangle(self.first_weight_row, "Weights", self.weights, "General")
+        self._write_links()
+        self._write_results(paid, earned_share)
 
-    def _grid(self, first: int, corner: str, values: Floats, form: str) -> None:
-        header = self.style(bold=True, bg_color="#EEF1F4", bottom=1)
-        self.sheet.write_string(first - 1, 0, corner, header)
-        self.sheet.write_row(first - 1, 1, self.ages, header)
-        for row, label in enumerate(self.origins, start=first):
+    def _input(self, row: int, column: int, value: float, number_format: str) -> None:
+        self.sheet.write_number(row, column, value, self.style(num_format=number_format, font_color=_INPUT_COLOUR))
+
+    def _formula(
+        self, row: int, column: int, formula: str, value: float, number_format: str, *, bold: bool = False
+    ) -> None:
+        """Write a formula together with its value, which programs that do not calculate will show."""
+        self.sheet.write_formula(row, column, f"={formula}", self.style(num_format=number_format, bold=bold), value)
+
+    def _all_origins(self, first_row: int, column: int) -> str:
+        """Give the address of one column over all the origins, such as B5:B14."""
+        return str(xl_range(first_row, column, first_row + len(self.origins) - 1, column))
+
+    def _write_triangle(self, first_row: int, corner: str, values: Floats, number_format: str) -> None:
+        """Write origins x ages as inputs, under a row of the ages. NaN leaves a cell empty."""
+        header = self.style(**HEADER_STYLE)
+        self.sheet.write_string(first_row - 1, 0, corner, header)
+        self.sheet.write_row(first_row - 1, 1, self.ages, header)
+        for row, label in enumerate(self.origins, start=first_row):
             self.sheet.write_string(row, 0, label)
         for origin, age in np.argwhere(~np.isnan(values)).tolist():
-            self._input(first + origin, 1 + age, values[origin, age], form)
+            self._input(first_row + origin, 1 + age, values[origin, age], number_format)
 
-    def _links(self, factors: pl.DataFrame) -> None:
-        def down(first: int, column: int) -> str:
-            return str(xl_range(first, column, first + len(self.origins) - 1, column))
-
-        row, last = self.link_row, len(self.ages)
+    def _write_links(self) -> None:
+        """Write each link as weighted losses after over weighted losses before, or as an input if it was given."""
+        row = self.link_row
+        last_column = len(self.ages)
         self.sheet.write_column(row, 0, ["Link (last: tail)", "To ultimate"], self.style(bold=True))
-        for column, (link, is_given) in enumerate(factors.select("link", "is_given").rows(), start=1):
-            before, after = (
-                f"SUMPRODUCT({down(self.first_weight, column + 1)},{down(self.first, own)})"
-                for own in (column, column + 1)
-            )
+        for column, (link, is_given) in enumerate(self.factors.select("link", "is_given").rows(), start=1):
             if is_given:
-                self._input(row, column, link, "0.0000")
+                self._input(row, column, link, _FACTOR_FORMAT)
             else:
-                self._formula(row, column, f"IF({before}=0,1,{after}/{before})", link, "0.0000")
-            self._formula(
-                row + 1,
-                column,
-                f"PRODUCT({xl_range(row, column, row, last)})",
-                factors["link"][column - 1 :].product(),
-                "0.0000",
-            )
+                weights = self._all_origins(self.first_weight_row, column + 1)
+                before = f"SUMPRODUCT({weights},{self._all_origins(self.first_loss_row, column)})"
+                after = f"SUMPRODUCT({weights},{self._all_origins(self.first_loss_row, column + 1)})"
+                self._formula(row, column, f"IF({before}=0,1,{after}/{before})", link, _FACTOR_FORMAT)
+            later_links = xl_range(row, column, row, last_column)
+            to_ultimate = self.factors["link"][column - 1 :].product()
+            self._formula(row + 1, column, f"PRODUCT({later_links})", to_ultimate, _FACTOR_FORMAT)
 
-    def _results(self, losses: Floats, to_ultimate: Floats, paid: Floats, earned: float) -> None:
-        left, sums = len(self.ages) + 2, np.zeros(3)
-        self.sheet.write_row(
-            self.first - 1, left, _RESULTS, self.style(bold=True, bg_color="#EEF1F4", bottom=1, align="right")
-        )
-        for origin, own in enumerate(losses):
-            row, age = self.first + origin, int(np.flatnonzero(~np.isnan(own)).max(initial=0))
-            latest, share = float(np.nan_to_num(own[age])), earned if origin == len(losses) - 1 else 1.0
-            at = [xl_rowcol_to_cell(row, left + place) for place in range(len(_RESULTS))]
+    def _write_results(self, paid: Floats, earned_share: float) -> None:
+        """Write each origin's ultimate, latest x to ultimate x earned share, and its reserve, ultimate less paid."""
+        columns = range(len(self.ages) + 2, len(self.ages) + 2 + len(_RESULTS))
+        latest_column, factor_column, share_column, ultimate_column, paid_column, reserve_column = columns
+        self.sheet.write_row(self.first_loss_row - 1, columns[0], _RESULTS, self.style(**HEADER_STYLE, align="right"))
+        to_ultimate = self.factors["link"].to_numpy()[::-1].cumprod()[::-1]
+        totals = np.zeros(3)
+        for origin, losses in enumerate(self.losses):
+            row = self.first_loss_row + origin
+            age = int(np.flatnonzero(~np.isnan(losses)).max(initial=0))
+            latest = float(np.nan_to_num(losses[age]))
+            share = earned_share if origin == len(self.origins) - 1 else 1.0
             ultimate = latest * to_ultimate[age] * share
-            self._formula(row, left, xl_rowcol_to_cell(row, 1 + age), latest, self.form)
-            self._formula(row, left + 1, xl_rowcol_to_cell(self.link_row + 1, 1 + age), to_ultimate[age], "0.0000")
-            self._input(row, left + 2, share, "0.0%")
-            self._formula(row, left + 3, "*".join(at[:3]), ultimate, self.form)
-            self._input(row, left + 4, paid[origin], self.form)
-            self._formula(row, left + 5, f"{at[3]}-{at[4]}", ultimate - paid[origin], self.form)
-            sums += ultimate, paid[origin], ultimate - paid[origin]
-        row = self.first + len(losses)
-        self.sheet.write_string(row, 0, "Total", self.style(bold=True))
-        for column, total in enumerate(sums, start=left + 3):
-            self._formula(
-                row, column, f"SUM({xl_range(self.first, column, row - 1, column)})", total, self.form, bold=True
+            reserve = ultimate - paid[origin]
+            product = "*".join(
+                xl_rowcol_to_cell(row, column) for column in (latest_column, factor_column, share_column)
             )
+            difference = f"{xl_rowcol_to_cell(row, ultimate_column)}-{xl_rowcol_to_cell(row, paid_column)}"
+            self._formula(row, latest_column, xl_rowcol_to_cell(row, 1 + age), latest, self.amount_format)
+            self._formula(
+                row, factor_column, xl_rowcol_to_cell(self.link_row + 1, 1 + age), to_ultimate[age], _FACTOR_FORMAT
+            )
+            self._input(row, share_column, share, "0.0%")
+            self._formula(row, ultimate_column, product, ultimate, self.amount_format)
+            self._input(row, paid_column, paid[origin], self.amount_format)
+            self._formula(row, reserve_column, difference, reserve, self.amount_format)
+            totals += ultimate, paid[origin], reserve
+        total_row = self.first_loss_row + len(self.origins)
+        self.sheet.write_string(total_row, 0, "Total", self.style(bold=True))
+        for column, total in zip((ultimate_column, paid_column, reserve_column), totals, strict=True):
+            formula = f"SUM({self._all_origins(self.first_loss_row, column)})"
+            self._formula(total_row, column, formula, total, self.amount_format, bold=True)

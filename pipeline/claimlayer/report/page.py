@@ -1,4 +1,4 @@
-"""report.html: one file that needs no network and runs no script."""
+"""The layout of report.html, which is one file that needs no network and runs no script."""
 
 from __future__ import annotations
 
@@ -13,14 +13,18 @@ from claimlayer.analysis.outcome import Outcome
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
 from claimlayer.report import charts, views
-from claimlayer.report.blocks import Block, Chart, Section, Table, Text
+from claimlayer.report.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock
 from claimlayer.report.headline import headline
 from claimlayer.report.sections import segment_sections
-from claimlayer.report.words import shortened
+from claimlayer.report.words import ROUNDING, shortened
 
-_DETAILED_SEGMENTS, _TABLED_SEGMENTS = 3, 250
-_FIRST_WARNINGS = 5
-_NOTEBOOK_SECTIONS = 4
+# These keep the page small however many segments there are. The workbook has them all.
+_DETAILED_SEGMENTS = 3  # the largest, which get every chart and table
+_TABLED_SEGMENTS = 250  # up to this many get at least their reserves by origin
+_FIRST_WARNINGS = 5  # the rest are folded away, so that the key figures stay on the first screen
+_NOTEBOOK_SECTIONS = 4  # a notebook shows only the start of the report, which is quicker to draw
+
+_LEAD_RESERVE = pl.nth(2)  # the first method's column in a table from `views.side_by_side`
 
 
 @cache
@@ -31,62 +35,88 @@ def _templates() -> jinja2.Environment:
 
 
 def page(outcome: Outcome, *, for_notebook: bool = False) -> str:
+    """Write the report as HTML. For a notebook it is a fragment, with only the first sections."""
     tables, record = outcome.tables, outcome.record
-    is_backtest = record["command"] == "backtest"
-    sections = list(_backtest_sections(tables) if is_backtest else _run_sections(tables, record["book"]["segments"]))
-    sections = sections[:_NOTEBOOK_SECTIONS] if for_notebook else [*sections, _checks(tables, record)]
-    settings, book = record["settings"], record["book"]
-    facts = [
-        f"{settings['basis'].capitalize()} basis",
-        *[counted(book["claims"], "claim")] * bool(book["claims"]),
-        *[counted(len(book["segments"]), "segment")] * (len(book["segments"]) > 1),
-        f"origins {book['origins'][0]} to {book['origins'][-1]}",
-    ]
+    if record["command"] == "backtest":
+        sections = list(_backtest_sections(tables))
+    else:
+        sections = list(_run_sections(tables, record["book"]["segments"]))
+    if for_notebook:
+        sections = sections[:_NOTEBOOK_SECTIONS]
+    else:
+        sections.append(_checks(tables, record))
     warnings = [shortened(warning) for warning in record["warnings"]]
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(
-            is_whole=not for_notebook,
-            title=settings["report"]["title"]
-            or ("Backtest" if is_backtest else f"Reserve at {settings['valuation_date']}"),
-            facts=", ".join(facts + [f"valued at {settings['valuation_date']}"] * bool(settings["report"]["title"])),
-            figures=headline(tables),
-            warnings=warnings[:_FIRST_WARNINGS],
-            more_warnings=warnings[_FIRST_WARNINGS:],
-            sections=sections,
-            version=record["versions"]["claimlayer"],
-        )
+    template = _templates().get_template("report.html")
+    return template.render(
+        is_whole=not for_notebook,
+        title=_title(record),
+        facts=_facts(record),
+        figures=headline(tables),
+        warnings=warnings[:_FIRST_WARNINGS],
+        more_warnings=warnings[_FIRST_WARNINGS:],
+        sections=sections,
+        version=record["versions"]["claimlayer"],
     )
 
 
-def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[Section]:
+def _title(record: Mapping[str, Any]) -> str:
+    settings = record["settings"]
+    if settings["report"]["title"]:
+        return str(settings["report"]["title"])
+    if record["command"] == "backtest":
+        return "Backtest"
+    return f"Reserve at {settings['valuation_date']}"
+
+
+def _facts(record: Mapping[str, Any]) -> str:
+    """Describe the book in the line under the title."""
+    settings, book = record["settings"], record["book"]
+    facts = [f"{settings['basis'].capitalize()} basis"]
+    if book["claims"]:
+        facts.append(counted(book["claims"], "claim"))
+    if len(book["segments"]) > 1:
+        facts.append(counted(len(book["segments"]), "segment"))
+    facts.append(f"origins {book['origins'][0]} to {book['origins'][-1]}")
+    if settings["report"]["title"]:  # the user's title need not give the date
+        facts.append(f"valued at {settings['valuation_date']}")
+    return ", ".join(facts)
+
+
+def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[PageSection]:
+    """Lay out a run. With several segments, their totals come first, then the whole book, and then each segment."""
     if len(segments) == 1:
-        yield from segment_sections(
-            views.of_segment(tables, segments[0]) | {name: tables[name] for name in tables.keys() & {"truth"}}
-        )
+        segment_tables = views.of_segment(tables, segments[0])
+        if "truth" in tables:  # the demo's table, which has no segment column
+            segment_tables["truth"] = tables["truth"]
+        yield from segment_sections(segment_tables)
         return
     totals = views.side_by_side(tables["estimates"].filter(origin="total"), "segment")
-    by_size = totals.filter(pl.col("segment") != ALL).sort(pl.nth(2).abs(), descending=True, nulls_last=True)["segment"]
+    by_size = totals.filter(pl.col("segment") != ALL).sort(_LEAD_RESERVE.abs(), descending=True, nulls_last=True)
+    largest_first = by_size["segment"]
     if "range_summary" in tables:
-        totals = _with_own_ranges(totals, tables)
-    yield Section("Segments", [Table(totals)])
+        totals = _with_segment_ranges(totals, tables)
+    yield PageSection("Segments", [TableBlock(totals)])
     yield from segment_sections(views.of_segment(tables, ALL))
-    for name in by_size[:_DETAILED_SEGMENTS]:
-        yield Section(f"Segment {name}", [], segment_sections(views.of_segment(tables, name)))
-    if others := sorted(by_size[_DETAILED_SEGMENTS:_TABLED_SEGMENTS]):
-        own = tables["estimates"].partition_by("segment", as_dict=True)
-        blocks: list[Block] = [Text("The three largest are above. The workbook has every table for every segment.")]
-        yield Section(
-            "Other segments",
-            blocks + [Table(views.side_by_side(own[(name,)], "origin"), name, is_folded=True) for name in others],
-        )
+    for name in largest_first[:_DETAILED_SEGMENTS]:
+        yield PageSection(f"Segment {name}", [], segment_sections(views.of_segment(tables, name)))
+    others = sorted(largest_first[_DETAILED_SEGMENTS:_TABLED_SEGMENTS])
+    if others:
+        yield _other_segments(tables["estimates"], others)
 
 
-def _with_own_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataFrame:
-    """Beside each segment's first estimate, the first range of its outcome that was drawn around that estimate."""
-    first = totals.select("segment", "latest", reserve=pl.nth(2))
-    rounding = 1e-9 * (pl.col("reserve").abs() + pl.col("latest").abs())
+def _other_segments(estimates: pl.DataFrame, names: list[str]) -> PageSection:
+    """Give each of the smaller segments one folded table of its reserves by origin."""
+    by_segment = estimates.partition_by("segment", as_dict=True)
+    blocks: list[Block] = [TextBlock("The three largest are above. The workbook has every table for every segment.")]
+    for name in names:
+        blocks.append(TableBlock(views.side_by_side(by_segment[(name,)], "origin"), name, is_folded=True))
+    return PageSection("Other segments", blocks)
+
+
+def _with_segment_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataFrame:
+    """Add to each segment's row the first range of its outcome that was drawn around its headline estimate."""
+    first = totals.select("segment", "latest", reserve=_LEAD_RESERVE)
+    rounding = ROUNDING * (pl.col("reserve").abs() + pl.col("latest").abs())
     around = (
         tables["range_summary"]
         .filter(views.is_for_this_book(tables), pl.col("method") != "merz_wuthrich")
@@ -99,42 +129,43 @@ def _with_own_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataFrame
     return totals.join(around.select("segment", "cv", "p5", "p95"), on="segment", how="left", maintain_order="left")
 
 
-def _backtest_sections(tables: views.Tables) -> Iterator[Section]:
+def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
+    """Lay out a backtest: the scores, the calibration of the ranges, and then each outcome."""
     scored, summary = tables["backtest"], tables["backtest_summary"]
     explained = (
         "Every method was refitted on what was known at each date, and scored on what followed, within the ages that "
         "it could project."
     )
-    chart: list[Block] = (
-        [Chart("Each method's errors", charts.outcomes(scored))] if scored["actual"].abs().sum() else []
-    )
-    yield Section("Scores", [Text(explained), Table(summary), *chart])
-    critical = dict(summary.select("method", "d_critical").rows())
-    plots: list[Block] = [
-        Chart(f"The p-p plot of {own['method'][0]}", charts.pp_plot(own, critical[own["method"][0]]))
-        for own in tables["backtest_pp"].partition_by("method")
-    ]
+    blocks: list[Block] = [TextBlock(explained), TableBlock(summary)]
+    if scored["actual"].abs().sum():
+        blocks.append(ChartBlock("Each method's errors", charts.outcomes(scored)))
+    yield PageSection("Scores", blocks)
+    critical_values = dict(summary.select("method", "d_critical").rows())
+    plots: list[Block] = []
+    for points in tables["backtest_pp"].partition_by("method"):
+        method = points["method"][0]
+        plots.append(ChartBlock(f"The p-p plot of {method}", charts.pp_plot(points, critical_values[method])))
     if plots:
         reading = (
             "A calibrated range keeps its points between the dashed lines. Points below them mean that it is too "
             "high; an S shape, too narrow."
         )
-        yield Section("Calibration", [Text(reading), *plots])
-    yield Section("Outcomes", [Table(scored), Table(tables["backtest_origins"], "By origin", is_folded=True)])
-    if "backtest_claim_errors" in tables:
-        yield Section("Errors by claim", [Table(tables["backtest_claim_errors"])])
-
-
-def _checks(tables: views.Tables, record: Mapping[str, Any]) -> Section:
-    warned = f" Read the {counted(len(record['warnings']), 'warning')} at the top." * bool(record["warnings"])
-    blocks: list[Block] = [
-        Text(f"The checks on the data found no fault that stops a run.{warned}"),
-        Table(
-            views.control_totals(record), "Control totals: the source, less what was left out, is the book", decimals=2
-        ),
-    ]
-    if "refusals" in tables:
-        blocks.append(Table(tables["refusals"], "Methods that gave no figure"))
-    return Section(
-        "Data and settings", [*blocks, Table(views.settings(record), "Settings, inputs and versions", is_folded=True)]
+        yield PageSection("Calibration", [TextBlock(reading), *plots])
+    yield PageSection(
+        "Outcomes", [TableBlock(scored), TableBlock(tables["backtest_origins"], "By origin", is_folded=True)]
     )
+    if "backtest_claim_errors" in tables:
+        yield PageSection("Errors by claim", [TableBlock(tables["backtest_claim_errors"])])
+
+
+def _checks(tables: views.Tables, record: Mapping[str, Any]) -> PageSection:
+    """Lay out what an auditor asks for: the control totals, the methods that were refused, and the settings."""
+    verdict = "The checks on the data found no fault that stops a run."
+    if record["warnings"]:
+        verdict += f" Read the {counted(len(record['warnings']), 'warning')} at the top."
+    caption = "Control totals: the source, less what was left out, is the book"
+    blocks: list[Block] = [TextBlock(verdict), TableBlock(views.control_totals(record), caption, decimals=2)]
+    if "refusals" in tables:
+        blocks.append(TableBlock(tables["refusals"], "Methods that gave no figure"))
+    blocks.append(TableBlock(views.settings(record), "Settings, inputs and versions", is_folded=True))
+    return PageSection("Data and settings", blocks)

@@ -1,4 +1,4 @@
-"""What a run or a backtest returns."""
+"""What a run or a backtest returns, and how it is saved and opened again."""
 
 from __future__ import annotations
 
@@ -18,13 +18,26 @@ from claimlayer.report.workbook import write_workbook
 
 
 class Result:
-    """Tables as polars frames, each under the name of its file: `result["estimates"]`, or `result.estimates`."""
+    """The tables, warnings and record of a run or a backtest. `run`, `backtest` and `open_run` return one.
+
+    Each table is a polars frame under the name of its file: `result["estimates"]`, or `result.estimates`. In a
+    notebook, a Result shows the start of the report.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> settings = claimlayer.simulate(claims=100, origins=3).study("triangle")
+    >>> result = claimlayer.run(claimlayer.Study(**settings, ranges={"methods": []}), jobs=1)
+    >>> result.estimates["origin"].to_list()
+    ['1990', '1991', '1992', 'total']
+    """
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
+        """Every table, by name."""
         return dict(self._outcome.tables)
 
     @property
@@ -34,6 +47,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings, in the order in which the report lists them."""
         return list(self._outcome.record["warnings"])
 
     def __getitem__(self, name: str) -> pl.DataFrame:
@@ -42,7 +56,7 @@ class Result:
         return self._outcome.tables[name]
 
     def __getattr__(self, name: str) -> pl.DataFrame:
-        if name.startswith("_"):
+        if name.startswith("_"):  # copying and unpickling look for such names before `_outcome` is set
             raise AttributeError(name)
         try:
             return self[name]
@@ -53,7 +67,36 @@ class Result:
         return [*super().__dir__(), *self._outcome.tables]
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the run folder, whole or not at all. An earlier run there is replaced."""
+        """Write the run folder: the tables, report.html, reserves.xlsx and run.json.
+
+        The folder is written whole or not at all. An earlier output of the same command is replaced, and files that
+        were added to it are kept.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder to write.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+
+        Raises
+        ------
+        InputError
+            If the folder holds other work, or cannot be written.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> settings = claimlayer.simulate(claims=100, origins=3).study("triangle")
+        >>> result = claimlayer.run(claimlayer.Study(**settings, ranges={"methods": []}), jobs=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     (result.save(folder) / "report.html").is_file()
+        True
+        """
         record = self._outcome.record
         with whole_folder(Path(folder), record["command"]) as draft:
             (draft / "report.html").write_text(page(self._outcome), encoding="utf-8")
@@ -73,5 +116,32 @@ class Result:
 
 
 def open_run(folder: str | os.PathLike[str]) -> Result:
-    """Read back a folder that `run` or `backtest` wrote."""
+    """Read back a folder that `run` or `backtest` wrote.
+
+    Parameters
+    ----------
+    folder : str or path
+        The run folder.
+
+    Returns
+    -------
+    Result
+        The tables, warnings and record that were saved.
+
+    Raises
+    ------
+    InputError
+        If the folder is not whole, or has a newer format than this release reads.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import claimlayer
+    >>> settings = claimlayer.simulate(claims=100, origins=3).study("triangle")
+    >>> result = claimlayer.run(claimlayer.Study(**settings, ranges={"methods": []}), jobs=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     opened = claimlayer.open_run(result.save(folder))
+    >>> opened.estimates.equals(result.estimates)
+    True
+    """
     return Result(read_outcome(Path(folder)))

@@ -9,22 +9,26 @@ import polars as pl
 
 from claimlayer.errors import listing
 
+# Amounts that differ by less than this share of their size differ only by floating-point rounding.
+ROUNDING = 1e-9
+
+# A column of floats is an amount of money unless it is named here. Shares are shown as percentages.
 SHARES = frozenset(
     {"cv", "error", "bias", "absolute_error", "coverage_50", "coverage_90"}
     | {"claims_share", "loss_share", "developed", "incremental", "credibility", "earned_share"}
 )
-_NOT_AMOUNTS = {
+_COLUMNS_BY_DECIMALS = {
     1: "percentile d d_critical z aic bic excess_deviance strength ess least_ess",
     2: "ratio relative_sd normal_quantile rank_correlation drift",
     3: "hat r_hat worst_r_hat normality_p drift_p development_p smoothing log_mean log_sd weight",
     4: "link to_ultimate std_error",
 }
-_DECIMALS = {name: decimals for decimals, names in _NOT_AMOUNTS.items() for name in names.split()}
-_NAMES = {
-    **{
-        name: name.upper()
-        for name in ("cv", "sd", "rmse", "mae", "aic", "bic", "csr", "ccl", "lcl", "cit", "lit", "glm", "odp", "ess")
-    },
+_DECIMALS = {name: decimals for decimals, names in _COLUMNS_BY_DECIMALS.items() for name in names.split()}
+
+_ACRONYMS = ("cv", "sd", "rmse", "mae", "aic", "bic", "csr", "ccl", "lcl", "cit", "lit", "glm", "odp", "ess")
+# The headings that are not just the name with a capital and spaces.
+_HEADINGS = {
+    **{name: name.upper() for name in _ACRONYMS},
     "age": "Age (months)",
     "all": "All",
     "backtest_pp": "Backtest p-p points",
@@ -52,64 +56,85 @@ _NAMES = {
 
 
 def heading(name: str) -> str:
-    """Of a column, a table or a method."""
-    if found := re.fullmatch(r"p([\d.]+)", name):
-        return f"{found[1]}%"
+    """Give the heading for the name of a column, a table or a method, such as "95%" for p95."""
+    if percentile := re.fullmatch(r"p([\d.]+)", name):
+        return f"{percentile[1]}%"
     family, _, method = name.partition("_")
-    if name not in _NAMES and method not in ("", "reserve") and family in ("case", "odp", "predictive"):
+    if name not in _HEADINGS and method not in ("", "reserve") and family in ("case", "odp", "predictive"):
         return f"{heading(family)}: {heading(method)}".replace(" bootstrap", "")
-    return _NAMES.get(name, name[:1].upper() + name[1:].replace("_", " "))
+    return _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " "))
 
 
 def decimals_for(largest: float) -> int:
-    """Whole amounts, unless the figures are small."""
-    return 0 if largest >= 1000 or largest == 0 else 2 if largest >= 10 else 4
+    """Choose the decimals for amounts up to `largest`: none, unless that would leave under four digits."""
+    if largest >= 1000 or largest == 0:
+        return 0
+    if largest >= 10:
+        return 2
+    return 4
 
 
-def column_decimals(table: pl.DataFrame, amounts: int | None = None) -> dict[str, int]:
-    """A table's amounts share their decimals, which are `amounts` if that is given."""
+def column_decimals(table: pl.DataFrame, amount_decimals: int | None = None) -> dict[str, int]:
+    """Choose the decimals of each column of floats.
+
+    All of a table's amounts get the same, so that they can be compared: `amount_decimals` if that is given, and
+    otherwise what suits the largest.
+    """
     numbers = table.select(pl.selectors.float())
-    if amounts is None:
-        sizes = [own.abs().max() for own in numbers if own.name not in _DECIMALS and own.name not in SHARES]
-        amounts = decimals_for(max((size for size in sizes if isinstance(size, float)), default=0.0))
-    return {name: _DECIMALS.get(name, amounts) for name in numbers.columns}
+    if amount_decimals is None:
+        sizes = [column.abs().max() for column in numbers if column.name not in _DECIMALS and column.name not in SHARES]
+        amount_decimals = decimals_for(max((size for size in sizes if isinstance(size, float)), default=0.0))
+    return {name: _DECIMALS.get(name, amount_decimals) for name in numbers.columns}
 
 
 def figure(value: object, column: str = "", decimals: int | None = None) -> str:
+    """Write a value as text. The name of its column says whether a float is a share."""
     if value is None:
         return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        decimals = decimals_for(abs(value)) if decimals is None else decimals
-        return f"{round(value, 3) + 0.0:.1%}" if column in SHARES else f"{round(value, decimals) + 0.0:,.{decimals}f}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return str(value)
+    # Rounding and then adding 0.0 turns a tiny negative number into 0, which would otherwise be written "-0".
+    if column in SHARES:
+        return f"{round(value, 3) + 0.0:.1%}"
+    if decimals is None:
+        decimals = decimals_for(abs(value))
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
 
 
-def as_text(table: pl.DataFrame, amounts: int | None = None) -> list[list[str]]:
-    decimals = column_decimals(table, amounts)
+def as_text(table: pl.DataFrame, amount_decimals: int | None = None) -> list[list[str]]:
+    """Write each row of a table as text."""
+    decimals = column_decimals(table, amount_decimals)
     return [[figure(value, name, decimals.get(name)) for name, value in row.items()] for row in table.to_dicts()]
 
 
 def describe_difference(row: dict[str, Any]) -> str:
-    """A row of mix_difference as a sentence."""
-    low, high = (figure(row[key], decimals=decimals_for(max(-row["p5"], row["p95"]))) for key in ("p5", "p95"))
+    """Put a row of the table `mix_difference` into a sentence."""
+    decimals = decimals_for(max(-row["p5"], row["p95"]))
+    low = figure(row["p5"], decimals=decimals)
+    high = figure(row["p95"], decimals=decimals)
     verdict = "so it could be noise" if row["could_be_noise"] else "so it is more than noise"
     return f"The difference has a 90% interval of {low} to {high}, {verdict}."
 
 
 def shortened(warning: str) -> str:
-    """A warning with its list of segments cut short. run.json has the whole list."""
-    found = re.match(r"Segments (.*?): ", warning)
-    return f"Segments {listing(found[1].split(', '))}: {warning[found.end() :]}" if found else warning
+    """Cut short the list of segments that opens a warning. run.json has the whole list."""
+    opening = re.match(r"Segments (.*?): ", warning)
+    if opening is None:
+        return warning
+    return f"Segments {listing(opening[1].split(', '))}: {warning[opening.end() :]}"
 
 
 def flattened(settings: dict[str, Any], prefix: str = "") -> list[tuple[str, str]]:
-    """Settings as (key, value), without those that are empty."""
-    found = []
+    """List nested settings as pairs of a dotted key and its value as text, leaving out those that are empty."""
+    pairs = []
     for key, value in settings.items():
         if isinstance(value, dict):
-            found += flattened(value, f"{prefix}{key}.")
+            pairs += flattened(value, f"{prefix}{key}.")
         elif value not in (None, "", []):
-            found.append((f"{prefix}{key}", ", ".join(map(str, value)) if isinstance(value, list) else str(value)))
-    return found
+            text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+            pairs.append((f"{prefix}{key}", text))
+    return pairs
