@@ -14,88 +14,148 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 LAYOUTS = ("transactions", "wide", "snapshots", "triangle")
-_PERIODS = {12: "year", 6: "half", 3: "quarter", 1: "month"}
+_PERIOD_NAMES = {12: "year", 6: "half", 3: "quarter", 1: "month"}
 
 
 @dataclass(frozen=True)
-class _Claims:
-    """Origins and ages are periods of `months`, counted from 0. The amounts are claims x ages."""
+class SimulatedClaims:
+    """What a scenario draws. Origins and ages are periods of `months`, counted from 0; there are as many of each."""
 
     first_year: int
     months: int
-    origin: Array
-    report_age: Array
-    payments: Array
-    covariates: dict[str, Any]
+    origin: Array  # by claim
+    report_age: Array  # by claim
+    payments: Array  # claims x ages, as increments
+    covariates: dict[str, Any]  # columns by name
     timing: Array  # claims x 2, uniform: when in their periods the accident and the later events fall
-    model: dict[str, Any] = field(default_factory=dict)
-    case_reserves: Array | None = None
+    model: dict[str, Any] = field(default_factory=dict)  # the study's [model] section that suits the scenario
+    case_reserves: Array | None = None  # claims x ages, as they stand at the end of each age
     policies: pl.DataFrame | None = None
-    decimals: int = 2
+    decimals: int = 2  # of the payments, and so of their sums
 
     @property
     def n_origins(self) -> int:
         return int(self.payments.shape[1])
 
     def starts(self, period: Array) -> Array:
-        first = np.datetime64(f"{self.first_year}-01")
-        table = (first + np.arange(2 * self.n_origins + 2) * self.months).astype("datetime64[D]")
-        return np.asarray(table[period])
+        """Give the first day of each calendar period, where period 0 is the first origin."""
+        first_month = np.datetime64(f"{self.first_year}-01")
+        first_days = (first_month + np.arange(2 * self.n_origins + 2) * self.months).astype("datetime64[D]")
+        return np.asarray(first_days[period])
+
+    def _day_in(self, period: Array, share: Array) -> Array:
+        """Give the day that lies a share of the way through each calendar period."""
+        start = self.starts(period)
+        days = (self.starts(period + 1) - start).astype(int)
+        return np.asarray(start + (share * days).astype(int))
 
     def dates(self, claim: Array, age: Array) -> Array:
-        """The day within an age on which a claim's events happen; never before its accident."""
-        start, after = self.starts(self.origin[claim] + age), self.starts(self.origin[claim] + age + 1)
+        """Give the day within an age on which a claim's events happen. It is never before the accident."""
         accident, later = self.timing[claim].T
         share = np.where(age == 0, accident + later * (1 - accident), later)
-        return np.asarray(start + (share * (after - start).astype(int)).astype(int))
+        return self._day_in(self.origin[claim] + age, share)
 
     def attributes(self) -> pl.DataFrame:
+        """Make a table with a row for each claim: its id, its accident and report dates, and its covariates."""
         claim = np.arange(len(self.origin))
-        start, after = self.starts(self.origin), self.starts(self.origin + 1)
-        accident = start + (self.timing[:, 0] * (after - start).astype(int)).astype(int)
-        reported = self.dates(claim, self.report_age)
-        return pl.DataFrame(
-            {"claim_id": claim + 1, "accident_date": accident, "report_date": reported} | self.covariates
-        )
+        columns = {
+            "claim_id": claim + 1,
+            "accident_date": self._day_in(self.origin, self.timing[:, 0]),
+            "report_date": self.dates(claim, self.report_age),
+        }
+        return pl.DataFrame(columns | self.covariates)
+
+    def origin_label(self, origin: int) -> str:
+        """Name an origin, as in 1990, 1990H2, 1990Q3 or 1990-07."""
+        year, part = divmod(origin, 12 // self.months)
+        suffix = {12: "", 6: f"H{part + 1}", 3: f"Q{part + 1}", 1: f"-{part + 1:02}"}[self.months]
+        return f"{self.first_year + year}{suffix}"
 
 
 class History:
-    """What `simulate` returns."""
+    """A simulated claim history, future included. `simulate` returns one.
 
-    def __init__(self, claims: _Claims) -> None:
+    Examples
+    --------
+    >>> import claimlayer
+    >>> history = claimlayer.simulate(claims=100, origins=3)
+    >>> claimlayer.read_book(history.study()).n_claims
+    100
+    """
+
+    def __init__(self, claims: SimulatedClaims) -> None:
         self._claims = claims
 
     @property
     def valuation_date(self) -> date:
-        """The end of the last origin."""
+        """The last day of the last origin, at which the study values the book."""
         day: date = (self._claims.starts(np.array(self._claims.n_origins)) - 1).item()
         return day
 
     def truth(self) -> pl.DataFrame:
-        """By origin and in total: paid by the valuation date, and what is paid after it."""
-        claims, rows = self._claims, []
+        """Give what had been paid by the valuation date, and what was paid after it.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each origin and one for the total. `latest` is paid to date. `reserve` is paid later, and is split
+            into `reported` and `unreported` by whether the claim had been reported by the valuation date.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> truth = claimlayer.simulate(claims=100, origins=3).truth()
+        >>> truth["origin"].to_list()
+        ['1990', '1991', '1992', 'total']
+        >>> (truth["reserve"] > 0).to_list()
+        [False, True, True, True]
+        """
+        claims = self._claims
+        rows = []
         for origin in range(claims.n_origins):
-            own, known = claims.origin == origin, claims.n_origins - origin
-            future = claims.payments[own, known:].sum(axis=1)
-            unreported = future[claims.report_age[own] >= known].sum()
-            year, part = divmod(origin, 12 // claims.months)
-            suffix = {12: "", 6: f"H{part + 1}", 3: f"Q{part + 1}", 1: f"-{part + 1:02}"}[claims.months]
-            amounts = claims.payments[own, :known].sum(), future.sum(), future.sum() - unreported, unreported
-            rows.append((f"{claims.first_year + year}{suffix}", *amounts))
+            in_origin = claims.origin == origin
+            known_ages = claims.n_origins - origin
+            latest = claims.payments[in_origin, :known_ages].sum()
+            future_by_claim = claims.payments[in_origin, known_ages:].sum(axis=1)
+            reserve = future_by_claim.sum()
+            unreported = future_by_claim[claims.report_age[in_origin] >= known_ages].sum()
+            rows.append((claims.origin_label(origin), latest, reserve, reserve - unreported, unreported))
         table = pl.DataFrame(rows, ["origin", "latest", "reserve", "reported", "unreported"], orient="row")
         return pl.concat([table, table.sum().with_columns(origin=pl.lit("total"))])
 
     def study(self, layout: str = "transactions") -> dict[str, Any]:
-        """The settings that read this history, with data frames as their sources."""
+        """Give the settings of a study that reads this history, with data frames as its sources.
+
+        Parameters
+        ----------
+        layout : str, default "transactions"
+            The layout of the losses: "transactions", "wide", "snapshots" or "triangle".
+
+        Returns
+        -------
+        dict
+            Settings for `claimlayer.run` or `claimlayer.Study`. The data includes the future, which the study's
+            valuation date cuts off.
+
+        Raises
+        ------
+        ValueError
+            If there is no such layout.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> settings = claimlayer.simulate(claims=100, origins=3).study("wide")
+        >>> settings["losses"]["paid"]
+        ['paid_12', 'paid_24', 'paid_36']
+        """
         if layout not in LAYOUTS:
             raise ValueError(f"There is no layout {layout!r}. Choose from {', '.join(LAYOUTS)}.")
         claims = self._claims
         settings: dict[str, Any] = {"valuation_date": self.valuation_date}
         if claims.months != 12:
-            settings["calendar"] = {"origin": _PERIODS[claims.months]}
-        table, keys = {"wide": _wide, "triangle": _triangle}.get(layout, lambda own: _dated(own, layout))(claims)
-        ids = {} if layout == "triangle" else {"claim_id": "claim_id", "report_date": "report_date"}
-        settings["losses"] = {"source": table, "layout": layout, "accident_date": "accident_date"} | ids | keys
+            settings["calendar"] = {"origin": _PERIOD_NAMES[claims.months]}
+        settings["losses"] = _losses_section(claims, layout)
         if layout != "triangle":
             if claims.policies is not None:
                 settings["exposure"] = {"source": claims.policies, "accident_date": "start_date", "count": "policies"}
@@ -103,39 +163,102 @@ class History:
         return settings
 
     def write(self, folder: str | Path, *, layout: str = "transactions", parquet: bool = False) -> Path:
-        """Write the data, truth.csv and study.toml. Returns the study file."""
-        folder, settings = Path(folder), self.study(layout)
+        """Write the data, the true reserve in truth.csv, and a study file that reads the data.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder to write in. It is made if need be, and files of the same names are replaced.
+        layout : str, default "transactions"
+            The layout of the losses: "transactions", "wide", "snapshots" or "triangle".
+        parquet : bool, default False
+            Write the data as Parquet in place of CSV.
+
+        Returns
+        -------
+        pathlib.Path
+            The study file, study.toml.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study_file = claimlayer.simulate(claims=100, origins=3).write(folder)
+        ...     sorted(path.name for path in study_file.parent.iterdir())
+        ['claims.csv', 'study.toml', 'truth.csv']
+        """
+        folder = Path(folder)
+        settings = self.study(layout)
         folder.mkdir(parents=True, exist_ok=True)
         for section, name in (("losses", "claims"), ("exposure", "policies")):
             if section in settings:
-                table, path = (settings[section]["source"], folder / f"{name}.{'parquet' if parquet else 'csv'}")
-                (table.write_parquet if parquet else table.write_csv)(path)
-                settings[section]["source"] = path.name
+                settings[section]["source"] = _write_table(settings[section]["source"], folder, name, parquet=parquet)
         self.truth().write_csv(folder / "truth.csv", float_precision=2)
-        lines = ["format = 1", f"valuation_date = {settings.pop('valuation_date')}"]
-        for section, keys in settings.items():
-            lines += ["", f"[{section}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
-        (folder / "study.toml").write_text("\n".join(lines) + "\n", encoding="utf-8")
-        return folder / "study.toml"
+        study_file = folder / "study.toml"
+        study_file.write_text(_as_toml(settings), encoding="utf-8")
+        return study_file
 
 
-def _levels(claims: _Claims) -> dict[str, Array]:
-    """The measures that stand at a level, if the scenario has them."""
+def _write_table(table: pl.DataFrame, folder: Path, name: str, *, parquet: bool) -> str:
+    """Write a table, and return its file's name."""
+    if parquet:
+        path = folder / f"{name}.parquet"
+        table.write_parquet(path)
+    else:
+        path = folder / f"{name}.csv"
+        table.write_csv(path)
+    return path.name
+
+
+def _as_toml(settings: dict[str, Any]) -> str:
+    """Write settings as a study file. JSON spells their text, lists and booleans as TOML does."""
+    lines = ["format = 1", f"valuation_date = {settings['valuation_date']}"]
+    for section, keys in settings.items():
+        if section != "valuation_date":
+            lines += ["", f"[{section}]"]
+            lines += [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
+    return "\n".join(lines) + "\n"
+
+
+def _losses_section(claims: SimulatedClaims, layout: str) -> dict[str, Any]:
+    """Make a study's [losses] section. Each layout's function gives the table, and the keys that describe it."""
+    if layout == "triangle":
+        table, keys = _triangle_table(claims)
+    elif layout == "wide":
+        table, keys = _wide_table(claims)
+    else:
+        table, keys = _dated_table(claims, layout)
+    section = {"source": table, "layout": layout, "accident_date": "accident_date"}
+    if layout != "triangle":
+        section |= {"claim_id": "claim_id", "report_date": "report_date"}
+    return section | keys
+
+
+def _case_measures(claims: SimulatedClaims) -> dict[str, Array]:
+    """Give the case reserves and the open flags, each claims x ages, if the scenario has them."""
     if claims.case_reserves is None:
         return {}
     return {"case_reserve": claims.case_reserves, "is_open": (claims.case_reserves > 0).astype(int)}
 
 
-def _wide(claims: _Claims) -> tuple[pl.DataFrame, dict[str, Any]]:
-    measures = {"paid": claims.payments.cumsum(axis=1).round(claims.decimals)} | _levels(claims)
-    names = {key: [f"{key}_{(age + 1) * claims.months}" for age in range(claims.n_origins)] for key in measures}
-    columns = [pl.Series(name, measures[key][:, age]) for key in measures for age, name in enumerate(names[key])]
+def _wide_table(claims: SimulatedClaims) -> tuple[pl.DataFrame, dict[str, Any]]:
+    """Lay out a row for each claim, with a column for each measure and age."""
+    measures = {"paid": claims.payments.cumsum(axis=1).round(claims.decimals)} | _case_measures(claims)
+    names = {}
+    columns = []
+    for measure, values in measures.items():
+        names[measure] = [f"{measure}_{(age + 1) * claims.months}" for age in range(claims.n_origins)]
+        columns += [pl.Series(name, values[:, age]) for age, name in enumerate(names[measure])]
     return claims.attributes().hstack(columns), {"cumulative": True} | names
 
 
-def _dated(claims: _Claims, layout: str) -> tuple[pl.DataFrame, dict[str, Any]]:
-    """A row when a claim is reported, and whenever something changes."""
-    measures = {"paid": claims.payments} | _levels(claims)
+def _dated_table(claims: SimulatedClaims, layout: str) -> tuple[pl.DataFrame, dict[str, Any]]:
+    """Lay out a row when a claim is reported, and another whenever something changes.
+
+    Transactions hold the changes in the amounts, and snapshots hold the amounts as they stand.
+    """
+    measures = {"paid": claims.payments} | _case_measures(claims)
     changed = (claims.payments != 0) | (np.arange(claims.n_origins) == claims.report_age[:, None])
     if claims.case_reserves is not None:
         movement = np.diff(claims.case_reserves, axis=1, prepend=0.0).round(2)
@@ -149,7 +272,8 @@ def _dated(claims: _Claims, layout: str) -> tuple[pl.DataFrame, dict[str, Any]]:
     return claims.attributes()[claim].hstack(pl.DataFrame(columns)), {key: key for key in columns}
 
 
-def _triangle(claims: _Claims) -> tuple[pl.DataFrame, dict[str, Any]]:
+def _triangle_table(claims: SimulatedClaims) -> tuple[pl.DataFrame, dict[str, Any]]:
+    """Lay out a row for each origin and age of the full square, with the losses paid to date."""
     sums = np.zeros((claims.n_origins, claims.n_origins))
     np.add.at(sums, claims.origin, claims.payments)
     origin, age = np.indices(sums.shape).reshape(2, -1)

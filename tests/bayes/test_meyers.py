@@ -1,4 +1,7 @@
+"""Meyers' models against a dense Gaussian, simulated triangles and his published example."""
+
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,54 +15,63 @@ from claimlayer.bayes.inputs import prepare
 from claimlayer.ingest.read import read_data
 from claimlayer.triangles.chain_ladder import ChainLadder
 from claimlayer.triangles.triangle import Triangle
-from meyers_models import PREMIUM, recovery, simulated, study_of
+from meyers_models import PREMIUM, PRIORS, recovery, simulated, study_of
 from published import GROUP_353, GROUP_353_PREMIUM, as_array
+
+SIZE = 5  # origins and ages of the small triangles
+GAMMA_SD, RHO_SHAPES = 0.05, (2, 2)  # the default priors, from docs/study-file.md
+LEAST_SHARE = 1e-5  # the sampler's floor under a variance step, as a share of its range
+
+
+def dense_log_density(model, cells, position):
+    """The model's log density up to a constant, from the full covariance matrix of the cells."""
+    shares = stats.logistic.cdf(position)
+    log_prior = stats.logistic.logpdf(position[:SIZE]).sum()
+    gamma = rho = 0.0
+    if model == "csr":
+        gamma = GAMMA_SD * position[-1]
+        log_prior += stats.norm.logpdf(position[-1])
+    if model == "ccl":
+        rho = 2 * shares[-1] - 1
+        log_prior += stats.beta.logpdf(shares[-1], *RHO_SHAPES) + stats.logistic.logpdf(position[-1])
+    steps = PRIORS["variance_step"] * (LEAST_SHARE + (1 - LEAST_SHARE) * shares[:SIZE])
+    variances = steps[::-1].cumsum()[::-1][cells.age]
+    design = cells.levels + cells.pattern * (1 - gamma) ** cells.origin[:, None]
+    is_cell_above = np.equal.outer(cells.age, cells.age) & np.equal.outer(cells.origin, cells.origin + 1)
+    error_loadings = np.eye(len(cells.age)) + rho * is_cell_above
+    covariance = design / cells.prior_precision @ design.T + error_loadings * variances @ error_loadings.T
+    return (
+        stats.multivariate_normal(np.log(PREMIUM) + design @ cells.prior_mean, covariance).logpdf(cells.losses)
+        + log_prior
+    )
 
 
 @pytest.mark.parametrize("model", ["csr", "ccl", "lcl"])
 def test_marginal_density_and_its_gradient_match_a_dense_gaussian(model):
-    study = study_of(model, simulated(model, 0, size=5)[0])
+    study = study_of(model, simulated(model, 0, size=SIZE)[0])
     cells = prepare(model, ChainLadder(Triangle(read_data(study).segments[0])), study.ranges.bayes).cells
-
-    def dense(free):
-        shares, own = stats.logistic.cdf(free), free[-1]
-        gamma, rho = 0.05 * own * (model == "csr"), (2 * shares[-1] - 1) * (model == "ccl")
-        variances = (0.004 * (1e-5 + (1 - 1e-5) * shares[:5]))[::-1].cumsum()[::-1][cells.age]
-        matrix = cells.levels + cells.pattern * (1 - gamma) ** cells.origin[:, None]
-        errors = np.eye(15) + rho * (
-            np.equal.outer(cells.age, cells.age) & np.equal.outer(cells.origin, cells.origin + 1)
-        )
-        law = stats.multivariate_normal(
-            np.log(PREMIUM) + matrix @ cells.prior_mean,
-            matrix / cells.prior_precision @ matrix.T + errors * variances @ errors.T,
-        )
-        prior = {
-            "csr": stats.norm.logpdf(own),
-            "ccl": stats.beta.logpdf(shares[-1], 2, 2) + stats.logistic.logpdf(own),
-            "lcl": 0,
-        }[model]
-        return law.logpdf(cells.losses) + stats.logistic.logpdf(free[:5]).sum() + prior
-
-    first, second = np.random.default_rng(0).normal(size=(2, 5 + (model != "lcl")))
+    dense = partial(dense_log_density, model, cells)
+    length = SIZE if model == "lcl" else SIZE + 1  # a variance step for each age, and gamma or rho
+    first, second = np.random.default_rng(0).normal(size=(2, length))
     with jax.enable_x64(True):
-        ours = jax.jit(
-            jax.value_and_grad(lambda free: densities.log_density(model, jax.tree.map(jax.numpy.asarray, cells), free))
-        )
-        (value, gradient), (other, _) = ours(first), ours(second)
-    assert float(value) - float(other) == pytest.approx(dense(first) - dense(second), abs=1e-8)
-    np.testing.assert_allclose(
-        gradient,
-        [(dense(first + 1e-5 * unit) - dense(first - 1e-5 * unit)) / 2e-5 for unit in np.eye(len(first))],
-        atol=1e-5,
-    )
+        density = partial(densities.log_density, model, jax.tree.map(jax.numpy.asarray, cells))
+        value_and_gradient = jax.jit(jax.value_and_grad(density))
+        first_value, gradient = value_and_gradient(first)
+        second_value, _ = value_and_gradient(second)
+    # The constants cancel in a difference, which leaves the rounding of two factorisations.
+    assert float(first_value) - float(second_value) == pytest.approx(dense(first) - dense(second), abs=1e-8)
+    step = 1e-5
+    differences = [(dense(first + step * unit) - dense(first - step * unit)) / (2 * step) for unit in np.eye(length)]
+    np.testing.assert_allclose(gradient, differences, atol=1e-5)  # rounding of up to 1e-10, divided by the step
 
 
 @pytest.mark.parametrize("model", ["ccl", "cit"])
 def test_model_recovers_its_parameters_and_reports_its_chains(model):
     errors, _, result = recovery(model, 0, size=6)
+    # In posterior standard deviations. Of about 20 normal errors, the largest is over 3.5 about once in 100 times.
     assert np.abs(errors).max() < 3.5
     assert result.mcmc_checks["trusted"][0]
-    assert set(result.traces["chain"]) == {1, 2, 3, 4}
+    assert set(result.traces["chain"]) == {1, 2, 3, 4}  # the default is four chains
     assert {name: " ".join(result[name].columns[2:]) for name in ("mcmc", "mcmc_checks", "traces")} == {
         "mcmc": "parameter mean sd p5 p95 r_hat ess",
         "mcmc_checks": "draws divergences worst_r_hat least_ess trusted",
@@ -68,18 +80,15 @@ def test_model_recovers_its_parameters_and_reports_its_chains(model):
 
 
 def test_short_chains_missing_premium_and_zero_losses_are_warned_of_and_compiled_once():
-    square = simulated("csr", 1, size=5)[0]
+    square = simulated("csr", 1, size=SIZE)[0]
     square[3, 0] = 0
-    study, compiled = (
-        study_of("csr", square, warmup=10, draws=10).replace(losses={"premium": None}),
-        sampler._compiled.cache_info().misses,
-    )
+    study = study_of("csr", square, warmup=10, draws=10).replace(losses={"premium": None})
+    compilations_before = sampler._compiled.cache_info().misses
     first, second = claimlayer.run(study, jobs=1), claimlayer.run(study, jobs=2)
     assert first.draws.equals(second.draws)
-    assert all(
-        any(part in warning for warning in first.warnings) for part in ("do not trust", "no premium", "count as 1")
-    )
-    assert sampler._compiled.cache_info().misses == compiled + 1
+    for part in ("do not trust", "no premium", "count as 1"):
+        assert part in "\n".join(first.warnings)
+    assert sampler._compiled.cache_info().misses == compilations_before + 1
 
 
 def test_missing_extra_says_what_to_install(monkeypatch):
@@ -91,11 +100,10 @@ def test_csr_gives_meyers_figures_for_his_example_in_a_backtest_and_a_blend():
     """He has an ultimate of 37,597 with an sd of 2,401, and the outcome at the percentile 86.26."""
     study = triangle_study(as_array(GROUP_353), GROUP_353_PREMIUM, valuation_date=2010)
     study = study.replace(ranges={"methods": ["csr", "odp"], "blend": {"csr": 0.5, "odp": 0.5}, "replicates": 4000})
-    scored, latest = (
-        claimlayer.backtest(study).backtest,
-        claimlayer.run(study.replace(ranges={"methods": [], "blend": {}})).estimates["latest"][-1],
-    )
-    predicted = [column(scored, method, "predicted")[0] for method in ("csr", "odp", "blend")]
-    assert predicted[0] + latest == pytest.approx(37_597, abs=3 * 2401 / np.sqrt(600))
+    scored = claimlayer.backtest(study).backtest
+    latest = claimlayer.run(study.replace(ranges={"methods": [], "blend": {}})).estimates["latest"][-1]
+    predicted = {method: column(scored, method, "predicted")[0] for method in ("csr", "odp", "blend")}
+    # Each tolerance is about three Monte Carlo errors, if the 1,000 posterior draws are worth 600 independent ones.
+    assert predicted["csr"] + latest == pytest.approx(37_597, abs=3 * 2401 / np.sqrt(600))
     assert column(scored, "csr", "percentile")[0] == pytest.approx(86.26, abs=4)
-    assert predicted[1] > predicted[2] > predicted[0]
+    assert predicted["odp"] > predicted["blend"] > predicted["csr"]

@@ -1,3 +1,5 @@
+"""The simulated books have the stated parameters, and their truth agrees with their data."""
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,16 +9,15 @@ from claimlayer_sim import SCENARIOS, simulate
 
 def test_credit_mix_has_the_papers_links_and_mix():
     wide = simulate(claims=100_000).study("wide")["losses"]["source"]
-    links = (
-        wide.group_by("credit")
-        .agg(mean=(pl.col("paid_24") / pl.col("paid_12")).mean(), sd=(pl.col("paid_24") / pl.col("paid_12")).std())
-        .sort("credit")
-    )
-    np.testing.assert_allclose(links.drop("credit"), [[2.0, 0.1], [1.8, 0.08]], atol=0.002)  # four standard errors
-    shares = wide.group_by(pl.col("accident_date").dt.year(), maintain_order=True).agg(
-        (pl.col("credit") == "bad").mean()
-    )
-    np.testing.assert_allclose(shares["credit"], np.arange(0.30, 0.76, 0.05), atol=0.02)
+    first_link = pl.col("paid_24") / pl.col("paid_12")
+    links = wide.group_by("credit").agg(mean=first_link.mean(), sd=first_link.std()).sort("credit")
+    # The paper's first link is 1.8 for good credit, and 1 + 1.25 x 0.8 for bad. Each sd is a tenth of (link - 1).
+    # The tolerance is four standard errors of a mean: 4 x 0.1 / sqrt(50,000).
+    np.testing.assert_allclose(links.drop("credit"), [[2.0, 0.1], [1.8, 0.08]], atol=0.002)
+    by_origin = wide.group_by(pl.col("accident_date").dt.year(), maintain_order=True)
+    bad_shares = by_origin.agg(share=(pl.col("credit") == "bad").mean())["share"]
+    # The paper's mix runs from 30% to 75%. Four standard errors of a share are at most 4 x 0.5 / sqrt(10,000).
+    np.testing.assert_allclose(bad_shares, np.linspace(0.30, 0.75, 10), atol=0.02)
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
@@ -25,9 +26,7 @@ def test_truth_is_what_the_file_pays_after_the_valuation_date(scenario):
     rows, truth = history.study()["losses"]["source"], history.truth().row(-1, named=True)
     later = rows.filter(pl.col("date") > history.valuation_date)
     assert later["paid"].sum() == pytest.approx(truth["reserve"])
-    assert later.filter(pl.col("report_date") > history.valuation_date)["paid"].sum() == pytest.approx(
-        truth["unreported"], abs=1e-6
-    )
-    assert rows.select(
-        ((pl.col("accident_date") <= pl.col("report_date")) & (pl.col("report_date") <= pl.col("date"))).all()
-    ).item()
+    unreported = later.filter(pl.col("report_date") > history.valuation_date)
+    assert unreported["paid"].sum() == pytest.approx(truth["unreported"])
+    assert (rows["accident_date"] <= rows["report_date"]).all()
+    assert (rows["report_date"] <= rows["date"]).all()

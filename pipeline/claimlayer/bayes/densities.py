@@ -1,9 +1,25 @@
-"""The log densities of Meyers' models, in JAX, on unconstrained numbers.
+"""The log densities of Meyers' models, in JAX.
 
-Given the variances and gamma or rho, a model of losses to date is a Gaussian linear model. Its levels and pattern are
-integrated out, so NUTS explores 11 numbers in place of 30, and they are drawn exactly afterwards. A model of
-increments has a latent lognormal in each cell; there the linear part and the latents are whitened by their Gaussian
-approximation, which is an exact change of variables.
+For origin w and age d, both from 0, the models of losses to date C are
+
+    log C[w, d] = log premium[w] + logelr + alpha[w] + beta[d] (1 - gamma)^w + rho e[w - 1, d] + e[w, d]
+
+where e[w, d] is normal with standard deviation sigma[d]. Only csr has gamma, only ccl has rho, and lcl has neither.
+Given sigma and gamma or rho, this is a Gaussian linear model. Its linear parameters (logelr, alpha and beta) are
+integrated out, so that on ten origins NUTS explores 11 numbers in place of 30. They are drawn exactly afterwards.
+
+The models of increments I, which may be negative, are
+
+    I[w, d] = Z[w, d] + noise[w, d]
+    log Z[w, d] ~ normal(log premium[w] + logelr + alpha[w] + beta[d] + tau (w + d + 1), sigma[d])
+    noise[w, d] ~ normal(rho exp(tau) noise[w - 1, d], delta)
+
+where only cit has rho. Here the linear parameters and the latents Z are whitened by their Gaussian approximation. That
+is an exact change of variables, which leaves NUTS a posterior that is close to a standard normal.
+
+NUTS moves a vector of unconstrained numbers, `position`. In order, it holds one for each age's step in variance; one
+for gamma or rho, if the model has either; and for increments, one each for tau and delta, one for each linear
+parameter, and one for each cell's latent. The densities leave out constants.
 """
 
 from __future__ import annotations
@@ -15,109 +31,187 @@ import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from claimlayer.bayes.inputs import INCREMENTAL, Cells
+from claimlayer.bayes.inputs import INCREMENTAL, FittedCells
 
 Array: TypeAlias = Any
-_LEAST = 1e-5  # share of its range; a triangle that stops moving would drive a variance step or delta to 0
+
+# The least share of its range that a variance step or delta takes. A triangle that stops moving would drive it to 0.
+_LEAST_SHARE = 1e-5
+_TINY = 1e-300  # keeps a log finite where its weight is zero
+
+# Chains start near these logits, at the low end of each uniform prior, where a real triangle's posterior lies.
+_START_CUMULATIVE_STEP = -6.0
+_START_INCREMENTAL_STEP = -2.0
+_START_DELTA = -5.0
 
 
-def starting_point(model: str, cells: Cells, key: Array) -> Array:
-    n_ages, incremental = len(cells.variance_step), model in INCREMENTAL
-    centre = [jnp.full(n_ages, -2.0 if incremental else -6.0), jnp.zeros(int(model not in ("lcl", "lit")))]
+def starting_point(model: str, cells: FittedCells, key: Array) -> Array:
+    """Draw a chain's first position, within 1 of a plausible one in each number so that the chains start apart."""
+    incremental = model in INCREMENTAL
+    step = _START_INCREMENTAL_STEP if incremental else _START_CUMULATIVE_STEP
+    parts = [jnp.full(len(cells.variance_step), step)]
+    if model not in ("lcl", "lit"):
+        parts.append(jnp.zeros(1))  # gamma or rho
     if incremental:
-        centre += [jnp.array([0.0, -5.0]), jnp.zeros(len(cells.prior_mean) + len(cells.losses))]
-    start = jnp.concatenate(centre)
-    return start + jax.random.uniform(key, start.shape, minval=-1, maxval=1)
+        parts.append(jnp.array([0.0, _START_DELTA]))  # tau and delta
+        parts.append(jnp.zeros(len(cells.prior_mean) + len(cells.losses)))
+    centre = jnp.concatenate(parts)
+    return centre + jax.random.uniform(key, centre.shape, minval=-1, maxval=1)
 
 
-def _uniform(free: Array) -> tuple[Array, Array]:
-    return _LEAST + (1 - _LEAST) * sigmoid(free), (log_sigmoid(free) + log_sigmoid(-free)).sum()
+def log_density(model: str, cells: FittedCells, position: Array) -> Array:
+    """Give the log posterior density at a position."""
+    if model in INCREMENTAL:
+        _, density = _incremental_model(model, cells, position)
+        return density
+    return _marginal_log_density(model, cells, position)
 
 
-def _shared(model: str, cells: Cells, free: Array) -> tuple[dict[str, Array], Array]:
-    """The variances, which fall with age for losses to date and rise for increments; gamma or rho; and their prior."""
+def parameters(model: str, cells: FittedCells, position: Array, key: Array) -> dict[str, Array]:
+    """Turn a position into one draw of every parameter, by name. Those that were integrated out are drawn here."""
+    if model in INCREMENTAL:
+        values, _ = _incremental_model(model, cells, position)
+        return values
+    values, _ = _variances_and_dependence(model, cells, position)
+    cholesky, mean = _linear_posterior(cells, *_weighted_regression(model, cells, values))
+    deviation = solve_triangular(cholesky, jax.random.normal(key, mean.shape), lower=True, trans=1)
+    return values | {"linear": mean + deviation}
+
+
+def _uniform_share(logits: Array) -> tuple[Array, Array]:
+    """Map unconstrained numbers to shares from 0 to 1. Returns them, and the log density that makes them uniform."""
+    shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * sigmoid(logits)
+    return shares, (log_sigmoid(logits) + log_sigmoid(-logits)).sum()
+
+
+def _variances_and_dependence(model: str, cells: FittedCells, position: Array) -> tuple[dict[str, Array], Array]:
+    """Read sigma, and gamma or rho, from a position. Returns them by name, and their log prior density.
+
+    The variances are sums of positive steps, so that they fall with age for losses to date and rise for increments.
+    """
     n_ages = len(cells.variance_step)
-    shares, log_prior = _uniform(free[:n_ages])
+    shares, log_prior = _uniform_share(position[:n_ages])
     steps = shares * cells.variance_step
-    found = {"sigma": jnp.sqrt(steps.cumsum() if model in INCREMENTAL else steps[::-1].cumsum()[::-1])}
+    variances = steps.cumsum() if model in INCREMENTAL else steps[::-1].cumsum()[::-1]
+    values = {"sigma": jnp.sqrt(variances)}
     if model == "csr":
-        found["gamma"] = cells.gamma[0] + cells.gamma[1] * free[n_ages]
-        log_prior -= free[n_ages] ** 2 / 2
+        values["gamma"] = cells.gamma[0] + cells.gamma[1] * position[n_ages]
+        log_prior -= position[n_ages] ** 2 / 2
     if model in ("ccl", "cit"):
-        found["rho"] = 2 * sigmoid(free[n_ages]) - 1
-        log_prior += cells.rho[0] * log_sigmoid(free[n_ages]) + cells.rho[1] * log_sigmoid(-free[n_ages])
-    return found, log_prior
+        values["rho"] = 2 * sigmoid(position[n_ages]) - 1
+        log_prior += cells.rho[0] * log_sigmoid(position[n_ages]) + cells.rho[1] * log_sigmoid(-position[n_ages])
+    return values, log_prior
 
 
-def _down_columns(cells: Cells, carried: Array, values: Array) -> Array:
-    """Solves e[w] = values[w] - carried x e[w - 1] down each column."""
+def _remove_carried_errors(cells: FittedCells, rho: Array, values: Array) -> Array:
+    """Solve e[w] = values[w] - rho e[w - 1] down each column of the triangle. `values` has a row for each cell.
+
+    The solution is the sum over lags k of (-rho)^k values[w - k]. A lag of -1 picks the zero that ends `powers`.
+    """
     n_origins = len(cells.prior_mean) - len(cells.variance_step) + 1
-    powers = jnp.concatenate([jnp.ones(1), jnp.cumprod(jnp.full(n_origins - 1, -carried)), jnp.zeros(1)])
+    powers = jnp.concatenate([jnp.ones(1), jnp.cumprod(jnp.full(n_origins - 1, -rho)), jnp.zeros(1)])
     return powers[cells.lag] @ values
 
 
-def _regression(cells: Cells, matrix: Array, target: Array, weights: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of the linear parameters' posterior precision, and their mean."""
-    precision = matrix.T @ (matrix * weights[:, None]) + jnp.diag(cells.prior_precision)
-    root = jnp.linalg.cholesky(precision)
-    return root, cho_solve((root, True), matrix.T @ (weights * target) + cells.prior_precision * cells.prior_mean)
+def _linear_posterior(cells: FittedCells, design: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+    """Give the linear parameters' normal posterior: the lower Cholesky factor of its precision, and its mean.
+
+    With design X (cells x parameters), target y, weights W, and a prior of mean m and precision P, the precision is
+    A = X'WX + P and the mean is A^-1 (X'Wy + Pm).
+    """
+    precision = design.T @ (design * weights[:, None]) + jnp.diag(cells.prior_precision)
+    cholesky = jnp.linalg.cholesky(precision)
+    mean = cho_solve((cholesky, True), design.T @ (weights * target) + cells.prior_precision * cells.prior_mean)
+    return cholesky, mean
 
 
-def _linear_model(model: str, cells: Cells, found: dict[str, Array]) -> tuple[Array, Array, Array]:
-    matrix = cells.levels + cells.pattern * ((1 - found["gamma"]) ** cells.origin[:, None] if model == "csr" else 1.0)
+def _weighted_regression(model: str, cells: FittedCells, values: dict[str, Array]) -> tuple[Array, Array, Array]:
+    """Write a model of losses to date as a regression with independent errors: its design, target and weights."""
+    settlement = (1 - values["gamma"]) ** cells.origin[:, None] if model == "csr" else 1.0
+    design = cells.levels + cells.pattern * settlement
     target = cells.losses - cells.log_premium
     if model == "ccl":
-        both = _down_columns(cells, found["rho"], jnp.column_stack([target, matrix]))
-        target, matrix = both[:, 0], both[:, 1:]
-    return matrix, target, found["sigma"][cells.age] ** -2
+        independent = _remove_carried_errors(cells, values["rho"], jnp.column_stack([target, design]))
+        target, design = independent[:, 0], independent[:, 1:]
+    return design, target, values["sigma"][cells.age] ** -2
 
 
-def _marginal(model: str, cells: Cells, free: Array) -> Array:
-    found, log_prior = _shared(model, cells, free)
-    matrix, target, weights = _linear_model(model, cells, found)
-    root, mean = _regression(cells, *jax.lax.stop_gradient((matrix, target, weights)))
-    # The mean is a minimum, and d logdet A = tr(A^-1 dA), so neither factorisation needs differentiating.
-    trace = (weights * ((matrix @ cho_solve((root, True), jnp.eye(len(mean)))) * matrix).sum(axis=1)).sum()
-    log_determinant = 2 * jnp.log(jnp.diag(root)).sum() + trace - jax.lax.stop_gradient(trace)
-    squares = weights @ (target - matrix @ mean) ** 2 + cells.prior_precision @ (mean - cells.prior_mean) ** 2
+def _marginal_log_density(model: str, cells: FittedCells, position: Array) -> Array:
+    """Give the log density of a model of losses to date, with the linear parameters integrated out.
+
+    In the terms of `_linear_posterior`, with b the posterior mean, the log likelihood is
+
+        (log det W - log det A - (y - Xb)'W(y - Xb) - (b - m)'P(b - m)) / 2
+
+    Neither the factorisation nor the solve is differentiated, which would be slow. b minimises the sum of squares, so
+    its movement adds nothing to the gradient. And d log det A = tr(A^-1 dA), which is the gradient of `trace` with
+    A^-1 held fixed; adding `trace` and taking away its value leaves just that gradient.
+    """
+    values, log_prior = _variances_and_dependence(model, cells, position)
+    design, target, weights = _weighted_regression(model, cells, values)
+    cholesky, mean = _linear_posterior(cells, *jax.lax.stop_gradient((design, target, weights)))
+    covariance = cho_solve((cholesky, True), jnp.eye(len(mean)))
+    trace = (weights * ((design @ covariance) * design).sum(axis=1)).sum()
+    log_determinant = 2 * jnp.log(jnp.diag(cholesky)).sum() + trace - jax.lax.stop_gradient(trace)
+    squares = weights @ (target - design @ mean) ** 2 + cells.prior_precision @ (mean - cells.prior_mean) ** 2
     return log_prior + (jnp.log(weights).sum() - log_determinant - squares) / 2
 
 
-def _with_latents(model: str, cells: Cells, free: Array) -> tuple[dict[str, Array], Array]:
-    found, log_prior = _shared(model, cells, free)
+def _incremental_model(model: str, cells: FittedCells, position: Array) -> tuple[dict[str, Array], Array]:
+    """Read every parameter of a model of increments from a position. Returns them by name, and the log density."""
+    values, log_prior = _variances_and_dependence(model, cells, position)
     n_cells, n_linear = len(cells.losses), len(cells.prior_mean)
-    (tau, delta), whitened, latent = jnp.split(free[-n_cells - n_linear - 2 :], [2, 2 + n_linear])
-    found["tau"], (found["delta"], delta_prior) = cells.tau[0] + cells.tau[1] * tau, _uniform(delta)
-    variance, matrix = found["sigma"][cells.age] ** 2, cells.levels + cells.pattern
-    offset = cells.log_premium + found["tau"] * (cells.origin + cells.age + 1)
+    scalars, whitened_linear, whitened_latents = jnp.split(position[-n_cells - n_linear - 2 :], [2, 2 + n_linear])
+    standard_tau, delta_logit = scalars
+    values["tau"] = cells.tau[0] + cells.tau[1] * standard_tau
+    delta, delta_log_prior = _uniform_share(delta_logit)
+    variance = values["sigma"][cells.age] ** 2
+    design = cells.levels + cells.pattern
+    offset = cells.log_premium + values["tau"] * (cells.origin + cells.age + 1)
 
-    rough = jnp.hypot(jnp.maximum(cells.losses, 0), found["delta"] / 3)
-    root, mean = _regression(cells, matrix, jnp.log(rough) - offset, 1 / (variance + (found["delta"] / rough) ** 2))
-    found["linear"] = mean + solve_triangular(root, whitened, lower=True, trans=1)
-    centre, told = offset + matrix @ found["linear"], (jnp.maximum(cells.losses, 0) / found["delta"]) ** 2
-    spread = 1 / (1 / variance + told)
-    logs = spread * (centre / variance + told * jnp.log(jnp.maximum(cells.losses, 1e-300))) + jnp.sqrt(spread) * latent
+    cholesky, mean = _approximate_linear_posterior(cells, design, offset, variance, delta)
+    linear = mean + solve_triangular(cholesky, whitened_linear, lower=True, trans=1)
+    log_mean = offset + design @ linear
+    log_latents, latent_variance = _unwhiten_latents(cells, whitened_latents, log_mean, variance, delta)
 
-    found["noise"] = cells.losses - jnp.exp(logs)
-    before = (cells.lag == 1) @ found["noise"] * (found["rho"] * jnp.exp(found["tau"]) if model == "cit" else 0.0)
+    noise = cells.losses - jnp.exp(log_latents)
+    noise_above = (cells.lag == 1) @ noise
+    carried_share = values["rho"] * jnp.exp(values["tau"]) if model == "cit" else 0.0
+    carried_noise = noise_above * carried_share
     squares = (
-        tau**2
-        + cells.prior_precision @ (found["linear"] - cells.prior_mean) ** 2
-        + ((logs - centre) ** 2 / variance).sum()
+        standard_tau**2
+        + cells.prior_precision @ (linear - cells.prior_mean) ** 2
+        + ((log_latents - log_mean) ** 2 / variance).sum()
     )
-    squares += (((found["noise"] - before) / found["delta"]) ** 2).sum()
-    jacobian = jnp.log(spread / variance).sum() / 2 - jnp.log(jnp.diag(root)).sum()
-    return found, log_prior + delta_prior + jacobian - n_cells * jnp.log(found["delta"]) - squares / 2
+    squares += (((noise - carried_noise) / delta) ** 2).sum()
+    # The Jacobians of the two whitenings, with the normalising constant of the latents' prior.
+    log_jacobian = jnp.log(latent_variance / variance).sum() / 2 - jnp.log(jnp.diag(cholesky)).sum()
+    density = log_prior + delta_log_prior + log_jacobian - n_cells * jnp.log(delta) - squares / 2
+    return values | {"delta": delta, "linear": linear, "noise": noise}, density
 
 
-def log_density(model: str, cells: Cells, free: Array) -> Array:
-    return _with_latents(model, cells, free)[1] if model in INCREMENTAL else _marginal(model, cells, free)
+def _approximate_linear_posterior(
+    cells: FittedCells, design: Array, offset: Array, variance: Array, delta: Array
+) -> tuple[Array, Array]:
+    """Approximate the linear parameters' posterior, by taking each increment as a measurement of its latent.
+
+    The log of an increment I then has variance sigma^2 + (delta / I)^2. I is kept smoothly above a third of delta, so
+    that one of zero or less has a log, and little weight. The approximation affects only how fast the chains mix.
+    """
+    positive_losses = jnp.hypot(jnp.maximum(cells.losses, 0), delta / 3)
+    target = jnp.log(positive_losses) - offset
+    weights = 1 / (variance + (delta / positive_losses) ** 2)
+    return _linear_posterior(cells, design, target, weights)
 
 
-def parameters(model: str, cells: Cells, free: Array, key: Array) -> dict[str, Array]:
-    """One draw of every parameter."""
-    if model in INCREMENTAL:
-        return _with_latents(model, cells, free)[0]
-    found, _ = _shared(model, cells, free)
-    root, mean = _regression(cells, *_linear_model(model, cells, found))
-    return found | {"linear": mean + solve_triangular(root, jax.random.normal(key, mean.shape), lower=True, trans=1)}
+def _unwhiten_latents(
+    cells: FittedCells, whitened: Array, log_mean: Array, variance: Array, delta: Array
+) -> tuple[Array, Array]:
+    """Give each cell's log latent, and the variance of the normal approximation by which it was whitened.
+
+    That normal weighs the prior, of mean `log_mean`, against the log of the increment I, of precision (I / delta)^2.
+    """
+    data_precision = (jnp.maximum(cells.losses, 0) / delta) ** 2
+    latent_variance = 1 / (1 / variance + data_precision)
+    latent_mean = latent_variance * (log_mean / variance + data_precision * jnp.log(jnp.maximum(cells.losses, _TINY)))
+    return latent_mean + jnp.sqrt(latent_variance) * whitened, latent_variance

@@ -1,11 +1,11 @@
-"""The future under Meyers' models, from draws of their parameters."""
+"""Future losses under Meyers' models, from draws of their parameters. `densities` gives the formulas."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from claimlayer.arrays import Floats
-from claimlayer.bayes.inputs import INCREMENTAL, Prepared, linear_design
+from claimlayer.bayes.inputs import INCREMENTAL, MeyersInputs, linear_design
 from claimlayer.triangles.triangle import Triangle
 
 MODELS = {
@@ -18,46 +18,54 @@ MODELS = {
 
 
 def future_increments(
-    model: str, triangle: Triangle, prepared: Prepared, draws: dict[str, Floats], rng: np.random.Generator
+    model: str, triangle: Triangle, prepared: MeyersInputs, draws: dict[str, Floats], rng: np.random.Generator
 ) -> Floats:
-    """Origins x ages x replicates. Each parameter's first axis is the replicate."""
+    """Simulate the future increments once for each draw of the parameters, as origins x ages x replicates.
+
+    Each parameter's first axis is the replicate. Past cells get 0, and so does an origin with no fitted cell.
+    """
     n_origins, n_ages = triangle.cumulative.shape
     origin, age = np.indices((n_origins, n_ages))
-    levels, pattern = (
-        own @ draws["linear"].T
-        for own in linear_design(origin, age, (n_origins, n_ages), incremental=model in INCREMENTAL)
-    )
+    level_design, pattern_design = linear_design(origin, age, (n_origins, n_ages), incremental=model in INCREMENTAL)
+    levels = level_design @ draws["linear"].T
+    pattern = pattern_design @ draws["linear"].T
     if model == "csr":
         pattern *= (1 - draws["gamma"]) ** origin[:, :, None]
-    centre = prepared.log_premium[:, None, None] + levels + pattern
-    shocks = draws["sigma"].T * rng.standard_normal(centre.shape)
+    log_mean = prepared.log_premium[:, None, None] + levels + pattern
+    shocks = draws["sigma"].T * rng.standard_normal(log_mean.shape)
     if model in INCREMENTAL:
-        latent = np.exp(centre + draws["tau"] * (origin + age + 1)[:, :, None] + shocks)
-        steps = prepared.unit * (latent + _noise(prepared, draws, rng))
+        latent = np.exp(log_mean + draws["tau"] * (origin + age + 1)[:, :, None] + shocks)
+        increments = prepared.unit * (latent + _increment_noise(prepared, draws, rng))
     else:
-        cumulative = np.exp(_logs(prepared, centre, shocks, draws.get("rho", np.zeros(1))))
-        steps = np.diff(
-            np.where(triangle.future[:, :, None], cumulative, triangle.latest[:, None, None]), axis=1, prepend=0.0
-        )
-    return np.asarray(steps * (triangle.future & prepared.fitted.any(axis=1, keepdims=True))[:, :, None])
+        simulated = np.exp(_log_losses(prepared, log_mean, shocks, draws.get("rho", np.zeros(1))))
+        cumulative = np.where(triangle.future[:, :, None], simulated, triangle.latest[:, None, None])
+        increments = np.diff(cumulative, axis=1, prepend=0.0)
+    is_projected = triangle.future & prepared.fitted.any(axis=1, keepdims=True)
+    return np.asarray(increments * is_projected[:, :, None])
 
 
-def _logs(prepared: Prepared, centre: Floats, shocks: Floats, rho: Floats) -> Floats:
-    """Each origin's mean moves with the error of the origin before, seen or simulated."""
-    logs, error = np.zeros_like(centre), np.zeros_like(centre[0])
+def _log_losses(prepared: MeyersInputs, log_mean: Floats, shocks: Floats, rho: Floats) -> Floats:
+    """Give the logs of losses to date, origins x ages x replicates: actual where fitted, and simulated elsewhere.
+
+    Each origin's mean moves by rho times the error of the origin before, whether that was seen or simulated.
+    """
+    logs, error = np.zeros_like(log_mean), np.zeros_like(log_mean[0])
     logs[prepared.fitted] = prepared.cells.losses[:, None]
     for origin, is_seen in enumerate(prepared.fitted):
-        mean = centre[origin] + rho * error
+        mean = log_mean[origin] + rho * error
         logs[origin, ~is_seen] = (mean + shocks[origin])[~is_seen]
         error = logs[origin] - mean
     return logs
 
 
-def _noise(prepared: Prepared, draws: dict[str, Floats], rng: np.random.Generator) -> Floats:
-    """An increment less its latent lognormal, carried down each column."""
+def _increment_noise(prepared: MeyersInputs, draws: dict[str, Floats], rng: np.random.Generator) -> Floats:
+    """Give each increment less its latent lognormal, as origins x ages x replicates.
+
+    In a fitted cell it comes from the posterior. Elsewhere it is drawn, and carries a share of the noise above it.
+    """
     noise = draws["delta"] * rng.standard_normal((*prepared.fitted.shape, len(draws["delta"])))
     noise[prepared.fitted] = draws["noise"].T
-    carried = draws.get("rho", 0.0) * np.exp(draws["tau"])
+    carried_share = draws.get("rho", 0.0) * np.exp(draws["tau"])
     for origin in range(1, len(noise)):
-        noise[origin] += carried * noise[origin - 1] * ~prepared.fitted[origin, :, None]
+        noise[origin] += carried_share * noise[origin - 1] * ~prepared.fitted[origin, :, None]
     return noise
