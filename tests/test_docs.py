@@ -24,10 +24,11 @@ from claimlayer_sim import SCENARIOS
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+for_every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def blocks(page):
+    """The language and the code of each fenced block in a page."""
     return [(language, textwrap.dedent(code)) for language, code in FENCE.findall(page.read_text(encoding="utf-8"))]
 
 
@@ -36,17 +37,20 @@ def prose(page):
 
 
 def words_in_code(*names):
+    """The words that the named pages put in backticks."""
     text = "\n".join(prose(ROOT / "docs" / name) for name in names)
     return {word for span in re.findall(r"`([^`]+)`", text) for word in re.findall(r"[\w-]+", span)}
 
 
 def sections_in(annotation):
+    """The classes of study section that a key's type can hold."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return [annotation]
     return [section for part in get_args(annotation) for section in sections_in(part)]
 
 
 def valid_keys(section=claimlayer.Study, path=()):
+    """Every key of a study, as the path of names that leads to it."""
     for name, field in section.model_fields.items():
         yield (*path, name)
         for inner in sections_in(field.annotation):
@@ -54,6 +58,7 @@ def valid_keys(section=claimlayer.Study, path=()):
 
 
 def unknown_keys(settings, section=claimlayer.Study):
+    """The keys in some settings that a study does not have. The values are not checked, as examples are fragments."""
     for name, value in settings.items():
         if name not in section.model_fields:
             yield name
@@ -65,8 +70,9 @@ def unknown_keys(settings, section=claimlayer.Study):
 
 
 def run_command(line):
-    """In this process, so that the libraries are imported and compiled once."""
-    arguments, target = shlex.split(line, comments=True)[1:], None
+    """Run a `claimlayer` line in this process, so that the libraries are imported and compiled once."""
+    arguments = shlex.split(line, comments=True)[1:]
+    target = None
     if arguments[-2:-1] == [">"]:
         arguments, target = arguments[:-2], Path(arguments[-1])
     with contextlib.redirect_stdout(io.StringIO()) as output:
@@ -77,11 +83,12 @@ def run_command(line):
 
 
 def anchors(page):
+    """The anchors that GitHub gives a page's headings."""
     headings = re.findall(r"^#+ (.+)$", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@each_page
+@for_every_page
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
@@ -98,7 +105,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
                     run_command(line)
 
 
-@each_page
+@for_every_page
 def test_study_examples_use_only_valid_keys(page):
     studies = [tomllib.loads(code) for language, code in blocks(page) if language == "toml"]
     assert [key for settings in studies for key in unknown_keys(settings)] == []
@@ -109,9 +116,10 @@ def test_a_misspelt_key_would_be_found():
     assert list(unknown_keys(settings)) == ["model.exclude.ages", "range"]
 
 
-@each_page
+@for_every_page
 def test_links_and_images_resolve(page):
-    text, broken = re.sub(r"`[^`\n]+`", "", prose(page)), []
+    text = re.sub(r"`[^`\n]+`", "", prose(page))
+    broken = []
     for link in re.findall(r"\]\(([^)\s]+)", text) + re.findall(r'(?:src|href)="([^"]+)"', text):
         if not re.match(r"\w+:", link):
             path, _, anchor = unquote(link).partition("#")

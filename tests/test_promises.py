@@ -23,53 +23,68 @@ from claimlayer.cli.main import app
 
 STORED = Path(__file__).parent / "stored"
 FORMAT_1 = STORED / "format_1"
+SOLVER_TOLERANCE = 1e-6  # a fit is iterative, so its last digits may move with the solver or the platform
 
 
 @cache
 def fresh(command):
+    """The result of the stored study under the present code."""
     return getattr(claimlayer, command)(FORMAT_1 / "study.toml", jobs=1)
 
 
 def signature(function):
-    found = inspect.signature(function)
-    bare = [own.replace(annotation=own.empty) for own in found.parameters.values()]
-    return str(found.replace(parameters=bare, return_annotation=found.empty))
+    """A function's parameters and defaults as text. Annotations are left out, since they are not promised."""
+    annotated = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in annotated.parameters.values()]
+    return str(annotated.replace(parameters=bare, return_annotation=annotated.empty))
+
+
+def public_members(cls):
+    """The names that a class has from our code and not from a library's. An estimator's constructor is public too."""
+    yield from (key for key in getattr(cls, "__dataclass_fields__", ()) if not key.startswith("_"))
+    if hasattr(cls, "fit") and "__init__" in vars(cls):
+        yield "__init__"
+    for base in cls.__mro__:
+        if base.__module__.startswith("claimlayer"):
+            yield from (key for key in vars(base) if not key.startswith(("_", "model_")))
 
 
 def python_names():
     for package in (claimlayer, claimlayer_sim):
         for name in package.__all__:
-            value, name = getattr(package, name), f"{package.__name__}.{name}"
-            yield name + (signature(value) if inspect.isfunction(value) else "")
-            yield from (f"{name}.{key}" for key in getattr(value, "__dataclass_fields__", ()) if key[0] != "_")
-            for owner in getattr(value, "__mro__", ()):
-                for key, member in vars(owner).items() if owner.__module__.startswith("claimlayer") else ():
-                    is_made_by_users = key == "__init__" and hasattr(value, "fit") and owner is value
-                    if is_made_by_users or not key.startswith(("_", "model_")):
-                        member = getattr(value, key)
-                        yield f"{name}.{key}" + (signature(member) if inspect.isroutine(member) else "")
+            value = getattr(package, name)
+            path = f"{package.__name__}.{name}"
+            yield path + signature(value) if inspect.isfunction(value) else path
+            if inspect.isclass(value):
+                for key in public_members(value):
+                    member = getattr(value, key, None)
+                    yield f"{path}.{key}{signature(member)}" if inspect.isroutine(member) else f"{path}.{key}"
 
 
 def commands():
     for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"command {name} {own.opts[0]}" for own in command.params)
+        yield from (f"command {name} {parameter.opts[0]}" for parameter in command.params)
 
 
 def parts_of(annotation):
+    """A type annotation, and every type within it."""
     yield annotation
-    for own in typing.get_args(annotation):
-        yield from parts_of(own)
+    for part in typing.get_args(annotation):
+        yield from parts_of(part)
 
 
 def study_keys(section=claimlayer.Study, prefix="key "):
+    """Each key of a study, with its default if that is a plain value, and each word that it accepts."""
     for key, field in section.model_fields.items():
-        is_plain = isinstance(field.default, str | int | float)
-        yield prefix + key + f" (default {field.default!r})" * is_plain
-        for own in parts_of(field.annotation):
-            if typing.get_origin(own) is typing.Literal:
-                yield from (f"{prefix}{key} = {value!r}" for value in typing.get_args(own))
-            elif not typing.get_origin(own) and inspect.isclass(own) and issubclass(own, pydantic.BaseModel):
-                yield from study_keys(own, f"{prefix}{key}.")
+        if isinstance(field.default, str | int | float):
+            yield f"{prefix}{key} (default {field.default!r})"
+        else:
+            yield f"{prefix}{key}"
+        for part in parts_of(field.annotation):
+            if typing.get_origin(part) is typing.Literal:
+                yield from (f"{prefix}{key} = {value!r}" for value in typing.get_args(part))
+            elif not typing.get_origin(part) and inspect.isclass(part) and issubclass(part, pydantic.BaseModel):
+                yield from study_keys(part, f"{prefix}{key}.")
 
 
 def outputs():
@@ -94,15 +109,17 @@ def test_folder_of_format_1_opens_whole_and_can_be_shown(command):
     opened = claimlayer.open_run(FORMAT_1 / command)
     described = json.loads((FORMAT_1 / command / "run.json").read_text())["tables"]
     assert opened.tables.keys() == described.keys()
-    for name, own in described.items():
-        read = pl.read_csv if own["file"].endswith(".csv") else pl.read_parquet
-        assert opened[name].shape == read(FORMAT_1 / command / own["file"]).shape
+    for name, entry in described.items():
+        read = pl.read_csv if entry["file"].endswith(".csv") else pl.read_parquet
+        assert opened[name].shape == read(FORMAT_1 / command / entry["file"]).shape
     assert "<svg" in opened._repr_html_()
 
 
 def test_study_of_format_1_keeps_its_meaning():
     stored = claimlayer.open_run(FORMAT_1 / "run").estimates
-    np.testing.assert_allclose(fresh("run").estimates["reserve"], stored["reserve"], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        fresh("run").estimates["reserve"], stored["reserve"], rtol=SOLVER_TOLERANCE, atol=SOLVER_TOLERANCE
+    )
 
 
 @pytest.mark.parametrize(
@@ -114,7 +131,9 @@ def test_model_of_format_1_scores_as_a_new_fit_does(estimator):
     claims = {"kind": ["a", "c"], "age": [30, 60], "development_age": [12, 24], "paid": [500.0, 0.0]}
     fitted = estimator.fit(claimlayer.read_book(FORMAT_1 / "study.toml"))
     stored = claimlayer.load_model(FORMAT_1 / f"{fitted.estimates['method'][0]}.json")
-    np.testing.assert_allclose(stored.predict(claims)["reserve"], fitted.predict(claims)["reserve"], rtol=1e-6)
+    np.testing.assert_allclose(
+        stored.predict(claims)["reserve"], fitted.predict(claims)["reserve"], rtol=SOLVER_TOLERANCE
+    )
 
 
 if __name__ == "__main__":
