@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -73,9 +73,15 @@ def ranges_of_kind(kind: Kind) -> list[str]:
     return [name for name, method in _independent_ranges().items() if method.kind == kind]
 
 
-def titles() -> dict[str, str]:
-    """The names of the methods and the ranges, as reports show them."""
-    of_methods = {name: _title_of(name) for name in METHODS}
+def title_of(name: str) -> str | None:
+    """The name in reports of a method or a range; None if there is no such one."""
+    return _titles(tuple(METHODS)).get(name)
+
+
+@cache
+def _titles(methods: tuple[str, ...]) -> dict[str, str]:
+    """Remembered, as a report asks for every heading."""
+    of_methods = {name: _method_title(name) for name in methods}
     return of_methods | {name: method.title for name, method in _independent_ranges().items()}
 
 
@@ -112,13 +118,8 @@ def _independent_ranges(predictive_of: str = LAYERED, case_of: str = LAYERED) ->
 # The ranges that follow a method.
 
 
-def _title_of(method: str) -> str:
+def _method_title(method: str) -> str:
     return METHODS[method].title or method.replace("_", " ").capitalize()
-
-
-def _title_within(family: str, method: str) -> str:
-    """Such as "ODP: chain ladder". Only a title that the method gives itself keeps its capital."""
-    return f"{family}: {METHODS[method].title or method.replace('_', ' ')}"
 
 
 def _bootstrap_keys(method: str) -> frozenset[str]:
@@ -134,7 +135,7 @@ def _bootstrap_keys(method: str) -> frozenset[str]:
 def _predictive(method: str) -> Range:
     return Range(
         partial(claim_ranges.predictive, method=method),
-        _title_within("Predictive", method),
+        f"Predictive: {_method_title(method)}",
         f"What this book may cost, around the {method.replace('_', ' ')} estimate: estimation, process and systemic "
         "risk.",
         METHODS[method].honours | _DRAW_KEYS | keys_of("ranges", "weights", "systemic"),
@@ -146,7 +147,7 @@ def _predictive(method: str) -> Range:
 def _case(method: str) -> Range:
     return Range(
         partial(claim_ranges.case, method=method),
-        _title_within("Case bootstrap", method),
+        f"Case: {_method_title(method)}",
         f"How the {method.replace('_', ' ')} estimate would vary over other books of this kind; not a range for this "
         "one.",
         _bootstrap_keys(method) | keys_of("ranges", "weights"),
@@ -159,7 +160,7 @@ def _case(method: str) -> Range:
 def _odp(method: str) -> Range:
     return Range(
         partial(triangle_ranges.odp, method=method),
-        _title_within("ODP", method),
+        f"ODP: {_method_title(method)}",
         f"The error of the {method.replace('_', ' ')} reserve, judged from the triangle's residuals.",
         _bootstrap_keys(method) | keys_of("ranges", "odp"),
         estimate=method,
