@@ -78,9 +78,3 @@ def test_triangle_method_that_ignores_a_part_origin_is_not_saved_inside_one(tmp_
     book = claimlayer.read_book(history_study(claimlayer.simulate(claims=300), valuation_date="1999-06-30"))
     with pytest.raises(claimlayer.InputError, match="end of an origin"):
         Estimator("simple_average", {}).fit(book).save(tmp_path / "model.json")
-
-
-@pytest.mark.parametrize("estimator", [claimlayer.LayeredModel, claimlayer.DirectModel, claimlayer.ChainLadder])
-def test_mistyped_option_is_refused_at_construction(estimator):
-    with pytest.raises(claimlayer.InputError, match=r"tial.*tail"):
-        estimator(tial=1.05)

@@ -24,7 +24,7 @@ from claimlayer.errors import InputError
 from claimlayer.estimators.scoring import SavedModel, saved_form
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.model_section import ModelSection
-from claimlayer.study.section import describe
+from claimlayer.study.section import as_input_error
 from claimlayer.study.study import Study
 
 
@@ -35,7 +35,7 @@ class Estimator:
         try:
             ModelSection(**settings)
         except ValidationError as error:
-            raise describe(error, "model") from None
+            raise as_input_error(error) from None
         self._method = method
         self._settings = settings
 
@@ -55,15 +55,20 @@ class Estimator:
         Examples
         --------
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> claimlayer.ChainLadder().fit(book)
         <FittedModel chain_ladder: reserve 60 at 2023-12-31>
         """
         data = data_of(book)
         settings = {key: getattr(data.study, key) for key in data.study.model_fields_set}
         settings["model"] = self._settings | {"methods": [self._method]}
-        return FittedModel(data, with_methods(Study(**settings)))
+        unused = []
+        if self._settings.get("methods") not in (None, self._method, [self._method], (self._method,)):
+            unused.append(f"model.methods was not used: this estimator fits {self._method} alone.")
+        return FittedModel(data, with_methods(Study(**settings)), unused)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._settings.items())})"
@@ -109,13 +114,10 @@ class LayeredModel(Estimator):
     Examples
     --------
     >>> import claimlayer
-    >>> payments = {
-    ...     "claim_id": ["A", "A", "B"],
-    ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
-    ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
-    ...     "paid": [100, 50, 120],
-    ... }
-    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": payments}))
+    >>> import polars as pl
+    >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
     >>> round(claimlayer.LayeredModel(tail=1.1).fit(book).reserve)  # 150 x 0.1 + 120 x (1.5 x 1.1 - 1)
     93
     """
@@ -187,8 +189,10 @@ class ChainLadder(Estimator):
     Examples
     --------
     >>> import claimlayer
-    >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+    >>> import polars as pl
+    >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
     >>> claimlayer.ChainLadder(factors={24: 2.0}).fit(book).reserve
     120.0
     """
@@ -203,25 +207,23 @@ class FittedModel:
     Examples
     --------
     >>> import claimlayer
-    >>> payments = {
-    ...     "claim_id": ["A", "A", "B"],
-    ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
-    ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
-    ...     "paid": [100, 50, 120],
-    ... }
-    >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+    >>> import polars as pl
+    >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+    >>> fitted = claimlayer.LayeredModel().fit(book)
     >>> fitted
     <FittedModel layered: reserve 60 at 2023-12-31>
     """
 
-    def __init__(self, book: BookData, study: Study) -> None:
+    def __init__(self, book: BookData, study: Study, unused_settings: Sequence[str] = ()) -> None:
         check_against(study, book)
         self._book = book
         self._study = study
         (self._method,) = study.model.methods or ()
         self._segments = [SegmentAnalysis(segment, book, study, Runner()) for segment in book.segments]
         self._findings = Findings()
-        self._findings.warn(ALL, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
+        self._findings.warn(ALL, *unused_settings, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
         with threadpool_limits(1):
             for work in self._segments:
                 estimate(work, self._method, self._findings)
@@ -240,8 +242,10 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.reserve
         60.0
@@ -255,8 +259,10 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.estimates.select("origin", "ultimate").rows()
         [('2022', 150.0), ('2023', 180.0), ('total', 330.0)]
@@ -270,13 +276,11 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> payments = {
-        ...     "claim_id": ["A", "A", "B"],
-        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
-        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
-        ...     "paid": [100, 50, 120],
-        ... }
-        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.coefficients["estimate"].exp().round(6)[0]  # the link to 24 months
         1.5
         """
@@ -289,13 +293,11 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> payments = {
-        ...     "claim_id": ["A", "A", "B"],
-        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
-        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
-        ...     "paid": [100, 50, 120],
-        ... }
-        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.claims["reserve"].round().to_list()
         [0.0, 60.0]
         """
@@ -308,8 +310,10 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.warnings[0][:50]
         'The last link is well above 1 and there is no tail'
@@ -327,14 +331,12 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> payments = {
-        ...     "claim_id": ["A", "A", "B"],
-        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
-        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
-        ...     "paid": [100, 50, 120],
-        ... }
-        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
-        >>> fitted.projections()["projected"].round().to_list()  # claim B, at 24 months
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
+        >>> fitted.projections()["projected"].round().to_list()  # the second claim, at 24 months
         [180.0]
         """
         if not METHODS[self._method].needs_claims:
@@ -369,13 +371,11 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> payments = {
-        ...     "claim_id": ["A", "A", "B"],
-        ...     "accident_date": ["2022-03-01", "2022-03-01", "2023-05-01"],
-        ...     "transaction_date": ["2022-06-01", "2023-06-01", "2023-12-31"],
-        ...     "paid": [100, 50, 120],
-        ... }
-        >>> fitted = claimlayer.LayeredModel().fit(claimlayer.read_book(claimlayer.Study(losses={"source": payments})))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.ranges(["case"], replicates=100, seed=1)["origin"].to_list()
         ['2022', '2023', 'total']
         """
@@ -404,8 +404,10 @@ class FittedModel:
         Examples
         --------
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.predict({"months": [12], "paid": [10]}, age="months")["reserve"].to_list()
         [5.0]
@@ -424,8 +426,10 @@ class FittedModel:
         --------
         >>> import tempfile
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fitted.save(f"{folder}/model.json")

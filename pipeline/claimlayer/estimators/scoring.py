@@ -53,8 +53,10 @@ class SavedModel:
     --------
     >>> import tempfile
     >>> import claimlayer
-    >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+    >>> import polars as pl
+    >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
     ...     model = claimlayer.load_model(f"{folder}/model.json")
@@ -107,8 +109,10 @@ class SavedModel:
         --------
         >>> import tempfile
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
         ...     model = claimlayer.load_model(f"{folder}/model.json")
@@ -177,8 +181,10 @@ class SavedModel:
         --------
         >>> import tempfile
         >>> import claimlayer
-        >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-        >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
         ...     model = claimlayer.load_model(f"{folder}/model.json")
@@ -222,8 +228,10 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     --------
     >>> import tempfile
     >>> import claimlayer
-    >>> cells = {"origin": [2022, 2022, 2023], "age": [12, 24, 12], "paid": [100, 150, 120]}
-    >>> book = claimlayer.read_book(claimlayer.Study(losses={"source": cells, "layout": "triangle"}))
+    >>> import polars as pl
+    >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
     ...     model = claimlayer.load_model(f"{folder}/model.json")
