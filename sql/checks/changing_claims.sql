@@ -1,4 +1,6 @@
 -- One row per claim whose known records disagree about its dates or covariates.
+-- Inputs: claim_versions
+-- Variables: origin_months, valuation_date, year_shift
 with known as (
     select
         *,

@@ -1,4 +1,8 @@
 -- One row per claim whose dates are out of order or missing, with its first fault.
+-- A report may follow the first amount by `report_slack_days`, where either is dated only by its period.
+-- `has_covariates` says that snapshots give the covariates, which then come from the claim's first record.
+-- Inputs: claims
+-- Variables: has_covariates, has_report, report_slack_days, valuation_date
 with judged as (
     select
         *,

@@ -1,4 +1,6 @@
 -- One row per row of the exposure table that has no origin, or a blank or negative amount.
+-- Inputs: exposure
+-- Variables: none
 select
     case when accident_date is null then 'no_accident_date' else 'bad_exposure' end as fault,
     row_id,

@@ -1,4 +1,6 @@
 -- One row per record that cannot be used as it stands, with its first fault.
+-- Inputs: records
+-- Variables: blanks_are_unchanged, has_case_reserve, has_incurred, valuation_date
 with judged as (
     select
         *,

@@ -1,5 +1,7 @@
 -- One row per row of the claims table that has no id, or whose id an earlier row has, with the
 -- payments that a join would count again.
+-- Inputs: attributes, records
+-- Variables: none
 with repeats as (
     select row_id, claim_id
     from attributes

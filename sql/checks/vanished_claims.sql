@@ -1,4 +1,6 @@
 -- One row per claim that an earlier loss run holds and the last one lacks.
+-- Inputs: records
+-- Variables: last_run, valuation_date
 select
     'vanished' as fault,
     arg_max(row_id, date) as row_id,

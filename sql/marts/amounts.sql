@@ -1,5 +1,7 @@
 -- One row per known record with a value for the measure in hand, by claim number and age.
 -- A blank case reserve is zero, unless blanks mean no change and the record does not close the claim.
+-- Inputs: claims, records
+-- Variables: blanks_are_unchanged, development_months, measure, valuation_date, valuation_day, valuation_month
 with known as (
     select claim_id, date, is_open as status, columns([getvariable('measure')]) as amount
     from records

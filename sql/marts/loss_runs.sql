@@ -1,4 +1,6 @@
 -- One row per snapshot date, with the claims it holds and the claims recorded by then.
+-- Inputs: claims, records
+-- Variables: valuation_date
 with held as (
     select date, count(*) as claims
     from records

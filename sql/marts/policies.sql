@@ -1,4 +1,6 @@
 -- One row per origin and set of covariates in the exposure table.
+-- Inputs: exposure
+-- Variables: origin_months, year_shift
 select
     (year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
         // getvariable('origin_months') as origin,

@@ -1,5 +1,7 @@
 -- One row: of the amounts that follow a positive one on the same claim, how many are no smaller.
 -- Amounts to date nearly always are; increments often are not.
+-- Inputs: records
+-- Variables: by_claim
 with dated as (
     select claim_id, accident_date, row(*columns('^x_')) as segment, date, sum(paid) as paid
     from records

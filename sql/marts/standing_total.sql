@@ -1,4 +1,6 @@
 -- One row: the measure to date over all claims, each on its last date. The Book must tie to it.
+-- Inputs: amounts
+-- Variables: none
 with last_records as (
     select amount
     from amounts

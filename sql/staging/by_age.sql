@@ -1,5 +1,8 @@
 -- One row per claim and column of a wide table, dated at the end of that column's age.
 -- Blanks before a claim's first value are not records. A claim with no value keeps one row with no date.
+-- It is the view `dated`. `column_ages` lists each column's age in months.
+-- Inputs: attributed
+-- Variables: column_ages, origin_months, year_shift
 with cells as (
     select
         * exclude (date, paid, incurred, case_reserve, is_open),
@@ -12,7 +15,7 @@ with cells as (
         unnest(is_open) as is_open
     from attributed
 ),
-dated as (
+with_dates as (
     select
         *,
         (year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
@@ -22,6 +25,6 @@ dated as (
     from cells
 )
 select * exclude (age, place, first_place, month)
-from dated
+from with_dates
 where place >= coalesce(first_place, len(getvariable('column_ages')))
     or coalesce(incurred, case_reserve) <> 0

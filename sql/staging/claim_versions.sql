@@ -1,4 +1,6 @@
 -- One row per claim and set of attributes; a claim whose attributes never change has one.
+-- Inputs: records
+-- Variables: has_ids, valuation_date
 select
     claim_id,
     accident_date,

@@ -2,13 +2,17 @@
 -- `rowid` is the claim's number in the marts. A claim is reported no later than its first amount.
 -- Where the source lacks the unpaid claims, it is also reported no earlier than its first record, unless that
 -- record opens the history. `accident_day` is the accident's place in its origin: 32 x whole months + day.
-with dated as (
+-- Inputs: first_versions
+-- Variables: development_months, has_ids, lists_unpaid_claims, opening_date, origin_months, valuation_date,
+--     valuation_day, valuation_month, year_shift
+with placed as (
     select
         *,
         row(*columns('^x_')) as covariates,
         case when not getvariable('lists_unpaid_claims') and first_date > getvariable('opening_date')
             then first_date end as earliest_report,
-        greatest(accident_date, least(coalesce(report_date, first_date), first_amount_date), earliest_report) as reported,
+        greatest(accident_date, least(coalesce(report_date, first_date), first_amount_date), earliest_report)
+            as reported,
         ((year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
             // getvariable('origin_months'))::integer as origin,
         ((getvariable('valuation_month') - origin * getvariable('origin_months') - getvariable('year_shift'))
@@ -26,13 +30,14 @@ select
         - (day(reported) > getvariable('valuation_day'))::integer
     ) // getvariable('development_months'))::smallint as report_age,
     (32 * (year(accident_date) * 12 + month(accident_date) - 1
-        - origin * getvariable('origin_months') - getvariable('year_shift')) + day(accident_date))::smallint as accident_day,
+        - origin * getvariable('origin_months') - getvariable('year_shift')) + day(accident_date))::smallint
+        as accident_day,
     accident_date,
     report_date,
     first_date,
     first_amount_date,
     columns('^x_')
-from dated
+from placed
 where reported <= getvariable('valuation_date')
 order by
     origin,

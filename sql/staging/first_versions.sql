@@ -1,4 +1,6 @@
 -- One row per claim, as it was first recorded.
+-- Inputs: claim_versions
+-- Variables: valuation_date
 with versions as (
     select *, row(*columns('^x_')) as attributes from claim_versions
 )

@@ -1,5 +1,7 @@
 -- One row per loss row, with its claim's attributes, and one per claim that has no loss row.
--- A claim listed twice is joined once; checks/repeated_attributes reports it.
+-- A claim listed twice is joined once; checks/repeated_attributes reports it. This is the view `attributed`.
+-- Inputs: attributes, losses
+-- Variables: none
 with one_per_claim as (
     select *
     from attributes

@@ -1,4 +1,6 @@
 -- One row per date and reason for leaving records out (null for the records that are kept).
+-- Inputs: records
+-- Variables: none
 select
     left_out,
     date,

@@ -1,8 +1,13 @@
 -- One row per dated amount, in any layout. A report lag becomes the last day of the period it points to.
+-- Accidents before `first_accident` are left out. `first_age` is the first evaluation's age in months.
+-- Inputs: dated
+-- Variables: development_months, first_accident, first_age, year_shift
 with lagged as (
     select
         *,
         year(accident_date) * 12 + month(accident_date) - 1 as accident_month,
+        -- The first evaluation month from the accident on, plus the lag. Adding 2400 years, which are whole periods
+        -- and more than any allowed date, keeps the remainder from being negative.
         accident_month
             + (2400 * 12 + getvariable('year_shift') + getvariable('first_age') - 1 - accident_month)
                 % getvariable('development_months')

@@ -1,11 +1,11 @@
-"""Reading a study's tables into a Book."""
+"""Reads a study's tables into a Book. `read_data` is the whole flow, and the other modules are its steps."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 from claimlayer.book.book import Book, BookData
-from claimlayer.ingest.checks.plausibility import doubts, fallen_to_zero
+from claimlayer.ingest.checks.plausibility import check_paid_falls_to_zero, plausibility_warnings
 from claimlayer.ingest.layouts.claims import read_claims
 from claimlayer.ingest.layouts.records import stage_records
 from claimlayer.ingest.layouts.triangle_cells import read_cells
@@ -14,22 +14,54 @@ from claimlayer.ingest.stages import open_stages
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
-_LEAST_MEMORY = 150_000_000  # that DuckDB needs to work
+_DUCKDB_MEMORY_DIVISOR = 3  # DuckDB gets a third of memory_limit, as the Book's arrays are built while it is open
+_LEAST_DUCKDB_BYTES = 150_000_000  # with less, DuckDB cannot work at all
 
 
 def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
     """Read and check a study's data, and cut it at the valuation date.
 
-    The Book carries the columns that the study's model names, and any more in `covariates`.
-    Raises InputError with every fault found.
+    Nothing is fitted. Read a Book once to look at its triangle and warnings, or to fit several models on it.
+
+    Parameters
+    ----------
+    study : Study, dict, str or path
+        A study, a dictionary of its settings, or the path of a study file.
+    covariates : sequence of str, optional
+        Columns to carry besides those that the study's model names, so that other formulas can be fitted on the Book.
+
+    Returns
+    -------
+    Book
+        The claims or triangle cells as they were known on the valuation date, with control totals and warnings.
+
+    Raises
+    ------
+    InputError
+        If the settings are invalid, a source cannot be read, or the data fails a check. Its `faults` lists every
+        cause that was found.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> book = claimlayer.read_book(claimlayer.simulate(claims=100, origins=3).study())
+    >>> book.n_claims
+    100
+    >>> book.origins, book.ages
+    (['1990', '1991', '1992'], [12, 24, 36])
     """
-    return Book(read_data(as_study(study), [covariates] if isinstance(covariates, str) else covariates))
+    if isinstance(covariates, str):
+        covariates = [covariates]
+    return Book(read_data(as_study(study), covariates))
 
 
 def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:
+    """Read a study into the form that the pipeline works on. `extra` names covariates besides the model's."""
     covariates = list(dict.fromkeys([*study.model.covariates, *extra]))
-    with open_stages(max(memory_bytes(study) // 3, _LEAST_MEMORY)) as stages:
-        records = stage_records(stages, study, list(dict.fromkeys([*study.segments, *covariates])))
+    attribute_columns = list(dict.fromkeys([*study.segments, *covariates]))
+    duckdb_bytes = max(memory_bytes(study) // _DUCKDB_MEMORY_DIVISOR, _LEAST_DUCKDB_BYTES)
+    with open_stages(duckdb_bytes) as stages:
+        records = stage_records(stages, study, attribute_columns)
         days = kept_days(stages, records.label)
         valuation = choose_valuation(stages, study, records, days)
         data_end = end_of_data(study.calendar.resolve(), records, days)
@@ -37,9 +69,8 @@ def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:
             segments, controls = read_cells(stages, study, records, valuation)
         else:
             segments, controls = read_claims(stages, study, records, valuation, days)
-        if finding := fallen_to_zero(records, segments):
-            (stages.warnings if study.valuation_date or not records.n_columns else stages.faults).append(finding)
+        check_paid_falls_to_zero(stages, study, records, segments)
         stages.stop_on_faults()
     grid = Grid.covering([segment.grid for segment in segments])
-    warnings = dict.fromkeys([*stages.warnings, *doubts(records, segments, covariates)])
+    warnings = dict.fromkeys([*stages.warnings, *plausibility_warnings(records, segments, covariates)])
     return BookData(study, grid, tuple(segments), controls, tuple(warnings), tuple(stages.inputs), data_end)

@@ -1,4 +1,7 @@
-"""The one place that runs SQL, and the findings that its checks collect."""
+"""Runs the SQL of one reading, and collects its faults and warnings.
+
+All SQL goes through `Stages`, so that an error from DuckDB reaches the user as an InputError that names its place.
+"""
 
 from __future__ import annotations
 
@@ -16,25 +19,36 @@ import pyarrow as pa
 
 from claimlayer.errors import InputError
 
-BATCH_ROWS = 500_000
+BATCH_ROWS = 500_000  # enough that Python's cost for each batch is slight, while a batch stays within tens of MB
 
 
 def quoted(identifier: str) -> str:
+    """Quote a name for SQL, whatever characters it holds."""
     return '"' + identifier.replace('"', '""') + '"'
 
 
 def literal(text: str) -> str:
-    """Text for the few places, such as a view's file list, where DuckDB takes no parameter."""
+    """Quote text for the few places, such as a view's file list, where DuckDB takes no parameter."""
     return "'" + text.replace("'", "''") + "'"
 
 
 def sql_of(stage: str) -> str:
+    """Return the select in the file `sql/<stage>.sql`."""
     return resources.files("claimlayer.sql").joinpath(f"{stage}.sql").read_text(encoding="utf-8")
 
 
 @dataclass
 class Stages:
-    """A private DuckDB database. A stage `folder/name` is the select in that file under sql/."""
+    """A private DuckDB database, with what has been learnt while reading into it.
+
+    A *stage*, such as "staging/records", is the select in that file under sql/. The methods that take `sql` instead
+    are for statements that depend on a source's columns. `about` is the place that an error message names.
+
+    scratch: a folder that is deleted when the reading ends.
+    faults: reasons to refuse the data. They are raised together by `stop_on_faults`.
+    warnings: rules that were applied, and doubts.
+    inputs: each source's name and fingerprint, for the run's record.
+    """
 
     connection: duckdb.DuckDBPyConnection
     scratch: Path
@@ -48,10 +62,44 @@ class Stages:
             self.run(f"set variable {name} = ?", [value])
 
     def view(self, stage: str, name: str | None = None) -> None:
-        self.run(f"create or replace view {name or stage.split('/')[1]} as {sql_of(stage)}", about=stage)
+        """Create a view of a stage, named after its file unless `name` is given."""
+        self.run(f"create or replace view {name or Path(stage).name} as {sql_of(stage)}", about=stage)
 
-    def table(self, stage: str) -> None:
-        self.run(f"create or replace table {stage.split('/')[1]} as {sql_of(stage)}", about=stage)
+    def table(self, stage: str, name: str | None = None) -> None:
+        """Store a stage's rows in a table, named after its file unless `name` is given."""
+        self.run(f"create or replace table {name or Path(stage).name} as {sql_of(stage)}", about=stage)
+
+    def alias(self, name: str, relation: str) -> None:
+        """Give a relation a second name, where the stage that would come between them is not needed."""
+        self.run(f"create or replace view {name} as from {relation}")
+
+    def drop(self, table: str) -> None:
+        """Delete a table, to free its memory."""
+        self.run(f"drop table {table}")
+
+    def select(self, stage: str, *, about: str = "") -> list[tuple[Any, ...]]:
+        """Fetch a stage's rows."""
+        return self.run(sql_of(stage), about=about)
+
+    def select_row(self, stage: str) -> tuple[Any, ...]:
+        """Fetch a stage that has one row."""
+        return self.select(stage)[0]
+
+    def select_frame(self, stage: str) -> pl.DataFrame:
+        """Fetch a stage as a data frame."""
+        return self.frame(sql_of(stage))
+
+    def select_compact_frame(self, stage: str) -> pl.DataFrame:
+        """Fetch a large stage as a data frame, holding the text of each covariate once for every distinct value."""
+        covariates = pl.selectors.string() & pl.selectors.starts_with("x_")
+        with _as_input_error(""):
+            batches = self.connection.sql(sql_of(stage)).to_arrow_reader(BATCH_ROWS)
+            return pl.concat(pl.DataFrame(batch).with_columns(covariates.cast(pl.Categorical)) for batch in batches)
+
+    def select_batches(self, stage: str) -> Iterator[pa.RecordBatch]:
+        """Stream a stage that may not fit in memory."""
+        with _as_input_error(stage):
+            yield from self.connection.sql(sql_of(stage)).to_arrow_reader(BATCH_ROWS)
 
     def load(self, name: str, data: Any, *, about: str = "") -> None:
         """Copy a frame or a stream of Arrow batches into a table."""
@@ -60,34 +108,31 @@ class Stages:
         self.connection.unregister("incoming")
 
     def run(self, sql: str, values: Sequence[object] = (), *, about: str = "") -> list[tuple[Any, ...]]:
-        with _explained(about):
+        """Run a statement with `values` for its question marks, and fetch its rows."""
+        with _as_input_error(about):
             return self.connection.execute(sql, values).fetchall()
 
     def row(self, sql: str, values: Sequence[object] = (), *, about: str = "") -> tuple[Any, ...]:
+        """Run a statement, and fetch its first row."""
         return self.run(sql, values, about=about)[0]
 
     def frame(self, sql: str, *, about: str = "") -> pl.DataFrame:
-        with _explained(about):
+        """Run a select, and fetch it as a data frame."""
+        with _as_input_error(about):
             return pl.DataFrame(self.connection.sql(sql).pl())
 
-    def compact_frame(self, sql: str) -> pl.DataFrame:
-        """Fetched in batches, with the text of each covariate held once for every distinct value."""
-        covariates = pl.selectors.string() & pl.selectors.starts_with("x_")
-        with _explained(""):
-            batches = self.connection.sql(sql).to_arrow_reader(BATCH_ROWS)
-            return pl.concat(pl.DataFrame(batch).with_columns(covariates.cast(pl.Categorical)) for batch in batches)
-
-    def batches(self, stage: str) -> Iterator[pa.RecordBatch]:
-        with _explained(stage):
-            yield from self.connection.sql(sql_of(stage)).to_arrow_reader(BATCH_ROWS)
-
     def stop_on_faults(self) -> None:
+        """Raise the faults so far, if there are any. Call this before a step that needs sound data."""
         if self.faults:
             raise InputError(*self.faults)
 
 
 @contextmanager
 def open_stages(memory: int) -> Iterator[Stages]:
+    """Open an empty database that spills to a temporary folder beyond `memory` bytes.
+
+    It downloads no extension, sees no Python variable and works in UTC, so that a reading is the same on any machine.
+    """
     with tempfile.TemporaryDirectory(prefix="claimlayer-") as folder:
         settings: dict[str, Any] = {
             "memory_limit": f"{memory}B",
@@ -101,11 +146,13 @@ def open_stages(memory: int) -> Iterator[Stages]:
 
 
 def first_line(error: BaseException) -> str:
+    """Return the line of a library's error that gives the cause, without the SQL or the trace below it."""
     return str(error).strip().split("\n")[0]
 
 
 @contextmanager
-def _explained(about: str) -> Iterator[None]:
+def _as_input_error(about: str) -> Iterator[None]:
+    """Turn DuckDB's errors into InputError, and its report of Ctrl-C back into KeyboardInterrupt."""
     try:
         yield
     except duckdb.OutOfMemoryException as error:

@@ -1,4 +1,8 @@
-"""Control totals: every amount in the source is in the Book, or left out for a named reason."""
+"""Draws up the control totals, which show that every amount in the source is in the Book or left out for a reason.
+
+The source is summed by SQL and the Book from its arrays. The two share no arithmetic, so a lost or doubled amount shows
+as a difference.
+"""
 
 from __future__ import annotations
 
@@ -10,46 +14,54 @@ from claimlayer.ingest.parsing.data_rows import TOTALS
 from claimlayer.ingest.stages import Stages
 
 SCHEMA = {"measure": pl.String, "item": pl.String, "amount": pl.Float64}
+_HALF_A_CENT = 0.005  # a smaller difference is shown as 0.00
+_DOUBLE_PRECISION = 1e-14  # relative; a very large total cannot be held to the cent
+_STATED_ROUNDING = 1.0  # a file's total may be shown in whole units
+_STATED_PRECISION = 1e-6  # or be summed from amounts with more decimals than its rows show
+_TOTAL_LEVELS = (1, 2, 3)  # a grand total, and up to two levels of subtotals, which each add up to it again
 
 
 def control_totals(
     stages: Stages, measure: str, book: float, *, standing: float | None, rounding: float
 ) -> pl.DataFrame:
-    """`book` is summed from the Book's own arrays, and all else from the source by SQL.
+    """Split the source's total of a measure into the Book and each reason for leaving an amount out.
 
-    `standing` is the total of the latest values, where amounts are to date. `rounding` is the most that
-    the Book's fixed-point sums can differ by.
+    `book` is summed from the Book's arrays. `standing` is the source's total of the latest values, where amounts are
+    to date. `rounding` is the most that the Book's fixed-point sums can differ by. A larger difference is a fault.
     """
-    found = stages.run(
-        f"""
-        select coalesce(left_out, if(date <= getvariable('valuation_date'), 'known', 'after the valuation date')),
-               list({measure} order by date)
-        from record_days where {measure} is not null group by all order by 1
-        """
-    )
-    amounts = {reason: math.fsum(parts) for reason, parts in found}
-    source, known = math.fsum(amounts.values()), amounts.pop("known", 0.0)
+    stages.set(measure=measure)
+    amounts = {reason: math.fsum(daily) for reason, daily in stages.select("marts/source_totals")}
+    source = math.fsum(amounts.values())
+    known = amounts.pop("known", 0.0)
     if standing is not None:
         amounts["replaced by a later value to date"] = known - standing
     _check_totals_rows(stages, measure, source, amounts)
+    _warn_of_origins_before_history(stages, measure, amounts)
     difference = source - math.fsum(amounts.values()) - book
-    if abs(difference) > max(0.005, rounding, 1e-14 * abs(source)):
+    if abs(difference) > max(_HALF_A_CENT, rounding, _DOUBLE_PRECISION * abs(source)):
         stages.faults.append(
-            f"The Book's {measure} total, {book:,.2f}, is {difference:,.2f} away from the source's. This is a fault in "
-            "claimlayer, not in the data: please report it."
+            f"The Book's {measure} total, {book:,.2f}, is {difference:,.2f} away from the source's. "
+            "This is a fault in claimlayer, not in the data: please report it."
         )
     rows = [("source", source), *amounts.items(), ("book", book), ("difference", difference)]
+    # Adding 0.0 turns -0.0 into 0.0.
     return pl.DataFrame([(measure, item, round(amount, 2) + 0.0) for item, amount in rows], SCHEMA, orient="row")
 
 
 def _check_totals_rows(stages: Stages, measure: str, source: float, amounts: dict[str, float]) -> None:
-    """A file's own total shows whether rows were lost on the way; subtotals repeat it a whole number of times."""
-    stated, rows = amounts.get(TOTALS, 0.0), source - amounts.get(TOTALS, 0.0)
-    if stated and all(abs(stated - times * rows) > max(1.0, 1e-6 * abs(rows)) for times in (1, 2, 3)):
+    """Warn if a file's totals rows disagree with its other rows, which suggests that some were lost on the way."""
+    stated = amounts.get(TOTALS, 0.0)
+    rows = source - stated
+    tolerance = max(_STATED_ROUNDING, _STATED_PRECISION * abs(rows))
+    if stated and all(abs(stated - levels * rows) > tolerance for levels in _TOTAL_LEVELS):
         stages.warnings.append(
             f"The file's totals rows give {stated:,.2f} {measure}, but its other rows add up to {rows:,.2f}. "
             "Check that the extract is complete."
         )
+
+
+def _warn_of_origins_before_history(stages: Stages, measure: str, amounts: dict[str, float]) -> None:
+    """Warn that the origins which `staging/records` leaves out get no reserve, and say how much they have paid."""
     for reason, amount in amounts.items():
         if "history_start" in reason and measure == "paid":
             stages.warnings.append(

@@ -1,27 +1,60 @@
-"""Warnings about a Book that reads cleanly but may not mean what the study says."""
+"""Warns of a Book that reads cleanly but may not mean what the study says.
+
+These are judgements from patterns, such as cumulative amounts that keep falling, so they warn rather than refuse. They
+look at an evenly spaced sample of the claims, which keeps their cost flat however large the Book is.
+"""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats, ratio
 from claimlayer.book.levels import MISSING, REPORT_LAG
-from claimlayer.book.segment import Segment
+from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.errors import counted, listing
-from claimlayer.ingest.layouts.records import Records
+from claimlayer.ingest.layouts.records import StagedRecords
+from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
+from claimlayer.study.study import Study
 
-_SAMPLE = 30_000
-_ENOUGH = 10
+_SAMPLE_CLAIMS = 30_000  # which measure a share to within 1%
+_LEAST_CASES = 10  # with fewer, a share says nothing
+_LEAST_CASES_TO_CORRELATE = 100  # a correlation then has a standard error of 0.1 at most
+
+# Amounts to date fall only on a recovery, while increments fall at least as often as they rise.
+_MOST_FALLS_IF_CUMULATIVE = 0.4
+_FEWEST_FALLS_IF_INCREMENTAL = 0.1
+_ROUNDING = 1e-9  # relative; two equal increments may differ in their last digits
+
+# A diagonal is thin if it is short by more than a book's usual swings, and by more than chance among many diagonals.
+_THIN_SHARE = 0.75
+_THIN_STANDARD_DEVIATIONS = 4.5
+
+# Correlations far above those of a covariate that is known at the report, which predicts outcomes only loosely.
+_BLANK_REVEALS_STATUS = 0.8
+_VALUE_REVEALS_LAST_PAYMENT = 0.7
 _AFTER_THE_FACT = re.compile(r"(?i)clos(e|ed|ing|ure)(?![a-z])|settl|finali[sz]|ultimate")
 
 
-def doubts(records: Records, segments: Sequence[Segment], covariates: Sequence[str]) -> Iterator[str]:
-    sample = _sample(segments, covariates)
+@dataclass(frozen=True)
+class _ClaimSample:
+    """Some claims' outcomes, with the columns of `_outcomes`, and their covariates row for row."""
+
+    outcomes: pl.DataFrame
+    covariates: dict[str, pl.Series]
+
+
+def plausibility_warnings(
+    records: StagedRecords, segments: Sequence[Segment], covariates: Sequence[str]
+) -> Iterator[str]:
+    """Yield each doubt about the segments."""
+    sample = _sample_claims(segments, covariates)
     yield from _wrong_accumulation(records, segments, sample)
     if all(segment.grid.n_ages == 1 for segment in segments):
         yield "The data has only one age, so no development can be estimated and none is in the reserve."
@@ -29,51 +62,57 @@ def doubts(records: Records, segments: Sequence[Segment], covariates: Sequence[s
         yield from _thin_diagonals(segment)
     if sample is None:
         return
+    outcomes = sample.outcomes
     for name in covariates:
-        if reason := _hindsight(name, sample):
+        if reason := _sign_of_hindsight(sample.covariates[name], outcomes):
             yield (
-                f"The covariate {name!r} may be known only after the fact: {reason}. If so it leaks the future into "
-                "the fit. Keep it only if it was known when each claim was reported."
+                f"The covariate {name!r} may be known only after the fact: {reason}. "
+                "If so it leaks the future into the fit. Keep it only if it was known when each claim was reported."
             )
-    unpaid = int((sample["\0first"] == 0).sum())
-    if records.n_columns and not records.has_report and unpaid:
+    if records.n_age_columns and not records.has_report and (outcomes["first_paid"] == 0).any():
         yield (
-            f"{records.label} has no report date or lag, so a claim counts as reported at its first value, even a "
-            "zero. "
-            'If claims are reported late, give losses.report_lag or set model.ibnr = "proportional"; otherwise the '
-            "reserve for unreported claims is missed."
+            f"{records.label} has no report date or lag, "
+            "so a claim counts as reported at its first value, even a zero. "
+            'If claims are reported late, give losses.report_lag or set model.ibnr = "proportional"; '
+            "otherwise the reserve for unreported claims is missed."
         )
-    if (
-        records.losses.layout == "transactions"
-        and "\0case_fell" in sample.columns
-        and len(sample) >= _ENOUGH
-        and not sample["\0case_fell"].any()
-    ):
+    has_reserve_changes = records.losses.layout == "transactions" and "case_reserve_fell" in outcomes.columns
+    if has_reserve_changes and len(outcomes) >= _LEAST_CASES and not outcomes["case_reserve_fell"].any():
         yield (
-            f"{records.label}: case reserves never fall. Transactions must give the change in the reserve, not its "
-            "balance."
+            f"{records.label}: case reserves never fall. "
+            "Transactions must give the change in the reserve, not its balance."
         )
 
 
-def fallen_to_zero(records: Records, segments: Sequence[Segment]) -> str | None:
-    """Future cells filled with zeros look like origins whose losses were all recovered."""
-    fallen = [
-        origin
-        for segment in segments
-        for origin in np.array(segment.grid.origins)[(segment.paid_to_date == 0) & (segment.paid > 0).any(axis=1)]
-    ]
-    if not fallen or not records.losses.to_date:
-        return None
-    return (
-        f"{records.label}: paid to date falls to zero in origins {listing(sorted(set(fallen)))}. If the zeros or "
-        "dashes "
-        "stand for the future, set valuation_date."
+def check_paid_falls_to_zero(stages: Stages, study: Study, records: StagedRecords, segments: Sequence[Segment]) -> None:
+    """Look for future cells filled with zeros, which read as origins whose losses were all recovered.
+
+    It is a fault where columns are ages and no valuation date is stated, as the zeros then decide that date too.
+    """
+    if not records.losses.to_date:
+        return
+    origins: set[str] = set()
+    for segment in segments:
+        has_fallen = (segment.paid_to_date == 0) & (segment.paid > 0).any(axis=1)
+        origins.update(segment.grid.origins[origin] for origin in np.flatnonzero(has_fallen))
+    if not origins:
+        return
+    message = (
+        f"{records.label}: paid to date falls to zero in origins {listing(sorted(origins))}. "
+        "If the zeros or dashes stand for the future, set valuation_date."
     )
+    if records.n_age_columns and not study.valuation_date:
+        stages.faults.append(message)
+    else:
+        stages.warnings.append(message)
 
 
 def _thin_diagonals(segment: Segment) -> Iterator[str]:
-    """Periods in which far fewer claims moved than the other periods lead one to expect."""
-    grid, stride = segment.grid, 1 + segment.n_claims // _SAMPLE
+    """Warn of periods in which far fewer claims had a payment than the other periods lead one to expect.
+
+    A cell's expected count is its origin's ultimate number of claims, times the share that has a payment at that age.
+    """
+    grid, stride = segment.grid, 1 + segment.n_claims // _SAMPLE_CLAIMS
     moved, reported = np.zeros((2, *grid.observed.shape))
     for block in segment.blocks or ():
         paid = block.paid[::stride]
@@ -82,108 +121,142 @@ def _thin_diagonals(segment: Segment) -> Iterator[str]:
     claims = _ultimate_counts(grid, reported)[:, None]
     seen = ~np.isnan(np.diff(segment.paid, axis=1, prepend=0.0))
     expected = claims * ratio((moved * seen).sum(axis=0), (claims * seen).sum(axis=0))
-    actual, usual = (np.bincount(-grid.periods_ahead[seen], values[seen]) for values in (moved, expected))
-    thin = np.flatnonzero((actual < 0.75 * usual) & (actual < usual - 4.5 * np.sqrt(usual)))
+    periods_back = -grid.periods_ahead[seen]
+    actual, usual = np.bincount(periods_back, moved[seen]), np.bincount(periods_back, expected[seen])
+    is_beyond_chance = actual < usual - _THIN_STANDARD_DEVIATIONS * np.sqrt(usual)
+    thin = np.flatnonzero((actual < _THIN_SHARE * usual) & is_beyond_chance)
     if len(thin):
         yield (
             f"{segment.prefix}In the periods to {listing([grid.period_end(-int(back)) for back in thin[::-1]])}, only "
-            f"{actual[thin].sum() / usual[thin].sum():.0%} of the usual number of claims had a payment. If records are "
-            "missing there, they count as zeros and the reserve is wrong."
+            f"{actual[thin].sum() / usual[thin].sum():.0%} of the usual number of claims had a payment. "
+            "If records are missing there, they count as zeros and the reserve is wrong."
         )
 
 
 def _ultimate_counts(grid: Grid, reported: Floats) -> Floats:
-    """Each origin's number of claims once the late ones are in: a chain ladder on the counts reported by each age."""
+    """Estimate each origin's final number of claims, by a chain ladder on the counts reported by each age."""
     both = grid.observed[:, :-1] & grid.observed[:, 1:]
     links = ratio((reported[:, 1:] * both).sum(axis=0), (reported[:, :-1] * both).sum(axis=0), 1.0)
-    return np.asarray(reported[:, -1] * np.append(np.cumprod(links[::-1])[::-1], 1.0)[grid.reached - 1])
+    to_ultimate = np.append(np.cumprod(links[::-1])[::-1], 1.0)
+    return np.asarray(reported[:, -1] * to_ultimate[grid.reached - 1])
 
 
-def _sample(segments: Sequence[Segment], covariates: Sequence[str]) -> pl.DataFrame | None:
-    """A few facts of each of some claims, beside their covariates. The facts' names start with a null character."""
-    n_claims = sum(segment.n_claims for segment in segments)
-    parts = []
+def _sample_claims(segments: Sequence[Segment], covariates: Sequence[str]) -> _ClaimSample | None:
+    """Take evenly spaced claims from every block. A triangle has none, and gives None."""
+    stride = math.ceil(sum(segment.n_claims for segment in segments) / _SAMPLE_CLAIMS)
+    chosen = slice(None, None, stride)
+    outcomes = []
+    values: dict[str, list[pl.Series]] = {name: [] for name in covariates}
     for segment in segments:
         for block in segment.blocks or ():
-            chosen = slice(None, None, -(-n_claims // _SAMPLE))
-            paid = block.paid[chosen]
-            steps = np.diff(paid, axis=1, prepend=0.0)
-            facts = {
-                "origin": np.full(len(paid), block.origin),
-                "report": block.report_age[chosen],
-                "first": paid[:, 0],
-                "last_move": np.where(steps != 0, np.arange(paid.shape[1]), -1).max(axis=1),
-                **_movement_counts(paid, steps),
-            }
-            if block.is_open is not None:
-                facts["open"] = block.is_open[chosen, -1]
-            if block.incurred is not None:
-                facts["case_fell"] = (np.diff(block.incurred[chosen] - paid, axis=1) < 0).any(axis=1)
-            own = [segment.covariates[name][block.claims][chosen] for name in covariates]
-            parts.append(pl.DataFrame({f"\0{key}": values for key, values in facts.items()}).hstack(own))
-    return pl.concat(parts) if parts else None
+            outcomes.append(_outcomes(block, chosen))
+            for name in covariates:
+                values[name].append(segment.covariates[name][block.claims][chosen])
+    if not outcomes:
+        return None
+    return _ClaimSample(pl.concat(outcomes), {name: pl.concat(parts) for name, parts in values.items()})
 
 
-def _movement_counts(paid: Floats, steps: Floats) -> dict[str, Floats]:
-    """For each row: pairs of ages after a positive amount, and in how many the amount, or its step, falls."""
-    after_amount, after_step = (paid[:, :-1] > 0) & (steps[:, 1:] != 0), steps[:, :-1] > 0
+def _outcomes(block: ClaimBlock, chosen: slice) -> pl.DataFrame:
+    """Summarise how each chosen claim developed. `last_payment_age` is -1 for a claim with no payment."""
+    paid = block.paid[chosen]
+    has_payment = np.diff(paid, axis=1, prepend=0.0) != 0
+    columns = {
+        "origin": np.full(len(paid), block.origin),
+        "report_age": block.report_age[chosen],
+        "first_paid": paid[:, 0],
+        "last_payment_age": np.where(has_payment, np.arange(paid.shape[1]), -1).max(axis=1),
+        **_movement_counts(paid),
+    }
+    if block.is_open is not None:
+        columns["is_open"] = block.is_open[chosen, -1]
+    if block.incurred is not None:
+        columns["case_reserve_fell"] = (np.diff(block.incurred[chosen] - paid, axis=1) < 0).any(axis=1)
+    return pl.DataFrame(columns)
+
+
+def _movement_counts(paid: Floats) -> dict[str, Floats]:
+    """Count, for each row of amounts to date, how often the amount falls and how often its increment does.
+
+    `changes` are the moves that follow a positive amount, and `falls` those that are downward. `increment_pairs` are
+    the ages that follow a positive increment, and `increment_falls` those whose increment is smaller.
+    """
+    increments = np.diff(paid, axis=1, prepend=0.0)
+    earlier, later = increments[:, :-1], increments[:, 1:]
+    is_change = (paid[:, :-1] > 0) & (later != 0)
+    follows_increment = earlier > 0
     return {
-        "pairs": after_amount.sum(axis=1),
-        "falls": (after_amount & (steps[:, 1:] < 0)).sum(axis=1),
-        "step_pairs": after_step.sum(axis=1),
-        "step_falls": (after_step & (steps[:, 1:] < steps[:, :-1] * (1 - 1e-9))).sum(axis=1),
+        "changes": is_change.sum(axis=1),
+        "falls": (is_change & (later < 0)).sum(axis=1),
+        "increment_pairs": follows_increment.sum(axis=1),
+        "increment_falls": (follows_increment & (later < earlier * (1 - _ROUNDING))).sum(axis=1),
     }
 
 
-def _wrong_accumulation(records: Records, segments: Sequence[Segment], sample: pl.DataFrame | None) -> Iterator[str]:
+def _wrong_accumulation(
+    records: StagedRecords, segments: Sequence[Segment], sample: _ClaimSample | None
+) -> Iterator[str]:
+    """Warn of increments that are read as amounts to date, or the reverse. A triangle is judged by its origins."""
     if sample is None:
         n_ages = max(segment.grid.n_ages for segment in segments)
-        paid = np.vstack([segment.with_ages(n_ages).paid for segment in segments])
-        counts = {
-            key: int(values.sum()) for key, values in _movement_counts(paid, np.diff(paid, axis=1, prepend=0.0)).items()
-        }
+        counts = pl.DataFrame(_movement_counts(np.vstack([segment.with_ages(n_ages).paid for segment in segments])))
     else:
-        counts = {key: int(sample[f"\0{key}"].sum()) for key in ("pairs", "falls", "step_pairs", "step_falls")}
+        counts = sample.outcomes
     is_dated = records.losses.layout in ("transactions", "snapshots")
-    if records.losses.to_date and counts["pairs"] >= _ENOUGH and counts["falls"] > 0.4 * counts["pairs"]:
-        remedy = 'layout = "transactions"' if is_dated else "cumulative = false"
-        yield (
-            f"{records.label}: paid is read as cumulative but looks incremental: it falls in {counts['falls']:,} of "
-            f"{counted(counts['pairs'], 'step')} examined. If these are increments, set losses.{remedy}."
-        )
-    if (
-        not records.losses.to_date
-        and counts["step_pairs"] >= _ENOUGH
-        and counts["step_falls"] < 0.1 * counts["step_pairs"]
-    ):
-        remedy = 'layout = "snapshots"' if is_dated else "cumulative = true"
-        yield (
-            f"{records.label}: paid is read as incremental but looks cumulative: it falls in only "
-            f"{counts['step_falls']:,} of "
-            f"{counted(counts['step_pairs'], 'step')} examined. If these are amounts to date, set losses.{remedy}."
-        )
+    if records.losses.to_date:
+        examined, falls = int(counts["changes"].sum()), int(counts["falls"].sum())
+        if examined >= _LEAST_CASES and falls > _MOST_FALLS_IF_CUMULATIVE * examined:
+            remedy = 'layout = "transactions"' if is_dated else "cumulative = false"
+            yield (
+                f"{records.label}: paid is read as cumulative but looks incremental: "
+                f"it falls in {falls:,} of {counted(examined, 'step')} examined. "
+                f"If these are increments, set losses.{remedy}."
+            )
+    else:
+        examined, falls = int(counts["increment_pairs"].sum()), int(counts["increment_falls"].sum())
+        if examined >= _LEAST_CASES and falls < _FEWEST_FALLS_IF_INCREMENTAL * examined:
+            remedy = 'layout = "snapshots"' if is_dated else "cumulative = true"
+            yield (
+                f"{records.label}: paid is read as incremental but looks cumulative: "
+                f"it falls in only {falls:,} of {counted(examined, 'step')} examined. "
+                f"If these are amounts to date, set losses.{remedy}."
+            )
 
 
-def _hindsight(name: str, sample: pl.DataFrame) -> str | None:
-    """Why a covariate seems to record how the claim turned out."""
-    values = sample[name]
-    is_blank = (values.cast(pl.String) == MISSING if isinstance(values.dtype, pl.Enum) else values.is_null()).to_numpy()
-    if (
-        "\0open" in sample.columns
-        and _ENOUGH <= is_blank.sum() <= len(values) - _ENOUGH
-        and abs(_correlation(is_blank, sample["\0open"].to_numpy())) > 0.8
-    ):
+def _sign_of_hindsight(values: pl.Series, outcomes: pl.DataFrame) -> str | None:
+    """Say why a covariate seems to record how the claim turned out, if it does."""
+    if _blank_reveals_status(values, outcomes):
         return "whether it is blank tells whether the claim is still open"
-    moved = sample.filter(pl.col("\0last_move") >= 0, pl.col(name).is_not_null())
-    if len(moved) >= 10 * _ENOUGH and not isinstance(values.dtype, pl.Enum):
-        ranks = moved.select((pl.col(name, "\0last_move", "\0report").rank() / (pl.len() + 1) - 0.5).over("\0origin"))
-        own, last_move, report = ranks.to_numpy().T
-        # A covariate may well go with a late report. That excuse is void where claims count as reported when paid.
-        excused = 0.0 if np.array_equal(last_move, report) and name != REPORT_LAG else abs(_correlation(own, report))
-        if abs(_correlation(own, last_move)) > max(0.7, excused):
-            return "it all but fixes the age of the claim's last payment"
-    return "its name suggests so" if _AFTER_THE_FACT.search(name) else None
+    if _value_reveals_last_payment(values, outcomes):
+        return "it all but fixes the age of the claim's last payment"
+    if _AFTER_THE_FACT.search(values.name):
+        return "its name suggests so"
+    return None
+
+
+def _blank_reveals_status(values: pl.Series, outcomes: pl.DataFrame) -> bool:
+    """Detect a column, such as a cause of closure, that is filled in only when a claim closes."""
+    is_blank = values.cast(pl.String) == MISSING if isinstance(values.dtype, pl.Enum) else values.is_null()
+    if "is_open" not in outcomes.columns or not _LEAST_CASES <= int(is_blank.sum()) <= len(values) - _LEAST_CASES:
+        return False
+    return abs(_correlation(is_blank.to_numpy(), outcomes["is_open"].to_numpy())) > _BLANK_REVEALS_STATUS
+
+
+def _value_reveals_last_payment(values: pl.Series, outcomes: pl.DataFrame) -> bool:
+    """Detect a number, such as a duration, whose rank within an origin follows that of the last payment's age."""
+    paid_claims = outcomes.with_columns(value=values).filter(
+        pl.col("last_payment_age") >= 0, pl.col("value").is_not_null()
+    )
+    if len(paid_claims) < _LEAST_CASES_TO_CORRELATE or isinstance(values.dtype, pl.Enum):
+        return False
+    centred_ranks = pl.col("value", "last_payment_age", "report_age").rank() / (pl.len() + 1) - 0.5
+    value, last_payment, report = paid_claims.select(centred_ranks.over("origin")).to_numpy().T
+    # A covariate may well go with a late report. That excuse is void where claims count as reported when paid.
+    is_reported_when_paid = np.array_equal(last_payment, report) and values.name != REPORT_LAG
+    explained_by_report = 0.0 if is_reported_when_paid else abs(_correlation(value, report))
+    return abs(_correlation(value, last_payment)) > max(_VALUE_REVEALS_LAST_PAYMENT, explained_by_report)
 
 
 def _correlation(first: Floats, second: Floats) -> float:
+    """Return Pearson's correlation, or 0 where either side is constant."""
     return float(np.corrcoef(first, second)[0, 1]) if first.std() and second.std() else 0.0

@@ -1,4 +1,8 @@
-"""From the marts' rows to blocks of claims, in passes that each fit the memory limit.
+"""Sums the records into blocks of claims, in passes that each fit the memory limit.
+
+Think of all blocks laid end to end as one flat array of cells, with each claim's ages side by side. A record's cell is
+then its claim's offset plus its age, so records can be added in any order and need no sorting. A pass fills one stretch
+of that array and cuts it into blocks.
 
 Amounts are added as whole multiples of a small decimal unit. Such sums are exact, so the order of the
 source's rows changes nothing, and a payment that is recovered in full leaves exactly zero.
@@ -19,17 +23,25 @@ from claimlayer.book.segment import ClaimBlock
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
 
-BLOCK_CLAIMS = 16_384
+BLOCK_CLAIMS = 16_384  # the most in a block, which bounds the memory that work on one block needs
 _DIGITS = 14  # kept of the largest amount; a double holds almost 16, so sums have room to grow
+_MOST_DECIMALS = 15  # however small the amounts are, so that the scale is an exact double
+_BYTES_PER_CELL = 8
 
 
 def units_per_amount(largest: float) -> float:
-    return 10.0 ** min(_DIGITS - math.ceil(math.log10(largest or 1.0)), 15)
+    """Return the power of ten by which amounts are scaled before they are rounded to whole numbers."""
+    whole_digits = math.ceil(math.log10(largest or 1.0))
+    return 10.0 ** min(_DIGITS - whole_digits, _MOST_DECIMALS)
 
 
 @dataclass(frozen=True)
-class Placing:
-    """Where each claim goes. The arrays are in the order of segments; `order` gives their claim numbers."""
+class ClaimPlacement:
+    """Where each claim goes. Every array has one entry for each claim, sorted by segment and then by origin.
+
+    order: the claim's number in the table `claims`.
+    origin: counted from the first origin of `grid`, which is the whole Book's.
+    """
 
     grid: Grid
     order: Ints
@@ -40,93 +52,115 @@ class Placing:
     claim_id: pl.Series
 
     def claims_of(self, segment: int) -> slice:
-        """Where a segment's claims stand."""
-        first, last = np.searchsorted(self.segment, np.array([segment, segment + 1], self.segment.dtype))
-        return slice(int(first), int(last))
+        """Return the part of the arrays that holds a segment's claims."""
+        start, stop = np.searchsorted(self.segment, np.array([segment, segment + 1], self.segment.dtype))
+        return slice(int(start), int(stop))
 
-    def edges(self) -> list[int]:
-        """The first claim of each block, and the number of claims."""
+    def block_edges(self) -> list[int]:
+        """Return the first claim of each block, and last the number of claims. A block has one segment and origin."""
+        n_claims = len(self.order)
         changes = np.flatnonzero((np.diff(self.segment) != 0) | (np.diff(self.origin) != 0)) + 1
-        runs = pairwise([0, *changes.tolist(), len(self.order)])
-        return [start for first, last in runs for start in range(first, last, BLOCK_CLAIMS)] + [len(self.order)]
+        edges: list[int] = []
+        for start, stop in pairwise([0, *changes.tolist(), n_claims]):
+            edges.extend(range(start, stop, BLOCK_CLAIMS))
+        return [*edges, n_claims]
+
+
+@dataclass(frozen=True)
+class FilledBlock:
+    """A block with its segment's number, and each measure's latest total for the control totals."""
+
+    segment: int
+    block: ClaimBlock
+    latest_totals: dict[str, float]
 
 
 def claim_blocks(
-    stages: Stages, placing: Placing, to_date: Mapping[str, bool], *, units: float, memory: int
-) -> Iterator[tuple[int, ClaimBlock, dict[str, float]]]:
-    """Each block with its segment and its latest totals. `to_date` says of each measure how it is given."""
-    edges = np.array(placing.edges())
-    widths = placing.grid.reached[placing.origin[edges[:-1]]]
-    offsets = np.concatenate([[0], np.cumsum(widths * np.diff(edges))])
-    offset_of_claim = np.empty(len(placing.order), np.int64)
-    for (first, last), offset, width in zip(pairwise(edges), offsets, widths, strict=False):
-        offset_of_claim[placing.order[first:last]] = offset + width * np.arange(last - first)
-    passes = offsets[:-1] // max(memory // (8 * len(to_date)), 1)
-    for current in np.unique(passes):
-        blocks = np.flatnonzero(passes == current)
-        low, high = int(offsets[blocks[0]]), int(offsets[blocks[-1] + 1])
+    stages: Stages, placement: ClaimPlacement, is_to_date: Mapping[str, bool], *, units: float, memory: int
+) -> Iterator[FilledBlock]:
+    """Yield every block in order, holding about `memory` bytes of cells at a time.
+
+    `is_to_date` says of each measure to be read whether its records are amounts to date or increments.
+    """
+    edges = np.array(placement.block_edges())
+    n_ages = placement.grid.reached[placement.origin[edges[:-1]]]
+    block_offsets = np.concatenate([[0], np.cumsum(n_ages * np.diff(edges))])
+    claim_offsets = np.empty(len(placement.order), np.int64)
+    for block, (start, stop) in enumerate(pairwise(edges)):
+        claim_offsets[placement.order[start:stop]] = block_offsets[block] + n_ages[block] * np.arange(stop - start)
+
+    cells_per_pass = max(memory // (_BYTES_PER_CELL * len(is_to_date)), 1)
+    pass_of_block = block_offsets[:-1] // cells_per_pass
+    for current_pass in np.unique(pass_of_block):
+        blocks = np.flatnonzero(pass_of_block == current_pass).tolist()
+        low, high = int(block_offsets[blocks[0]]), int(block_offsets[blocks[-1] + 1])
         flat = {
-            measure: _gather(stages, measure, is_to_date, offset_of_claim, low, high, units)
-            for measure, is_to_date in to_date.items()
+            measure: _sum_into_cells(stages, measure, is_to_date[measure], claim_offsets, low, high, units)
+            for measure in is_to_date
         }
         for block in blocks:
-            first, last = edges[block : block + 2].tolist()
-            cells = slice(offsets[block] - low, offsets[block + 1] - low)
-            values = {measure: array[cells].reshape(last - first, -1) for measure, array in flat.items()}
-            yield _block(placing, first, last, values, to_date, units)
-        del flat, values
+            start, stop = edges[block : block + 2].tolist()
+            cells = slice(block_offsets[block] - low, block_offsets[block + 1] - low)
+            values = {measure: array[cells].reshape(stop - start, -1) for measure, array in flat.items()}
+            yield _fill_block(placement, slice(start, stop), values, is_to_date, units)
+        del flat, values  # before the next pass allocates its cells
 
 
-def _gather(
-    stages: Stages, measure: str, is_to_date: bool, offset_of_claim: Ints, low: int, high: int, units: float
+def _sum_into_cells(
+    stages: Stages, measure: str, is_to_date: bool, claim_offsets: Ints, low: int, high: int, units: float
 ) -> Floats:
-    """The cells from `low` to `high`. Amounts to date are NaN where a claim has no record."""
+    """Fill the cells from `low` up to `high`, in units. An amount to date is NaN at an age with no record."""
     stages.set(measure=measure)
     stages.view("marts/amounts")
-    flat, seen = np.zeros(high - low), np.zeros(high - low if is_to_date else 0, bool)
-    is_whole = low == 0 and high > offset_of_claim.max()
-    for batch in stages.batches("marts/standing" if is_to_date else "marts/movements"):
-        claim, age, amount = (column.to_numpy() for column in batch.columns)
-        cell = offset_of_claim[claim] + age - low
-        if not is_whole:
-            inside = (cell >= 0) & (cell < high - low)
+    n_cells = high - low
+    sums, has_record = np.zeros(n_cells), np.zeros(n_cells if is_to_date else 0, bool)
+    is_only_pass = low == 0 and high > claim_offsets.max()
+    for batch in stages.select_batches("marts/standing" if is_to_date else "marts/movements"):
+        claim, age, amount = [column.to_numpy() for column in batch.columns]
+        cell = claim_offsets[claim] + age - low
+        if not is_only_pass:
+            inside = (cell >= 0) & (cell < n_cells)
             cell, amount = cell[inside], amount[inside]
-        np.add.at(flat, cell, np.rint(amount * units))
+        np.add.at(sums, cell, np.rint(amount * units))
         if is_to_date:
-            seen[cell] = True
+            has_record[cell] = True
     if is_to_date:
-        flat[~seen] = np.nan
-    return flat
+        sums[~has_record] = np.nan
+    return sums
 
 
-def _block(
-    placing: Placing, first: int, last: int, values: dict[str, Floats], to_date: Mapping[str, bool], units: float
-) -> tuple[int, ClaimBlock, dict[str, float]]:
-    segment, origin = int(placing.segment[first]), int(placing.origin[first])
-    report_age = np.minimum(placing.report_age[first:last], placing.grid.reached[origin] - 1).astype(np.int16)
+def _fill_block(
+    placement: ClaimPlacement, claims: slice, values: dict[str, Floats], is_to_date: Mapping[str, bool], units: float
+) -> FilledBlock:
+    """Turn a block's cells, shaped claims x ages for each measure, into amounts to date and a status."""
+    segment, origin = int(placement.segment[claims.start]), int(placement.origin[claims.start])
+    report_age = np.minimum(placement.report_age[claims], placement.grid.reached[origin] - 1).astype(np.int16)
     status = values.pop("is_open", None)
     is_open = None
     if status is not None:  # a reported claim is open until a record says otherwise
-        is_open = (_carried_forward(status, 1.0) > 0) & (np.arange(status.shape[1]) >= report_age[:, None])
+        is_reported = np.arange(status.shape[1]) >= report_age[:, None]
+        is_open = (_carried_forward(status, before_first=1.0) > 0) & is_reported
     totals = {
-        measure: _carried_forward(array, 0.0) if to_date[measure] else array.cumsum(axis=1)
-        for measure, array in values.items()
+        measure: _carried_forward(cells, before_first=0.0) if is_to_date[measure] else cells.cumsum(axis=1)
+        for measure, cells in values.items()
     }
     incurred = totals["paid"] + totals["case_reserve"] if "case_reserve" in totals else totals.get("incurred")
-    segment_start = placing.claims_of(segment).start
+    segment_start = placement.claims_of(segment).start
     block = ClaimBlock(
-        origin - int(placing.origin[segment_start]),
-        first - segment_start,
-        placing.claim_id[first:last],
-        placing.accident_day[first:last],
+        origin - int(placement.origin[segment_start]),
+        claims.start - segment_start,
+        placement.claim_id[claims],
+        placement.accident_day[claims],
         report_age,
         totals["paid"] / units,
         None if incurred is None else incurred / units,
         is_open,
     )
-    return segment, block, {measure: float(array[:, -1].sum() / units) for measure, array in totals.items()}
+    latest_totals = {measure: float(to_date[:, -1].sum() / units) for measure, to_date in totals.items()}
+    return FilledBlock(segment, block, latest_totals)
 
 
-def _carried_forward(values: Floats, before_first: float) -> Floats:
+def _carried_forward(values: Floats, *, before_first: float) -> Floats:
+    """Replace each NaN by the last value to its left, or by `before_first` where there is none."""
     last_seen = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(values.shape[1])), axis=1)
     return np.asarray(np.nan_to_num(np.take_along_axis(values, last_seen, axis=1), nan=before_first))

@@ -1,9 +1,13 @@
-"""The [exposure] table: policies or premium by origin, segment and policy covariates."""
+"""Reads the [exposure] table, and gives each segment its premium and policies.
+
+Premium, by origin, serves the methods that start from an expected loss ratio. Policies, by origin and covariates,
+let the layered model count those that have no claim yet. One table may give either or both.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -13,17 +17,27 @@ from claimlayer.arrays import Floats, Ints
 from claimlayer.book.segment import Exposure, Segment
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.ingest.checks.faults import run_check
-from claimlayer.ingest.parsing.data_rows import open_fields
+from claimlayer.ingest.parsing.data_rows import load_for_parsing
 from claimlayer.ingest.sources.opening import open_source
-from claimlayer.ingest.stages import Stages, sql_of
+from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study
 
+_RECENT_ORIGINS = 4  # three rates of growth, the fewest whose median ignores one odd year
+
+
+@dataclass(frozen=True)
+class SegmentPolicies:
+    """One segment's rows of the frame from `read_policies`, and their typed covariates."""
+
+    rows: pl.DataFrame
+    covariates: pl.DataFrame
+
 
 def read_policies(stages: Stages, study: Study, valuation: date, columns: Sequence[str]) -> pl.DataFrame | None:
-    """Columns origin, records, policies, premium, and x_n for each of `columns` that the table has.
+    """Read the study's [exposure] table, if it has one, summed by origin and by those of `columns` that it has.
 
-    Origins are the calendar's own numbers, up to that of the valuation date.
+    The frame is `marts/policies`. Origins are the calendar's own numbers, up to that of the valuation date.
     """
     section, calendar = study.exposure, study.calendar.resolve()
     if section is None:
@@ -31,13 +45,12 @@ def read_policies(stages: Stages, study: Study, valuation: date, columns: Sequen
     numbers = {key: name for key in ("count", "premium") if (name := getattr(section, key))}
     source = open_source(stages, section, [section.accident_date, *numbers.values(), *columns])
     settings = {"accident_date": section.accident_date} | numbers
-    required = [(f"exposure.{key}", name) for key, name in settings.items()] + [
-        ("segments", name) for name in study.segments
-    ]
+    required = [(f"exposure.{key}", name) for key, name in settings.items()]
+    required += [("segments", name) for name in study.segments]
     if faults := source.missing(required):
         raise InputError(*stages.faults, *faults)
-    own = [name for name in columns if source.position(name) is not None]
-    fields = open_fields(
+    attribute_names = [name for name in columns if source.has(name)]
+    parser = load_for_parsing(
         stages,
         source,
         section,
@@ -45,30 +58,27 @@ def read_policies(stages: Stages, study: Study, valuation: date, columns: Sequen
         calendar,
         dates=[section.accident_date],
         numbers=list(numbers.values()),
-        others=own,
+        others=attribute_names,
     )
-    typed = {
-        "accident_date": fields.date(section.accident_date, last_day=False),
-        "policies": fields.number(section.count) if section.count else "1::double",
-        "premium": fields.number(section.premium) if section.premium else "0::double",
+    expressions = {
+        "accident_date": parser.date(section.accident_date, last_day=False),
+        "policies": parser.number(section.count) if section.count else "1::double",
+        "premium": parser.number(section.premium) if section.premium else "0::double",
         "x_exposure": "null::boolean",
     }
-    fields.create("exposure", typed | {f"x_{columns.index(name)}": fields.as_stored(name) for name in own})
-    if fields.period_months.get(section.accident_date, 0) > calendar.origin_months:
+    for name in attribute_names:
+        expressions[f"x_{columns.index(name)}"] = parser.as_stored(name)
+    parser.create("exposure", expressions)
+    if parser.period_months.get(section.accident_date, 0) > calendar.origin_months:
         stages.faults.append(f"{source.label}: exposure.accident_date holds periods longer than the origins.")
-    run_check(stages, "faulty_policies", lambda row: (source.label, fields.table.place(row)))
-    return stages.frame(sql_of("marts/policies")).filter(pl.col("origin") <= calendar.origin_of(valuation))
+    run_check(stages, "faulty_policies", lambda row_id: (source.label, parser.table.describe_row(row_id)))
+    return stages.select_frame("marts/policies").filter(pl.col("origin") <= calendar.origin_of(valuation))
 
 
-def with_exposure(
-    stages: Stages, study: Study, segment: Segment, found: tuple[pl.DataFrame, pl.DataFrame] | None
-) -> Segment:
-    """The segment with its premium and policies, those of its last origin being for the whole period.
-
-    `found` is the segment's rows of the [exposure] table and their covariates, if the study has that table.
-    """
-    if found is not None:
-        policies, covariates = _within_origins(stages, segment, *found)
+def with_exposure(stages: Stages, study: Study, segment: Segment, segment_policies: SegmentPolicies | None) -> Segment:
+    """Return the segment with its premium and policies, those of its last origin being for the whole period."""
+    if segment_policies is not None:
+        policies, covariates = _within_origins(stages, segment, segment_policies)
         if segment.premium is None:
             segment = replace(segment, premium=_premium_by_origin(study, segment.grid, policies))
         elif study.exposure and study.exposure.premium:
@@ -82,6 +92,7 @@ def with_exposure(
 
 
 def warn_of_segments_without_losses(stages: Stages, names: Sequence[str], segments: Sequence[Segment]) -> None:
+    """Warn of the segments among `names` that only the [exposure] table has."""
     with_losses = {segment.name for segment in segments}
     if empty := [name for name in names if name not in with_losses]:
         stages.warnings.append(
@@ -90,10 +101,10 @@ def warn_of_segments_without_losses(stages: Stages, names: Sequence[str], segmen
 
 
 def _within_origins(
-    stages: Stages, segment: Segment, policies: pl.DataFrame, covariates: pl.DataFrame
+    stages: Stages, segment: Segment, segment_policies: SegmentPolicies
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows of the segment's own origins, which are numbered from its first."""
-    grid = segment.grid
+    """Return the rows and covariates that lie in the segment's origins, renumbered from its first."""
+    grid, policies, covariates = segment.grid, segment_policies.rows, segment_policies.covariates
     origin = policies["origin"] - grid.first_origin
     if earlier := sorted(set(policies["origin"].filter(origin < 0))):
         stages.warnings.append(
@@ -107,19 +118,19 @@ def _within_origins(
 
 
 def _by_origin(grid: Grid, origin: Ints, values: Floats) -> Floats:
-    """Sums by origin, and NaN for an origin with no row."""
+    """Sum by origin, giving NaN for an origin with no row."""
     sums = np.bincount(origin, values, grid.n_origins).astype(float)
     return np.where(np.bincount(origin, minlength=grid.n_origins) > 0, sums, np.nan)
 
 
 def _premium_by_origin(study: Study, grid: Grid, policies: pl.DataFrame) -> Floats:
-    """Premium, or where the table has none, its count."""
+    """Sum the premium by origin. Where the table has none, the count of policies stands for it."""
     column = "premium" if study.exposure and study.exposure.premium else "policies"
     return _by_origin(grid, policies["origin"].to_numpy(), policies[column].to_numpy())
 
 
 def _counts_policies(study: Study, grid: Grid, policies: pl.DataFrame) -> bool:
-    """With premium and no count, a row is a policy, unless each row is an origin or one of its months or quarters."""
+    """Say whether the table counts policies. With premium and no count, it does unless its rows are periods."""
     section = study.exposure
     if section is None or section.count or not section.premium:
         return True
@@ -128,7 +139,7 @@ def _counts_policies(study: Study, grid: Grid, policies: pl.DataFrame) -> bool:
 
 
 def _has_enough_policies(stages: Stages, study: Study, segment: Segment, exposure: Exposure) -> bool:
-    """Fewer policies than claims are a fault where the layers are to count them, and else leave only the premium."""
+    """Say whether each origin has a policy for every claim. If not, that is a fault where the layers count them."""
     grid, section, model = segment.grid, study.exposure, study.model
     policies = np.bincount(exposure.origin, exposure.policies, grid.n_origins)
     claims = np.bincount(segment.block_origins, segment.block_sizes, grid.n_origins)
@@ -153,38 +164,37 @@ def _for_whole_period(stages: Stages, study: Study, segment: Segment) -> Segment
     if grid.elapsed_share == 1:
         return segment
     counts_are_premium = exposure is not None and not (study.exposure and study.exposure.premium)
-    if premium is not None and _is_earned(
-        stages, study, segment, premium, "count" if counts_are_premium else "premium"
-    ):
+    noun = "count of policies" if counts_are_premium else "premium"
+    if premium is not None and _is_earned(stages, study, segment, premium, noun):
         premium = np.append(premium[:-1], premium[-1] / grid.elapsed_share)
         segment = replace(segment, premium=premium, is_premium_earned=True)
     if exposure is not None:
         counts = _by_origin(grid, exposure.origin, exposure.policies)
-        if _is_earned(stages, study, segment, counts, "count"):
+        if _is_earned(stages, study, segment, counts, "count of policies"):
             scale = np.where(exposure.origin == grid.n_origins - 1, 1 / grid.elapsed_share, 1.0)
             segment = replace(segment, exposure=replace(exposure, policies=exposure.policies * scale))
     return segment
 
 
 def _is_earned(stages: Stages, study: Study, segment: Segment, volumes: Floats, noun: str) -> bool:
-    """Whether the last origin's volume is earned to date: as the study says, or else as its size suggests.
+    """Say whether the last origin's volume is earned to date: as the study says, or else as its size suggests.
 
     The earlier origins, at their recent rate of growth, give a whole period's volume. The last is taken for whichever
-    it is nearer to, that or the elapsed share of it.
+    it is nearer to by ratio, that or the elapsed share of it, so the boundary is the share's square root.
     """
     if study.calendar.last_exposure:
         return study.calendar.last_exposure == "earned"
     if not volumes[-1] > 0:
         return False
-    earlier = volumes[:-1][volumes[:-1] > 0][-4:]
+    earlier = volumes[:-1][volumes[:-1] > 0][-_RECENT_ORIGINS:]
     is_earned, reason = False, "as no earlier origin shows otherwise"
     if len(earlier):
         growth = np.median(earlier[1:] / earlier[:-1]) if len(earlier) > 1 else 1.0
         is_earned = bool(volumes[-1] / (earlier[-1] * growth) < np.sqrt(segment.grid.elapsed_share))
         reason = "judging by its size beside earlier origins"
+    taken_as = "earned to date" if is_earned else "that of the whole period"
     stages.warnings.append(
-        f"{segment.prefix}The {'count of policies' if noun == 'count' else noun} of origin {segment.grid.origins[-1]} "
-        f"was taken as {'earned to date' if is_earned else 'that of the whole period'}, {reason}. Set "
-        'calendar.last_exposure = "earned" or "whole" to say.'
+        f"{segment.prefix}The {noun} of origin {segment.grid.origins[-1]} was taken as {taken_as}, {reason}. "
+        'Set calendar.last_exposure = "earned" or "whole" to say.'
     )
     return is_earned

@@ -1,4 +1,8 @@
-"""The triangle layout: from staged records to segments that have cells and no claims."""
+"""Builds segments from the triangle layout, which has cells and no claims.
+
+A triangle is small, so its cells are fetched whole and worked on in polars. A cell that is not given stays missing
+where amounts are to date, since a zero there would read as a full recovery.
+"""
 
 from __future__ import annotations
 
@@ -12,27 +16,26 @@ from claimlayer.arrays import Floats, Ints
 from claimlayer.book.segment import Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.ingest.checks.controls import control_totals
-from claimlayer.ingest.checks.faults import run_check
+from claimlayer.ingest.checks.faults import BLANK_AMOUNTS, run_check
 from claimlayer.ingest.layouts.attributes import type_attributes
-from claimlayer.ingest.layouts.exposure import read_policies, warn_of_segments_without_losses, with_exposure
-from claimlayer.ingest.layouts.records import Records
+from claimlayer.ingest.layouts.exposure import (
+    SegmentPolicies,
+    read_policies,
+    warn_of_segments_without_losses,
+    with_exposure,
+)
+from claimlayer.ingest.layouts.records import StagedRecords
 from claimlayer.ingest.layouts.valuation import marks_periods
-from claimlayer.ingest.stages import Stages, sql_of
+from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Calendar, Grid, month_end, month_of
 from claimlayer.study.study import Study, span_of
 
 
-def read_cells(stages: Stages, study: Study, records: Records, valuation: date) -> tuple[list[Segment], pl.DataFrame]:
-    """The segments and the control totals."""
-    if records.losses.blanks == "no_change":
-        run_check(stages, "faulty_records", records.locate, tolerated=("blank_paid", "blank_incurred"))
-    else:  # a blank leaves its cell missing, which `_warn_of_gaps` reports
-        run_check(stages, "faulty_records", records.locate, silent=("blank_paid", "blank_incurred"))
-    stages.stop_on_faults()
-    cells = stages.frame(sql_of("marts/cells"))
-    if cells["paid"].is_null().all():
-        raise InputError(f"{records.label}: no cell is dated by valuation_date {valuation}.")
-    book_grid, cells = _placed(study, records, cells, valuation)
+def read_cells(
+    stages: Stages, study: Study, records: StagedRecords, valuation: date
+) -> tuple[list[Segment], pl.DataFrame]:
+    """Return the segments and the control totals."""
+    book_grid, cells = _place_cells(study, records, _fetch_cells(stages, records, valuation), valuation)
     policies = read_policies(stages, study, valuation, records.columns)
     attributes = type_attributes(stages, study, records, cells, policies)
     cells = cells.with_columns(segment=attributes.segment)
@@ -43,101 +46,132 @@ def read_cells(stages: Stages, study: Study, records: Records, valuation: date) 
     segments, gaps = [], []
     in_book = dict.fromkeys(records.measures, 0.0)
     standing = dict.fromkeys(records.measures, 0.0)
-    for (number,), given in sorted(cells.partition_by("segment", as_dict=True).items()):
-        name, found = attributes.names[number], attributes.policies_of(number)
-        grid, given = _on_segment_grid(book_grid, given, found[0] if found else None)
-        sums = {}
+    for (number,), segment_cells in sorted(cells.partition_by("segment", as_dict=True).items()):
+        segment_policies = attributes.policies_of(number)
+        grid, segment_cells = _on_segment_grid(book_grid, segment_cells, segment_policies)
+        triangles = {}
         for measure in records.measures:
-            usable = _usable_cells(records, grid, given, measure)
-            sums[measure] = _cumulative(records, grid, given, usable, measure)
-            in_book[measure] += latest_of(sums[measure]).sum()
-            standing[measure] += _standing(usable, measure)
-        incurred = sums["paid"] + sums["case_reserve"] if "case_reserve" in sums else sums.get("incurred")
-        segment = Segment(
-            name,
-            grid,
-            study.basis,
-            sums["paid"],
-            incurred,
-            _premium(grid, given),
-            earned=1.0 if study.calendar.last_origin == "whole" else grid.elapsed_share,
-            accident_months=grid.calendar.origin_months,
-        )
-        segments.append(with_exposure(stages, study, segment, found))
-        gaps += _gaps(records, segment, given)
-        _warn_of_origins_without_rows(stages, segment, given)
+            usable = _usable_cells(records, grid, segment_cells, measure)
+            triangles[measure] = _cumulative(records, grid, segment_cells, usable, measure)
+            in_book[measure] += latest_of(triangles[measure]).sum()
+            standing[measure] += _standing_total(usable, measure)
+        segment = _segment(study, attributes.names[number], grid, triangles, _premium(grid, segment_cells))
+        segments.append(with_exposure(stages, study, segment, segment_policies))
+        gaps += _gaps(records, segment, segment_cells)
+        _warn_of_origins_without_rows(stages, segment, segment_cells)
     _warn_of_gaps(stages, records, gaps, segments)
     warn_of_segments_without_losses(stages, attributes.names, segments)
     if book_grid.short_months:
         stages.warnings.append(
-            f"The last diagonal is {book_grid.short_months} months short, and its increments are scaled up as if "
-            "losses were even through the period."
+            f"The last diagonal is {book_grid.short_months} months short, "
+            "and its increments are scaled up as if losses were even through the period."
         )
-    controls = [
-        control_totals(
-            stages,
-            measure,
-            in_book[measure],
-            standing=standing[measure] if _is_to_date(records, measure) else None,
-            rounding=0.0,
-        )
-        for measure in records.measures
-    ]
+    controls = []
+    for measure in records.measures:
+        standing_total = standing[measure] if _is_to_date(records, measure) else None
+        controls.append(control_totals(stages, measure, in_book[measure], standing=standing_total, rounding=0.0))
     return segments, pl.concat(controls)
 
 
-def _placed(study: Study, records: Records, cells: pl.DataFrame, valuation: date) -> tuple[Grid, pl.DataFrame]:
+def _fetch_cells(stages: Stages, records: StagedRecords, valuation: date) -> pl.DataFrame:
+    """Check the records, and fetch those that are known on the valuation date."""
+    if records.losses.blanks == "no_change":
+        run_check(stages, "faulty_records", records.locate, tolerated=BLANK_AMOUNTS)
+    else:  # a blank leaves its cell missing, which `_warn_of_gaps` reports
+        run_check(stages, "faulty_records", records.locate, silent=BLANK_AMOUNTS)
+    stages.stop_on_faults()
+    cells = stages.select_frame("marts/cells")
+    if cells["paid"].is_null().all():
+        raise InputError(f"{records.label}: no cell is dated by valuation_date {valuation}.")
+    return cells
+
+
+def _segment(study: Study, name: str, grid: Grid, triangles: dict[str, Floats], premium: Floats | None) -> Segment:
+    """Build a segment from the cumulative triangle of each measure."""
+    paid = triangles["paid"]
+    incurred = paid + triangles["case_reserve"] if "case_reserve" in triangles else triangles.get("incurred")
+    return Segment(
+        name,
+        grid,
+        study.basis,
+        paid,
+        incurred,
+        premium,
+        earned=1.0 if study.calendar.last_origin == "whole" else grid.elapsed_share,
+        accident_months=grid.calendar.origin_months,
+    )
+
+
+def _place_cells(
+    study: Study, records: StagedRecords, cells: pl.DataFrame, valuation: date
+) -> tuple[Grid, pl.DataFrame]:
+    """Return the Book's grid, and the cells with their places on it.
+
+    The columns added are origin and age, counted from 0; months_back, from the valuation date; and on_diagonal, which
+    is false for a cell that is dated between two evaluation dates.
+    """
     calendar = study.calendar.resolve()
-    dates = cells["date"].unique().sort().to_list()
-    ends = [calendar.period_end(day) if marks_periods(calendar, dates) else month_end(month_of(day)) for day in dates]
-    behind = {day: month_of(valuation) - month_of(end) for day, end in zip(dates, ends, strict=True)}
-    short = _months_short(records, calendar, behind)
-    behind = {day: months + short * bool(months) for day, months in behind.items()}
-    _check_diagonals(records, calendar, valuation, behind)
+    step = calendar.development_months
+    months_back = _months_back(calendar, cells["date"].unique().sort().to_list(), valuation)
+    short = _months_short(records, calendar, months_back)
+    # Counted as if a short last diagonal had run its full length, the earlier ones lie whole periods back.
+    months_back = {day: months + short if months else 0 for day, months in months_back.items()}
+    _check_diagonals(records, calendar, valuation, months_back)
     origin_of = {day: calendar.origin_of(day) for day in cells["accident_date"].unique()}
     first, last = min(origin_of.values()), max(origin_of.values())
-    whole = replace(Grid.reaching(calendar, valuation, first), short_months=short)
+    to_valuation = replace(Grid.reaching(calendar, valuation, first), short_months=short)
     cells = cells.with_columns(
         origin=pl.col("accident_date").replace_strict(origin_of, return_dtype=pl.Int64) - first,
-        behind=pl.col("date").replace_strict(behind, return_dtype=pl.Int64),
+        months_back=pl.col("date").replace_strict(months_back, return_dtype=pl.Int64),
     )
-    age = whole.elapsed[cells["origin"]] - 1 - cells["behind"].to_numpy() // calendar.development_months
+    age = to_valuation.elapsed[cells["origin"]] - 1 - cells["months_back"].to_numpy() // step
     start = span_of(study, study.history_start, "history_start")[0] if study.history_start else None
     if age.min() < 0:
         raise InputError(
             f"{records.label}: a cell is dated before its origin begins. Check losses.date and the calendar."
         )
     grid = Grid(calendar, valuation, first, last - first + 1, int(age.max()) + 1, start, short)
-    return grid, cells.with_columns(age=age, on_diagonal=pl.col("behind") % calendar.development_months == 0)
+    return grid, cells.with_columns(age=age, on_diagonal=pl.col("months_back") % step == 0)
 
 
-def _months_short(records: Records, calendar: Calendar, behind: dict[date, int]) -> int:
-    earlier = [months for months in behind.values() if months > 0]
-    return (
-        -min(earlier) % calendar.development_months
-        if earlier and records.losses.short_last_period == "annualise"
-        else 0
-    )
+def _months_back(calendar: Calendar, dates: list[date], valuation: date) -> dict[date, int]:
+    """Count the months from each date to the valuation date. Dates that mark periods stand for those periods' ends."""
+    if marks_periods(calendar, dates):
+        return {day: month_of(valuation) - month_of(calendar.period_end(day)) for day in dates}
+    return {day: month_of(valuation) - month_of(day) for day in dates}
 
 
-def _check_diagonals(records: Records, calendar: Calendar, valuation: date, behind: dict[date, int]) -> None:
-    step, months = calendar.development_months, set(behind.values())
-    if min(months) != 0 and (min(months) % step or min(months) < 0 or len(months) > 1):
+def _months_short(records: StagedRecords, calendar: Calendar, months_back: dict[date, int]) -> int:
+    """Return the months that the last diagonal lacks, if the study has it annualised, and otherwise 0."""
+    earlier = [months for months in months_back.values() if months > 0]
+    if not earlier or records.losses.short_last_period != "annualise":
+        return 0
+    return -min(earlier) % calendar.development_months
+
+
+def _check_diagonals(records: StagedRecords, calendar: Calendar, valuation: date, months_back: dict[date, int]) -> None:
+    """Refuse diagonals that do not end on the valuation date, or are not a development period apart."""
+    step, distances = calendar.development_months, set(months_back.values())
+    nearest = min(distances)
+    is_lone_earlier_diagonal = len(distances) == 1 and nearest > 0 and nearest % step == 0
+    if nearest != 0 and not is_lone_earlier_diagonal:
         raise InputError(
-            f"{records.label}: the last cells up to valuation_date {valuation} are dated {max(behind)}. Value at the "
-            "end of their period."
+            f"{records.label}: the last cells up to valuation_date {valuation} are dated {max(months_back)}. "
+            "Value at the end of their period."
         )
-    if any(month % step for month in months) and not months >= set(range(0, max(months) + 1, step)):
-        full = max(day for day, month in behind.items() if month % step)
+    # Cells between the evaluation dates do no harm if each evaluation date has its cells too.
+    between = [day for day, months in months_back.items() if months % step != 0]
+    has_every_diagonal = distances >= set(range(0, max(distances) + 1, step))
+    if between and not has_every_diagonal:
         raise InputError(
-            f"{records.label}: the diagonals are not {step} months apart ({listing(sorted(behind)[-3:])}), so the last "
-            "is "
-            f"short and cannot be fitted as a full one. Set valuation_date = {month_end(month_of(full))}, "
-            'or losses.short_last_period = "annualise".'
+            f"{records.label}: the diagonals are not {step} months apart ({listing(sorted(months_back)[-3:])}), "
+            "so the last is short and cannot be fitted as a full one. "
+            f'Set valuation_date = {month_end(month_of(max(between)))}, or losses.short_last_period = "annualise".'
         )
 
 
-def _check_repeats(stages: Stages, records: Records, cells: pl.DataFrame) -> None:
+def _check_repeats(stages: Stages, records: StagedRecords, cells: pl.DataFrame) -> None:
+    """Refuse a cell that is given twice, and ages that count from origins shorter than the calendar's."""
     repeats = cells.sort("row_id").filter(~pl.struct("segment", "accident_date", "date").is_first_distinct())
     if not records.losses.date and cells["accident_date"].n_unique() > cells["origin"].n_unique():
         stages.faults.append(
@@ -147,18 +181,19 @@ def _check_repeats(stages: Stages, records: Records, cells: pl.DataFrame) -> Non
     if len(repeats):
         label, place = records.locate(repeats["row_id"][0])
         stages.faults.append(
-            f"{label}: {counted(len(repeats), 'row')} duplicate a cell given earlier, for {repeats['paid'].sum():,.2f} "
-            "paid "
-            f"(first: {place}). Name the columns that tell them apart in segments, or choose rows with losses.where."
+            f"{label}: {counted(len(repeats), 'row')} duplicate a cell given earlier, "
+            f"for {repeats['paid'].sum():,.2f} paid (first: {place}). "
+            "Name the columns that tell them apart in segments, or choose rows with losses.where."
         )
 
 
-def _is_to_date(records: Records, measure: str) -> bool:
+def _is_to_date(records: StagedRecords, measure: str) -> bool:
+    """Say whether a measure is given to date. In a triangle a case reserve always is, being a balance."""
     return records.losses.to_date or measure == "case_reserve"
 
 
-def _with_blanks_filled(records: Records, cells: pl.DataFrame) -> pl.DataFrame:
-    """A blank amount to date repeats the one before it where blanks mean no change. A blank case reserve is else 0."""
+def _with_blanks_filled(records: StagedRecords, cells: pl.DataFrame) -> pl.DataFrame:
+    """Where blanks mean no change, repeat the last amount to date. Any other blank case reserve is 0."""
     if records.losses.blanks == "no_change":
         for measure in records.measures:
             amount = pl.col(measure)
@@ -169,20 +204,22 @@ def _with_blanks_filled(records: Records, cells: pl.DataFrame) -> pl.DataFrame:
     return cells.with_columns(pl.col("case_reserve").fill_null(0))
 
 
-def _on_segment_grid(book_grid: Grid, cells: pl.DataFrame, policies: pl.DataFrame | None) -> tuple[Grid, pl.DataFrame]:
-    """The grid from a segment's first origin to its last with a cell or with exposure, and its cells placed on it."""
+def _on_segment_grid(
+    book_grid: Grid, cells: pl.DataFrame, policies: SegmentPolicies | None
+) -> tuple[Grid, pl.DataFrame]:
+    """Return the grid from a segment's first origin to its last with a cell or exposure, and its cells on it."""
     origin = cells["origin"].to_numpy()
     first, last = int(origin.min()), int(origin.max())
     if policies is not None:
-        written = policies.filter(pl.col("policies") > 0)["origin"].to_numpy() - book_grid.first_origin
+        written = policies.rows.filter(pl.col("policies") > 0)["origin"].to_numpy() - book_grid.first_origin
         last = int(written.max(initial=last))
     n_ages = int(cells["age"].to_numpy().max()) + 1
     grid = replace(book_grid, first_origin=book_grid.first_origin + first, n_origins=last - first + 1, n_ages=n_ages)
     return grid, cells.with_columns(pl.col("origin") - first)
 
 
-def _usable_cells(records: Records, grid: Grid, cells: pl.DataFrame, measure: str) -> pl.DataFrame:
-    """The rows that make up the triangle of a measure.
+def _usable_cells(records: StagedRecords, grid: Grid, cells: pl.DataFrame, measure: str) -> pl.DataFrame:
+    """Return the rows that make up the triangle of a measure.
 
     Shorter origins may be summed to the calendar's. An amount to date is then usable only if every one of them that
     had begun gives it; a sum that lacks one would count it as zero.
@@ -191,15 +228,15 @@ def _usable_cells(records: Records, grid: Grid, cells: pl.DataFrame, measure: st
     if not _is_to_date(records, measure):
         return given
     given = given.filter("on_diagonal")
-    parts = cells.select("origin", begun="accident_date").unique()
-    if parts["origin"].is_unique().all():
+    short_origins = cells.select("origin", begun="accident_date").unique()
+    if short_origins["origin"].is_unique().all():
         return given
-    diagonals = given.group_by("origin", "age").agg(pl.col("behind").first(), n_given=pl.len())
+    diagonals = given.group_by("origin", "age").agg(pl.col("months_back").first(), n_given=pl.len())
     step = grid.calendar.development_months
-    ends = {behind: grid.period_end(-(behind // step)) for behind in diagonals["behind"].unique()}
+    ends = {months: grid.period_end(-(months // step)) for months in diagonals["months_back"].unique()}
     complete = (
-        diagonals.with_columns(end=pl.col("behind").replace_strict(ends, return_dtype=pl.Date))
-        .join(parts, on="origin")
+        diagonals.with_columns(end=pl.col("months_back").replace_strict(ends, return_dtype=pl.Date))
+        .join(short_origins, on="origin")
         .group_by("origin", "age")
         .agg(is_complete=(pl.col("begun") <= pl.col("end")).sum() <= pl.col("n_given").first())
         .filter("is_complete")
@@ -207,8 +244,8 @@ def _usable_cells(records: Records, grid: Grid, cells: pl.DataFrame, measure: st
     return given.join(complete, on=["origin", "age"], how="semi", maintain_order="left")
 
 
-def _cumulative(records: Records, grid: Grid, cells: pl.DataFrame, usable: pl.DataFrame, measure: str) -> Floats:
-    """Origins x ages. Origins after the last with a row are there for their exposure, and have nothing to date."""
+def _cumulative(records: StagedRecords, grid: Grid, cells: pl.DataFrame, usable: pl.DataFrame, measure: str) -> Floats:
+    """Sum a measure to date, by origin and age. Origins that are there only for their exposure have zeros."""
     place: tuple[Ints, Ints] = usable["origin"].to_numpy(), usable["age"].to_numpy()
     sums, seen = np.zeros(grid.observed.shape), np.zeros(grid.observed.shape, bool)
     np.add.at(sums, place, usable[measure].to_numpy())
@@ -220,16 +257,17 @@ def _cumulative(records: Records, grid: Grid, cells: pl.DataFrame, usable: pl.Da
 
 
 def _n_origins_given(cells: pl.DataFrame) -> int:
+    """Count the origins up to the last that has a row."""
     return int(cells["origin"].to_numpy().max()) + 1
 
 
-def _standing(usable: pl.DataFrame, measure: str) -> float:
-    """The total of each origin's last amounts."""
+def _standing_total(usable: pl.DataFrame, measure: str) -> float:
+    """Sum each origin's last amounts from the rows, as a check on the triangle."""
     return float(usable.filter(pl.col("age") == pl.col("age").max().over("origin"))[measure].sum())
 
 
 def _premium(grid: Grid, cells: pl.DataFrame) -> Floats | None:
-    """Each origin's premium as last stated; NaN where it, or that of a shorter origin within it, is never stated."""
+    """Return each origin's premium as last stated; NaN if it, or that of a shorter origin in it, is never stated."""
     if "x_premium" not in cells.columns:
         return None
     stated = cells.group_by("origin", "accident_date").agg(pl.col("x_premium").drop_nulls().last())
@@ -240,8 +278,8 @@ def _premium(grid: Grid, cells: pl.DataFrame) -> Floats | None:
     return premium
 
 
-def _gaps(records: Records, segment: Segment, cells: pl.DataFrame) -> list[str]:
-    """The cells before the valuation date that the data does not give, in words."""
+def _gaps(records: StagedRecords, segment: Segment, cells: pl.DataFrame) -> list[str]:
+    """Name the cells before the valuation date that the data does not give."""
     grid = segment.grid
     if records.losses.to_date:
         missing = grid.observed & (np.isnan(segment.paid) | np.isnan(segment.recorded_losses))
@@ -260,12 +298,13 @@ def _gaps(records: Records, segment: Segment, cells: pl.DataFrame) -> list[str]:
 def _warn_of_origins_without_rows(stages: Stages, segment: Segment, cells: pl.DataFrame) -> None:
     if added := segment.grid.origins[_n_origins_given(cells) :]:
         stages.warnings.append(
-            f"{segment.prefix}Origins {listing(added)} have exposure and no row of losses. They are kept, with nothing "
-            "paid to date."
+            f"{segment.prefix}Origins {listing(added)} have exposure and no row of losses. "
+            "They are kept, with nothing paid to date."
         )
 
 
-def _warn_of_gaps(stages: Stages, records: Records, gaps: list[str], segments: list[Segment]) -> None:
+def _warn_of_gaps(stages: Stages, records: StagedRecords, gaps: list[str], segments: list[Segment]) -> None:
+    """Warn once of all segments' missing cells, with the rule that is applied to them."""
     if not gaps:
         return
     rule = "Each counts as no payment."

@@ -1,4 +1,4 @@
-"""Whether a source lists the claims that are reported and have nothing paid.
+"""Decides whether a source lists the claims that are reported and have nothing paid.
 
 A file of payments alone lacks them. Its report dates then mislead: old origins show every claim that was reported,
 since all have been paid by now, and new origins show only the quick ones. Each claim of such a file is therefore
@@ -14,12 +14,13 @@ import numpy as np
 import polars as pl
 
 from claimlayer.errors import counted
-from claimlayer.ingest.layouts.records import Records
-from claimlayer.ingest.stages import Stages, sql_of
+from claimlayer.ingest.layouts.records import StagedRecords
+from claimlayer.ingest.stages import Stages
 from claimlayer.study.study import Study
 
-_TELLING = 10  # claims that should be listed, below which their absence may be chance
+_SIGNIFICANT_COUNT = 10  # claims that should be listed, below which their absence may be chance
 _CLEARLY_LISTED = 0.75  # of those expected; between a half and this, the user is asked to confirm
+_NOISE_MARGIN = 2  # standard deviations, which chance exceeds about once in 40 times
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,14 @@ class UnpaidClaims:
 
     @property
     def are_listed(self) -> bool:
-        """Nearer all than none. One claim more or less cannot decide it, unless there are too few to matter."""
-        return bool(self.listed > 2 * self.noise and self.listed >= self.expected / 2)
+        """Whether nearer all than none of the expected claims are listed, and more than chance would explain."""
+        return bool(self.listed > _NOISE_MARGIN * self.noise and self.listed >= self.expected / 2)
+
+    @property
+    def are_many_missing(self) -> bool:
+        """Whether clearly fewer are listed than expected, among enough claims to tell."""
+        most_listed = self.listed + _NOISE_MARGIN * self.noise
+        return bool(self.expected >= _SIGNIFICANT_COUNT and most_listed < _CLEARLY_LISTED * self.expected)
 
 
 def count_unpaid(waits: pl.DataFrame) -> UnpaidClaims:
@@ -47,22 +54,23 @@ def count_unpaid(waits: pl.DataFrame) -> UnpaidClaims:
     even in a file of payments: that share is no evidence, and is taken off those listed.
     """
     since_report, claims = waits["since_report"].to_numpy(), waits["claims"].to_numpy()
-    until_record, until_amount = (waits[name].cast(pl.Float64).to_numpy() for name in ("until_record", "until_amount"))
-    expected = listed = usual = 0.0
+    until_record = waits["until_record"].cast(pl.Float64).to_numpy()  # NaN where the wait has not ended
+    until_amount = waits["until_amount"].cast(pl.Float64).to_numpy()
+    expected = listed = listed_anyway = 0.0
     for periods in np.unique(since_report):
         cohort, older = since_report == periods, since_report > periods
         if older.any():
             scale = claims[cohort].sum() / claims[older].sum()
             was_absent = until_record > periods
             expected += scale * claims[older & was_absent].sum()
-            usual += scale * claims[older & ~was_absent & ~(until_amount <= periods)].sum()
+            listed_anyway += scale * claims[older & ~was_absent & ~(until_amount <= periods)].sum()
             listed += claims[cohort & np.isnan(until_amount)].sum()
     if not expected:  # no claim has ever waited, so the choice only decides whether those with no record are kept
         return UnpaidClaims(0.0, float(claims[np.isnan(until_record)].sum()), 0.0)
-    return UnpaidClaims(expected, max(listed - usual, 0.0), float(np.sqrt(usual)))
+    return UnpaidClaims(expected, max(listed - listed_anyway, 0.0), float(np.sqrt(listed_anyway)))
 
 
-def decide_unpaid_claims(stages: Stages, study: Study, records: Records, first_record: date) -> None:
+def decide_unpaid_claims(stages: Stages, study: Study, records: StagedRecords, first_record: date) -> None:
     """Bind `lists_unpaid_claims` for the stages, as the study states it or as the known records show."""
     losses, stated = records.losses, records.losses.lists_unpaid_claims
     # The first loss run, or an opening balance, holds claims reported long before it. They did not wait for it.
@@ -75,26 +83,26 @@ def decide_unpaid_claims(stages: Stages, study: Study, records: Records, first_r
             )
         stages.set(lists_unpaid_claims=True)
         return
-    unpaid = count_unpaid(stages.frame(sql_of("marts/unpaid_claims")))
+    unpaid = count_unpaid(stages.select_frame("marts/unpaid_claims"))
     are_listed = stated
     if are_listed is None:
         are_listed = study.claims is not None or unpaid.are_listed
     stages.set(lists_unpaid_claims=are_listed)
+    _warn_of_doubt(stages, records, unpaid, are_listed)
 
+
+def _warn_of_doubt(stages: Stages, records: StagedRecords, unpaid: UnpaidClaims, are_listed: bool) -> None:
+    """Warn where the records contradict the choice, or where they alone decided that unpaid claims are missing."""
     evidence = (
         f"earlier periods suggest that about {counted(round(unpaid.expected), 'reported claim')} had no amount yet on "
         f"the valuation date, and {round(unpaid.listed):,} such are listed"
     )
-    if (
-        are_listed
-        and unpaid.expected >= _TELLING
-        and unpaid.listed + 2 * unpaid.noise < _CLEARLY_LISTED * unpaid.expected
-    ):
+    if are_listed and unpaid.are_many_missing:
         stages.warnings.append(
             f"{records.label} is taken to list its unpaid claims, but {evidence}. If some are missing, the claim-level "
             "reserves are too low: set losses.lists_unpaid_claims = false."
         )
-    elif stated is None and not are_listed and unpaid.expected >= 1:
+    elif records.losses.lists_unpaid_claims is None and not are_listed and unpaid.expected >= 1:
         stages.warnings.append(
             f"{records.label} lists a claim only once it has a payment or another amount: {evidence}. Each claim "
             "therefore counts as reported at its first record, and the reserve for the missing ones is under "

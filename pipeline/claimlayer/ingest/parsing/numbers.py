@@ -1,73 +1,88 @@
-"""Amounts as people spell them, read by SQL expressions so that large files stay in DuckDB."""
+"""Reads amounts as people spell them.
+
+Amounts are mostly distinct, so they are read by SQL expressions, and a large file never leaves DuckDB.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from claimlayer.ingest.stages import Stages, literal
 
 _CURRENCY = r"(?:US|AU?|CA?|NZ|HK|R)?\$|[€£¥₹₩]|USD|EUR|GBP|CHF|AUD|CAD|NZD|JPY|ZAR|INR|SEK|NOK|DKK|PLN|kr\.?|zł"
 _GROUPING = r"[\s\x{a0}\x{202f}\x{2009}'\x{2019}]"
 _PLAIN = r"-?\d+(\.\d+)?([eE][+-]?\d+)?"
-_FORMS = {
+OTHER_MARK = {".": ",", ",": "."}  # whichever mark is decimal, the other separates thousands
+_FORMS = {  # a whole number's pattern, by its decimal mark
     ".": r"[+-]?((\d+|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?|\.\d+)([eE][+-]?\d+)?",
     ",": r"[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?",
 }
 _NO_VALUE = "('na', 'n/a', '#n/a', 'nan', 'null', 'none', '\\n', '.')"
+# A space, a tab, both line ends, a no-break space, a zero-width space and a byte-order mark.
+_SPACES = "' ' || chr(9) || chr(10) || chr(13) || chr(160) || chr(8203) || chr(65279)"
 
 
 def trimmed(column: str) -> str:
-    """Text without the spaces around it; null where nothing is left."""
-    return (
-        f"nullif(trim({column}::varchar, ' ' || chr(9) || chr(10) || chr(13) || chr(160) || chr(8203) || chr(65279)), "
-        "'')"
-    )
+    """Return SQL for a column's text without the spaces around it, and null where nothing is left."""
+    return f"nullif(trim({column}::varchar, {_SPACES}), '')"
 
 
-def stated(column: str) -> str:
-    """Trimmed text; null also for the words that programs write in place of a value."""
+def non_blank(column: str) -> str:
+    """Return SQL for trimmed text that is null also for the words that programs write for no value, such as NA."""
     return f"(case when lower({trimmed(column)}) not in {_NO_VALUE} then {trimmed(column)} end)"
 
 
 def _bare(column: str) -> str:
-    """Without currency and spaces, and with (12), 12- and a typeset minus written as -12."""
-    text = f"regexp_replace({stated(column)}, {literal(f'{_CURRENCY}|{_GROUPING}')}, '', 'g')"
+    """Return SQL for text without currency and spaces, with - as 0, and (12), 12- and a typeset minus as -12."""
+    text = f"regexp_replace({non_blank(column)}, {literal(f'{_CURRENCY}|{_GROUPING}')}, '', 'g')"
     text = f"regexp_replace({text}, '[\\x{{2212}}\\x{{2013}}\\x{{2014}}]', '-')"
     return f"regexp_replace(regexp_replace({text}, '^-$', '0'), '^\\((.+)\\)$|^(.+)-$', '-\\1\\2')"
 
 
 @dataclass(frozen=True)
-class Spelling:
-    """What one column of text shows about its numbers."""
+class NumberSpelling:
+    """What one column of text shows about how its numbers are written.
 
-    is_plain: bool  # digits and at most a point, which DuckDB casts directly
-    proves: dict[str, str]  # a value for each decimal mark that the column proves
-    either: str | None  # a value such as 1,234, which reads both ways
-    groups_with: str | None  # a mark that only thousands explain: 1.200 beside 350
-    currencies: list[str]
+    is_plain: it has only digits and at most a point, which DuckDB casts directly.
+    decimal_proofs: for each decimal mark that the column proves, a value that can be read with no other.
+    ambiguous_value: a value such as 1,234, which reads both ways.
+    thousands_mark: a mark that only thousands explain, as in 1.200 beside 350.
+    currencies: the currency signs and codes that appear.
+    """
+
+    is_plain: bool
+    decimal_proofs: dict[str, str] = field(default_factory=dict)
+    ambiguous_value: str | None = None
+    thousands_mark: str | None = None
+    currencies: list[str] = field(default_factory=list)
 
     def expression(self, column: str, decimal: str) -> str:
-        """The column as a double; null where it is blank or unreadable."""
+        """Return SQL for the column as a double, which is null where it is blank or unreadable."""
         if self.is_plain and decimal == ".":
             return f"try_cast({column} as double)"
-        digits = f"replace(replace({_bare(column)}, '{'.' if decimal == ',' else ','}', ''), ',', '.')"
-        return (
-            f"(case when regexp_full_match({_bare(column)}, '{_FORMS[decimal]}') then try_cast({digits} as double) end)"
-        )
+        is_number = f"regexp_full_match({_bare(column)}, '{_FORMS[decimal]}')"
+        digits = f"replace(replace({_bare(column)}, '{OTHER_MARK[decimal]}', ''), ',', '.')"
+        return f"(case when {is_number} then try_cast({digits} as double) end)"
 
 
-def spelling_of(stages: Stages, relation: str, column: str) -> Spelling:
-    others, has_point = stages.row(
+def spelling_of(stages: Stages, relation: str, column: str) -> NumberSpelling:
+    """Find how a column's numbers are written. Most columns are plain, and a quick scan settles those."""
+    n_not_plain, has_point = stages.row(
         f"select count(*) filter (not regexp_full_match({column}, '{_PLAIN}')), bool_or(contains({column}, '.')) "
         f"from {relation}"
     )
-    if not others:
+    if not n_not_plain:
         if not has_point:
-            return Spelling(True, {}, None, None, [])
-        proof = f"contains({column}, '.') and not regexp_full_match({column}, '{_FORMS[',']}')"
-        if found := stages.run(f"select {column} from {relation} where {proof} limit 1"):
-            return Spelling(True, {".": found[0][0]}, None, None, [])
-    point, comma, either, padded, has_short, currencies = stages.row(
+            return NumberSpelling(is_plain=True)
+        proves_point = f"contains({column}, '.') and not regexp_full_match({column}, '{_FORMS[',']}')"
+        if proofs := stages.run(f"select {column} from {relation} where {proves_point} limit 1"):
+            return NumberSpelling(is_plain=True, decimal_proofs={".": proofs[0][0]})
+    return _survey_values(stages, relation, column, is_plain=not n_not_plain)
+
+
+def _survey_values(stages: Stages, relation: str, column: str, *, is_plain: bool) -> NumberSpelling:
+    """Try every distinct value under both decimal marks."""
+    point_proof, comma_proof, ambiguous, ambiguous_ending_in_zero, has_unmarked, currencies = stages.row(
         f"""
         with spelled as (
             select value, {_bare("value")} as bare, regexp_full_match(bare, '{_FORMS["."]}') as point,
@@ -82,6 +97,11 @@ def spelling_of(stages: Stages, relation: str, column: str) -> Spelling:
         from spelled
         """
     )
-    proves = {mark: value for mark, value in ((".", point), (",", comma)) if value}
-    groups_with = padded[-4] if padded and has_short and padded[-4] in ".," else None
-    return Spelling(not others, proves, either, groups_with, sorted(filter(None, currencies or [])))
+    proofs = {mark: value for mark, value in ((".", point_proof), (",", comma_proof)) if value}
+    # A program that writes 350 without decimals would not pad 1.2 to 1.200, so there the mark separates thousands.
+    thousands_mark = None
+    if ambiguous_ending_in_zero and has_unmarked:
+        before_last_three_digits = ambiguous_ending_in_zero[-4]
+        if before_last_three_digits in ".,":
+            thousands_mark = before_last_three_digits
+    return NumberSpelling(is_plain, proofs, ambiguous, thousands_mark, sorted(filter(None, currencies or [])))

@@ -1,262 +1,219 @@
-"""Opening whatever a study names as a source: files, folders, workbooks, databases and data frames."""
+"""Chooses the reader for whatever a study names as a source, from one table of readers.
+
+A source is an address, a data frame or a path. Addresses are told apart by their scheme, and files by their leading
+bytes or else their suffix. A file that no reader recognises is read as text. Nothing depends on the table's order.
+"""
 
 from __future__ import annotations
 
-import bisect
-import glob
 import hashlib
-import re
-import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
 
-import polars as pl
-import pyarrow as pa
+from claimlayer.errors import InputError, listing
+from claimlayer.ingest.sources import databases, file_formats, text_files
+from claimlayer.ingest.sources.table import Source, SourceRequest
+from claimlayer.ingest.stages import Stages
+from claimlayer.study.table_sections import TableSection, is_address, without_password
 
-from claimlayer.errors import InputError, listing, nearest
-from claimlayer.ingest.sources import databases
-from claimlayer.ingest.sources.table import HEADER_SEARCH_ROWS, Place, Source, header_row
-from claimlayer.ingest.sources.text_files import open_text
-from claimlayer.ingest.stages import Stages, first_line, literal, quoted
-from claimlayer.study.table_sections import TableSection, is_address
-
-_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_FILE_BITS = 40
+_READER_KEYS = ("table", "query", "sheet")  # the study keys that only some readers take
+_SKIPPED_PREFIXES = (".", "_", "~$")  # hidden files, Spark's markers and Excel's lock files
 
 
-def open_source(stages: Stages, section: TableSection, wanted: Sequence[str]) -> Source:
-    """`wanted` holds column names, by which a header is told from the titles above it."""
+@dataclass(frozen=True)
+class Signature:
+    """Bytes that every file of a format has at a fixed place near its start."""
+
+    content: bytes
+    offset: int = 0
+
+    @property
+    def end(self) -> int:
+        return self.offset + len(self.content)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """One kind of source: how to recognise it, which study keys it takes, and how to open it.
+
+    name: what a message calls this kind.
+    open: returns the opened source.
+    keys: those of `table`, `query` and `sheet` that it takes. The others are refused.
+    schemes: the beginnings of the addresses that it reads. Messages offer the first.
+    signatures: the leading bytes of the files that it reads.
+    suffixes: in lower case, the files that it takes from a folder. With no signatures, they also identify its files.
+    strict_suffixes: those that promise a signature, so that a file without one is damaged rather than text.
+    folder_marker: an entry that makes a folder one table of this kind, whose files must not be read one by one.
+    reads_frames: whether it reads the data frames that are given from Python.
+    is_single_file: whether it refuses several files as one table.
+    import_driver: given the source's label, imports an optional library or raises an InputError that names the extra.
+    """
+
+    name: str
+    open: Callable[[Stages, SourceRequest], Source]
+    keys: tuple[str, ...] = ()
+    schemes: tuple[str, ...] = ()
+    signatures: tuple[Signature, ...] = ()
+    suffixes: tuple[str, ...] = ()
+    strict_suffixes: tuple[str, ...] = ()
+    folder_marker: str | None = None
+    reads_frames: bool = False
+    is_single_file: bool = False
+    import_driver: Callable[[str], object] | None = None
+
+
+TEXT = Reader("text", text_files.open_text_files, suffixes=(".csv", ".tsv", ".txt", ".gz"))
+DATA_FRAME = Reader("data frame", file_formats.open_data_frame, reads_frames=True)
+PARQUET = Reader(
+    "parquet",
+    file_formats.open_parquet,
+    signatures=(Signature(b"PAR1"),),
+    suffixes=(".parquet", ".pq"),
+    strict_suffixes=(".parquet",),
+)
+WORKBOOK = Reader(
+    "workbook",
+    file_formats.open_workbooks,
+    keys=("sheet",),
+    signatures=(Signature(b"PK\x03"), Signature(b"\xd0\xcf\x11")),  # a zip archive, and the container of .xls
+    suffixes=(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+    strict_suffixes=(".xlsx",),
+)
+DUCKDB = Reader(
+    "duckdb",
+    databases.open_duckdb,
+    keys=("table", "query"),
+    signatures=(Signature(b"DUCK", offset=8),),  # after a checksum
+    is_single_file=True,
+)
+SQLITE = Reader(
+    "sqlite",
+    databases.open_sqlite,
+    keys=("table", "query"),
+    signatures=(Signature(b"SQLite format"),),
+    is_single_file=True,
+)
+POSTGRES = Reader(
+    "postgres",
+    databases.open_postgres,
+    keys=("table", "query"),
+    schemes=("postgresql://", "postgres://"),
+    import_driver=databases.import_postgres_driver,
+)
+
+READERS: tuple[Reader, ...] = (
+    DATA_FRAME,
+    DUCKDB,
+    PARQUET,
+    POSTGRES,
+    SQLITE,
+    TEXT,
+    WORKBOOK,
+)
+
+
+def open_source(stages: Stages, section: TableSection, expected_columns: Sequence[str]) -> Source:
+    """Open a section's source. `expected_columns` are names by which a header is told from the titles above it."""
     if is_address(section.source):
-        return _database(stages, databases.postgres(section.source), section)
+        label = without_password(section.source)
+        reader = _reader_of_address(section.source, label)
+        return _open_with(reader, stages, SourceRequest(section, label, expected_columns))
     if not isinstance(section.source, str):
-        _refuse_keys(section, "a data frame", "table", "query", "sheet")
-        return _frame(stages, section.source)
-    label = Path(section.source).name
+        (reader,) = [reader for reader in READERS if reader.reads_frames]
+        return _open_with(reader, stages, SourceRequest(section, "a data frame", expected_columns))
     try:
-        paths = _paths(section.source)
-        kinds = {_kind(path) for path in paths}
-        if len(kinds) > 1 or (len(paths) > 1 and kinds & {"duckdb", "sqlite"}):
-            raise InputError(f"{label}: these files cannot be read as one table ({listing(sorted(kinds))}).")
-        stages.inputs.extend(map(_fingerprint, paths))
-        kind = kinds.pop()
-        if kind in ("duckdb", "sqlite"):
-            opener = databases.duckdb_file if kind == "duckdb" else databases.sqlite_file
-            return _database(stages, opener(paths[0]), section)
-        _refuse_keys(section, label, "table", "query", *(() if kind == "workbook" else ("sheet",)))
-        if kind == "parquet":
-            return _parquet(stages, paths, label)
-        opened = [
-            _workbook(stages, path, section, wanted) if kind == "workbook" else _text(stages, path, section, wanted)
-            for path in paths
-        ]
+        return _open_path(stages, section, expected_columns)
     except (OSError, EOFError) as error:
+        label = Path(section.source).name
         raise InputError(f"{label}: the file cannot be read ({error}). Is it open in Excel?") from None
-    return opened[0] if paths == [Path(section.source)] else _stacked(opened, paths, label)
 
 
-def _refuse_keys(section: TableSection, label: str, *keys: str) -> None:
-    if given := [key for key in keys if getattr(section, key)]:
-        raise InputError(f"{label} takes no {' or '.join(given)}. To choose rows, use where.")
+def _open_with(reader: Reader, stages: Stages, request: SourceRequest) -> Source:
+    """Open a source, unless its reader's library is missing or the study gives a key that the reader does not take."""
+    if reader.import_driver:
+        reader.import_driver(request.label)
+    refused = [key for key in _READER_KEYS if getattr(request.section, key) and key not in reader.keys]
+    if refused:
+        raise InputError(f"{request.label} takes no {' or '.join(refused)}. To choose rows, use where.")
+    return reader.open(stages, request)
 
 
-def _paths(source: str) -> list[Path]:
+def _reader_of_address(source: str, label: str) -> Reader:
+    """Choose by the scheme, which may itself come from an environment variable."""
+    address = databases.expand_address(source, label)
+    for reader in READERS:
+        if address.startswith(reader.schemes):
+            return reader
+    schemes = sorted(reader.schemes[0] for reader in READERS if reader.schemes)
+    raise InputError(f"{label}: the only addresses that can be read start with {' or '.join(schemes)}.")
+
+
+def _open_path(stages: Stages, section: TableSection, expected_columns: Sequence[str]) -> Source:
+    """Open a file, or the files of a folder or a glob, which must all be of one kind."""
+    path = Path(section.source)
+    for reader in READERS:
+        if reader.folder_marker and (path / reader.folder_marker).exists():
+            return _open_with(reader, stages, SourceRequest(section, path.name, expected_columns, [path]))
+    files = _files_of(section.source)
+    readers = [_reader_of_file(file) for file in files]
+    reader, kinds = readers[0], sorted({reader.name for reader in readers})
+    if len(kinds) > 1 or (len(files) > 1 and reader.is_single_file):
+        raise InputError(f"{path.name}: these files cannot be read as one table ({listing(kinds)}).")
+    stages.inputs.extend(_fingerprint(file) for file in files)
+    label = files[0].name if reader.is_single_file else path.name
+    return _open_with(reader, stages, SourceRequest(section, label, expected_columns, files))
+
+
+def _files_of(source: str) -> list[Path]:
+    """List the files that a path stands for, in order: itself, a folder's data files or a glob's matches."""
     path = Path(source)
     if path.is_file():
         return [path]
     if path.is_dir():
-        found = [file for file in path.rglob("*") if file.suffix.lower() in _DATA_SUFFIXES]
+        suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
+        candidates = [file for file in path.rglob("*") if file.suffix.lower() in suffixes]
     else:
+        # Only the part below the deepest real folder is a pattern, so brackets in a folder's name stay brackets.
         root = next((parent for parent in path.parents if parent.is_dir()), Path())
-        found = list(root.glob(str(path.relative_to(root)))) if path.name else []
-    found = sorted(file for file in found if file.is_file() and not file.name.startswith((".", "_", "~$")))
-    if not found:
+        candidates = list(root.glob(str(path.relative_to(root)))) if path.name else []
+    files = sorted(file for file in candidates if file.is_file() and not file.name.startswith(_SKIPPED_PREFIXES))
+    if not files:
         raise InputError(f"{source}: there is no such file. A study's paths are relative to the study file.")
-    return found
+    return files
 
 
-def _kind(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(16)
-    marks = {b"PAR1": "parquet", b"SQLite format": "sqlite", b"PK\x03": "workbook", b"\xd0\xcf\x11": "workbook"}
-    found = next((kind for mark, kind in marks.items() if head.startswith(mark)), "text")
-    if found == "text" and path.suffix.lower() in (".parquet", ".xlsx"):
+def _reader_of_file(path: Path) -> Reader:
+    """Choose by the leading bytes, then by the suffix, and otherwise fall back to text.
+
+    The bytes come first because names mislead: many systems export text as .xls.
+    """
+    matches, suffix = _matching_signatures(path), path.suffix.lower()
+    begins_with_signature = any(signature.offset == 0 for signature in matches)
+    if not begins_with_signature and any(suffix in reader.strict_suffixes for reader in READERS):
         raise InputError(f"{path.name}: the file is damaged, or is not what its name says.")
-    return "duckdb" if head[8:12] == b"DUCK" else found
+    if matches:  # where two match, the one that reaches further into the file is the more specific
+        return matches[max(matches, key=lambda signature: signature.end)]
+    for reader in READERS:
+        if suffix in reader.suffixes and not reader.signatures:
+            return reader
+    return TEXT
+
+
+def _matching_signatures(path: Path) -> dict[Signature, Reader]:
+    """Return each signature that a file has, with its reader."""
+    readers = {signature: reader for reader in READERS for signature in reader.signatures}
+    with path.open("rb") as file:
+        head = file.read(max(signature.end for signature in readers))
+    return {
+        signature: reader
+        for signature, reader in readers.items()
+        if head.startswith(signature.content, signature.offset)
+    }
 
 
 def _fingerprint(path: Path) -> dict[str, object]:
+    """Identify a file's content, for the run's record."""
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     return {"source": str(path), "bytes": path.stat().st_size, "sha256": digest}
-
-
-def _numbered(stages: Stages, relation: str) -> None:
-    stages.run(f"create or replace view {relation} as select rowid as row_id, * from {relation}_rows")
-
-
-def _by_row(row: int) -> str:
-    return f"row {row + 1}"
-
-
-def _text(stages: Stages, path: Path, section: TableSection, wanted: Sequence[str]) -> Source:
-    file = open_text(stages, path, section.encoding, wanted)
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        stages.run(f"create or replace table {relation}_rows ({', '.join(f'c{p} varchar' for p in positions)})")
-        file.insert(stages, f"{relation}_rows", positions)
-        _numbered(stages, relation)
-        return lambda row: f"line {file.line_of(row)}"
-
-    return Source(path.name, file.names, load, file.delimiter, typed_by_hand=True)
-
-
-def _workbook(stages: Stages, path: Path, section: TableSection, wanted: Sequence[str]) -> Source:
-    import fastexcel
-
-    try:
-        book = fastexcel.read_excel(path)
-        if section.sheet and section.sheet not in book.sheet_names:
-            raise InputError(
-                f"{path.name}: there is no sheet {section.sheet!r}. {nearest(section.sheet, book.sheet_names)}"
-            )
-        sheets = []
-        for name in [section.sheet] if section.sheet else book.sheet_names:
-            cells = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
-            top = [[cell or "" for cell in row] for row in cells.head(HEADER_SEARCH_ROWS).rows()]
-            place, (held, width) = header_row(top, wanted)
-            if width:
-                sheets.append((held, name, cells, place))
-    except fastexcel.FastExcelError as error:
-        raise InputError(f"{path.name}: the workbook cannot be read ({first_line(error)}).") from None
-    best = [sheet for sheet in sheets if sheet[0] == max(other[0] for other in sheets)]
-    if len(best) != 1:
-        choice = f"set sheet to one of {listing([sheet[1] for sheet in best])}" if best else "it holds no table"
-        raise InputError(f"{path.name}: {choice}.")
-    _, name, cells, place = best[0]
-    if errors := _error_cells(path):
-        stages.warnings.append(
-            f"{path.name} has cells with errors such as #DIV/0! ({listing(errors)}), which read as blanks."
-        )
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        body = cells[place + 1 :].select(pl.nth(p).cast(pl.String).alias(f"c{p}") for p in positions)
-        stages.load(f"{relation}_rows", body)
-        _numbered(stages, relation)
-        return lambda row: f"row {row + place + 2} of sheet {name}"
-
-    return Source(path.name, [(cell or "").strip() for cell in cells.row(place)], load, typed_by_hand=True)
-
-
-def _error_cells(path: Path) -> list[str]:
-    if not zipfile.is_zipfile(path):
-        return []
-    with zipfile.ZipFile(path) as book:
-        sheets = (book.read(name) for name in book.namelist() if name.startswith("xl/worksheets/"))
-        return [
-            cell.decode()
-            for sheet in sheets
-            if b't="e"' in sheet
-            for cell in re.findall(rb'<c r="(\w+)"[^>]* t="e"', sheet)
-        ]
-
-
-def _stacked(parts: list[Source], paths: list[Path], label: str) -> Source:
-    """Several files as one, matched by column name. Folders named key=value add a column."""
-    folders = [dict(unquote(name).split("=", 1) for name in path.parent.parts if "=" in name) for path in paths]
-    names = [*parts[0].names, *(key for key in folders[0] if parts[0].position(key) is None)]
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        stages.run(f"create or replace table {relation}_rows ({', '.join(f'c{p} varchar' for p in positions)})")
-        starts, places = [0], []
-        for part, folder in zip(parts, folders, strict=True):
-            found = {names[p]: part.position(names[p]) for p in positions}
-            absent = [name for name, position in found.items() if position is None]
-            if faults := part.missing(("other files have it", name) for name in absent if name not in folder):
-                raise InputError(*faults)
-            places.append(part.load(stages, "part", sorted(p for p in found.values() if p is not None)))
-            picks = ", ".join("?" if position is None else f"c{position}" for position in found.values())
-            insert = f"insert into {relation}_rows select {picks} from part_rows"
-            starts.append(starts[-1] + stages.row(insert, [folder[name] for name in absent])[0])
-        _numbered(stages, relation)
-
-        def place(row: int) -> str:
-            part = bisect.bisect_right(starts, row) - 1
-            return f"{places[part](row - starts[part])} of {paths[part].name}"
-
-        return place
-
-    return Source(label, names, load, parts[0].delimiter, typed_by_hand=True)
-
-
-def _parquet(stages: Stages, paths: list[Path], label: str) -> Source:
-    files = ", ".join(literal(glob.escape(str(path))) for path in paths)
-    options = "union_by_name = true, hive_types_autocast = false" if len(paths) > 1 else "hive_types_autocast = false"
-    reader = f"read_parquet([{files}], {options})"
-    names, types, *_ = map(list, zip(*stages.run(f"describe from {reader}", about=label), strict=True))
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        picks = ", ".join(f"{_in_own_zone(paths[0], names[p], types[p])} as c{p}" for p in positions)
-        row_id = f"(file_index::bigint << {_FILE_BITS}) + file_row_number" if len(paths) > 1 else "file_row_number"
-        stages.run(f"create or replace view {relation} as select {row_id} as row_id, {picks} from {reader}")
-        if len(paths) == 1:
-            return _by_row
-        return lambda row: f"{_by_row(row % (1 << _FILE_BITS))} of {paths[row >> _FILE_BITS].name}"
-
-    return Source(label, names, load)
-
-
-def _in_own_zone(path: Path, name: str, kind: str) -> str:
-    """DuckDB drops a column's time zone, which would move local midnight to the day before."""
-    stored = pl.read_parquet_schema(path).get(name) if "TIME ZONE" in kind else None
-    zone = getattr(stored, "time_zone", None)
-    return f"timezone({literal(zone)}, {quoted(name)})" if zone and zone != "UTC" else quoted(name)
-
-
-def _frame(stages: Stages, data: Any) -> Source:
-    try:
-        frame = data.collect() if isinstance(data, pl.LazyFrame) else pl.DataFrame(data)
-    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"The data frame cannot be read ({first_line(error)}).") from None
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        body = frame.select(pl.nth(p).alias(f"c{p}") for p in positions)
-        local = pl.selectors.datetime(time_zone="*").dt.replace_time_zone(None)
-        stages.load(
-            f"{relation}_rows", body.with_columns(local, pl.selectors.by_dtype(pl.Categorical, pl.Enum).cast(pl.String))
-        )
-        _numbered(stages, relation)
-        _record_rows(stages, "(data frame)", relation)
-        return _by_row
-
-    return Source("The data frame", frame.columns, load)
-
-
-def _database(stages: Stages, database: databases.Database, section: TableSection) -> Source:
-    _refuse_keys(section, database.label, "sheet")
-    origin = database.relation(section)
-    with database.stream(f"select * from {origin} limit 0") as reader:
-        names = list(reader.schema.names)
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> Place:
-        picks = ", ".join(f"{quoted(names[p])} as c{p}" for p in positions)
-        with database.stream(f"select {picks} from {origin}") as reader:
-            # PostgreSQL's numeric arrives as an extension type around text.
-            schema = pa.schema((part.name, getattr(part.type, "storage_type", part.type)) for part in reader.schema)
-            batches = (
-                pa.record_batch([getattr(column, "storage", column) for column in batch.columns], schema=schema)
-                for batch in reader
-            )
-            stages.load(f"{relation}_rows", pa.RecordBatchReader.from_batches(schema, batches), about=database.label)
-        _numbered(stages, relation)
-        _record_rows(stages, database.label, relation)
-        return _by_row
-
-    return Source(database.label, names, load)
-
-
-def _record_rows(stages: Stages, label: str, relation: str) -> None:
-    """Where there is no file to hash, the rows that were read are hashed, in any order."""
-    rows, digest = stages.row(f"select count(*), sum(hash(*columns(*))) from {relation}_rows")
-    stages.inputs.append({"source": label, "rows": rows, "row_hash": f"{(digest or 0) % 2**64:016x}"})

@@ -1,4 +1,8 @@
-"""A source before and after it is loaded. In SQL its columns are c0, c1, ..., never the user's names."""
+"""Describes a source before and after it is loaded, and holds the steps that the readers share.
+
+A source is opened first, which gives only its column names. The columns that the study names are then loaded. In SQL
+they are c0, c1, ... by their position in the source, so that no name from a user's file can be mistaken for SQL.
+"""
 
 from __future__ import annotations
 
@@ -6,93 +10,163 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 from claimlayer.errors import InputError, nearest
 from claimlayer.ingest.stages import Stages
+from claimlayer.study.table_sections import TableSection
 
-Place = Callable[[int], str]
-"""Where a row_id stands in the source, such as 'line 88'."""
+DescribeRow = Callable[[int], str]
+"""Says where a row_id stands in the source, such as 'line 88'."""
 
-HEADER_SEARCH_ROWS = 100
-
-
-def plain(name: str) -> str:
-    """A header without its case, spaces and underscores."""
-    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
+HEADER_SEARCH_ROWS = 100  # more than any report's titles take
+_LEAST_HEADER_WIDTH = 0.7  # of the widest row: a header may have a few blank cells, while a title has few filled
 
 
-def position_of(name: str, names: Sequence[str], label: str) -> int | None:
-    """Where a column stands; an exact name wins over one that differs in case or spaces."""
-    for spell in (str, plain):
-        found = [place for place, other in enumerate(names) if spell(other) == spell(name)]
-        if len(found) > 1:
-            raise InputError(f"{label}: {len(found)} columns are named {name!r}. Rename all but one.")
-        if found:
-            return found[0]
-    return None
+@dataclass(frozen=True)
+class SourceRequest:
+    """What a reader is asked to open.
 
+    section: the study's keys for this table, such as `source`, `sheet` and `encoding`.
+    label: what messages call the source. It never holds a password.
+    expected_columns: names that the study uses, by which a header is told from the titles above it.
+    paths: the files that the source stands for; none for an address or a data frame.
+    """
 
-def header_row(rows: Sequence[Sequence[str]], wanted: Iterable[str]) -> tuple[int, tuple[int, int]]:
-    """The header's place below any titles, and its score: wanted names held, then cells filled."""
-    names = {plain(name) for name in wanted}
-    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    held = [len(names & {plain(cell) for cell in row}) for row in rows]
-    if not any(widths):
-        return 0, (0, 0)
-    if max(held):
-        best = [place for place, count in enumerate(held) if count == max(held)]
-        place = max(best, key=lambda candidate: widths[candidate])
-    else:
-        place = next(place for place, width in enumerate(widths) if width >= 0.7 * max(widths))
-    below = [len(row) for row in rows[place + 1 :] if row]
-    is_steady = not below or 2 * sum(length > 1 for length in below) >= len(below)
-    return place, (held[place], widths[place] * is_steady)
+    section: TableSection
+    label: str
+    expected_columns: Sequence[str]
+    paths: Sequence[Path] = ()
 
 
 @dataclass(frozen=True)
 class Source:
-    """An opened source. `load` makes the relation (row_id, c0, c1, ...) of the columns at some positions."""
+    """An opened source, whose rows have not been read yet.
+
+    label: what messages call it.
+    names: its column names, in order.
+    load: `load(stages, relation, positions)` creates the relation (row_id, c0, c1, ...) of the columns at those
+        positions, and returns the function that describes a row_id.
+    delimiter: that of a text file, which is a hint to its decimal mark.
+    typed_by_hand: whether it may hold totals and notes among its rows, as a text file or a sheet may.
+    """
 
     label: str
     names: list[str]
-    load: Callable[[Stages, str, list[int]], Place]
+    load: Callable[[Stages, str, list[int]], DescribeRow]
     delimiter: str | None = None
-    typed_by_hand: bool = False  # a text file or a sheet, which may hold totals and notes
+    typed_by_hand: bool = False
 
     def position(self, name: str) -> int | None:
-        return position_of(name, self.names, self.label)
+        """Find a column. An exact name wins over one that differs in case, spaces or underscores."""
+        for normalise in (str, normalised_name):
+            matches = [position for position, other in enumerate(self.names) if normalise(other) == normalise(name)]
+            if len(matches) > 1:
+                raise InputError(f"{self.label}: {len(matches)} columns are named {name!r}. Rename all but one.")
+            if matches:
+                return matches[0]
+        return None
 
-    def missing(self, wanted: Iterable[tuple[str, str]]) -> list[str]:
-        """A fault for each (setting, column) that the source lacks."""
+    def has(self, name: str) -> bool:
+        """Say whether there is a column of this name."""
+        return self.position(name) is not None
+
+    def missing(self, required: Iterable[tuple[str, str]]) -> list[str]:
+        """Return a fault for each (setting, column) that the source lacks."""
         return [
             f"{self.label}: there is no column {name!r} ({setting}). {nearest(name, filter(None, self.names))}"
-            for setting, name in wanted
-            if self.position(name) is None
+            for setting, name in required
+            if not self.has(name)
         ]
 
 
 @dataclass(frozen=True)
-class Table:
+class LoadedTable:
+    """Some columns of a source, as the DuckDB relation `relation`. `types` gives DuckDB's type for c0, c1, ..."""
+
     source: Source
     relation: str
     types: dict[str, str]
-    place: Place
+    describe_row: DescribeRow
 
     @property
     def label(self) -> str:
         return self.source.label
 
     def column(self, name: str) -> str:
+        """Return the name in SQL of one of the source's columns."""
         return f"c{self.source.position(name)}"
 
+    def type_of(self, name: str) -> str:
+        return self.types[self.column(name)]
+
     def is_text(self, name: str) -> bool:
-        return self.types[self.column(name)] == "VARCHAR"
+        return self.type_of(name) == "VARCHAR"
 
 
-def load_table(stages: Stages, source: Source, relation: str, names: Iterable[str]) -> Table:
+def load_table(stages: Stages, source: Source, relation: str, names: Iterable[str]) -> LoadedTable:
+    """Load those of the named columns that the source has."""
     positions = {position for name in names if (position := source.position(name)) is not None}
-    if source.typed_by_hand:
-        positions.add(next(place for place, name in enumerate(source.names) if name or place in positions))
-    place = source.load(stages, relation, sorted(positions))
-    types = {name: kind for name, kind, *_ in stages.run(f"describe {relation}", about=source.label)}
-    return Table(source, relation, types, place)
+    if source.typed_by_hand:  # the first column is where a total or a note has its label
+        positions.add(next(position for position, name in enumerate(source.names) if name or position in positions))
+    describe_row = source.load(stages, relation, sorted(positions))
+    types = {column: sql_type for column, sql_type, *_ in stages.run(f"describe {relation}", about=source.label)}
+    return LoadedTable(source, relation, types, describe_row)
+
+
+def normalised_name(name: str) -> str:
+    """Return a header without its case, spaces, underscores and invisible characters."""
+    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+class HeaderScore(NamedTuple):
+    """How much a row looks like a header. Scores compare field by field, and the higher is the better."""
+
+    expected_names: int
+    filled_cells: int
+
+
+def find_header(rows: Sequence[Sequence[str]], expected_columns: Iterable[str]) -> tuple[int, HeaderScore]:
+    """Find the header below any titles. Returns its index, and a score by which to choose a delimiter or a sheet.
+
+    The header is the row with the most expected names or, if no row has one, the first that is nearly the widest.
+    """
+    expected = {normalised_name(name) for name in expected_columns}
+    widths = [sum(1 for cell in row if cell.strip()) for row in rows]
+    n_expected = [len(expected & {normalised_name(cell) for cell in row}) for row in rows]
+    if not any(widths):
+        return 0, HeaderScore(0, 0)
+    if max(n_expected):
+        candidates = [index for index, count in enumerate(n_expected) if count == max(n_expected)]
+        header = max(candidates, key=lambda index: widths[index])
+    else:
+        header = next(index for index, width in enumerate(widths) if width >= _LEAST_HEADER_WIDTH * max(widths))
+    # A delimiter that splits the header and few of the rows below it is only a character in a name.
+    rows_below = [row for row in rows[header + 1 :] if row]
+    n_split = sum(1 for row in rows_below if len(row) > 1)
+    filled_cells = widths[header] if n_split >= len(rows_below) / 2 else 0
+    return header, HeaderScore(n_expected[header], filled_cells)
+
+
+def create_text_rows(stages: Stages, relation: str, positions: Sequence[int]) -> None:
+    """Create the empty table `<relation>_rows`, with a column of text for each position."""
+    columns = ", ".join(f"c{position} varchar" for position in positions)
+    stages.run(f"create or replace table {relation}_rows ({columns})")
+
+
+def number_rows(stages: Stages, relation: str) -> None:
+    """Create `relation` as the table `<relation>_rows` with a row_id, counted from 0 in the order of loading."""
+    stages.run(f"create or replace view {relation} as select rowid as row_id, * from {relation}_rows")
+
+
+def describe_by_number(row_id: int) -> str:
+    """Describe a row of a source that has no lines."""
+    return f"row {row_id + 1}"
+
+
+def fingerprint_rows(stages: Stages, label: str, relation: str) -> None:
+    """Record a hash of `<relation>_rows` that ignores their order, for a source that has no file to hash."""
+    stages.set(loaded_table=f"{relation}_rows")
+    n_rows, hash_sum = stages.select_row("sources/row_hash")
+    stages.inputs.append({"source": label, "rows": n_rows, "row_hash": f"{(hash_sum or 0) % 2**64:016x}"})
