@@ -1,3 +1,5 @@
+"""Origins and ages follow the calendar, and a valuation date that would cut a period short is caught."""
+
 from datetime import date, timedelta
 
 import numpy as np
@@ -15,6 +17,7 @@ def months(day):
 
 @pytest.fixture(scope="module")
 def rows():
+    """700 claims over the 1,461 days of 2017 to 2020, each with three payments after 250 days on average."""
     rng = np.random.default_rng(0)
     accidents = [date(2017, 1, 1) + timedelta(days=int(day)) for day in rng.integers(1461, size=700)]
     return [
@@ -24,7 +27,7 @@ def rows():
     ]
 
 
-def by_hand(rows, valuation, origin, development, year_end):
+def naive_triangle(rows, valuation, origin, development, year_end):
     """Paid to each evaluation date, counted back from the valuation date."""
     start = {claim: months(day) - (months(day) - year_end) % origin for claim, day, _, _ in rows}
     starts = range(min(start.values()), months(valuation) + 1, origin)
@@ -34,9 +37,9 @@ def by_hand(rows, valuation, origin, development, year_end):
     ]
     triangle = np.full((len(starts), len(ends[0])), np.nan)
     for place, first in enumerate(starts):
-        own = [(months(day), amount) for claim, _, day, amount in rows if start[claim] == first]
+        payments = [(months(day), amount) for claim, _, day, amount in rows if start[claim] == first]
         triangle[place, : len(ends[place])] = [
-            sum(amount for month, amount in own if month <= end) for end in ends[place]
+            sum(amount for month, amount in payments if month <= end) for end in ends[place]
         ]
     return triangle
 
@@ -54,9 +57,10 @@ CALENDARS = [("year", "year", end) for end in range(1, 13)] + [
 def test_triangle_matches_a_calculation_by_hand_on_any_calendar(rows, origin, development, year_end):
     calendar = {"origin": origin, "development": development, "year_end_month": year_end, "last_origin": "whole"}
     study = payments_study(rows, valuation_date="2020-09-30", calendar=calendar, model={"ibnr": "proportional"})
-    expected = by_hand(rows, date(2020, 9, 30), MONTHS[origin], MONTHS[development], year_end)
+    expected = naive_triangle(rows, date(2020, 9, 30), MONTHS[origin], MONTHS[development], year_end)
     book = claimlayer.read_book(study)
     np.testing.assert_array_equal(book.triangle().drop("segment", "origin").to_numpy(), expected)
+    # Without covariates the layers are the chain ladder, up to rounding over as many as 45 links.
     np.testing.assert_allclose(
         column(claimlayer.run(book).estimates, "layered")[:-1], naive_chain_ladder(expected), rtol=1e-9, atol=1e-7
     )

@@ -1,3 +1,5 @@
+"""Bad data is refused, and doubtful data warned of, with a message that names the cause."""
+
 from datetime import date
 
 import numpy as np
@@ -22,15 +24,16 @@ def test_all_faults_are_listed_at_once_with_counts_examples_and_amounts():
     ]
     with pytest.raises(claimlayer.InputError) as caught:
         claimlayer.read_book(payments_study(rows))
-    assert len(caught.value.faults) == 5
-    for part in (
-        "2 payments dated before the accident, for 10.00 paid (first: row 3, claim C, dated 2020-02-03, accident "
-        "2020-03-15)",
+    expected_faults = (
+        "2 payments dated before the accident, for 10.00 paid "
+        "(first: row 3, claim C, dated 2020-02-03, accident 2020-03-15)",
         "1 row with no claim id",
         "1 amount with no date",
         "'2020-02-30'",
         "1 claim id with accident dates in different origins",
-    ):
+    )
+    assert len(caught.value.faults) == len(expected_faults)
+    for part in expected_faults:
         assert part in str(caught.value)
 
 
@@ -55,23 +58,22 @@ def test_duplicate_ids_in_a_wide_table_and_duplicate_cells_in_a_triangle():
 
 def test_report_dates_out_of_order():
     source = payments_study(GOOD).losses.source
-    early, late = (
-        payments_study(GOOD, losses={"source": source.with_columns(reported=pl.lit(day)), "report_date": "reported"})
-        for day in ("2019-04-01", "2020-05-01")
-    )
+
+    def reported_on(day):
+        reported = source.with_columns(reported=pl.lit(day))
+        return payments_study(GOOD, losses={"source": reported, "report_date": "reported"})
+
+    early = reported_on("2019-04-01")  # before B's accident
+    late = reported_on("2020-05-01")  # after A's payment
     assert "1 claim reported before the accident" in refusal(early)
     assert "1 claim with an amount dated before the report date" in warned(late)
 
 
 def test_claims_that_vanish_are_carried_forward_with_a_warning():
-    rows = [
-        (claim, "2019-01-01", f"{year}-12-31", 10.0)
-        for claim in range(30)
-        for year in (2019, 2020)
-        if year == 2019 or claim > 1
-    ]
+    rows = [(claim, "2019-01-01", "2019-12-31", 10.0) for claim in range(30)]
+    rows += [(claim, "2019-01-01", "2020-12-31", 10.0) for claim in range(2, 30)]  # claims 0 and 1 vanish
     book = claimlayer.read_book(payments_study(rows, valuation_date=2020, losses={"layout": "snapshots"}))
-    assert book.triangle()["24"][0] == 300
+    assert book.triangle()["24"][0] == 30 * 10.0
     assert any(
         "2 claims missing from the last loss run" in warning and "20.00 paid" in warning for warning in book.warnings
     )
@@ -87,7 +89,7 @@ def test_wrong_accumulation_is_warned_of_both_ways():
 
 def test_covariates_known_only_after_the_fact():
     claims = random_claims(0)
-    last = np.where(claims.payments != 0, np.arange(5), 0).max(axis=1)
+    last = np.where(claims.payments != 0, np.arange(claims.size), 0).max(axis=1)
     claims.covariates |= {
         "duration": last,
         "closed_on": np.array([date(2015 + int(year), 5, 1) for year in claims.origin + last], "datetime64[D]"),
@@ -113,6 +115,7 @@ def test_mistyped_year_is_refused(row, calendar, cause):
 
 
 def test_id_as_a_covariate_and_too_many_columns_are_refused():
+    # 3,000 policies pass the limit of 2,000 levels, and 100 agents x 52 ages that of 2,000 columns.
     claims = random_claims(0, count=3000)
     claims.covariates |= {"policy": np.char.add("P", np.arange(3000).astype(str)), "agent": np.arange(3000) % 100}
     assert "is the claim id" in refusal(claims.study(model={"formula": "id"}))
@@ -122,7 +125,9 @@ def test_id_as_a_covariate_and_too_many_columns_are_refused():
 
 def test_stray_word_among_numbers_does_not_turn_them_into_levels():
     claims = random_claims(0)
-    claims.covariates["age"] = np.where(np.arange(600) == 5, "unknown", claims.covariates["age"].astype(str))
+    claims.covariates["age"] = np.where(
+        np.arange(len(claims.origin)) == 5, "unknown", claims.covariates["age"].astype(str)
+    )
     assert "holds numbers and also 'unknown'" in refusal(claims.study(model={"formula": "age"}))
 
 

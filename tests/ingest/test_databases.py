@@ -1,3 +1,5 @@
+"""Databases give the same figures as a frame, are never written to, and never leak a password."""
+
 import json
 import socket
 import sqlite3
@@ -10,8 +12,9 @@ import pytest
 import claimlayer
 from books import history_study, refusal
 
-STUDY = history_study(claimlayer.simulate(claims=300))
-PASSWORD = "s3cr@t/word"
+N_CLAIMS = 300
+STUDY = history_study(claimlayer.simulate(claims=N_CLAIMS))
+PASSWORD = "s3cr@t/word"  # with characters that an address must escape
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +61,7 @@ def test_pgpassword_is_used_and_an_inline_password_is_not_recorded(postgres, mon
     inline = on_server(postgres, "reader:s3cr%40t%2Fword", table="payments")
     assert "s3cr" not in json.dumps(claimlayer.run(inline).record) + repr(inline)
     monkeypatch.setenv("PGPASSWORD", PASSWORD)
-    assert claimlayer.read_book(on_server(postgres, "reader", table="payments")).n_claims == 300
+    assert claimlayer.read_book(on_server(postgres, "reader", table="payments")).n_claims == N_CLAIMS
 
 
 def test_wrong_password_or_table_is_explained_without_the_password(postgres, monkeypatch):
@@ -73,7 +76,7 @@ def test_wrong_password_or_table_is_explained_without_the_password(postgres, mon
 def test_postgres_is_read_only(postgres, monkeypatch):
     monkeypatch.setenv("WAREHOUSE_PASSWORD", PASSWORD)
     assert "read-only" in refusal(on_server(postgres, query="select * from payments where wipe() = 1"))
-    assert claimlayer.read_book(on_server(postgres, table="payments")).n_claims == 300
+    assert claimlayer.read_book(on_server(postgres, table="payments")).n_claims == N_CLAIMS
 
 
 @pytest.mark.parametrize("connect", [duckdb.connect, sqlite3.connect])

@@ -1,3 +1,5 @@
+"""Every layout and source gives the same Book, and zero, missing and future cells are kept apart."""
+
 import sqlite3
 from contextlib import closing
 from datetime import date
@@ -21,6 +23,11 @@ from books import (
     warned,
 )
 from claimlayer.book.book import data_of
+
+# These compare one calculation with the same one in another order, so only the rounding of doubles may differ.
+SAME_FIT_RTOL = 1e-10
+SAME_RANGE_RTOL = 1e-9  # a standard deviation is a difference of large sums, and loses a digit more
+ZERO_RESERVE_ATOL = 1e-6  # far below a cent, for the oldest origin's reserve of zero
 
 
 def stored(frame, kind, folder):
@@ -46,7 +53,8 @@ def stored(frame, kind, folder):
         frame.with_columns(part=pl.col("accident_date").dt.year()).write_parquet(path, partition_by="part")
     elif kind == "glob":
         for number, part in enumerate(frame.iter_slices(len(frame) // 3 + 1)):
-            part.select(part.columns[:: 1 if number else -1]).write_csv(folder / f"part{number}.csv")
+            columns = part.columns[::-1] if number == 0 else part.columns  # files are matched by name, not position
+            part.select(columns).write_csv(folder / f"part{number}.csv")
         return {"source": folder / "part*.csv"}
     else:
         return {"source": {"pandas": frame.to_pandas(), "arrow": frame.to_arrow(), "lazy": frame.lazy()}[kind]}
@@ -63,12 +71,17 @@ def test_one_book_gives_the_same_figures_in_every_layout_and_source(seed, kind, 
     expected = claimlayer.run(history_study(history, ranges=ranges))
     for layout in ("transactions", "wide", "snapshots", "triangle"):
         (tmp_path / layout).mkdir()
-        study = history_study(history, layout, ranges=ranges | {"methods": ["odp"]} if layout == "triangle" else ranges)
+        methods = ["odp"] if layout == "triangle" else ranges["methods"]  # a triangle has no claims to resample
+        study = history_study(history, layout, ranges=ranges | {"methods": methods})
         result = claimlayer.run(study.replace(losses=stored(study.losses.source, kind, tmp_path / layout)))
         for name, figure in (("estimates", "reserve"), ("ranges", "sd")):
+            assert not result[name].is_empty()
             for method in result[name]["method"].unique():
                 np.testing.assert_allclose(
-                    column(result[name], method, figure), column(expected[name], method, figure), rtol=1e-9, atol=1e-6
+                    column(result[name], method, figure),
+                    column(expected[name], method, figure),
+                    rtol=SAME_RANGE_RTOL,
+                    atol=ZERO_RESERVE_ATOL,
                 )
 
 
@@ -92,7 +105,7 @@ def test_separate_claims_table_with_a_composite_key_equals_one_table():
         },
     )
     np.testing.assert_allclose(
-        claimlayer.run(apart).estimates["reserve"], claimlayer.run(study).estimates["reserve"], rtol=1e-10
+        claimlayer.run(apart).estimates["reserve"], claimlayer.run(study).estimates["reserve"], rtol=SAME_FIT_RTOL
     )
 
 
@@ -132,10 +145,12 @@ def test_covariate_that_changes_is_taken_as_first_reported_and_status_is_read():
 
 def test_incurred_basis_gives_ultimate_incurred_less_paid():
     estimates = claimlayer.run(snapshots(LOSS_RUNS, basis="incurred", losses={"case_reserve": "case"})).estimates
+    # Read off LOSS_RUNS, in which each claim is an origin.
+    paid, case_reserves = [100, 80, 30], np.array([0, 70, 30])
     incurred = np.array([[120, 120, 100], [100, 150, np.nan], [60, np.nan, np.nan]])
     for method in ("layered", "chain_ladder"):
-        np.testing.assert_allclose(column(estimates, method)[:-1], naive_chain_ladder(incurred) + np.array([0, 70, 30]))
-        np.testing.assert_allclose(column(estimates, method, "latest"), [100, 80, 30, 210])
+        np.testing.assert_allclose(column(estimates, method)[:-1], naive_chain_ladder(incurred) + case_reserves)
+        np.testing.assert_allclose(column(estimates, method, "latest"), [*paid, sum(paid)])
 
 
 def test_first_loss_run_holding_old_claims_is_an_opening_balance_and_not_an_increment():
@@ -150,11 +165,13 @@ def test_first_loss_run_holding_old_claims_is_an_opening_balance_and_not_an_incr
     ]
     study = snapshots(LOSS_RUNS, losses={"source": pl.concat(runs)})
     triangle = claimlayer.read_book(history_study(history)).triangle().drop("segment", "origin").to_numpy()
-    triangle[np.add.outer(range(10), range(10)) < 5] = np.nan
+    triangle[np.add.outer(range(10), range(10)) < 5] = np.nan  # the diagonals of 1990 to 1994 have no loss run
     for settings, is_warned in (({}, True), ({"history_start": "1995-12-31"}, False)):
         result = claimlayer.run(study.replace(**settings))
         for method in ("layered", "chain_ladder"):
-            np.testing.assert_allclose(column(result.estimates, method)[:-1], naive_chain_ladder(triangle), rtol=1e-10)
+            np.testing.assert_allclose(
+                column(result.estimates, method)[:-1], naive_chain_ladder(triangle), rtol=SAME_FIT_RTOL
+            )
         assert any("history seems to start late" in warning for warning in result.warnings) == is_warned
 
 
@@ -172,12 +189,13 @@ def test_opening_balances_in_transactions_are_not_increments():
 def test_segments_are_fitted_apart_and_summed():
     claims = random_claims(1, count=1500)
     estimates = claimlayer.run(claims.study(segments=["region", "kind"])).estimates
-    own = claims.take((claims.covariates["region"] == "s") & (claims.covariates["kind"] == "b"))
+    one_segment = claims.take((claims.covariates["region"] == "s") & (claims.covariates["kind"] == "b"))
     np.testing.assert_allclose(
-        column(estimates.filter(segment="s/b"), "layered"), column(claimlayer.run(own.study()).estimates, "layered")
+        column(estimates.filter(segment="s/b"), "layered"),
+        column(claimlayer.run(one_segment.study()).estimates, "layered"),
     )
     totals = column(estimates.filter(origin="total"), "layered")
-    assert len(totals) == 7
+    assert len(totals) == 2 * 3 + 1  # regions x kinds, and their sum
     assert totals[-1] == pytest.approx(totals[:-1].sum())
 
 
@@ -253,7 +271,7 @@ def test_control_totals_account_for_every_amount():
     ]
     book = claimlayer.read_book(payments_study(rows, valuation_date=2020, losses={"where": "claim = 'a'"}))
     assert dict(book.control_totals.select("item", "amount").rows()) == {
-        "source": 123.06,
+        "source": 123.06,  # 100.01 + 20.02 + 3.03
         "after the valuation date": 20.02,
         "left out by where": 3.03,
         "book": 100.01,

@@ -1,3 +1,5 @@
+"""The study that `init` proposes reads its file, and marks what it guessed."""
+
 import tomllib
 
 import pytest

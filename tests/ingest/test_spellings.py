@@ -13,6 +13,7 @@ from books import history_study, payments_study, refusal
 from claimlayer.ingest.sources.text_files import TextFile
 
 STUDY = history_study(claimlayer.simulate(claims=60, origins=4, first_year=2016))
+# A level with an accent tests the encodings, and a recovery in every sixteenth row the negative amounts.
 FRAME = STUDY.losses.source.with_columns(
     pl.col("credit").replace("bad", "médiocre"),
     paid=pl.when(pl.int_range(pl.len()) % 16 == 1).then(-pl.col("paid")).otherwise("paid"),
@@ -22,6 +23,7 @@ EXPECTED = claimlayer.run(STUDY.replace(losses={"source": FRAME})).estimates
 
 
 def text(*, delimiter=",", header=HEADER, before=(), after=(), ending="\n", **spell):
+    """The payments as a delimited file. `spell` gives, by column, the function that writes its values."""
     out = io.StringIO()
     rows = [[spell.get(name, str)(value) for name, value in zip(HEADER, row, strict=True)] for row in ROWS]
     csv.writer(out, delimiter=delimiter, lineterminator=ending).writerows([*before, header, *rows, *after])
@@ -48,7 +50,7 @@ FORMS = {
     "thousands": text(paid="{:,.2f}".format),
     "spaces in thousands": text(delimiter=";", paid=lambda amount: european(amount).replace(".", "\xa0") + " EUR"),
     "brackets": text(paid=lambda amount: f"(${-amount:,.2f})" if amount < 0 else f" ${amount:,.2f} "),
-    "trailing minus": text(paid=lambda amount: f"{abs(amount)}{'-' * (amount < 0)}"),
+    "trailing minus": text(paid=lambda amount: f"{-amount}-" if amount < 0 else str(amount)),
     "titles": text(before=[["Motor claims, all years"], ["Run on", "2020-01-15"], []]),
     "blank rows": text(after=[[], [""] * 6, [" "] * 6]).replace("\n1,", "\n\n1,"),
     "totals row": text(after=[["Total", "", "", "", "", TOTAL]]),
@@ -57,7 +59,7 @@ FORMS = {
     "footnote": text(after=[[], ["Exported on 2020-01-15 by the claims system"]]),
     "repeated header": text(after=[HEADER]),
     "headers": text(header=[f" {name.replace('_', ' ').title()} " for name in HEADER]),
-    "levels": text(credit=lambda level: [level, f" {level.upper()} "][len(level) % 2]).replace(",good,", ",Good ,", 5),
+    "levels": text().replace(",good,", ",Good ,", 5).replace(",good,", ", GOOD ,", 5),
     "leading zeros": text(claim_id="{:06}".format),
     "mixed line ends": text().replace("\n", "\r\n", 7),
     "trailing delimiter": text().replace("\n", ",\n").replace(",\n", "\n", 1),
@@ -84,6 +86,7 @@ def saved(tmp_path, content, name="claims.csv", **losses):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_form_gives_the_clean_files_result(form, tmp_path):
+    # Every form spells the same cents, so the tolerance need allow only for the last digits of a double.
     result = claimlayer.run(saved(tmp_path, FORMS[form], "claims.csv.gz" if form == "gzip" else "claims.csv"))
     assert result.estimates["reserve"].to_list() == pytest.approx(EXPECTED["reserve"].to_list(), rel=1e-12)
     assert any("médiocre" in term for term in result.coefficients["term"])
@@ -112,10 +115,9 @@ def test_ambiguous_dates_name_the_setting_that_decides():
 def test_ambiguous_numbers_name_the_setting_that_decides(tmp_path):
     study = saved(tmp_path, text(delimiter=";", paid=lambda _: "1.234"))
     assert "losses.decimal" in refusal(study)
-    point, comma = (
-        claimlayer.read_book(study.replace(losses={"decimal": mark})).control_totals["amount"][0] for mark in ".,"
-    )
-    assert (point, comma) == (round(1.234 * len(ROWS), 2), 1234 * len(ROWS))
+    for mark, amount in ((".", 1.234), (",", 1234)):
+        totals = claimlayer.read_book(study.replace(losses={"decimal": mark})).control_totals
+        assert totals.filter(item="source")["amount"].item() == round(amount * len(ROWS), 2)
 
 
 def test_totals_row_that_disagrees_is_warned_of(tmp_path):
@@ -124,6 +126,7 @@ def test_totals_row_that_disagrees_is_warned_of(tmp_path):
 
 
 def with_paid(value):
+    """The file with this amount on line 5: below the header, two rows and an empty line."""
     lines = text().split("\n")
     return "\n".join([*lines[:3], "", lines[3].rpartition(",")[0] + f",{value}", *lines[4:]])
 
@@ -140,7 +143,7 @@ def test_unreadable_amount_is_named_with_its_line(value, tmp_path):
         (with_paid("1,200"), "line 5 has 7 fields"),
         (with_paid('"12'), "quotation mark"),
         (with_paid("n/a"), "blank or NA"),
-        (text(paid=lambda amount: f"{'$£'[amount < 0]}{amount}"), "mixes currencies"),
+        (text(paid=lambda amount: f"£{amount}" if amount < 0 else f"${amount}"), "mixes currencies"),
         (text(date=lambda day: day.strftime("%d/%m/%Y" if day.year % 2 else "%m/%d/%Y")), "mixes day-first"),
         ("", "empty"),
         (",".join(HEADER), "no rows"),

@@ -26,6 +26,7 @@ def test_later_payments_do_not_decide_it():
 
 
 def test_one_zero_payment_does_not_decide_it():
+    # One more claim among thousands moves the reserve by under 0.1%. The other reading would move it by over 10%.
     assert total(reading(pl.concat([KNOWN, UNPAID.tail(1)]))) == pytest.approx(total(reading(KNOWN)), rel=1e-3)
 
 
@@ -39,5 +40,6 @@ def test_a_row_for_each_claim_that_is_unpaid_now_is_as_good_as_a_row_at_every_re
 def test_study_can_say_either_way():
     assert total(reading(KNOWN, lists_unpaid_claims=False)) == total(reading(KNOWN))
     assert "lists a claim only" not in warned(reading(KNOWN, lists_unpaid_claims=False))
+    # Wrongly taken as complete, the file's recent origins look small. 10% is far more than one claim could explain.
     assert total(reading(KNOWN, lists_unpaid_claims=True)) < 0.9 * total(reading(KNOWN))
     assert "is taken to list its unpaid claims" in warned(reading(KNOWN, lists_unpaid_claims=True))
