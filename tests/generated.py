@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 PERIODS = {12: "year", 6: "half", 3: "quarter"}
 LAYOUTS = ("transactions", "payments", "snapshots", "wide", "triangle")
+OPTIONS_PER_BOOK = 5
 LOSS_RATIO = 0.8
 TRIANGLE_METHODS = ("chain_ladder", "bornhuetter_ferguson", "cape_cod", "glm", "constant_inflation")
 CLAIM_METHODS = ("layered", "direct")

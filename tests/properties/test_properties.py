@@ -1,6 +1,7 @@
 """What must hold for any book and any mix of options.
 
-The examples are the same in every run. `make validate ONLY=properties` draws far more of them.
+The examples are the same in every run. `make validate ONLY=properties` draws far more of them. Reading a book takes
+longer than a run on it, so each drawn book is tried under several sets of options.
 """
 
 import os
@@ -13,11 +14,14 @@ from hypothesis import strategies as st
 
 import claimlayer
 import generated
-from generated import options, random_claims, shapes, study_of
+from claimlayer.analysis.run import run_study
+from claimlayer.ingest.read import read_data
+from claimlayer.resampling.runner import Runner
+from generated import OPTIONS_PER_BOOK, options, random_claims, shapes, study_of
 
-EXAMPLES = int(os.environ.get("PROPERTY_EXAMPLES", 10))
-each_combination = settings(
-    max_examples=EXAMPLES,
+BOOKS = int(os.environ.get("PROPERTY_BOOKS", 4))
+each_book = settings(
+    max_examples=BOOKS,
     derandomize=True,
     deadline=None,
     database=None,
@@ -28,8 +32,22 @@ FIGURES = ("estimates", "ranges", "cash_flows", "claims", "risk_margin")
 NOT_MONEY = ("percentile",)
 
 
-def run(study, **changes):
-    return claimlayer.run(claimlayer.Study(**study).replace(**changes), jobs=1)
+def runs_on(study, **changes):
+    """A function that runs a book under any options, and reads it again only if they change what is read."""
+    unmodelled, books = claimlayer.Study(**study).replace(**changes), {}
+
+    def run(chosen):
+        whole_study = unmodelled.replace(**chosen)
+        key = *whole_study.model.covariates, whole_study.calendar.last_origin
+        if key not in books:
+            books[key] = read_data(whole_study)
+        return claimlayer.Result(run_study(whole_study, Runner(1), books[key]))
+
+    return run
+
+
+def several_options(shape, data):
+    return [data.draw(options(shape)) for _ in range(OPTIONS_PER_BOOK)]
 
 
 def assert_same_figures(result, expected, *, rate=1.0, segment=None, tolerance=1e-7):
@@ -51,7 +69,7 @@ def assert_same_figures(result, expected, *, rate=1.0, segment=None, tolerance=1
             )
 
 
-@each_combination
+@each_book
 @given(shapes(), st.sampled_from(["policies", "report lag", "proportional", "prompt"]), st.sampled_from([None, 1, 2]))
 def test_deterministic_book_gives_its_truth_by_every_method_and_in_a_backtest(shape, route, window):
     claims, has_claims = generated.repeating_claims(shape, is_prompt=route == "prompt"), shape.layout != "triangle"
@@ -67,7 +85,7 @@ def test_deterministic_book_gives_its_truth_by_every_method_and_in_a_backtest(sh
         model["methods"] = [method for method in model["methods"] if method != "glm"]
     study = study_of(shape, claims, with_policies=has_claims and route == "policies", is_exact=True)
     study |= {"model": model, "ranges": {"methods": []}}
-    result = run(study)
+    result = claimlayer.run(study, jobs=1)
     if "refusals" in result.tables:  # where case reserves fall, a log link has no fit, and the GLM says so
         assert (shape.basis, set(result.refusals["method"])) == ("incurred", {"glm"})
         model["methods"].remove("glm")
@@ -87,60 +105,60 @@ def test_deterministic_book_gives_its_truth_by_every_method_and_in_a_backtest(sh
     np.testing.assert_allclose(scored["predicted"], scored["actual"], rtol=1e-6, atol=1e-4)
 
 
-@each_combination
+@each_book
 @given(shapes(least_segments=2), st.booleans(), st.data())
 def test_segments_together_equal_segments_apart(shape, with_policies, data):
-    study = study_of(shape, random_claims(shape, recoveries=True), with_policies=with_policies) | data.draw(
-        options(shape)
-    )
+    study = study_of(shape, random_claims(shape, recoveries=True), with_policies=with_policies)
     line = data.draw(st.sampled_from(shape.lines[1:]))
     only = {"where": f"line = '{line}'"}
-    assert_same_figures(run(study), run(study, losses=only, exposure=only), segment=line)
+    together, apart = runs_on(study), runs_on(study, losses=only, exposure=only)
+    for chosen in several_options(shape, data):
+        assert_same_figures(together(chosen), apart(chosen), segment=line)
 
 
-@each_combination
+@each_book
 @given(shapes(), st.booleans(), st.sampled_from([0.001, 0.37, 7.0, 1000.0]), st.data())
 def test_change_of_currency_unit_scales_every_figure(shape, with_policies, rate, data):
-    claims, chosen = random_claims(shape, recoveries=False), data.draw(options(shape))
-    ours, theirs = (
-        run(study_of(shape, converted, with_policies=with_policies) | chosen)
-        for converted in (generated.in_other_currency(claims, rate), claims)
-    )
-    assert_same_figures(ours, theirs, rate=rate, tolerance=1e-5)
+    claims = random_claims(shape, recoveries=False)
+    converted = runs_on(study_of(shape, generated.in_other_currency(claims, rate), with_policies=with_policies))
+    original = runs_on(study_of(shape, claims, with_policies=with_policies))
+    for chosen in several_options(shape, data):
+        assert_same_figures(converted(chosen), original(chosen), rate=rate, tolerance=1e-5)
 
 
-@each_combination
+@each_book
 @given(shapes(), st.booleans(), st.data())
 def test_later_records_change_nothing(shape, with_policies, data):
-    claims, chosen = random_claims(shape, recoveries=True), data.draw(options(shape))
-    later = data.draw(st.integers(1, 40))
-    ours, theirs = (
-        run(study_of(shape, claims, until=until, with_policies=with_policies) | chosen)
-        for until in (generated.day_of(shape.valuation_month + later, 31), shape.valuation_date)
-    )
-    assert_same_figures(ours, theirs, tolerance=0)
+    claims = random_claims(shape, recoveries=True)
+    later = generated.day_of(shape.valuation_month + data.draw(st.integers(1, 40)), 31)
+    with_later = runs_on(study_of(shape, claims, until=later, with_policies=with_policies))
+    without = runs_on(study_of(shape, claims, until=shape.valuation_date, with_policies=with_policies))
+    for chosen in several_options(shape, data):
+        assert_same_figures(with_later(chosen), without(chosen), tolerance=0)
 
 
-@each_combination
+@each_book
 @given(shapes(), st.booleans(), st.data())
 def test_without_recoveries_no_reserve_or_part_of_one_is_negative(shape, with_policies, data):
-    study = study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies) | data.draw(
-        options(shape)
-    )
-    result = run(study, ranges={"methods": []})
+    run = runs_on(study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies))
+    for chosen in several_options(shape, data):
+        assert unexplained_negatives(run(chosen | {"ranges": {"methods": []}}), chosen["model"]) == []
+
+
+def unexplained_negatives(result, model):
     rounding = -1e-9 * result.estimates["ultimate"].max()
     # A regression on several features can fall below zero, as the paper's layers do. The run must then say so.
-    regressions = ["direct", *(["layered"] if "formula" in study["model"] else [])]
+    regressions = ["direct", *(["layered"] if "formula" in model else [])]
     warned = [
         method for method in regressions if any(f"{method} projects negative" in text for text in result.warnings)
     ]
-    lead = next((method for method in study["model"]["methods"] if method in generated.CLAIM_METHODS), None)
+    lead = next((method for method in model["methods"] if method in generated.CLAIM_METHODS), None)
     parts = (
         result.estimates.select("method", least=pl.min_horizontal("reserve", "reported", "unreported")),
         result.cash_flows.select("method", least="amount"),
         result.claims.select(method=pl.lit(lead, pl.String), least="reserve"),
     )
-    assert pl.concat(parts).filter(pl.col("least") < rounding, ~pl.col("method").is_in(warned)).rows() == []
+    return pl.concat(parts).filter(pl.col("least") < rounding, ~pl.col("method").is_in(warned)).rows()
 
 
 def changes_for(shape, origins):
@@ -177,24 +195,24 @@ def changes_for(shape, origins):
     return st.sampled_from(sorted(changes)).flatmap(lambda key: st.tuples(st.just(key), changes[key]))
 
 
-@each_combination
+@each_book
 @given(shapes(), st.booleans(), st.data())
 def test_each_setting_changes_a_figure_or_is_reported_as_unused(shape, with_policies, data):
-    study = study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies) | data.draw(
-        options(shape)
-    )
-    methods = study["model"]["methods"][:1]
-    key, value = data.draw(changes_for(shape, claimlayer.read_book(study).origins))
+    study = study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies)
+    run, origins = runs_on(study), claimlayer.read_book(study).origins
+    for chosen in several_options(shape, data):
+        assert_setting_acts_or_is_reported(run, chosen, *data.draw(changes_for(shape, origins)))
+
+
+def assert_setting_acts_or_is_reported(run, chosen, key, value):
     section, name = key.split(".")
-    if name != "loss_ratio":
-        study["model"].pop(name, None)
+    method = chosen["model"]["methods"][0]
+    model = {other: given for other, given in chosen["model"].items() if other != name or name == "loss_ratio"}
+    plain = chosen | {"model": model | {"methods": [method]}}
     try:
-        without, given_it = (
-            run(study, **{"model": {"methods": methods}} | change)
-            for change in ({}, {section: {name: value} | ({"methods": methods} if section == "model" else {})})
-        )
+        without, given_it = run(plain), run(plain | {section: plain.get(section, {}) | {name: value}})
     except claimlayer.InputError as error:  # a refusal is no silence
-        assert str(error).startswith(methods[0])
+        assert str(error).startswith(method)
         return
     is_same = all(
         table in given_it.tables and given_it[table].equals(without[table])

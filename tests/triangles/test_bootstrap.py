@@ -107,7 +107,9 @@ def test_averages_exclusions_and_selections_apply_in_every_replicate():
         links = naive_links(np.where(ORIGIN + AGE >= 6, cumulative, np.nan))
         links[0], links[2] = cumulative[[5, 6, 8], 1].sum() / cumulative[[5, 6, 8], 0].sum(), 1.4
         np.testing.assert_allclose(future.sum(axis=1), naive_chain_ladder(cumulative, np.append(links, 1.05)))
-    assert odp.residuals.cells.sum() == (SEEN & (ORIGIN + AGE >= 6)).sum() - 1
+    has_residual = SEEN & (ORIGIN + AGE >= 6)  # three ratios rest on four diagonals
+    has_residual[7, 1], has_residual[4, 1] = False, True  # the window passes over the excluded cell
+    np.testing.assert_array_equal(odp.residuals.cells, has_residual)
 
 
 @pytest.mark.parametrize(

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import polars as pl
 
+from generated import OPTIONS_PER_BOOK
+
 FOLDER = Path(__file__).parents[1] / "properties"
-COMBINATIONS, N_PROPERTIES = 5_000, 6
+BOOKS = 200  # for each property
+COMBINATIONS = BOOKS * (1 + 5 * OPTIONS_PER_BOOK)  # a deterministic book has one set of options
 
 
 def properties():
-    """Six properties, on 5,000 drawn combinations of a book and its options between them."""
-    examples = -(-COMBINATIONS // N_PROPERTIES)
+    """Six properties, each on drawn books under drawn options."""
     command = [sys.executable, "-m", "pytest", "--numprocesses", "2", "--quiet", str(FOLDER)]
-    environment = os.environ | {"PROPERTY_EXAMPLES": str(examples), "POLARS_MAX_THREADS": "1"}
+    environment = os.environ | {"PROPERTY_BOOKS": str(BOOKS), "POLARS_MAX_THREADS": "1"}
     has_passed = subprocess.run(command, env=environment, check=False).returncode == 0
-    return pl.DataFrame({"combinations": examples * N_PROPERTIES}), {"every property holds": has_passed}
+    return pl.DataFrame({"books": 6 * BOOKS, "combinations": COMBINATIONS}), {"every property holds": has_passed}
 
 
 STUDIES = (properties,)
