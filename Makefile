@@ -6,13 +6,20 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Modules are compiled when first imported, which is quicker than compiling every package on installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint validate bench clean
+.PHONY: demo quick test lint validate bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/claimlayer demo
 
+# The models against their oracles, the published triangles, and the two promises to users.
+QUICK := tests/layers/test_fit.py tests/triangles/test_published.py tests/test_adding_a_method.py \
+	tests/test_promises.py tests/test_study.py
+
+quick: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses 2 --quiet -k "not every_real_triangle" $(QUICK)
+
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses 2 --quiet
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -47,6 +47,7 @@ def test_operational_time_is_flagged_as_known_only_after_the_fact():
 
 
 def test_meyers_200_triangles_run_as_segments():
-    estimates = claimlayer.run(OUTSIDE / "schedule_p/meyers200.toml").estimates.filter(origin="total")
+    study = claimlayer.Study.load(OUTSIDE / "schedule_p/meyers200.toml").replace(ranges={"methods": []})
+    estimates = claimlayer.run(study).estimates.filter(origin="total")
     assert len(estimates) == 201
     assert estimates.filter(segment="CA/353")["ultimate"][0] == pytest.approx(39_177, abs=0.5)

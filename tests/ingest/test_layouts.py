@@ -69,7 +69,9 @@ def test_one_book_gives_the_same_figures_in_every_layout_and_source(seed, kind, 
     history = claimlayer.simulate("credit-mix-late", seed=seed, claims=400, origins=5, covariates=1)
     ranges = {"methods": ["case", "odp"], "replicates": 20}
     expected = claimlayer.run(history_study(history, ranges=ranges))
-    for layout in ("transactions", "wide", "snapshots", "triangle"):
+    # A reader knows nothing of layouts, so the sources take turns at them, and CSV takes all four.
+    layouts = ("transactions", "wide", "snapshots", "triangle")
+    for layout in layouts if kind == "csv" else layouts[seed % 2 :: 2]:
         (tmp_path / layout).mkdir()
         methods = ["odp"] if layout == "triangle" else ranges["methods"]  # a triangle has no claims to resample
         study = history_study(history, layout, ranges=ranges | {"methods": methods})

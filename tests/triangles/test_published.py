@@ -1,5 +1,6 @@
 """Published triangles against the figures that R's ChainLadder package prints for them, by origin and in total."""
 
+import os
 import re
 
 import numpy as np
@@ -95,14 +96,15 @@ def test_glm_prediction_error_matches_r_as_printed(power):
 
 @outside_data
 def test_every_real_triangle_gives_finite_figures_or_a_named_refusal_and_no_wild_mean_goes_unwarned():
-    methods = ["odp", "mack", "odp_cape_cod"]
+    """Every eighth of the 779 triangles; `make validate ONLY=real_triangles` takes them all."""
+    methods, keys = ["odp", "mack", "odp_cape_cod"], ["line", "group"]
+    cells = pl.read_parquet(OUTSIDE / "schedule_p/all.parquet")
+    chosen = cells.select(keys).unique().sort(keys).gather_every(int(os.environ.get("TRIANGLE_STRIDE", 8)))
     study = claimlayer.Study.load(OUTSIDE / "schedule_p/meyers200.toml")
     result = claimlayer.run(
-        study.replace(
-            losses={"source": OUTSIDE / "schedule_p/all.parquet"}, ranges={"methods": methods, "replicates": 100}
-        )
+        study.replace(losses={"source": cells.join(chosen, keys)}, ranges={"methods": methods, "replicates": 100})
     )
-    assert len(result.range_summary) + len(result.refusals) == 779 * len(methods)
+    assert len(result.range_summary) + len(result.refusals) == len(chosen) * len(methods)
     for table in result.tables.values():
         assert all(values.is_finite().all() for values in table.select(pl.selectors.float()))
     wild = result.range_summary.filter(pl.col("mean_less_estimate").abs() > 0.5 * pl.col("estimate").abs() + 1e-6)

@@ -1,4 +1,4 @@
-"""The property tests, on far more combinations than `make test` has time for."""
+"""Tests of what must always hold, on far more inputs than `make test` has time for."""
 
 import os
 import subprocess
@@ -7,19 +7,30 @@ from pathlib import Path
 
 import polars as pl
 
+from books import OUTSIDE
 from generated import OPTIONS_PER_BOOK
 
-FOLDER = Path(__file__).parents[1] / "properties"
+TESTS = Path(__file__).parents[1]
 BOOKS = 200  # for each property
 COMBINATIONS = BOOKS * (1 + 5 * OPTIONS_PER_BOOK)  # a deterministic book has one set of options
 
 
+def passes(*arguments, **variables):
+    command = [sys.executable, "-m", "pytest", "--quiet", *map(str, arguments)]
+    return subprocess.run(command, env=os.environ | variables, check=False).returncode == 0
+
+
 def properties():
     """Six properties, each on drawn books under drawn options."""
-    command = [sys.executable, "-m", "pytest", "--numprocesses", "2", "--quiet", str(FOLDER)]
-    environment = os.environ | {"PROPERTY_BOOKS": str(BOOKS), "POLARS_MAX_THREADS": "1"}
-    has_passed = subprocess.run(command, env=environment, check=False).returncode == 0
+    has_passed = passes("--numprocesses", 2, TESTS / "properties", PROPERTY_BOOKS=str(BOOKS), POLARS_MAX_THREADS="1")
     return pl.DataFrame({"books": 6 * BOOKS, "combinations": COMBINATIONS}), {"every property holds": has_passed}
 
 
-STUDIES = (properties,)
+def real_triangles():
+    """Every Schedule P triangle gives finite figures, or a refusal with its cause."""
+    n_triangles = pl.read_parquet(OUTSIDE / "schedule_p/all.parquet").n_unique(["line", "group"])
+    has_passed = passes(TESTS / "triangles/test_published.py", "-k", "every_real_triangle", TRIANGLE_STRIDE="1")
+    return pl.DataFrame({"triangles": n_triangles}), {"each gives figures or a refusal": has_passed}
+
+
+STUDIES = (properties, real_triangles)
