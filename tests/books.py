@@ -14,6 +14,8 @@ from claimlayer.layers.layered import Layered
 
 OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
 outside_data = pytest.mark.skipif(not OUTSIDE.is_dir(), reason="the outside data, ../shared/data, is absent")
+# The links of the credit-mix simulator for good credit, which are those of Guszcza and Lommele.
+CREDIT_MIX_LINKS = np.array([1.8, 1.17, 1.13, 1.08, 1.05, 1.03, 1.02, 1.015, 1.008])
 NO_RANGES = {"methods": []}
 
 

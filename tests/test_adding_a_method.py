@@ -61,6 +61,7 @@ def test_method_has_its_estimate_ranges_and_warning_in_a_run_and_its_report(meth
 @pytest.mark.parametrize("method", RANGES)
 def test_method_is_scored_in_a_backtest(method):
     result = claimlayer.backtest(CLAIMS.study(model={"methods": [method]}), at=[2018])
+    assert any(text.startswith(f"At 2018-12-31: {method}") for text in result.warnings)
     assert result.backtest["predicted"].item() == pytest.approx(naive_reserves(method).sum())
     assert result.backtest_claims["predicted"].sum() == pytest.approx(naive_reserves(method).sum())
 

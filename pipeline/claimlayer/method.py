@@ -105,8 +105,8 @@ class Method(ABC):
     as_layers: ClassVar[Mapping[str, object] | None] = None
     """For a triangle method, any settings under which the layers are the same method. It then gets their range."""
 
-    coefficients_table: ClassVar[str] = "coefficients"
-    """Which of its tables `FittedModel.coefficients` shows."""
+    coefficients_table: ClassVar[str | None] = None
+    """Which of its tables `FittedModel.coefficients` shows, if any."""
 
     @classmethod
     @abstractmethod
@@ -114,7 +114,11 @@ class Method(ABC):
         """Fit the method to a segment, under the study's [model]."""
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        """Output tables by name. Each becomes a CSV file and a sheet."""
+        """Output tables by name. Each becomes a CSV file and a sheet.
+
+        All methods' tables share one set of names, so start a new one with the method's. A sheet's name has at most 31
+        characters.
+        """
         return {}
 
     def warnings(self) -> list[str]:

@@ -59,6 +59,7 @@ def test_d_and_coverage_follow_meyers():
     summary = scores.summary(
         pl.DataFrame({"method": "odp", "predicted": 11.0, "actual": 10.0, "percentile": [97.0, 2.0, 10.0, 50.0]})
     )
+    # D is the gap from the second percentile, 10, to 50; its critical value is 136 over the root of 4.
     assert summary.row(0) == ("odp", 4, pytest.approx(0.1), pytest.approx(0.1), 0.25, 0.5, 40.0, 68.0)
 
 

@@ -1,3 +1,5 @@
+"""Cash flows, discounting and the risk margin, and the tables that must agree with each other."""
+
 from datetime import date
 
 import numpy as np

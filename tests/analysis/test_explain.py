@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import claimlayer
-from books import column, history_study, naive_links, random_claims, refusal, total
+from books import CREDIT_MIX_LINKS, column, history_study, naive_links, random_claims, refusal, total
 from claimlayer.analysis.explain.walk import _shares
 
 
@@ -80,12 +80,13 @@ def test_what_if_gives_the_reserve_at_that_mix():
     )
     result = claimlayer.run(study)
     good, as_1990 = result.what_if.partition_by("mix")
-    links = np.array([1.8, 1.17, 1.13, 1.08, 1.05, 1.03, 1.02, 1.015, 1.008])
+    links = CREDIT_MIX_LINKS
     latest, share = (
         column(result.estimates, "layered", "latest")[-2],
         result.drift.filter(level="bad")["claims_share"][0],
     )
     assert good["reserve"][-2] == pytest.approx(latest * (links.prod() - 1), rel=1e-4)  # payments are in whole cents
+    # Bad credit develops 1.25 times as much at each age.
     assert as_1990["reserve"][-2] == pytest.approx(
         latest * ((1 - share) * links.prod() + share * (1.25 * links - 0.25).prod() - 1), rel=1e-4
     )

@@ -1,3 +1,5 @@
+"""The outside books, against the answers that come with them in ../shared/data/README.md."""
+
 import pytest
 
 import claimlayer
@@ -50,4 +52,6 @@ def test_meyers_200_triangles_run_as_segments():
     study = claimlayer.Study.load(OUTSIDE / "schedule_p/meyers200.toml").replace(ranges={"methods": []})
     estimates = claimlayer.run(study).estimates.filter(origin="total")
     assert len(estimates) == 201
-    assert estimates.filter(segment="CA/353")["ultimate"][0] == pytest.approx(39_177, abs=0.5)
+    assert estimates.filter(segment="CA/353")["ultimate"][0] == pytest.approx(
+        39_177, abs=0.5
+    )  # from meyers_published.csv

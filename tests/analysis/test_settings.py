@@ -290,3 +290,10 @@ def test_layers_fit_the_same_tail_as_the_chain_ladder():
     claims = random_claims(2, count=3000)
     estimates = claimlayer.run(claims.study(model={"tail": "fitted"})).estimates.filter(origin="2015")
     assert estimates["reserve"][0] == pytest.approx(estimates["reserve"][1]) and estimates["reserve"][0] > 0
+
+
+def test_exclusion_from_a_link_that_every_origin_has_passed_is_reported():
+    triangle = np.array([[100, 150, 160], [100, 200, np.nan]])
+    assert "no origin has yet to reach" in warned(
+        triangle_study(triangle, model={"exclude": {"origin": 2001, "age": 24}})
+    )

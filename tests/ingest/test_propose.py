@@ -23,3 +23,8 @@ def test_proposal_for_unclear_names_and_dates_marks_them(tmp_path):
     proposal = propose(str(tmp_path / "x.csv"))
     assert set(proposal.guesses) == {"losses.paid", "losses.date_order"}
     assert claimlayer.read_book(tomllib.loads(proposal.toml())).triangle()["12"][0] == 1.5
+
+
+def test_column_named_only_with_punctuation_gets_no_role(tmp_path):
+    (tmp_path / "x.csv").write_text("#,claim_id,accident_date,payment_date,paid\n1,A,2020-04-13,2020-06-15,15\n")
+    assert "#" not in tomllib.loads(propose(str(tmp_path / "x.csv")).toml())["losses"].values()

@@ -220,4 +220,5 @@ def assert_setting_acts_or_is_reported(run, chosen, key, value):
         if table in without.tables
     )
     is_refused = "refusals" in given_it.tables
-    assert not is_same or is_refused or any(key in warning and "not used" in warning for warning in given_it.warnings)
+    is_reported = any(key in warning and "not used" in warning for warning in given_it.warnings)
+    assert not is_same or is_refused or is_reported, (key, value, plain)

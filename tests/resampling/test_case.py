@@ -88,5 +88,6 @@ def test_replicates_that_lose_a_rare_level_are_kept_and_counted():
     oldest = np.flatnonzero((claims.origin == 0) & (claims.covariates["kind"] == "c"))
     claims.covariates["kind"][oldest[1:]] = "b"
     result = claimlayer.run(claims.study(model={"formula": "kind"}, ranges={"methods": ["case"], "replicates": 1000}))
-    assert result.draws["reserve"].is_finite().sum() == 6000
+    assert result.draws["reserve"].is_finite().sum() == 1000 * (5 + 1)  # five origins and the total
+    # The level has one claim in the oldest origin, whose Poisson weight is 0 with a chance of 1 / e.
     assert result.range_summary["fallbacks"][0] == pytest.approx(1000 / np.e, abs=60)  # four standard errors

@@ -48,7 +48,7 @@ def test_copulas_give_the_correlation_keep_each_segment_and_differ_in_the_tail()
         joint.append(((first > np.quantile(first, 0.98)) & (second > np.quantile(second, 0.98))).sum())
     assert joint == sorted(joint)
     errors = column(normal.ranges.filter(origin="total"), "mack", "sd")
-    assert errors[2] == pytest.approx(errors[0] * np.sqrt(1 + 4 + 2))
+    assert errors[2] == pytest.approx(errors[0] * np.sqrt(1 + 4 + 2))  # 1 + 2^2 + 2 x 0.5 x 2
     assert any("independent" in warning for warning in apart.warnings)
     assert "not a possible correlation" in refusal(
         segmented(TRIANGLE, method="normal", correlation=[[1, 0.5], [0.2, 1]])

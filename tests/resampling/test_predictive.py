@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import claimlayer
-from books import Claims, column, history_study, naive_chain_ladder
+from books import CREDIT_MIX_LINKS, Claims, column, history_study, naive_chain_ladder
 from claimlayer.layers.variance import CellHistory
 from claimlayer.resampling.systemic import SystemicShocks
 from claimlayer.study.ranges_section import SystemicSection
@@ -29,25 +29,23 @@ def parameter(result, name, level="p50"):
 def test_process_error_matches_the_simulators_own_variance():
     history = claimlayer.simulate(claims=20_000, slowdown=1, shock=0.3, log_sd=1)
     wide = history.study("wide")["losses"]["source"]
-    links = np.array([1.8, 1.17, 1.13, 1.08, 1.05, 1.03, 1.02, 1.015, 1.008])
+    links = CREDIT_MIX_LINKS
     variance = 0.0
     for age in range(9):
         squares = (wide.filter(wide["accident_date"].dt.year() == 1999 - age)[f"paid_{12 * age + 12}"] ** 2).sum()
         variance += squares * (np.prod(links[age:] ** 2 + (0.3 * (links[age:] - 1)) ** 2) - np.prod(links[age:] ** 2))
     result = predicted(history)
     assert parameter(result, "variance power") == pytest.approx(2, abs=0.05)
-    assert part(result, "process_reported") == pytest.approx(
-        np.sqrt(variance), rel=0.06
-    )  # 1% from draws, 2% from the fit
+    # The standard error is 1% from the draws, and 2% from the fit.
+    assert part(result, "process_reported") == pytest.approx(np.sqrt(variance), rel=0.06)
 
 
 def test_process_error_of_nil_and_unreported_claims_matches_larsens_model():
     history = claimlayer.simulate("larsen", claims=50_000)
     result = predicted(history)
     reported, unreported = (column(result.estimates, "layered", name)[:-1] for name in ("reported", "unreported"))
-    severity = 1.05 ** np.arange(
-        10
-    )  # the CV is 2, so a claim's variance is 4 and its second moment 5 times its mean squared
+    # Larsen's claims grow by 5% a year. With a CV of 2, their variance is 4 and their second moment 5 means squared.
+    severity = 1.05 ** np.arange(10)
     assert part(result, "process_reported") == pytest.approx(np.sqrt(4 * reported @ severity), rel=0.06)
     assert part(result, "process_unreported") == pytest.approx(np.sqrt(5 * unreported @ severity), rel=0.06)
 
@@ -105,7 +103,7 @@ def test_posterior_matches_a_dense_restricted_likelihood():
             for sd in posterior.values[:, 0]
         ]
     )
-    dense[0] *= 9
+    dense[0] *= 9  # the prior at zero is a half, and at each of the nine other values an eighteenth
     np.testing.assert_allclose(posterior.weights, dense / dense.sum(), rtol=1e-3)
 
 
@@ -117,7 +115,8 @@ def test_process_draws_have_the_moments(third):
 
 def test_proportional_range_carries_the_chain_ladders_own_error():
     result = predicted(claimlayer.simulate("larsen", claims=50_000), False, model={"ibnr": "proportional"})
-    # On 5,000 claims the chain ladder's sd is 310 and the process's 123; both grow with the root of the count.
+    # Over simulated books of Larsen's 5,000 claims, the chain ladder's sd is 310, and the process's 123.
+    # Both grow with the root of the count.
     assert column(result.ranges, "predictive", "sd")[-1] == pytest.approx(np.hypot(310, 123) * np.sqrt(10), rel=0.15)
 
 

@@ -1,3 +1,5 @@
+"""The tables of England (2002) and of Guszcza and Lommele (2006), as `claimlayer reproduce` gives them."""
+
 import numpy as np
 import pytest
 

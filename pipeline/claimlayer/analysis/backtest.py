@@ -245,6 +245,11 @@ def _score_segment(work: SegmentAnalysis, followed: _Followed, findings: Finding
         with findings.refusing(name, method, day, rank=Rank.NO_ESTIMATE):
             _add_scores(findings, work, method, with_total(work.reserve(method)), None, followed)
             _add_claims(findings, work, method, followed)
+            fit = work.fit(method)
+            findings.warn(
+                name, *(f"At {day}: {warning}" for warning in fit.unused_settings()), rank=Rank.UNUSED_SETTING
+            )
+            findings.warn(name, *(f"At {day}: {warning}" for warning in fit.warnings()))
     for method in work.study.ranges.methods or ():
         with findings.refusing(name, method, day):
             distribution = draw_range(work, method)

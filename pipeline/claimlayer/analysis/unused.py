@@ -147,6 +147,8 @@ def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
             yield f"{start} that ratio is missing, excluded twice, or outside model.latest_origins."
         elif cell.age in model.factors:
             yield f"{start} model.factors selects that link. Only claim-level fits and residuals leave it out."
+        elif not (named[:, 1:] & is_needed).any() and model.tail != "fitted":
+            yield f"{start} no origin has yet to reach that age. Only residuals and fits to increments leave it out."
     if model.latest_origins:
         everything = usable_pairs(triangle, model.model_copy(update={"latest_origins": None}))
         if (work.ladder.usable == everything).all():

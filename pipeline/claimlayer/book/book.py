@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.book.segment import Segment
+from claimlayer.errors import InputError
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study
 
@@ -144,4 +145,6 @@ class Book:
 
 def data_of(book: Book) -> BookData:
     """What the pipeline works on, from the Book that a user holds."""
+    if not isinstance(book, Book):
+        raise InputError(f"This needs a Book, not a {type(book).__name__}. Make one with claimlayer.read_book(study).")
     return book._data

@@ -253,7 +253,7 @@ class Direct(ClaimMethod):
             {"age": np.repeat(ages, len(names)), "term": names * len(ages), "estimate": slopes.ravel()},
             {"age": pl.Int64, "term": pl.String, "estimate": pl.Float64},
         )
-        return {self.coefficients_table: coefficients}
+        return {"direct_coefficients": coefficients}
 
     def unused_settings(self) -> list[str]:
         """Warnings about the settings that this fit honours, but that have nothing to act on."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from claimlayer.analysis import output_tables
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Rank
+from claimlayer.analysis.ranges.catalogue import range_methods
 from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.run import estimate, review, run_study
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
@@ -88,23 +90,22 @@ class LayeredModel(Estimator):
         projects unreported claims from policies or by report lag. "proportional" loads both onto known losses.
     interactions : bool or list of str, default False
         The covariates whose effect on what emerges from zero may differ from that on the link. True means all.
+    layer_formulas : dict, optional
+        Another formula for one layer, or from one on: ``{"M60+": ""}``.
+    inflation : float or "fitted", default 0
+        The yearly growth, by origin, in what emerges from zero.
+    shrinkage : bool or dict, default False
+        Draw each coefficient toward zero, and toward its values in the neighbouring layers.
+    learner : "glm", "boosting" or a scikit-learn regressor, default "glm"
+        What takes the GLM's place.
+    tail : float or "fitted", default 1
+        The factor from the last age to the ultimate.
+    latest_origins : int, optional
+        Fit each layer on only so many of the latest origins.
+    exclude : list of dict, optional
+        Steps to leave out of the fit: ``[{"origin": 2021, "age": 24}]``.
     **settings
-        Any other key of a study's [model], as in docs/study-file.md. These are those that the layers obey:
-
-        layer_formulas : dict
-            Another formula for one layer, or from one on: ``{"M60+": ""}``.
-        inflation : float or "fitted"
-            The yearly growth, by origin, in what emerges from zero.
-        shrinkage : bool or dict
-            Draw thin levels' coefficients toward zero, and each layer's toward the one before.
-        learner : "glm", "boosting" or a scikit-learn regressor
-            What takes the GLM's place.
-        tail : float or "fitted"
-            The factor from the last age to the ultimate.
-        latest_origins : int
-            Fit each layer on only so many of the latest origins.
-        exclude : list of dict
-            Steps to leave out of the fit: ``[{"origin": 2021, "age": 24}]``.
+        The options from ``layer_formulas`` on, and any other key of a study's [model], as in docs/study-file.md.
 
     Raises
     ------
@@ -144,7 +145,8 @@ class DirectModel(Estimator):
         The covariates, such as ``"line + region"``.
     **settings
         Any other key of a study's [model], as in docs/study-file.md. It obeys ``direct``, which chooses the
-        features, and ``inflation``, ``tail``, ``latest_origins`` and ``exclude``, as `LayeredModel` does.
+        features, and ``inflation``, ``tail``, ``latest_origins`` and ``exclude``. It cannot fit the rate of
+        inflation; see ``direct.trend``.
 
     Raises
     ------
@@ -167,19 +169,18 @@ class ChainLadder(Estimator):
 
     Parameters
     ----------
+    factors : dict, optional
+        Selected links, by the age at which they end: ``{24: 1.5}``.
+    tail : float or "fitted", default 1
+        The factor from the last age to the ultimate.
+    latest_origins : int, optional
+        Average each link over only so many of the latest origins.
+    exclude : list of dict, optional
+        Link ratios to leave out: ``[{"origin": 2021, "age": 24}]``.
+    per_exposure : bool, default False
+        Divide each origin's losses by its premium first.
     **settings
-        Keys of a study's [model], as in docs/study-file.md. These are those that the chain ladder obeys:
-
-        factors : dict
-            Selected links, by the age at which they end: ``{24: 1.5}``.
-        tail : float or "fitted"
-            The factor from the last age to the ultimate.
-        latest_origins : int
-            Average each link over only so many of the latest origins.
-        exclude : list of dict
-            Link ratios to leave out: ``[{"origin": 2021, "age": 24}]``.
-        per_exposure : bool
-            Divide each origin's losses by its exposure first.
+        Those above, and any other key of a study's [model], as in docs/study-file.md.
 
     Raises
     ------
@@ -284,7 +285,7 @@ class FittedModel:
         >>> fitted.coefficients["estimate"].exp().round(6)[0]  # the link to 24 months
         1.5
         """
-        return self._tables.get(METHODS[self._method].coefficients_table, self._tables["coefficients"])
+        return self._tables[METHODS[self._method].coefficients_table or "coefficients"]
 
     @property
     def claims(self) -> pl.DataFrame:
@@ -347,7 +348,10 @@ class FittedModel:
         )
 
     def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:
-        """Draw ranges around the estimate.
+        """Draw ranges for the Book, under this model's settings.
+
+        "predictive" and "case" follow this model. The others keep their own estimates, as "odp" and "mack" do the
+        chain ladder's. That, and any doubt about a range, is given as a Python warning.
 
         Parameters
         ----------
@@ -380,10 +384,17 @@ class FittedModel:
         ['2022', '2023', 'total']
         """
         study = self._study.replace(ranges={"methods": methods} | settings)
-        tables = run_study(study, Runner(jobs), self._book).tables
+        outcome = run_study(study, Runner(jobs), self._book)
+        tables = outcome.tables
         if "refusals" in tables:
             refusals = tables["refusals"].select("method", "cause").rows()
             raise InputError(*(f"{method}: {cause}" for method, cause in refusals))
+        doubts = [warning for warning in outcome.record["warnings"] if warning not in self.warnings]
+        for name in study.ranges.methods or ():
+            if range_methods(study)[name].estimate != self._method:
+                doubts.append(f"{name} is a range around its own estimate, and not around that of {self._method}.")
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
         return tables["ranges"]
 
     def predict(self, claims: Any, **columns: str) -> pl.DataFrame:

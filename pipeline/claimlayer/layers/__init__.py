@@ -9,20 +9,21 @@ With no covariates, exp(alpha) is the chain ladder's link. A layer is fitted on 
 and every younger claim is then rolled through the layers ahead of it.
 
 An offset cannot develop a zero. So a record with nothing to date has its log offset set to 0, and an indicator set to
-1, whose coefficient is then an amount of money. The paper has one such indicator, for policies with no claim. We have
-two, as a claim that is reported and unpaid is a different thing.
+1, so that exp(alpha + gamma) is an amount of money. The paper has one such indicator, X0, for policies with no claim.
+We call that P0, and keep the name X0 for a second one: a claim that is reported and unpaid is a different thing.
 
     The paper                       Here                                        See
     C(j), the target                `target`                                    cells.py: Cells.steps
     C(j-1), in the offset           `offset`, not logged; 1 from zero           cells.py: Cells.steps
     X1 ... XN                       the design of `model.formula`               columns.py: Columns
-    X0, for claim-free policies     P0, on records of the kind POLICY           columns.py: INDICATORS
-    (none)                          X0, on records of the kind NIL              columns.py: INDICATORS
+    X0, for claim-free policies     P0, on records of the kind POLICY           columns.py: Columns.observations
+    (none)                          X0, on records of the kind NIL              columns.py: Columns.observations
     X0 x X1, ... (its appendix)     `model.interactions`                        columns.py: Columns
     neutralised claim variables     the median, or the commonest level          covariate_rows.py
     exp(alpha + gamma X0 + ...)     a record's `rate`                           layer.py: Layer.rates
     M24, M36, ...                   `Layer`                                     layer.py
-    a bootstrap sample of claims    a weight on each claim                      Layered.resample; resampling/weights.py
+    a bootstrap sample of claims    a weight on each claim, drawn in            resampling/weights.py
+                                    and applied in                              cells.py: Cells.sums
 
 We add three things to the paper. A second GLM in each layer gives the chance that a record leaves zero, as otherwise
 it would earn its from-zero amount again in every layer (layer.py). Without policies, unreported claims come from a
@@ -38,7 +39,8 @@ Glossary:
                 has one line for each record, however many claims there are.
     rate        expected target over offset: a link for DEVELOPED, and an amount of money for the other kinds.
     pooled      a kind's rate with no covariates, which stands in where the data cannot support one.
-    cell        an origin, a report lag and a row: the claims that are projected together.
+    cell        an origin, a report lag and a row: the claims that are projected together. Outside this
+                package a cell is a triangle's, an origin at an age.
     holdings    what the cells hold as they roll forward: losses, nil claims and claim-free policies.
     view        whose holdings are rolled: the resampled claims', or the actual claims'.
 

@@ -83,7 +83,7 @@ class Columns:
         for kind, covariates in interacted.items():
             indicator, interacting = INDICATORS[kind], design.columns_within(covariates)
             self.start[kind] = len(self.names)
-            self.repeated[kind] = [0, *interacting]
+            self.repeated[kind] = [0, *interacting]  # the indicator is column 0, the intercept, on this kind's records
             self.names += [indicator, *(f"{indicator}:{design.names[column]}" for column in interacting)]
 
         # Numbers are centred and scaled, so that Newton's method starts well. Columns of 0 and 1 stay sparse.
@@ -135,7 +135,7 @@ class Columns:
         scaled = (self.design.matrix[records.row] - self._centre) / self._spread
         matrix = np.zeros((len(records.row), len(self.names)))
         matrix[:, self.columns_of(DEVELOPED)] = scaled
-        for kind in self.interacted:
+        for kind in self.interacted:  # each from-zero kind's indicator, and its products with covariates
             is_of_kind = records.kind == kind
             matrix[is_of_kind, self.columns_of(kind)] = scaled[is_of_kind][:, self.repeated[kind]]
         return Observations(

@@ -106,6 +106,7 @@ class Layered(ClaimMethod):
         | keys_of("model", "layer_formulas", "ibnr", "interactions", "learner", "shrinkage", "screen")
         | EXPOSURE
     )
+    coefficients_table = "coefficients"
 
     def __init__(self, segment: Segment, model: ModelSection) -> None:
         collapsed = CollapsedClaims(segment, model)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
@@ -42,12 +42,22 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
+    def _refuse_stray_keys(cls, values: Any) -> Any:
         if isinstance(values, dict):
             unknown = [str(key) for key in values if key not in cls.model_fields]
             if unknown:
                 raise InputError(*(f"unknown key {key!r}. {nearest(key, cls.model_fields)}" for key in unknown))
+            # Pydantic would take true for the number 1, which as a tail or a window is a setting that nobody meant.
+            switched = [key for key, value in values.items() if isinstance(value, bool)]
+            numbers = [key for key in switched if _is_number(cls.model_fields[key].annotation)]
+            if numbers:
+                raise InputError(*(f"{key} takes a number, not true or false." for key in numbers))
         return values
+
+
+def _is_number(annotation: Any) -> bool:
+    """Whether a key's type has a number among its choices."""
+    return annotation in (int, float) or any(_is_number(choice) for choice in get_args(annotation))
 
 
 def refuse_broken(rules: Iterable[tuple[object, str]]) -> None:

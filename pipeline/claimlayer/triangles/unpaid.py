@@ -116,16 +116,18 @@ class Unpaid:
         return attainable
 
     def warnings(self) -> list[str]:
-        """Say so if the part origin has outrun its share."""
-        warnings = []
-        if self.triangle.segment.earned < 1:
-            share = self.ladder.earned_share
-            if self.shares[-1, 0] > share * (1 + 1e-9):
-                remedy = (
-                    "" if self.triangle.early else " Claims with accident dates would show if accidents come early."
-                )
-                warnings.append(
-                    f"Origin {self.triangle.grid.origins[-1]} has already paid more than {share:.1%} of a whole "
-                    f"origin's expected ultimate, so the triangle methods give it no further development.{remedy}"
-                )
-        return warnings
+        """Say so if the part origin has outrun its share, or is projected to."""
+        triangle = self.triangle
+        if triangle.segment.earned == 1 or self.shares[-1, 0] <= self.ladder.earned_share * (1 + 1e-9):
+            return []
+        origin = triangle.grid.origins[-1]
+        share = f"{self.ladder.earned_share:.1%} of a whole origin's expected ultimate"
+        if np.abs(self.point.future[-1, :-1]).sum() <= 1e-9 * abs(triangle.latest[-1]):
+            warning = (
+                f"Origin {origin} has already paid more than {share}, so a triangle method develops it no further."
+            )
+        else:
+            warning = f"Origin {origin} passes {share} before its last age, so a triangle method then holds it level."
+        if not triangle.early:
+            warning += " Claims with accident dates would show if accidents come early."
+        return [warning]
