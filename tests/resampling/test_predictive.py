@@ -4,7 +4,7 @@ from scipy import stats
 
 import claimlayer
 from books import CREDIT_MIX_LINKS, Claims, column, history_study, naive_chain_ladder
-from claimlayer.layers.variance import CellHistory
+from claimlayer.layers.variance import BandSums, CellHistory, fit_law
 from claimlayer.resampling.systemic import SystemicShocks
 from claimlayer.study.ranges_section import SystemicSection
 from claimlayer.triangles.process import Moments
@@ -131,3 +131,15 @@ def test_direct_process_error_sees_one_large_claim():
     exact = np.sqrt((first[-500:] ** 2).sum() * (np.prod(links**2 + (links - 1) ** 2 / 4) - np.prod(links**2)))
     # The claim is 500 times the usual size, so an error of 0.1 in the fitted power is one of 30% here.
     assert result.risk_parts["process_reported"][4] == pytest.approx(exact, rel=0.3)
+
+
+def test_rounding_left_by_an_exact_fit_does_not_steer_the_variance_power():
+    rng, powers = np.random.default_rng(0), []
+    size = rng.lognormal(6, 1, 200)
+    error = np.sqrt(size) * rng.standard_normal(200)
+    for rounding in (0.0, 1e-15 * size**2 / size.max()):
+        bands = BandSums.zeros(2)
+        bands.add(0, size, error, np.median(size))
+        bands.add(1, size, rounding * np.ones(200), np.median(size))
+        powers.append(fit_law(bands).power)
+    assert powers[0] == powers[1]

@@ -22,6 +22,7 @@ _BANDS_A_DOUBLING, N_BANDS = 4, 360
 _BAND_OFFSET = 0.37  # keeps a band's edge off the round multiples of the typical claim, where rounding would decide
 _BULK = 0.95
 _BISECTIONS = 30  # of the powers from 0 to 2
+_ROUNDING = 1e-7  # of a claim's size, which is about where the solver stops
 _TINY = 1e-300
 
 
@@ -62,8 +63,10 @@ class BandSums(NamedTuple):
     def add(self, layer: Ints | int, size: Floats, error: Floats, typical_size: float) -> Floats:
         """Add some steps, and return how many fell in each layer and band.
 
-        Bands are counted from a typical claim, so the currency unit does not move them.
+        Bands are counted from a typical claim, so the currency unit does not move them. A layer with as many
+        coefficients as claims fits exactly, and what rounding leaves of its errors would otherwise steer the power.
         """
+        error = np.where(np.abs(error) > _ROUNDING * (size + typical_size), error, 0.0)
         doublings = np.log2(np.maximum(size, _TINY)) - np.log2(typical_size or 1.0)
         band = np.clip(_BANDS_A_DOUBLING * doublings + N_BANDS / 2 + _BAND_OFFSET, 0, N_BANDS - 1).astype(int)
         place, squares = np.ravel_multi_index((layer, band), self.steps.shape), error**2
