@@ -143,3 +143,11 @@ def test_rounding_left_by_an_exact_fit_does_not_steer_the_variance_power():
         bands.add(1, size, rounding * np.ones(200), np.median(size))
         powers.append(fit_law(bands).power)
     assert powers[0] == powers[1]
+
+
+def test_origin_whose_variance_is_only_rounding_leaves_the_others_draws_alone():
+    exact, rounded = (
+        Moments(np.array([variance, 4.0]), np.array([third, 12.0])).draw(np.random.default_rng(0), 100)
+        for variance, third in ((0.0, 0.0), (1e-26, 1e-38))
+    )
+    np.testing.assert_array_equal(rounded[1], exact[1])

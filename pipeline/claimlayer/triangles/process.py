@@ -9,6 +9,7 @@ import numpy as np
 from claimlayer.arrays import Floats, ratio
 
 _LEAST_SQUARED_SKEWNESS = 1e-6  # a gamma with less is as good as normal, and its order would overflow
+_ROUNDING = 1e-14  # of the largest variance
 _LARGEST_POISSON = 1e18  # numpy refuses a larger mean; a draw is then its mean to nine digits
 
 
@@ -27,8 +28,13 @@ class Moments:
         return Moments(np.append(self.variance[:-1], other.variance[-1]), np.append(self.third[:-1], other.third[-1]))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Origins x replicates of errors with mean zero and these moments."""
-        return shifted_gamma(rng, self.variance[:, None], self.third[:, None], (len(self.third), count))
+        """Origins x replicates of errors with mean zero and these moments.
+
+        A variance that is only rounding has any skewness at all. That decides how many random numbers its draws use,
+        and so would change every later origin's. It is given none.
+        """
+        third = np.where(self.variance > _ROUNDING * self.variance.max(), self.third, 0.0)
+        return shifted_gamma(rng, self.variance[:, None], third[:, None], (len(self.third), count))
 
 
 def draw_process(rng: np.random.Generator, mean: Floats, scale: Floats | float, family: str) -> Floats:
