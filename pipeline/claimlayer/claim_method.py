@@ -22,7 +22,7 @@ import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighting import OfEarlyAccidents, UnitWeights, Weights
+from claimlayer.book.weighting import OfEarlyAccidents, UnitWeights, Weights, triangle_replicate_bytes
 from claimlayer.errors import InputError
 from claimlayer.method import CELL_KEYS, Method, keys_of
 from claimlayer.study.model_section import ModelSection
@@ -63,8 +63,8 @@ class ClaimMethod(Method):
 
     @property
     def replicate_bytes(self) -> int:
-        """About how much memory one replicate needs: by default a few triangles, and one block's weights."""
-        return 8 * (6 * self.segment.paid.size + max(self.segment.block_sizes))
+        """About how much memory one replicate needs. A method that holds more than triangles says so here."""
+        return triangle_replicate_bytes(self.segment)
 
     @property
     def loads_known_losses(self) -> bool:

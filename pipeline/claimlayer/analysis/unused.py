@@ -6,11 +6,11 @@ honour but that finds nothing to act on in this data.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from claimlayer.analysis.ranges.catalogue import range_methods
+from claimlayer.analysis.ranges.catalogue import Range, range_methods
 from claimlayer.analysis.registry import METHODS, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
@@ -54,7 +54,7 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
             yield f"{name} was not used: none of this run's methods takes it ({listing([*estimates, *ranges])})."
         elif missed:
             yield f"{key} was not used by {listing(missed, most=12)}, which cannot take it."
-    for key, reason in _idle_keys(study, book):
+    for key, reason in _idle_keys(study, book, ranges.values()):
         yield f"{key} was not used: {reason}."
 
 
@@ -104,10 +104,9 @@ def _given_keys(study: Study) -> list[str]:
     return keys
 
 
-def _idle_keys(study: Study, book: BookData) -> Iterator[tuple[str, str]]:
+def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterator[tuple[str, str]]:
     """Keys that only act together with something that this study lacks, each with the reason."""
     ranges, calendar = study.ranges, study.calendar
-    drawn = [range_methods(study)[name] for name in ranges.methods or ()]
     dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)
     if dependence and (len(book.segment_names) == 1 or not drawn):
         yield "ranges.dependence", "there are no segments' ranges to add up"

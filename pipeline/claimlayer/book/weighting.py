@@ -55,6 +55,11 @@ def weighted_triangles(segment: Segment, weights: Weights) -> Floats:
     return cumulative
 
 
+def triangle_replicate_bytes(segment: Segment) -> int:
+    """About how much memory a replicate needs for a few triangles, and for one block's weights."""
+    return 8 * (6 * segment.paid.size + max(segment.block_sizes))
+
+
 class UnitWeights:
     """One replicate in which every claim and policy counts once: the point estimate."""
 

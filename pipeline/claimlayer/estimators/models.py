@@ -389,9 +389,10 @@ class FittedModel:
         if "refusals" in tables:
             refusals = tables["refusals"].select("method", "cause").rows()
             raise InputError(*(f"{method}: {cause}" for method, cause in refusals))
-        doubts = [warning for warning in outcome.record["warnings"] if warning not in self.warnings]
+        already_given, catalogue = set(self.warnings), range_methods(study)
+        doubts = [warning for warning in outcome.record["warnings"] if warning not in already_given]
         for name in study.ranges.methods or ():
-            if range_methods(study)[name].estimate != self._method:
+            if catalogue[name].estimate != self._method:
                 doubts.append(f"{name} is a range around its own estimate, and not around that of {self._method}.")
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)

@@ -11,7 +11,7 @@ import polars as pl
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighting import OfEarlyAccidents, Resample, weighted_triangles
+from claimlayer.book.weighting import OfEarlyAccidents, Resample, triangle_replicate_bytes, weighted_triangles
 from claimlayer.errors import InputError
 from claimlayer.method import Method
 from claimlayer.study.model_section import ModelSection
@@ -67,7 +67,7 @@ class TriangleFit:
 
     @property
     def replicate_bytes(self) -> int:
-        return 8 * (6 * self.segment.paid.size + max(self.segment.block_sizes))
+        return triangle_replicate_bytes(self.segment)
 
     def resample(self, weights: Resample) -> Refit:
         """A triangle method has no claims to keep fixed, so both projections are of the resample."""
