@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from claimlayer.api import backtest, run
     from claimlayer.book.book import Book
     from claimlayer.errors import InputError
-    from claimlayer.estimators.models import ChainLadder, DirectModel, FittedModel, LayeredModel
+    from claimlayer.estimators.models import ChainLadder, DirectModel, FittedModel, JointModel, LayeredModel
     from claimlayer.estimators.scoring import SavedModel, load_model
     from claimlayer.ingest.read import read_book
     from claimlayer.report.result import Result, open_run
@@ -35,6 +35,7 @@ __all__ = [
     "DirectModel",
     "FittedModel",
     "InputError",
+    "JointModel",
     "LayeredModel",
     "Result",
     "SavedModel",
@@ -48,7 +49,7 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "FittedModel", "LayeredModel"),
+    "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "FittedModel", "JointModel", "LayeredModel"),
     "claimlayer.estimators.scoring": ("SavedModel", "load_model"),
     "claimlayer.api": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),

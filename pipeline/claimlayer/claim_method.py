@@ -15,7 +15,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NoReturn, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -29,9 +29,24 @@ from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.process import Moments
 from claimlayer.triangles.triangle import Projection, Refit
 
+if TYPE_CHECKING:
+    from claimlayer.layers.variance import CellHistory
+
 # The run does these for any claim-level method, through its `claim_paths`.
 BY_CLAIM_KEYS = frozenset({"model.what_if", "report.projections"})
 CLAIM_MODEL_KEYS = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "formula", "inflation", "tail")
+
+
+class PastCells(NamedTuple):
+    """A method's own errors in the past cells, from which its systemic risk is measured.
+
+    is_of_outstanding: a shock is a share of all that is left to pay at the start of a cell, not of its increment.
+    may_last: whether a calendar shock may last for ever. It need not, if the method allows for that in another way.
+    """
+
+    history: CellHistory
+    is_of_outstanding: bool = False
+    may_last: bool = True
 
 
 class ClaimMethod(Method):
@@ -85,6 +100,18 @@ class ClaimMethod(Method):
         `history` is the fit on all of the segment's claims, whose past errors say most.
         """
         return None
+
+    def past_cells(self) -> PastCells | None:
+        """The method's own past errors; None to measure its systemic risk on the layers'."""
+        return None
+
+    def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> Floats:
+        """Origins x replicates: errors from the choice of model. A method that has them sets `has_model_risk`."""
+        return np.zeros((len(horizon), count))
+
+    def tables_with(self, part: Self | None) -> dict[str, pl.DataFrame]:
+        """The output tables, for a method whose tables should also reflect the fit for a part origin."""
+        return self.tables()
 
     @classmethod
     def fit(cls, segment: Segment, model: ModelSection) -> ClaimFit[Self]:
@@ -163,11 +190,19 @@ class ClaimFit(Generic[Fitted]):
             return whole
         return whole.with_last_origin_of(self.part.reported_process(self.whole, horizon) or whole)
 
+    def past_cells(self) -> PastCells | None:
+        return self.whole.past_cells()
+
+    def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> Floats:
+        """A part origin's errors are the same share of its reserve as a whole one's would be."""
+        reserve, of_whole = ((point.future[..., 0] * horizon).sum(axis=1) for point in (self.point, self.whole.point))
+        return np.asarray(self.whole.model_errors(rng, horizon, count) * ratio(reserve, of_whole, 1.0)[:, None])
+
     def on_triangle(self) -> NoReturn:
         raise InputError("it is fitted on claims, so it cannot be applied to a resampled triangle.")
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        return self.whole.tables()
+        return self.whole.tables_with(self.part)
 
     def warnings(self) -> list[str]:
         warnings = [*self.whole.warnings(), *self.refusals]

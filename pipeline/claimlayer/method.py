@@ -102,6 +102,12 @@ class Method(ABC):
     needs_claims: ClassVar[bool]
     """Whether it is fitted on individual claims, and so gives each one a reserve."""
 
+    basis: ClassVar[str | None] = None
+    """The losses that it develops whatever the study's basis, if it has only one. A backtest scores it on them."""
+
+    has_model_risk: ClassVar[bool] = False
+    """Whether its predictive range has a part for the choice of model."""
+
     as_layers: ClassVar[Mapping[str, object] | None] = None
     """For a triangle method, any settings under which the layers are the same method. It then gets their range."""
 
@@ -112,6 +118,14 @@ class Method(ABC):
     @abstractmethod
     def fit(cls, segment: Segment, model: ModelSection) -> Fit:
         """Fit the method to a segment, under the study's [model]."""
+
+    @classmethod
+    def misled_by(cls, segment: Segment) -> frozenset[str]:
+        """The changes that it assumes away, by their names in the table `assumptions`.
+
+        By default it is misled by inflation, and on paid losses by settlement speed, or on incurred by case adequacy.
+        """
+        return frozenset({"inflation", "settlement_speed" if segment.basis == "paid" else "case_adequacy"})
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Output tables by name. Each becomes a CSV file and a sheet.

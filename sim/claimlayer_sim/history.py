@@ -30,6 +30,7 @@ class SimulatedClaims:
     timing: Array  # claims x 2, uniform: when in their periods the accident and the later events fall
     model: dict[str, Any] = field(default_factory=dict)  # the study's [model] section that suits the scenario
     case_reserves: Array | None = None  # claims x ages, as they stand at the end of each age
+    is_open: Array | None = None  # likewise; without it, a claim is open while it has a case reserve
     policies: pl.DataFrame | None = None
     decimals: int = 2  # of the payments, and so of their sums
 
@@ -237,9 +238,12 @@ def _losses_section(claims: SimulatedClaims, layout: str) -> dict[str, Any]:
 
 def _case_measures(claims: SimulatedClaims) -> dict[str, Array]:
     """Give the case reserves and the open flags, each claims x ages, if the scenario has them."""
-    if claims.case_reserves is None:
-        return {}
-    return {"case_reserve": claims.case_reserves, "is_open": (claims.case_reserves > 0).astype(int)}
+    measures = {}
+    if claims.case_reserves is not None:
+        measures = {"case_reserve": claims.case_reserves, "is_open": (claims.case_reserves > 0).astype(int)}
+    if claims.is_open is not None:
+        measures["is_open"] = claims.is_open.astype(int)
+    return measures
 
 
 def _wide_table(claims: SimulatedClaims) -> tuple[pl.DataFrame, dict[str, Any]]:
@@ -265,6 +269,8 @@ def _dated_table(claims: SimulatedClaims, layout: str) -> tuple[pl.DataFrame, di
         changed |= movement != 0
         if layout == "transactions":
             measures["case_reserve"] = movement
+    if claims.is_open is not None:
+        changed |= np.diff(measures["is_open"], axis=1, prepend=0) != 0
     if layout == "snapshots":
         measures["paid"] = claims.payments.cumsum(axis=1).round(claims.decimals)
     claim, age = np.nonzero(changed)

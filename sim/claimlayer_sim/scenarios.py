@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from claimlayer_sim.claim_lives import CaseAdequacy, ClaimLives, FasterClosure, InflationShock
 from claimlayer_sim.credit_mix import CalendarShocks, CreditMix, HeavyTail, LateCreditMix, SettlementSpeed
 from claimlayer_sim.history import History
 from claimlayer_sim.lifecycles import CaseReserves, Larsen
@@ -19,6 +20,10 @@ _SCENARIO_CLASSES: dict[str, Any] = {
     "heavy-tail": HeavyTail,
     "case-reserves": CaseReserves,
     "larsen": Larsen,
+    "claim-lives": ClaimLives,
+    "faster-closure": FasterClosure,
+    "inflation-shock": InflationShock,
+    "case-adequacy": CaseAdequacy,
 }
 
 SCENARIOS: dict[str, dict[str, Any]] = {
@@ -34,8 +39,8 @@ def simulate(scenario: str = "credit-mix", *, seed: int = 0, **parameters: Any) 
     Parameters
     ----------
     scenario : str, default "credit-mix"
-        "credit-mix", "credit-mix-late", "calendar-shocks", "settlement-speed", "heavy-tail", "case-reserves"
-        or "larsen".
+        "credit-mix", "credit-mix-late", "calendar-shocks", "settlement-speed", "heavy-tail", "case-reserves",
+        "larsen", "claim-lives", "faster-closure", "inflation-shock" or "case-adequacy".
     seed : int, default 0
         The seed of every random number. The same seed and parameters give the same history.
     **parameters

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from claimlayer.analysis import output_tables, scores
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
-from claimlayer.analysis.ranges.catalogue import draw_range
+from claimlayer.analysis.ranges.catalogue import draw_range, range_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis, with_selected_ages
 from claimlayer.analysis.unused import unused_in_backtest
 from claimlayer.arrays import Floats, Ints, Mask
@@ -239,10 +239,19 @@ def _score_book(
             runner.progress("Segments", done, len(book.segment_names))
 
 
-def _score_segment(work: SegmentAnalysis, followed: _Followed, findings: Findings) -> None:
-    name, day = work.segment.name, work.segment.grid.valuation_date
+def _score_segment(work: SegmentAnalysis, on_study_basis: _Followed, findings: Findings) -> None:
+    """Each method is scored on the losses that it develops, which for some are not those of the study's basis."""
+    name, day, ranges = work.segment.name, work.segment.grid.valuation_date, range_methods(work.study)
+
+    def followed_by(method: str | None) -> _Followed:
+        segment = work.view_of(method).segment if method else work.segment
+        if segment is work.segment:
+            return on_study_basis
+        return _Followed.of(segment, on_study_basis.later.on_basis(segment.basis))
+
     for method in work.study.model.methods or ():
         with findings.refusing(name, method, day, rank=Rank.NO_ESTIMATE):
+            followed = followed_by(method)
             _add_scores(findings, work, method, with_total(work.reserve(method)), None, followed)
             _add_claims(findings, work, method, followed)
             fit = work.fit(method)
@@ -252,7 +261,7 @@ def _score_segment(work: SegmentAnalysis, followed: _Followed, findings: Finding
             findings.warn(name, *(f"At {day}: {warning}" for warning in fit.warnings()))
     for method in work.study.ranges.methods or ():
         with findings.refusing(name, method, day):
-            distribution = draw_range(work, method)
+            distribution, followed = draw_range(work, method), followed_by(ranges[method].estimate)
             percentile = distribution.percentile_of(with_total(followed.actual))
             _add_scores(findings, work, method, distribution.moments()[0], percentile, followed)
             findings.warn(

@@ -58,6 +58,7 @@ def cash_flows(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     Payments fall in the middle of their period, and a tail in the period after the last age. Period 0 is the rest of a
     short last period, where there is one.
     """
+    work = work.view_of(method)
     grid, future = work.segment.grid, work.fit(method).point.future[:, :, 0]
     if work.segment.basis == "incurred":
         future = work.reserve(method)[:, None] * timing_of(paid_pattern(work, method))
@@ -102,6 +103,7 @@ def risk_margin(report: ReportSection, distribution: Distribution, discount_fact
 
 def completed(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     """Losses to date in every cell, seen or projected. `weight` is that of the link ratio which ends there."""
+    work = work.view_of(method)
     triangle, grid = work.triangle, work.segment.grid
     point = work.fit(method).point
     projected = point.latest + point.future[:, :-1, 0].cumsum(axis=1)

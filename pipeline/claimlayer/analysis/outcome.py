@@ -112,7 +112,7 @@ class Findings:
         self.add(ALL, name, summed)
 
     def table(self, name: str) -> pl.DataFrame:
-        return pl.concat(self._parts[name], how="vertical_relaxed", rechunk=False)
+        return pl.concat(self._parts[name], how="diagonal_relaxed", rechunk=False)
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}

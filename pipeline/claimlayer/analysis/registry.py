@@ -6,23 +6,34 @@ docs/adding-a-method.md has the recipe. The order of the lines means nothing.
 
 from __future__ import annotations
 
+from claimlayer.analysis.ensemble.ensemble import Ensemble
 from claimlayer.claim_models.direct import Direct
+from claimlayer.claim_models.joint.model import Joint
+from claimlayer.claim_models.operational_time import OperationalTime
 from claimlayer.layers.layered import Layered
 from claimlayer.method import Method
 from claimlayer.study.study import Study
+from claimlayer.triangles.berquist_sherman import BerquistSherman, BerquistShermanIncurred
 from claimlayer.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.triangles.constant_inflation import ConstantInflation
 from claimlayer.triangles.expected_losses import BornhuetterFerguson, CapeCod
 from claimlayer.triangles.increment_glm import IncrementGlm
+from claimlayer.triangles.munich import Munich
 
 METHODS: dict[str, type[Method]] = {
+    "ensemble": Ensemble,
     "layered": Layered,
+    "joint": Joint,
+    "operational_time": OperationalTime,
     "direct": Direct,
     "chain_ladder": ChainLadderMethod,
     "bornhuetter_ferguson": BornhuetterFerguson,
     "cape_cod": CapeCod,
     "glm": IncrementGlm,
     "constant_inflation": ConstantInflation,
+    "munich": Munich,
+    "berquist_sherman": BerquistSherman,
+    "berquist_sherman_incurred": BerquistShermanIncurred,
 }
 
 # Two methods have a part beyond their own figures. Every estimate is held against the chain ladder's, and the layers'
@@ -30,6 +41,7 @@ METHODS: dict[str, type[Method]] = {
 CHAIN_LADDER = "chain_ladder"
 LAYERED = "layered"
 DEFAULT_METHODS = (LAYERED, CHAIN_LADDER)
+ENSEMBLE = "ensemble"  # which is recommended where another method's assumptions fail
 
 
 def named_methods(study: Study) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import cash_flows, output_tables
+from claimlayer.analysis.assumptions.verdicts import add_tests
 from claimlayer.analysis.explain.explanation import explain
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
@@ -73,6 +74,8 @@ def _estimate_and_explain(work: SegmentAnalysis, findings: Findings) -> None:
         with findings.refusing(work.segment.name, method, rank=Rank.NO_ESTIMATE):
             estimate(work, method, findings)
             estimated.append(method)
+    if estimated:
+        add_tests(work, estimated, findings)
     review(work, estimated, findings)
     explain(work, estimated, findings)
 

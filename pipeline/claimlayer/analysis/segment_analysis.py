@@ -14,6 +14,7 @@ from claimlayer.arrays import Floats, Mask
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
 from claimlayer.claim_method import ClaimFit
+from claimlayer.errors import InputError
 from claimlayer.layers.layered import Layered
 from claimlayer.method import Fit
 from claimlayer.periods import Grid
@@ -87,6 +88,18 @@ class SegmentAnalysis:
         study = self.study.model_copy(update={"model": self.study.model.model_copy(update=changes)})
         return replace(self, study=study, _made={})
 
+    def on_basis(self, basis: str | None) -> SegmentAnalysis:
+        """The same segment on paid or on incurred losses. None keeps the basis that it has."""
+        if basis is None or basis == self.segment.basis:
+            return self
+        if basis == "incurred" and self.segment.incurred is None:
+            raise InputError("it needs incurred losses: give losses.incurred or losses.case_reserve.")
+        return self.once(("basis", basis), lambda: replace(self, segment=self.segment.on_basis(basis), _made={}))
+
+    def view_of(self, method: str) -> SegmentAnalysis:
+        """The segment on the basis that a method develops, which its projections are then of."""
+        return self.on_basis(METHODS[method].basis)
+
     def once(self, key: object, make: Callable[[], Made]) -> Made:
         """What `make` returns, remembered under `key`."""
         if key not in self._made:
@@ -96,15 +109,24 @@ class SegmentAnalysis:
 
     def fit(self, method: str) -> Fit:
         """A registered method, fitted to the segment."""
-        return self.once(("fit", method), lambda: METHODS[method].fit(self.segment, self.study.model))
+        view = self.view_of(method)
+        return view.once(("fit", method), lambda: METHODS[method].fit(view.segment, self.study.model))
 
     def layers(self) -> ClaimFit[Layered]:
         """The layered model's fit, for what only it can tell: the walk, the diagnostics and the claims' risk."""
         return cast(ClaimFit[Layered], self.fit(LAYERED))
 
+    def layers_with_indicator(self) -> ClaimFit[Layered]:
+        """The layers that keep development from zero apart, whose residuals describe the claims."""
+        model = self.study.model
+        if model.ibnr == "indicator" and model.learner == "glm":
+            return self.layers()
+        changed = self.with_model(ibnr="indicator", interactions=True, inflation="fitted", learner="glm")
+        return self.once("layers with the indicator", changed.layers)
+
     def reserve(self, method: str) -> Floats:
         """A method's reserve by origin."""
-        return within(self.fit(method).point.future, self.horizon)[:, 0] + self.case_reserve
+        return within(self.fit(method).point.future, self.horizon)[:, 0] + self.view_of(method).case_reserve
 
     def case_draws(self, method: str) -> CaseDraws:
         """A method's case bootstrap, which its `case` and `predictive` ranges share."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -51,6 +53,23 @@ class ClaimBlock:
         """Claims x ages: paid or incurred, as the basis says."""
         return self.incurred if basis == "incurred" and self.incurred is not None else self.paid
 
+    @property
+    def case_reserve(self) -> Floats | None:
+        """Claims x ages: incurred less paid, if the data has incurred losses."""
+        return None if self.incurred is None else self.incurred - self.paid
+
+    @property
+    def is_reported(self) -> Mask:
+        """Claims x ages: whether a claim had been reported by then."""
+        return np.arange(self.paid.shape[1]) >= self.report_age[:, None]
+
+    @property
+    def status(self) -> Mask | None:
+        """Claims x ages: open by the data's status or, lacking one, by holding a case reserve. None with neither."""
+        if self.is_open is not None or self.incurred is None:
+            return self.is_open
+        return np.asarray((self.incurred != self.paid) & self.is_reported)
+
     def subset(self, chosen: Mask, start: int) -> ClaimBlock:
         """The chosen claims, as a block that begins at claim number `start`."""
         return ClaimBlock(
@@ -74,6 +93,13 @@ class Exposure:
     covariates: pl.DataFrame
 
 
+class ClaimCounts(NamedTuple):
+    """Origins x ages, NaN where unobserved: the claims reported to date, and those open, if the data can tell."""
+
+    reported: Floats
+    open: Floats | None
+
+
 @dataclass(frozen=True)
 class Segment:
     """What is fitted as one. Its grid begins at its own first origin, so no figure depends on its neighbours.
@@ -84,6 +110,8 @@ class Segment:
     accident_months: the length of the periods by which accidents are dated, or 0 where they have their day.
     blocks, covariates: the claims, in order of origin. A triangle has none.
     is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
+    study_basis: the study's, in a view of the segment on the other basis. model.tail is a factor on that one.
+    memo: what is dear to work out, and wanted both by a method and by the run. A changed copy starts with none.
     """
 
     name: str
@@ -100,6 +128,9 @@ class Segment:
     exposure: Exposure | None = None
     block_sizes: tuple[int, ...] = ()
     block_origins: tuple[int, ...] = ()
+    counts: ClaimCounts | None = None
+    study_basis: str | None = None
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def prefix(self) -> str:
@@ -158,16 +189,29 @@ class Segment:
         periods = math.ceil(round(self.earned * origin_months / self.accident_months, 9))
         return min(1.0, periods * self.accident_months / origin_months)
 
+    def on_basis(self, basis: str) -> Segment:
+        """The same data, for a method that always develops paid losses, or always incurred."""
+        if basis == self.basis:
+            return self
+        return replace(self, basis=basis, study_basis=self.study_basis or self.basis)
+
     def with_ages(self, n_ages: int) -> Segment:
         """The segment with unobserved ages added, so that selected factors can reach past its own last age."""
         if n_ages <= self.grid.n_ages:
             return self
-        padding = ((0, 0), (0, n_ages - self.grid.n_ages))
+
+        def padded(cells: Floats) -> Floats:
+            return np.pad(cells, ((0, 0), (0, n_ages - self.grid.n_ages)), constant_values=np.nan)
+
+        counts = self.counts
+        if counts:
+            counts = ClaimCounts(padded(counts.reported), None if counts.open is None else padded(counts.open))
         return replace(
             self,
             grid=replace(self.grid, n_ages=n_ages),
-            paid=np.pad(self.paid, padding, constant_values=np.nan),
-            incurred=None if self.incurred is None else np.pad(self.incurred, padding, constant_values=np.nan),
+            paid=padded(self.paid),
+            incurred=None if self.incurred is None else padded(self.incurred),
+            counts=counts,
         )
 
     @cached_property
@@ -190,11 +234,12 @@ class Segment:
                 origins.append(block.origin)
         if not origins or origins[0] == self.grid.n_origins - 1:
             return None
-        paid, incurred = summed_to_triangles(self.grid, blocks)
+        paid, incurred, counts = summed_to_triangles(self.grid, blocks)
         segment = replace(
             self,
             paid=paid,
             incurred=incurred,
+            counts=counts,
             earned=self.earned / self.dated_share,
             accident_months=self.grid.calendar.origin_months,
             blocks=blocks,
@@ -217,22 +262,20 @@ class EarlyAccidents:
     sources: tuple[tuple[int, Mask], ...]
 
 
-def summed_to_triangles(grid: Grid, blocks: Iterable[ClaimBlock]) -> tuple[Floats, Floats | None]:
-    """Paid and incurred losses by origin and age, NaN where unobserved.
+def summed_to_triangles(grid: Grid, blocks: Iterable[ClaimBlock]) -> tuple[Floats, Floats | None, ClaimCounts]:
+    """Paid losses, incurred losses and the numbers of claims by origin and age, NaN where unobserved.
 
     An origin that is older than both the history and the last column keeps its last value, as that is what it has paid.
     """
     is_known = grid.observed.copy()
     is_known[~is_known.any(axis=1), -1] = True
-    paid, incurred = np.where(is_known, 0.0, np.nan), None
+    sums: dict[str, Floats] = defaultdict(lambda: np.where(is_known, 0.0, np.nan))
     for block in blocks:
-        reached = block.paid.shape[1]
-        paid[block.origin, :reached] += block.paid.sum(axis=0)
-        if block.incurred is not None:
-            if incurred is None:
-                incurred = np.where(is_known, 0.0, np.nan)
-            incurred[block.origin, :reached] += block.incurred.sum(axis=0)
-    return paid, incurred
+        measures = {"paid": block.paid, "incurred": block.incurred, "reported": block.is_reported, "open": block.status}
+        for name, values in measures.items():
+            if values is not None:
+                sums[name][block.origin, : values.shape[1]] += values.sum(axis=0)
+    return sums["paid"], sums.get("incurred"), ClaimCounts(sums["reported"], sums.get("open"))
 
 
 def latest_age_of(cumulative: Floats) -> Ints:

@@ -14,6 +14,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -28,14 +29,15 @@ class Entries:
     """What one block's claims add to one table.
 
     `is_present` and each array in `values` are claims x columns. The entry of a claim and a column goes to the key
-    `claim_key[claim] + column_key[column]`. A key exists once any entry is present for it, even with a value of zero.
+    `claim_key[claim] + column_key[column]`; `claim_key` may also be claims x columns. A key exists once any entry is
+    present for it, even with a value of zero.
     """
 
     table: Enum
     claim_key: Ints
     column_key: Ints
     is_present: Mask
-    values: Mapping[Enum, Floats | Mask]
+    values: Mapping[Any, Floats | Mask]  # by quantity, which is a member of the model's own Enum
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class WeightedSums:
         self,
         blocks: Iterable[Iterable[Entries]],
         matrices: SpillableList[_BlockMatrix],
-        required_keys: Mapping[Enum, Ints],
+        required_keys: Mapping[Any, Ints],
     ) -> None:
         """`matrices` is an empty list to keep the blocks in. `required_keys` exist even if no claim has them."""
         self._matrices = matrices
@@ -137,7 +139,7 @@ def _number_keys(entries: Entries) -> tuple[Ints, Ints]:
     """Number the keys that are present from 0. Returns each entry's number, claims x columns, and those keys."""
     distinct, claim_place = np.unique(entries.claim_key, return_inverse=True)
     n_columns = len(entries.column_key)
-    place = claim_place[:, None] * n_columns + np.arange(n_columns)
+    place = claim_place.reshape(len(claim_place), -1) * n_columns + np.arange(n_columns)
     is_used = np.zeros(len(distinct) * n_columns, bool)
     is_used[place[entries.is_present]] = True
     keys = (distinct[:, None].astype(np.int64) + entries.column_key).ravel()[is_used]

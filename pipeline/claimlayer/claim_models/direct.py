@@ -65,12 +65,18 @@ class Direct(ClaimMethod):
         self.triangle = Triangle(segment)
         self.features = Features(segment, model)
         self.ladder = Ladder(self.triangle, model.model_copy(update={"factors": {}, "per_exposure": False}))
+        self.usable = self.ladder.usable
         self._latest = self._latest_sums(UnitWeights())
         self._estimate = self._regress(UnitWeights())
         self.slopes = self._estimate.slopes
         self.tail = float(self._estimate.tail[0])
         by_lag = self._increments(self._estimate, self._latest).sum(axis=0)[..., 0]
-        self._late_reports = LateReports.of(segment, self.ladder.usable, by_lag)
+        self._late_reports = LateReports.of(segment, self.usable, by_lag)
+
+    @classmethod
+    def misled_by(cls, segment: Segment) -> frozenset[str]:
+        """Case reserves tell it what is left whatever the pace of payments, so long as their strength is steady."""
+        return frozenset({"inflation", "settlement_speed" if segment.incurred is None else "case_adequacy"})
 
     def for_last_origin(self, segment: Segment) -> Direct:
         """The same model on the claims from which a part origin learns, whose late ages are too thin for a tail."""
@@ -146,7 +152,7 @@ class Direct(ClaimMethod):
             last, steps = losses.shape[1] - 1, np.diff(losses, axis=1)
             cumulative[block.origin, : last + 1] += losses.T @ weight
             latest_features = self.features.at(block, last)
-            for age in np.flatnonzero(self.ladder.usable[block.origin]).tolist():
+            for age in np.flatnonzero(self.usable[block.origin]).tolist():
                 until = int(self._seen_until[block.origin, age])
                 features = self.features.at(block, age)
                 later_features = latest_features if until == last else self.features.at(block, until)
@@ -170,7 +176,7 @@ class Direct(ClaimMethod):
         earlier age either, and on paid alone the model keeps the chain ladder's links.
         """
         grid = self.segment.grid
-        is_restricted = (self.ladder.usable != self.triangle.pairs).any(axis=0)
+        is_restricted = (self.usable != self.triangle.pairs).any(axis=0)
         stops = np.full(grid.n_ages, grid.n_ages - 1)
         for age in reversed(range(grid.n_ages - 1)):
             ends_here = is_restricted[age : age + 2].any()
@@ -195,7 +201,7 @@ class Direct(ClaimMethod):
         for block in self.segment.blocks or ():
             steps = np.diff(block.losses(self.segment.basis), axis=1)
             n_now[steps.shape[1]] += len(block)
-            for age in np.intersect1d(np.flatnonzero(self.ladder.usable[block.origin]), self._latest_ages).tolist():
+            for age in np.intersect1d(np.flatnonzero(self.usable[block.origin]), self._latest_ages).tolist():
                 features = self.features.at(block, age)
                 weighted = self.features.weighted(block, age, features)
                 gram[age] += weighted.T @ features

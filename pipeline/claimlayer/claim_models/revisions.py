@@ -1,4 +1,4 @@
-"""The direct model's process error, from how its ultimates for past claims were revised.
+"""A claim-level model's process error, from how its ultimates for past claims were revised.
 
 A claim's error is the sum of the revisions to its ultimate, one at each later age. Their variance grows as a power of
 what the claim has still to pay, so one large claim can outweigh the rest of its origin.
@@ -7,20 +7,31 @@ what the claim has still to pay, so one large claim can outweigh the rest of its
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.book.segment import ClaimBlock
+from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.layers.variance import BandSums, fit_law
 from claimlayer.triangles.process import Moments
-
-if TYPE_CHECKING:
-    from claimlayer.claim_models.direct import Direct
+from claimlayer.triangles.triangle import Projection, Triangle
 
 _LEAST_SIZE = 0.01  # of a typical claim
 _LARGEST_CLAIMS, _LARGEST_SHARE = 20, 0.05  # of an age's claims, the most that are weighted down for their size
+
+
+class Forecaster(Protocol):
+    """A fitted model that can say what it would have expected of a claim at any of its past ages."""
+
+    segment: Segment
+    triangle: Triangle
+    usable: Mask
+
+    @property
+    def point(self) -> Projection: ...
+
+    def expected_at(self, block: ClaimBlock, age: int) -> Floats: ...
 
 
 class _Revisions(NamedTuple):
@@ -35,13 +46,14 @@ class _Revisions(NamedTuple):
     is_seen: Mask
 
 
-def revision_moments(model: Direct, history: Direct, horizon: Mask) -> Moments:
+def revision_moments(model: Forecaster, history: Forecaster, horizon: Mask) -> Moments:
     """By origin, for the claims of `model`. `history` gives the moments of a claim of size 1, from each age on."""
     grid = model.segment.grid
     power, per_unit = _revisions_per_unit(history)
     size_sums = np.zeros((2, grid.n_origins))
     for block in model.segment.blocks or ():
-        size = _sizes(model, block, block.paid.shape[1] - 1)
+        latest = block.paid.shape[1] - 1
+        size = _sizes(model, block, latest, model.expected_at(block, latest)[:, -1])
         size_sums[:, block.origin] += (size[size > 0, None] ** np.array([power, 1.5 * power])).sum(axis=0)
     is_ahead = horizon[:, :-1] & model.triangle.future
     second, third = (is_ahead * per_unit[:, grid.reached - 1]).sum(axis=2) * size_sums
@@ -51,32 +63,32 @@ def revision_moments(model: Direct, history: Direct, horizon: Mask) -> Moments:
     return Moments(second * share**2, third * share**3)
 
 
-def _sizes(model: Direct, block: ClaimBlock, age: int) -> Floats:
+def _sizes(model: Forecaster, block: ClaimBlock, age: int, ultimate: Floats) -> Floats:
     """Each claim's size at an age: what it was expected to pay later, and never less than its case reserve.
 
     A claim of which nothing more is expected may still reopen, so each reported one has a small size at least.
     """
     paid = block.paid[:, age]
-    size = np.abs(model.expected_at(block, age)[:, -1] - paid)
+    size = np.abs(ultimate - paid)
     if block.incurred is not None:
         size = np.maximum(size, np.abs(block.incurred[:, age] - paid))
     return np.asarray(np.maximum(size, _LEAST_SIZE * model.segment.typical_claim) * (block.report_age <= age))
 
 
-def _past_revisions(model: Direct) -> Iterator[_Revisions]:
+def _past_revisions(model: Forecaster) -> Iterator[_Revisions]:
     """Yield each block at each age from which the model may learn."""
     n_ages = model.segment.grid.n_ages
     for block in model.segment.blocks or ():
-        reached, is_usable = block.paid.shape[1], model.ladder.usable[block.origin]
+        reached, is_usable = block.paid.shape[1], model.usable[block.origin]
         ultimates = np.column_stack([model.expected_at(block, age)[:, -1] for age in range(reached)])
         revisions = np.pad(np.diff(ultimates, axis=1), ((0, 0), (1, n_ages - reached)))
         for age in np.flatnonzero(is_usable).tolist():
-            size = _sizes(model, block, age)
+            size = _sizes(model, block, age, ultimates[:, age])
             is_seen = np.append(False, is_usable) & (np.arange(n_ages) > age)
             yield _Revisions(age, size[size > 0], revisions[size > 0] * is_seen, is_seen)
 
 
-def _revisions_per_unit(model: Direct) -> tuple[float, Floats]:
+def _revisions_per_unit(model: Forecaster) -> tuple[float, Floats]:
     """The power, and 2 x ages now x later ages: the revisions' second and third moments for a claim of size 1."""
     n_ages, typical_size = model.segment.grid.n_ages, model.segment.typical_claim
     bands = BandSums.zeros(n_ages)

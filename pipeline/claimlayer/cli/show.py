@@ -135,7 +135,10 @@ def _risk(tables: dict[str, pl.DataFrame]) -> None:
 
 
 def _explanation(tables: dict[str, pl.DataFrame]) -> None:
-    """Print the walk from the chain ladder, the screened columns and the reserves at other mixes."""
+    """Print the ensemble's weights, the walk from the chain ladder, the screened columns and the other mixes."""
+    if "ensemble" in tables:
+        for why in tables["ensemble"].filter(segment=ALL, method="ensemble")["why"]:
+            say(f"Ensemble: {why}\n")
     walk = tables["mix"].filter(segment=ALL)
     if not walk.is_empty():
         table("From the chain ladder to the layered reserve", walk.drop("segment"))

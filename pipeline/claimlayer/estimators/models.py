@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import output_tables
+from claimlayer.analysis.assumptions.verdicts import add_tests
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Rank
 from claimlayer.analysis.ranges.catalogue import range_methods
@@ -164,6 +165,37 @@ class DirectModel(Estimator):
         super().__init__("direct", {"formula": formula} | settings)
 
 
+class JointModel(Estimator):
+    """Payments and case reserves projected together, one age at a time. Without case reserves it uses the status.
+
+    It suits books whose case reserving is steady. docs/ensemble.md has the equations.
+
+    Parameters
+    ----------
+    formula : str, default ""
+        The covariates, such as ``"line + region"``.
+    **settings
+        Any other key of a study's [model], as in docs/study-file.md. It obeys ``joint``, ``tail``,
+        ``latest_origins`` and ``exclude``.
+
+    Raises
+    ------
+    InputError
+        If an option does not exist, or its value is not allowed.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> book = claimlayer.read_book(claimlayer.simulate("claim-lives", claims=500).study())
+    >>> claims = {"development_age": [24], "paid": [0], "case_reserve": [1000], "is_open": [True], "kind": ["injury"]}
+    >>> claimlayer.JointModel("kind").fit(book).predict(claims)["reserve"][0] > 1000  # these reserves prove too low
+    True
+    """
+
+    def __init__(self, formula: str = "", **settings: Any) -> None:
+        super().__init__("joint", {"formula": formula} | settings)
+
+
 class ChainLadder(Estimator):
     """The volume-weighted chain ladder, on the triangles that a Book's claims add up to.
 
@@ -228,6 +260,7 @@ class FittedModel:
         with threadpool_limits(1):
             for work in self._segments:
                 estimate(work, self._method, self._findings)
+                add_tests(work, [self._method], self._findings)
                 review(work, [self._method], self._findings)
         if len(self._segments) > 1:
             self._findings.add_total("estimates", ("method", "origin"), len(self._segments))

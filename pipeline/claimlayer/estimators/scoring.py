@@ -31,7 +31,7 @@ def saved_form(segments: Sequence[SegmentAnalysis], method: str) -> dict[str, An
         "format": MODEL_FORMAT,
         "method": method,
         "valuation_date": str(grid.valuation_date),
-        "basis": segments[0].segment.basis,
+        "basis": segments[0].view_of(method).segment.basis,
         "origin_months": grid.calendar.origin_months,
         "ages": grid.ages,
         "last_origin_age": grid.ages[grid.reached[-1] - 1],

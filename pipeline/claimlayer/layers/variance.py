@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -46,6 +47,9 @@ class CellHistory:
     error: Floats
     noise: Floats
     churn: Floats
+
+
+_STUDIED: WeakKeyDictionary[Layered, tuple[VarianceLaw, CellHistory]] = WeakKeyDictionary()
 
 
 class BandSums(NamedTuple):
@@ -113,6 +117,13 @@ class _ResidualSums:
         else:
             self.from_zero_expected[steps.origin] += by_layer(np.abs(expected))
             self.from_zero_squares[steps.origin] += by_layer(squares)
+
+
+def residuals_of(model: Layered) -> tuple[VarianceLaw, CellHistory]:
+    """What `study_residuals` finds, remembered for as long as the fit is."""
+    if model not in _STUDIED:
+        _STUDIED[model] = study_residuals(model)
+    return _STUDIED[model]
 
 
 def study_residuals(model: Layered) -> tuple[VarianceLaw, CellHistory]:

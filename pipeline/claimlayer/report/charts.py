@@ -100,6 +100,27 @@ def walk(steps: pl.DataFrame) -> Spec:
     )
 
 
+def assumption(points: pl.DataFrame) -> Spec:
+    """Chart one test of an assumption: each period's level with its interval, and the path of a change."""
+    test = points["test"][0]
+    x_axis = category("period_end", "Period ending", points["period_end"].to_list(), width=NARROW)
+    y_title = "Prices over their earlier trend" if test == "inflation" else "Over the earlier level"
+
+    def against(column: str) -> Spec:
+        return {"x": x_axis, "y": number(column, y_title, "+.0%")}
+
+    size = 40 if len(points) < _CROWDED_LAYERS else 10
+    return chart(
+        level_line(),
+        layer(points, "rule", against("level_p5") | {"y2": {"field": "level_p95"}}),
+        layer(points, "point", against("level"), filled=True, opacity=1, size=size),
+        layer(points, "line", against("fitted_level"), color=COLOURS[1]),
+        title=heading(test),
+        width=NARROW,
+        height=170,
+    )
+
+
 def by_level(table: pl.DataFrame, x_column: str, y_column: str, title: str, y_title: str) -> Spec:
     """Chart a share against origin or age, with a line for each level of a covariate."""
     encoding = {
@@ -167,6 +188,7 @@ def _intervals_and_names(rows: pl.DataFrame, x_axis: Spec, y_axis: Spec) -> list
 def risk_parts(total: pl.DataFrame) -> Spec:
     """Chart the standard deviation of each part of the first method's risk."""
     parts = with_headings(total.drop("method", "origin", "sd").head(1).unpivot(variable_name="part"), "part")
+    parts = parts.drop_nulls()
     encoding = {"y": category("part", None, parts["part"].to_list()), "x": amount("value", "Standard deviation")}
     return chart(layer(parts, "bar", encoding), width=_WIDTH_BESIDE_LABELS, height=26 * len(parts))
 

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
-from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
+from claimlayer.analysis.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
 from claimlayer.book.segment import ALL
 from claimlayer.report.views import Tables, is_of_ultimate
 from claimlayer.report.words import ROUNDING, decimals_for, describe_difference, figure, heading
@@ -70,6 +70,8 @@ def _against_ladder(tables: Tables, lead: dict[str, Any], ladder_reserve: float,
     cause = ""
     if lead["method"] == LAYERED and len(walk) and abs(gap) > ROUNDING * abs(ladder_reserve):
         cause = _cause(tables, walk, lead["segment"])
+    elif lead["method"] == ENSEMBLE:
+        cause = " ".join(tables["ensemble"].filter(segment=lead["segment"], method=ENSEMBLE)["why"])
     value = _signed(gap, decimals_for(abs(ladder_reserve)))
     if ladder_reserve:
         value += f" ({gap / abs(ladder_reserve):+.1%})"

@@ -22,7 +22,7 @@ from claimlayer.report.words import ROUNDING, shortened
 _DETAILED_SEGMENTS = 3  # the largest, which get every chart and table
 _TABLED_SEGMENTS = 250  # up to this many get at least their reserves by origin
 _FIRST_WARNINGS = 5  # the rest are folded away, so that the key figures stay on the first screen
-_NOTEBOOK_SECTIONS = 4  # a notebook shows only the start of the report, which is quicker to draw
+_NOTEBOOK_SECTIONS = 5  # a notebook shows only the start of the report, which is quicker to draw
 
 _LEAD_RESERVE = pl.nth(2)  # the first method's column in a table from `views.side_by_side`
 

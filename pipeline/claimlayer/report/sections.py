@@ -24,6 +24,14 @@ _MOST_AGES = 12  # columns of the triangle that fit the page's width
 _MOST_CLAIMS = 15
 _MOST_UNFOLDED_OUTLIERS = 10
 
+_METHOD_TABLES = {
+    "joint_rates": "Joint model: what a unit of case reserve, or of size, pays and leaves open in each period",
+    "joint_coefficients": "Joint model: the covariates' effects on those rates, in logs",
+    "operational_time": "Operational time: the claims, and the payments for each open one",
+    "price_index": "Operational time: the price index",
+    "berquist_sherman": "Berquist-Sherman: the restated triangle",
+    "munich": "Munich chain ladder: both projections to the last age",
+}
 _BUILT_IN_TERMS = ["Intercept", "X0", "P0", "inflation"]  # the layers' terms that are not covariates
 _LEAST_STD_ERROR = 1e-9  # added to a standard error, so that one of zero can be divided by
 
@@ -35,6 +43,36 @@ def _origins(tables: Tables) -> Iterator[Block]:
         yield TableBlock(side_by_side(tables["estimates"], "origin"))
     if "truth" in tables:
         yield TableBlock(tables["truth"], "Against what the simulated claims went on to pay")
+
+
+def _ensemble(tables: Tables) -> Iterator[Block]:
+    """Show the ensemble's weights, and why they are what they are."""
+    if "ensemble" in tables:
+        members = tables["ensemble"]
+        yield TextBlock(members["why"][-1])
+        caption = "The members, on the history as restated. Any tail comes on top"
+        yield TableBlock(members[:-1].drop("relative_error"), caption)
+
+
+def _assumptions(tables: Tables) -> Iterator[Block]:
+    """Show each test's verdict, and its chart."""
+    if "assumption_paths" not in tables:
+        return
+    yield TextBlock(
+        "Each method assumes that some of these are steady. A size and its 90% interval are those of a change if there "
+        "has been one: the move so far, or for inflation the move in the yearly rate. In a chart the points are what "
+        "each period shows, with 90% intervals, and the line is that change."
+    )
+    yield TableBlock(charts.with_headings(tables["assumptions"], "test"))
+    for points in tables["assumption_paths"].partition_by("test"):
+        yield ChartBlock(f"{heading(points['test'][0])} by period", charts.assumption(points))
+
+
+def _method_tables(tables: Tables) -> Iterator[Block]:
+    """Show what the methods other than the layers and the chain ladder worked from."""
+    for name, caption in _METHOD_TABLES.items():
+        if name in tables:
+            yield TableBlock(tables[name], caption, is_folded=True)
 
 
 def _walk(tables: Tables) -> Iterator[Block]:
@@ -232,12 +270,15 @@ def _claims(tables: Tables) -> Iterator[Block]:
 
 _SECTIONS: dict[str, Callable[[Tables], Iterator[Block]]] = {
     "Reserve by origin": _origins,
-    "Why it differs from the chain ladder": _walk,
+    "The ensemble's weights": _ensemble,
+    "Has the business changed?": _assumptions,
+    "Why the layers differ from the chain ladder": _walk,
     "Mix and development": _drift,
     "Ranges": _ranges,
     "Cash flows": _cash_flows,
     "Completed triangle": _completed,
     "The layers' fit": _model_fit,
+    "The other methods' workings": _method_tables,
     "Triangle residuals": _residuals,
     "Bayesian fits": _chains,
     "Largest claims": _claims,

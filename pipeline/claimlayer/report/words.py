@@ -17,12 +17,15 @@ ROUNDING = 1e-9
 SHARES = frozenset(
     {"cv", "error", "bias", "absolute_error", "coverage_50", "coverage_90"}
     | {"claims_share", "loss_share", "developed", "incremental", "credibility", "earned_share"}
+    | {"probability", "size", "size_p5", "size_p95", "level", "level_p5", "level_p95", "fitted_level"}
+    | {"closed_share", "closure_rate", "stage", "yearly_inflation"}
 )
 _COLUMNS_BY_DECIMALS = {
     1: "percentile d d_critical z aic bic excess_deviance strength ess least_ess",
-    2: "ratio relative_sd normal_quantile rank_correlation drift",
-    3: "hat r_hat worst_r_hat normality_p drift_p development_p smoothing log_mean log_sd weight",
-    4: "link to_ultimate std_error",
+    2: "ratio relative_sd normal_quantile rank_correlation drift relative_error",
+    3: "hat r_hat worst_r_hat normality_p drift_p development_p smoothing log_mean log_sd weight price_index "
+    "paid_lambda incurred_lambda",
+    4: "link to_ultimate std_error paid_rate open_rate observed_paid_rate observed_open_rate paid_effect open_effect",
 }
 _DECIMALS = {name: decimals for decimals, names in _COLUMNS_BY_DECIMALS.items() for name in names.split()}
 
@@ -45,6 +48,11 @@ _HEADINGS = {
     "process_reported": "Process: reported",
     "process_unreported": "Process: unreported",
     "r_hat": "R-hat",
+    "size_p5": "Size: 5%",
+    "size_p95": "Size: 95%",
+    "level_p5": "Level: 5%",
+    "level_p95": "Level: 95%",
+    "to_last_age": "Payments to the last age",
     "std_error": "Standard error",
     "worst_r_hat": "Worst R-hat",
 }

@@ -4,7 +4,8 @@
             + each claim's own chance, reported or not              (process error)
             + shocks that hit many claims at once                   (systemic risk)
 
-The last two are measured on the residuals of the layers, whichever method gives the estimate.
+The last two are measured on the residuals of the layers, unless the method that gives the estimate has its own. The
+ensemble adds a fourth part, model risk (`claimlayer.analysis.ensemble.model_risk`).
 """
 
 from __future__ import annotations
@@ -15,12 +16,11 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.claim_method import ClaimFit
+from claimlayer.claim_method import ClaimFit, ClaimMethod, PastCells
 from claimlayer.layers.columns import DEVELOPED
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.process_error import ProcessError, last_ages, process_error
-from claimlayer.layers.variance import CellHistory, VarianceLaw, study_residuals
-from claimlayer.method import Fit
+from claimlayer.layers.variance import CellHistory, VarianceLaw, residuals_of
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.systemic import Posterior, SystemicShocks
 from claimlayer.study.ranges_section import SystemicSection
@@ -38,7 +38,7 @@ class Risk:
     """
 
     layers: ClaimFit[Layered]
-    estimate: Fit
+    estimate: ClaimFit[ClaimMethod]
     horizon: Mask
     systemic: SystemicSection
 
@@ -69,15 +69,19 @@ class Risk:
     @cached_property
     def posterior(self) -> Posterior:
         """How large the systemic shocks may be."""
-        return self._shocks.posterior(self.systemic)
+        return self._shocks.posterior(self.systemic, may_last=self._past.may_last)
 
     @cached_property
     def _law_and_history(self) -> tuple[VarianceLaw, CellHistory]:
-        return study_residuals(self.layers.whole)
+        return residuals_of(self.layers.whole)
+
+    @cached_property
+    def _past(self) -> PastCells:
+        return self.estimate.past_cells() or PastCells(self._law_and_history[1])
 
     @property
     def _history(self) -> CellHistory:
-        return self._law_and_history[1]
+        return self._past.history
 
     def _in_horizon(self, increments: Floats) -> Floats:
         return np.asarray((increments * self.horizon).sum(axis=1))
@@ -112,6 +116,9 @@ class Risk:
         """
         model, point = self.layers.whole, self.estimate.point
         future = point.future[:, :, 0]
+        if self._past.is_of_outstanding:
+            ahead = (np.abs(future) * self.horizon)[:, ::-1].cumsum(axis=1)[:, ::-1]
+            return np.asarray(ahead * model.collapsed.triangle.future_and_tail)
         losses_before = point.latest + future.cumsum(axis=1) - future
         churn = np.pad(self._history.churn, 1) * np.pad(model.collapsed.triangle.future, ((0, 0), (0, 1)))
         developed = np.cumprod([1.0, *(fit.amounts.pooled[DEVELOPED, 0] for fit in model.fits), model.tail])

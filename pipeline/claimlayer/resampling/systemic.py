@@ -63,14 +63,15 @@ class SystemicShocks:
     size: Floats
     period: Ints
 
-    def posterior(self, given: SystemicSection) -> Posterior:
+    def posterior(self, given: SystemicSection, *, may_last: bool = True) -> Posterior:
         """Weigh every combination of the parameters. One that the study gives has only that value."""
+        persistences = PERSISTENCES if may_last else PERSISTENCES[:-1]
         grids: list[tuple[float, ...]] = []
         for name in PARAMETERS:
             if getattr(given, name) is not None:
                 grids.append((getattr(given, name),))
             else:
-                grids.append(PERSISTENCES if name == "persistence" else SDS)
+                grids.append(persistences if name == "persistence" else SDS)
         values = np.array(list(itertools.product(*grids)))
         priors = np.where(values[:, :3] == 0, PRIOR_AT_ZERO, (1 - PRIOR_AT_ZERO) / (len(SDS) - 1))
         log_weight = np.log(priors).sum(axis=1)

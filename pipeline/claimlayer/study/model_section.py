@@ -43,6 +43,15 @@ class DirectSection(Section):
     trend: bool = Field(default=False, description="Fit a trend by origin.")
 
 
+class JointSection(Section):
+    """`[model.joint]`: the settings of the joint model of payments and case reserves."""
+
+    credibility: bool = Field(
+        default=True,
+        description="Draw a thin layer's rates toward those of the layer before it. False keeps the plain ratios.",
+    )
+
+
 class WhatIfSection(Section):
     """`[[model.what_if]]`: another mix of one covariate, at which the reserve is worked out again."""
 
@@ -125,7 +134,12 @@ class ModelSection(Section):
     inflation: Annotated[float, Field(gt=-0.5, lt=1)] | Literal["fitted"] = Field(
         default=0.0,
         description="A yearly rate for the claim-level models; in the layers, it trends what emerges from zero. "
-        '"fitted" is for layered only.',
+        'On incurred losses berquist_sherman takes it as the trend in case reserves. "fitted" is for layered only.',
+    )
+    future_inflation: Annotated[float, Field(gt=-0.5, lt=1)] | None = Field(
+        default=None,
+        description="The yearly rise in claim costs after the valuation date, for operational_time and ensemble. By "
+        "default the fitted rate goes on.",
     )
     latest_origins: int | None = Field(
         default=None, ge=1, description="Estimate each link from this many of the latest origins. By default, from all."
@@ -156,6 +170,7 @@ class ModelSection(Section):
         default="glm", description='What fits a layer: "glm", "boosting" or, from Python, a scikit-learn regressor.'
     )
     direct: DirectSection = Field(default=DirectSection(), description="The settings of the method direct.")
+    joint: JointSection = Field(default=JointSection(), description="The settings of the method joint.")
     screen: Names = Field(default=(), description="Columns to test for drift and for an effect on development.")
     what_if: tuple[WhatIfSection, ...] = Field(default=(), description="Other mixes at which to work out the reserve.")
 

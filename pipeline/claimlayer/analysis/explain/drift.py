@@ -102,7 +102,7 @@ def implied_links(work: SegmentAnalysis, method: str) -> pl.DataFrame:
 
     Where several origins have reached the same age, the latest of them stands for it.
     """
-    triangle, point = work.triangle, work.fit(method).point
+    triangle, point = work.view_of(method).triangle, work.fit(method).point
     by_origin = ratio(point.latest[:, 0] + point.future.sum(axis=(1, 2)), triangle.latest, np.nan)
     ages, from_last_origin = np.unique(triangle.latest_age[::-1], return_index=True)
     is_observed = ages >= 0
@@ -121,7 +121,7 @@ def what_if(work: SegmentAnalysis, method: str, scenario: WhatIfSection) -> tupl
 
     Each origin's claims are reweighted to that mix, and scaled back to the losses that the origin really has.
     """
-    segment, grid, fit = work.segment, work.segment.grid, work.fit(method)
+    segment, grid, fit = work.view_of(method).segment, work.segment.grid, work.fit(method)
     bands = Bands.of(segment, scenario.covariate, work.study.model, most=len(segment.covariates))
     shares = _wanted_shares(bands, scenario)
     latest, ultimate = np.zeros((2, grid.n_origins, len(bands.names)))

@@ -92,7 +92,12 @@ def has_predictive_range(method: str) -> bool:
 
 def draw_range(work: SegmentAnalysis, method: str) -> Distribution:
     """Draw a range for a segment, once, whether it is wanted for itself or for a blend."""
-    distribution = work.once(("range", method), lambda: range_methods(work.study)[method].draw(work))
+
+    def draw() -> Distribution:
+        chosen = range_methods(work.study)[method]
+        return chosen.draw(work.view_of(chosen.estimate) if chosen.estimate else work)
+
+    distribution = work.once(("range", method), draw)
     with np.errstate(over="ignore", invalid="ignore"):
         if not np.isfinite(distribution.moments()).all():
             raise InputError("some replicates overflow, so some link must be extreme.")
@@ -133,11 +138,11 @@ def _bootstrap_keys(method: str) -> frozenset[str]:
 
 
 def _predictive(method: str) -> Range:
+    risks = "process, systemic and model" if METHODS[method].has_model_risk else "process and systemic"
     return Range(
         partial(claim_ranges.predictive, method=method),
         f"Predictive: {_method_title(method)}",
-        f"What this book may cost, around the {method.replace('_', ' ')} estimate: estimation, process and systemic "
-        "risk.",
+        f"What this book may cost, around the {method.replace('_', ' ')} estimate: estimation, {risks} risk.",
         METHODS[method].honours | _DRAW_KEYS | keys_of("ranges", "weights", "systemic"),
         estimate=method,
         needs_claims=True,

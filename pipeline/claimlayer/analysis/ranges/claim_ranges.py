@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import polars as pl
 
 from claimlayer.analysis.registry import LAYERED, METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.claim_method import ClaimFit
+from claimlayer.claim_method import ClaimFit, ClaimMethod
 from claimlayer.errors import InputError
-from claimlayer.layers.layered import Layered
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.predictive import Risk
 from claimlayer.resampling.systemic import PARAMETERS
@@ -27,18 +27,20 @@ def predictive(work: SegmentAnalysis, *, method: str) -> Distribution:
     """The actual claims' reserve by each resample's fit, with process error and systemic risk added."""
     if (settings := METHODS[method].as_layers) is not None:
         return _by_way_of_layers(work, method, settings)
-    fit, ranges = work.fit(method), work.study.ranges
+    fit, ranges = cast(ClaimFit[ClaimMethod], work.fit(method)), work.study.ranges
     if not METHODS[method].needs_claims:
         raise InputError(
             f"it follows a claim-level method or the chain ladder, and the study names neither. Use odp_{method}."
         )
     draws = work.case_draws(method)
-    risk = Risk(_layers_with_indicator(work), fit, work.horizon, ranges.systemic)
+    risk = Risk(work.layers_with_indicator(), fit, work.horizon, ranges.systemic)
     estimated = draws.actual + work.case_reserve[:, None]
     if fit.loads_known_losses:
         # What is loaded onto known losses does not come from them, so their chance size is an error in it.
         estimated += risk.loaded_share()[:, None] * (draws.development - draws.actual)
     errors = risk.draw(work.stream("predictive"), ranges.replicates)
+    if METHODS[method].has_model_risk:
+        errors["model"] = fit.model_errors(work.stream("model").generator(), work.horizon, ranges.replicates)
     return Distribution(
         estimated + sum(errors.values()),
         work.reserve(method),
@@ -63,12 +65,3 @@ def _by_way_of_layers(work: SegmentAnalysis, method: str, settings: Mapping[str,
     of_layers = predictive(work.with_model(**settings), method=LAYERED)
     estimate = work.reserve(method)
     return replace(of_layers, draws=of_layers.draws + (estimate - of_layers.estimate)[:, None], estimate=estimate)
-
-
-def _layers_with_indicator(work: SegmentAnalysis) -> ClaimFit[Layered]:
-    """The layers that keep development from zero apart, whose residuals describe the claims."""
-    model = work.study.model
-    if model.ibnr == "indicator" and model.learner == "glm":
-        return work.layers()
-    changed = work.with_model(ibnr="indicator", interactions=True, inflation="fitted", learner="glm")
-    return work.once("layers with the indicator", changed.layers)

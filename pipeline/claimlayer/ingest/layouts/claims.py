@@ -236,7 +236,7 @@ def _segment(
     first_origin = book_grid.first_origin + int(placement.origin[claims.start])
     grid = Grid.reaching(book_grid.calendar, book_grid.valuation_date, first_origin, most_ages=records.n_age_columns)
     grid = replace(grid, history_start=history_start or book_grid.history_start)
-    paid, incurred = summed_to_triangles(grid, blocks)
+    paid, incurred, counts = summed_to_triangles(grid, blocks)
     sizes, origins = [], []
     for block in blocks:
         sizes.append(len(block))
@@ -253,4 +253,5 @@ def _segment(
         covariates=attributes.covariates[placement.order[claims]] if attributes.covariates.width else pl.DataFrame(),
         block_sizes=tuple(sizes),
         block_origins=tuple(origins),
+        counts=counts,
     )

@@ -33,6 +33,8 @@ from claimlayer.study.table_sections import TableSection, is_address
 
 _DUCKDB_BYTES = 2_000_000_000  # there is no study yet to give a memory_limit
 _READ_ATTEMPTS = 3  # a second and a third settle what the first finds ambiguous
+# Only the written study names these. A run on a bare data file keeps the default methods, and so its figures.
+_RECOMMENDED_METHODS = ["ensemble", "layered", "chain_ladder"]
 _LISTED_COLUMNS = 20  # in the comment that offers covariates
 
 # The stems of columns by age, such as "inc" in inc_12, inc_24, inc_36. Bare numbers are taken as paid.
@@ -94,15 +96,14 @@ class Proposal:
             if section and keys:
                 lines += ["", f"[{section}]"]
             lines += [self._setting_line(key) for key in keys]
-        if self.unused and self.settings["losses.layout"] != "triangle":
-            names = [name if name.isidentifier() else f"`{name}`" for name in self.unused]
-            lines += [
-                "",
-                "[model]",
-                "# Add covariates that are known when a claim is reported. The other columns are:",
-                f"# {_on_one_line(listing(names, most=_LISTED_COLUMNS))}",
-                f"# formula = {_as_toml(names[0])}",
-            ]
+        if self.settings["losses.layout"] != "triangle":
+            lines += ["", "[model]", f"methods = {_as_toml(_RECOMMENDED_METHODS)}  # the first is the headline"]
+            if names := [name if name.isidentifier() else f"`{name}`" for name in self.unused]:
+                lines += [
+                    "# Add covariates that are known when a claim is reported. The other columns are:",
+                    f"# {_on_one_line(listing(names, most=_LISTED_COLUMNS))}",
+                    f"# formula = {_as_toml(names[0])}",
+                ]
         return "\n".join(lines) + "\n"
 
     def _setting_line(self, key: str) -> str:
