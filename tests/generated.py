@@ -17,6 +17,8 @@ OPTIONS_PER_BOOK = 5
 LOSS_RATIO = 0.8
 TRIANGLE_METHODS = ("chain_ladder", "bornhuetter_ferguson", "cape_cod", "glm", "constant_inflation")
 CLAIM_METHODS = ("layered", "direct")
+PAYMENT_METHODS = ("ensemble", "joint", "operational_time")
+RESTATING_METHODS = ("munich", "berquist_sherman", "berquist_sherman_incurred")
 
 
 def day_of(month, day):
@@ -311,9 +313,9 @@ def study_of(shape, claims, *, until=date.max, with_policies=False, is_exact=Fal
 def options(draw, shape):
     """Keys of [model] and [ranges], any of which may meet any other."""
     has_claims = shape.layout != "triangle"
-    estimates = TRIANGLE_METHODS + CLAIM_METHODS * 3 * has_claims
+    estimates = TRIANGLE_METHODS + RESTATING_METHODS + (CLAIM_METHODS + PAYMENT_METHODS) * 2 * has_claims
     ranges = ("odp", "mack", "odp_analytic", "verrall_normal", "verrall_bf", "odp_cape_cod", "odp_bornhuetter_ferguson")
-    ranges += ("predictive", "predictive_direct", "case", "case_cape_cod") * 2 * has_claims
+    ranges += ("predictive", "predictive_direct", "predictive_ensemble", "case", "case_cape_cod") * 2 * has_claims
     second_age = shape.first_age + shape.development_months
     choices = {
         "latest_origins": st.integers(2, 4),

@@ -148,11 +148,13 @@ def test_without_recoveries_no_reserve_or_part_of_one_is_negative(shape, with_po
 def unexplained_negatives(result, model):
     rounding = -1e-9 * result.estimates["ultimate"].max()
     # A regression on several features can fall below zero, as the paper's layers do. The run must then say so.
-    regressions = ["direct", *(["layered"] if "formula" in model else [])]
+    regressions = ["direct", *(["layered", "ensemble"] if "formula" in model else [])]
     warned = [
         method for method in regressions if any(f"{method} projects negative" in text for text in result.warnings)
     ]
-    lead = next((method for method in model["methods"] if method in generated.CLAIM_METHODS), None)
+    warned += generated.RESTATING_METHODS  # a restated or corrected link may fall below 1
+    of_claims = generated.CLAIM_METHODS + generated.PAYMENT_METHODS
+    lead = next((method for method in model["methods"] if method in of_claims), None)
     parts = (
         result.estimates.select("method", least=pl.min_horizontal("reserve", "reported", "unreported")),
         result.cash_flows.select("method", least="amount"),
@@ -180,6 +182,8 @@ def changes_for(shape, origins):
         "model.glm": st.just({"origins": "trend"}),
         "model.direct": st.just({"weights": "equal"}),
         "model.inflation": st.sampled_from([0.2, "fitted"]),
+        "model.future_inflation": st.just(0.2),
+        "model.joint": st.just({"credibility": False}),
         "model.ibnr": st.just("proportional"),
         "model.interactions": st.just(True),
         "ranges.seed": st.just(5),

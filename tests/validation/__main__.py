@@ -1,5 +1,5 @@
 from studies import main
-from validation import accuracy, bayes, mix, properties, ranges
+from validation import accuracy, bayes, ensemble, mix, properties, ranges
 
 if __name__ == "__main__":
-    main([accuracy, bayes, mix, ranges, properties])
+    main([ensemble, accuracy, bayes, mix, ranges, properties])

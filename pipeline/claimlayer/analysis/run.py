@@ -11,7 +11,7 @@ from claimlayer.analysis.explain.explanation import explain
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
 from claimlayer.analysis.queries import query_estimates, query_negative_parts
-from claimlayer.analysis.ranges.catalogue import SHIFTED, draw_range, ranges_of_kind, shifts_the_total
+from claimlayer.analysis.ranges.catalogue import SHIFTED, draw_range, range_methods, ranges_of_kind, shifts_the_total
 from claimlayer.analysis.ranges.range_results import add_ranges
 from claimlayer.analysis.registry import METHODS, lead_method
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
@@ -49,6 +49,8 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None) -> Out
             for method, by_segment in drawn.items():
                 with findings.refusing(segment.name, method):
                     by_segment[segment.name] = _draw_on_book_origins(work, method)
+                    if (followed := range_methods(study)[method].estimate) and followed not in methods:
+                        findings.warn(segment.name, *work.fit(followed).unused_settings(), rank=Rank.UNUSED_SETTING)
             runner.progress("Segments", done, n_segments)
 
     findings.stop_if_study_is_at_fault([*methods, "what_if"], n_segments)

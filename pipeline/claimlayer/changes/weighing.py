@@ -111,10 +111,14 @@ class Change:
 
     @property
     def path(self) -> Floats:
-        """By period: the path to act on. It is the expected one, or none if the data gives a change no support."""
+        """By period: the path to act on.
+
+        It is none unless the data makes a change likelier than it was beforehand, and the whole of it only where that
+        is certain. So the estimate never jumps as the evidence grows.
+        """
         if self.probability <= PRIOR_CHANCE:
             return np.zeros(len(self.shapes.paths))
-        return self.probability * self.path_if_changed
+        return (self.probability - PRIOR_CHANCE) / (1 - PRIOR_CHANCE) * self.path_if_changed
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Periods x replicates: paths that the data allows."""

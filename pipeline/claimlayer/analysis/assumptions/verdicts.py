@@ -13,7 +13,7 @@ from claimlayer.changes.weighing import Change, Kind
 from claimlayer.errors import InputError
 from claimlayer.layers.variance import CellHistory, residuals_of
 
-_TESTS = (Kind.SPEED, Kind.ADEQUACY, Kind.INFLATION)
+TESTS = (Kind.SPEED, Kind.ADEQUACY, Kind.INFLATION)
 _Z_90 = 1.645
 # A change is found when it is likelier than not, and its interval is clear of zero. In a vast book any drift is, so
 # it must also be large enough to move a reserve by a few percent.
@@ -66,7 +66,7 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
         changes = detect(paid.segment, work.study.model, history)
     except InputError:  # the formula cannot be applied to this segment, as each method that takes it has said
         return
-    shown = {kind: _shown(changes, kind) for kind in _TESTS}
+    shown = {kind: shown_change(changes, kind) for kind in TESTS}
     rows = [_row(changes, kind, change, work) for kind, change in shown.items()]
     findings.add(work.segment.name, "assumptions", pl.DataFrame(rows, _SCHEMA, orient="row"))
     misled_by = METHODS[methods[0]].misled_by(work.view_of(methods[0]).segment)
@@ -79,7 +79,7 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
             _contradict(work, methods, kind, _described(changes, change), findings)
 
 
-def _shown(changes: Changes, kind: Kind) -> Change | None:
+def shown_change(changes: Changes, kind: Kind) -> Change | None:
     """Inflation is tested twice where there are case reserves. The second test is shown only if it alone finds any."""
     change, foreseen = changes.found.get(kind), changes.found.get(Kind.FORESEEN_INFLATION)
     if kind is Kind.INFLATION and foreseen and is_found(foreseen) and not (change and is_found(change)):

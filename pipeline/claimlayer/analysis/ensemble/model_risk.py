@@ -16,6 +16,9 @@ from claimlayer.changes.weighing import Kind
 from claimlayer.triangles.ladder import develop, link_sums
 from claimlayer.triangles.triangle import Triangle
 
+# A case reserve shows anything from all of a period's inflation, if it was just reviewed, to none. So the size of a
+# change in inflation is in doubt by about this share of itself, however many claims there are.
+_INFLATION_DOUBT = 0.3
 _MOST_PATHS = 1000  # that are projected; further replicates take these again
 _CELLS_AT_ONCE = 2_000_000
 
@@ -55,6 +58,7 @@ def of_restatement(
     for kind in changes.restated_kinds:
         if kind in changes.found:
             paths[kind] = changes.found[kind].draw(rng, n_paths)
+    paths[Kind.INFLATION] *= rng.normal(1, _INFLATION_DOUBT, n_paths)
     if prices_are_given:
         paths[Kind.INFLATION][timeline.latest :] = paths[Kind.INFLATION][timeline.latest]
     at_once = max(_CELLS_AT_ONCE // segment.paid.size, 1)
