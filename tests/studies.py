@@ -15,7 +15,7 @@ def main(modules):
         tbl_hide_dataframe_shape=True,
         tbl_rows=-1,
         tbl_cols=-1,
-        tbl_width_chars=220,
+        tbl_width_chars=300,
         fmt_str_lengths=80,
         thousands_separator=",",
         float_precision=2,

@@ -93,6 +93,10 @@ def outputs():
         yield from (f"record {key}" for key in fresh(command).record)
         for name, table in fresh(command).tables.items():
             yield f"table {name}: {' '.join(table.columns)}"
+    methods = ["ensemble", "joint", "operational_time", "munich", "berquist_sherman"]
+    settings = claimlayer.simulate("claim-lives", claims=500, origins=6).study() | {"model": {"methods": methods}}
+    with_case_reserves = claimlayer.run(settings | {"ranges": {"methods": ["predictive"], "replicates": 8}})
+    yield from (f"table {name}: {' '.join(table.columns)}" for name, table in with_case_reserves.tables.items())
 
 
 def surface():

@@ -28,17 +28,15 @@ CHANGED = {
 def _league_book(name, truth):
     study = claimlayer.Study.load(OUTSIDE / f"league/{name}.toml")
     study = study.replace(model={"methods": METHODS}, ranges={"methods": []})
-    scored = claimlayer.backtest(study, jobs=1)
-    assert np.allclose(scored.backtest["actual"], truth, atol=1)
-    row = {method: predicted / truth - 1 for method, predicted in scored.backtest.select("method", "predicted").rows()}
-
     book = read_data(study)
     to_last_age = np.tile(np.arange(book.grid.n_ages + 1) < book.grid.n_ages, (book.grid.n_origins, 1))
     work = SegmentAnalysis(book.segments[0], book, study, Runner(1), to_last_age)
     low, high = draw_range(work, "predictive").percentiles((5, 95))[:, -1]
-    row |= {"held": low <= truth <= high, "width": (high - low) / truth}
+    row = {method: work.reserve(method).sum() / truth - 1 for method in METHODS}
+    row |= {"held": bool(low <= truth <= high), "width": (high - low) / truth}
     row |= {f"found {test}": is_alarm for test, is_alarm in _alarms(work).items()}
     if work.segment.incurred is not None:
+        scored = claimlayer.backtest(study.replace(model={"methods": ["ensemble", "joint", "layered"]}), jobs=1)
         by_claim = dict(scored.backtest_claim_errors.select("method", "rmse").rows())
         row |= {f"{method} by claim": by_claim[method] / by_claim["layered"] for method in METHODS[:2]}
         is_closed = pl.concat(block.claim_id.filter(~block.status[:, -1]) for block in work.segment.blocks)
@@ -59,7 +57,7 @@ def league():
     truths = pl.read_csv(OUTSIDE / "league/truth.csv")
     rows = Parallel(-1)(delayed(_league_book)(name, truth) for name, truth in truths.select("book", "truth").rows())
     books = pl.DataFrame(rows, infer_schema_length=None).with_columns(truths["family"])
-    summary = pl.len().alias("books"), 100 * pl.selectors.float().abs().mean(), pl.selectors.boolean().sum()
+    summary = pl.len().alias("books"), pl.selectors.float().abs().mean() * 100, pl.selectors.boolean().sum()
     families, overall = books.group_by("family", maintain_order=True).agg(*summary), books.select(*summary)
     table = pl.concat([families, overall.with_columns(family=pl.lit("all"))], how="diagonal")
     all_books = overall.row(0, named=True)

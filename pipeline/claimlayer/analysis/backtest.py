@@ -317,6 +317,6 @@ def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed
                 "paid": paid,
             }
         )
-        scored = predictions.join(outcomes, on="claim_id", how="left", maintain_order="left").fill_null(0.0)
-        scored = scored.with_columns(actual=pl.col("reached") - pl.col("paid")).drop("reached", "paid")
+        scored = predictions.join(outcomes, on="claim_id", how="left", maintain_order="left")
+        scored = scored.with_columns(actual=pl.col("reached").fill_null(0.0) - pl.col("paid")).drop("reached", "paid")
         findings.add(segment.name, "backtest_claims", _dated(work, scored))

@@ -125,7 +125,7 @@ def explained(weights: Mapping[str, float], weighing: Weighing, changes: Changes
         if changes.path(kind).any()
     ]
     if restated:
-        return f"{sentence}; the history is first restated for a change in {_in_words(restated)}, as far as that is likely."
+        return f"{sentence}; the history is restated for a change in {_in_words(restated)}, as far as that is likely."
     return f"{sentence}; no test finds a change for which to restate the history."
 
 
