@@ -8,7 +8,7 @@ import pytest
 
 import claimlayer
 from books import column, history_study, total, warned
-from standings import repeating_book
+from standings import random_standings, repeating_book, wide_study
 
 MEMBERS = ["layered", "joint", "operational_time"]
 
@@ -116,3 +116,39 @@ def test_predictive_range_of_the_ensemble_has_model_risk_as_a_fourth_part():
         ensemble["sd"], rel=0.12
     )
     assert "and model risk" in result.range_summary["measures"][0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_thin_book_gives_no_absurd_reserve(seed):
+    history = claimlayer.simulate("claim-lives", seed=seed, claims=60, origins=2, run_off=False)
+    ranges = {"methods": ["predictive", "predictive_operational_time"], "replicates": 32}
+    study = history_study(history, calendar={"development": "quarter"}, model={"methods": ["ensemble"]}, ranges=ranges)
+    result = claimlayer.run(study)
+    case_reserves = study.losses.source.filter(pl.col("date") <= history.valuation_date)["case_reserve"].sum()
+    assert result.range_summary["p95"].max() < 20 * case_reserves
+
+
+def test_case_reserve_beyond_all_experience_is_pointed_out_and_does_not_decide_the_weights():
+    origin, lag, payments, case_reserves = random_standings(5)
+    usual = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
+    giant = np.flatnonzero(origin == 2)[0]
+    payments[giant], case_reserves[giant] = 0, 1e6
+    result = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
+    assert result.ensemble["weight"][1] > 0.75 * usual.ensemble["weight"][1]
+    assert "1 claim with a case reserve larger than any claim has yet paid" in "".join(result.warnings)
+
+
+def test_latest_loss_run_without_case_reserves_is_projected_by_its_status():
+    study, truth = repeating_book(model={"methods": ["joint"]})
+    blanked = study.losses.source.with_columns(
+        pl.col(f"case_reserve_{age}") * (pl.col("year") + age < 2019) for age in range(5)
+    )
+    result = claimlayer.run(study.replace(losses={"source": blanked}))
+    assert result.estimates["reserve"][-1] == pytest.approx(truth.sum(), rel=1e-3)
+    assert "hold no case reserves at the latest evaluation" in "".join(result.warnings)
+
+
+def test_book_with_no_claim_ever_open_has_only_the_layers():
+    origin, lag, payments, case_reserves = random_standings(6)
+    study = wide_study(origin, lag + origin % 2, payments, 0 * case_reserves, model={"methods": ["ensemble"]})
+    assert claimlayer.run(study).ensemble["weight"].to_list() == [1, 0, 0, 1]

@@ -85,3 +85,10 @@ def test_incurred_restatement_undoes_a_strengthening_of_the_latest_diagonal():
     assert total(study.replace(basis="incurred"), "chain_ladder") > 1.3 * truth.sum()
     assert total(study, "berquist_sherman_incurred") == pytest.approx(truth.sum())
     assert "at 10.0% a year" in "".join(claimlayer.run(study).warnings)
+
+
+def test_factors_and_tail_for_paid_losses_are_not_applied_to_incurred():
+    study, truth = repeating_book(model={"methods": ["berquist_sherman_incurred"], "factors": {24: 9.0}, "tail": 1.5})
+    result = claimlayer.run(study)
+    assert result.estimates["reserve"][-1] == pytest.approx(truth.sum())
+    assert "model.factors was not used on incurred losses" in "".join(result.warnings)

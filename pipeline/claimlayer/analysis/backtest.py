@@ -15,6 +15,7 @@ from claimlayer.analysis import output_tables, scores
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
 from claimlayer.analysis.ranges.catalogue import draw_range, range_methods
+from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis, with_selected_ages
 from claimlayer.analysis.unused import unused_in_backtest
 from claimlayer.arrays import Floats, Ints, Mask
@@ -46,6 +47,7 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
 
     findings = Findings()
     findings.warn(ALL, *unused_in_backtest(study, whole), rank=Rank.UNUSED_SETTING)
+    findings.warn(ALL, *_other_basis(study), rank=Rank.QUERY)
     for done, day in enumerate(dates):
         runner.progress("Valuation dates", done, len(dates))
         book = _cut_at(study, whole, day)
@@ -65,6 +67,20 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     if "backtest_claims" in details:
         tables["backtest_claim_errors"] = scores.claim_errors(details["backtest_claims"])
     return Outcome(tables, record_of("backtest", study, whole, findings))
+
+
+def _other_basis(study: Study) -> list[str]:
+    """A warning if the methods are not all scored on the same losses."""
+    methods = study.model.methods or ()
+    others = [method for method in methods if METHODS[method].basis not in (None, study.basis)]
+    if not others:
+        return []
+    basis = METHODS[others[0]].basis
+    comparison = f' So the errors cannot be compared; to compare them, set basis = "{basis}".'
+    return [
+        f"The outcomes for {listing(others)} are of {basis} losses, though the study's basis is {study.basis}."
+        + (comparison if len(others) < len(methods) else "")
+    ]
 
 
 def _cut_at(study: Study, whole: BookData, day: date) -> BookData:

@@ -137,7 +137,9 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
     Raising those to zero would bias the total, in which they offset others' errors. So they stay, and are pointed out.
     """
     segment, point = work.segment, work.fit(method).point
-    blocks = segment.blocks or ()
+    blocks, tail = segment.blocks or (), work.study.model.tail
+    if isinstance(tail, float) and tail < 1:  # the study itself expects recoveries
+        return
     if any(
         (np.diff(block.losses(basis), prepend=0.0) < 0).any() for block in blocks for basis in ("paid", segment.basis)
     ):

@@ -15,6 +15,7 @@ from claimlayer.analysis.registry import METHODS, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
 from claimlayer.errors import listing
+from claimlayer.method import keys_of
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
 from claimlayer.triangles.ladder import usable_pairs
@@ -22,7 +23,17 @@ from claimlayer.triangles.ladder import usable_pairs
 # A user expects a judgement to reach every method, and an option of the layers to reach every claim-level one. So each
 # that it misses is named. Any other setting plainly belongs to one method, and is reported only if none uses it.
 _JUDGEMENTS = {f"model.{key}" for key in ("exclude", "latest_origins", "factors", "tail", "per_exposure")}
-_FOR_CLAIM_MODELS = {f"model.{key}" for key in ("layer_formulas", "ibnr", "interactions", "learner", "shrinkage")}
+_FOR_CLAIM_MODELS = keys_of(
+    "model",
+    "formula",
+    "layer_formulas",
+    "ibnr",
+    "interactions",
+    "learner",
+    "shrinkage",
+    "inflation",
+    "future_inflation",
+)
 
 
 def unused_settings(study: Study, book: BookData) -> Iterator[str]:

@@ -17,7 +17,7 @@ from claimlayer.changes.paths import Timeline
 from claimlayer.triangles.ladder import link_sums
 
 _STEPS = 8  # of Newton's method for the trend, which has one parameter and is nearly quadratic
-_STEEPEST_TREND = 0.3  # yearly, in logs; only a handful of claims could suggest more
+_TREND_SD = 0.05  # yearly, in logs, before the data is seen; it matters only with a handful of claims
 _ALL_CLOSE = 2.0
 
 
@@ -89,7 +89,7 @@ def fit_closure(timeline: Timeline, counts: Counts, is_learnt: Mask) -> Closure:
         centred = years - ratio((expected * years).sum(axis=0), expected.sum(axis=0))
         score = ((closed * (by_age > 0) - expected) * centred).sum(axis=(0, 1))
         information = (expected * centred**2).sum(axis=(0, 1))
-        trend = np.clip(trend + ratio(score, information * (information > 1e-9)), -_STEEPEST_TREND, _STEEPEST_TREND)
+        trend += (score - trend / _TREND_SD**2) / (information + 1 / _TREND_SD**2)
     rates = by_age * np.exp(trend * years)
     for age in range(1, rates.shape[1]):
         rates[:, age] = np.where(exposure[:, age].any(axis=0), rates[:, age], rates[:, age - 1])

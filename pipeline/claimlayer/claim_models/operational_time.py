@@ -38,6 +38,8 @@ from claimlayer.triangles.triangle import Projection, Refit
 _MOST_KNOTS = 16  # with more ages they are spread out, closest at the early ages, where payments change fastest
 _BEND_SD = 0.25  # of the change in the curve's slope at a knot, in logs; it keeps the thin late ages near a line
 _TREND_SD = 0.1  # of yearly inflation; it matters only in a book too small to show its own
+_CELLS_IN_PRIOR = 5  # the weight of the claims' dispersion, beside that of the cells
+_EXACT = 1e-6  # of the claims' dispersion: cells that scatter less than this are not random
 _ALMOST_NONE = 1e-9  # of the payments: a prior just strong enough to keep an age with none finite
 
 
@@ -81,8 +83,9 @@ class OperationalTime(PaymentModel):
         self._cells = self._cells_of(UnitWeights())
         self._is_learnt = np.column_stack([self._first_cells(), self.usable])
         self._closure = self._closure_of(self._cells)
-        if self.usable.any() and not (self._closure.rates[:, 1:] > 0).any():
-            raise InputError("no claim that was open at the start of a period closed in it, so time does not advance.")
+        was_open = self._cells.counts.open[:, :-1, 0] * self.usable
+        if not (was_open.any(axis=0) & (self._closure.rates[0, 1:, 0] > 0)).any():
+            raise InputError("no claim has been seen to close after a period in which it was open.")
         self._is_fitted: Mask = self._is_learnt & (self._cells.counts.exposure[..., 0] > 0)
         if self._cells.paid[self._is_fitted].sum() <= 0:
             raise InputError("the open claims' payments do not add up to more than zero.")
@@ -164,13 +167,29 @@ class OperationalTime(PaymentModel):
         years = self.timeline.in_cells(self.timeline.years)
         return np.dstack([np.ones_like(stage), stage, bends, years])
 
+    @cached_property
+    def _squared_payments(self) -> Floats:
+        """Origins x ages: the sum of the squares of the claims' payments."""
+        squares = np.zeros(self.segment.paid.shape)
+        for block in self.segment.blocks or ():
+            squares[block.origin, : block.paid.shape[1]] += (np.diff(block.paid, prepend=0.0) ** 2).sum(axis=0)
+        return squares
+
     def _prior_precision(self) -> Floats:
-        """By column. It grows with the cells' scatter about a free curve, so an exact book is fitted exactly."""
+        """By column. It is in proportion to the dispersion, so a book that repeats itself exactly is fitted exactly.
+
+        A few cells may lie near a free curve by luck. So their scatter is pooled with that which their claims imply.
+        """
         n_columns, paid = self._design.shape[2], self._cells.paid[self._is_fitted][:, 0]
+        of_claims = self._squared_payments[self._is_fitted].sum() / np.abs(paid).sum()
         self._precision = np.full(n_columns, _ALMOST_NONE * np.abs(paid).sum())
-        expected = (self._fitted(self._cells).per_open_claim * self._cells.counts.exposure)[self._is_fitted][:, 0]
-        dispersion = ratio(((paid - expected) ** 2).sum(), expected.sum())
-        dispersion *= len(paid) / max(len(paid) - n_columns, 1)
+        with np.errstate(over="ignore", invalid="ignore"):  # a free curve may run away in the cells beyond the data
+            free = self._fitted(self._cells).per_open_claim[self._is_fitted][:, 0]
+        expected, n_spare = free * self._cells.counts.exposure[self._is_fitted][:, 0], max(len(paid) - n_columns, 0)
+        of_cells = float(ratio(((paid - expected) ** 2).sum() * len(paid), expected.sum() * max(n_spare, 1)))
+        dispersion = (n_spare * of_cells + _CELLS_IN_PRIOR * of_claims) / (n_spare + _CELLS_IN_PRIOR)
+        if n_spare >= _CELLS_IN_PRIOR and of_cells < _EXACT * of_claims:
+            dispersion = of_cells
         period_years = self.timeline.period_years
         sds = np.array([np.inf, 1.0, *[_BEND_SD * period_years**0.5] * (n_columns - 3), _TREND_SD])
         return np.asarray(self._precision + dispersion / sds**2)
@@ -208,11 +227,8 @@ class OperationalTime(PaymentModel):
         """
         paid, exposure = self._cells.paid[..., 0], self._cells.counts.exposure[..., 0] * self._is_fitted
         expected = self._fit.per_open_claim[..., 0] * exposure
-        squares = np.zeros(paid.shape)
-        for block in self.segment.blocks or ():
-            squares[block.origin, : block.paid.shape[1]] += (np.diff(block.paid, prepend=0.0) ** 2).sum(axis=0)
         # The squares are pooled over an age's cells, or a cell with one large claim would count for less.
-        relative_squares = ratio(squares, self._fit.per_open_claim[..., 0] ** 2) * self._is_fitted
+        relative_squares = ratio(self._squared_payments, self._fit.per_open_claim[..., 0] ** 2) * self._is_fitted
         per_claim = np.maximum(ratio(relative_squares.sum(axis=0), exposure.sum(axis=0)) - 1, 1.0)
         return Series(
             figure=soft_log(ratio(paid, expected, np.nan)),
@@ -286,7 +302,7 @@ class OperationalTime(PaymentModel):
         return {"operational_time": pl.DataFrame(cells), "price_index": pl.DataFrame(index).fill_nan(None)}
 
     def warnings(self) -> list[str]:
-        warnings = self.tail_warnings()
+        warnings = self.tail_warnings("operational_time")
         if unseen := self._cells.paid[self._is_learnt & ~self._is_fitted].sum():
             warnings.append(
                 f"operational_time: {unseen:,.0f} was paid in cells where no claim was open, and it projects no such "

@@ -97,5 +97,12 @@ class PaymentModel(ClaimMethod):
         unreported = self.with_tail(0.0, unreported)
         return Projection(paid, self.with_tail(paid, reported) + unreported, fallbacks, unreported)
 
-    def tail_warnings(self) -> list[str]:
-        return tail_warnings(self.model.tail, self._ladder.factors[:-1])
+    def tail_warnings(self, name: str, left: float = 0.0) -> list[str]:
+        """`left` is the amount of the case reserves that the method leaves open at the last age."""
+        warnings = tail_warnings(self.model.tail, self._ladder.factors[:-1])
+        if left and not self.keeps_case_reserves:
+            warnings.append(
+                f"{name}: model.tail adds {self.point.future[:, -1].sum():,.0f} after the last age. That takes the "
+                f"place of {left:,.0f} in case reserves which would be open then, and would count without it."
+            )
+        return warnings

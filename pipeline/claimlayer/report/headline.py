@@ -71,7 +71,10 @@ def _against_ladder(tables: Tables, lead: dict[str, Any], ladder_reserve: float,
     if lead["method"] == LAYERED and len(walk) and abs(gap) > ROUNDING * abs(ladder_reserve):
         cause = _cause(tables, walk, lead["segment"])
     elif lead["method"] == ENSEMBLE:
-        cause = " ".join(tables["ensemble"].filter(segment=lead["segment"], method=ENSEMBLE)["why"])
+        rows = tables["ensemble"].filter(method=ENSEMBLE)
+        cause = " ".join(rows.filter(segment=lead["segment"])["why"])
+        if tail := float(rows["tail"].sum()):
+            cause = f"The ensemble has {figure(tail)} for after the last age. {cause}"
     value = _signed(gap, decimals_for(abs(ladder_reserve)))
     if ladder_reserve:
         value += f" ({gap / abs(ladder_reserve):+.1%})"

@@ -50,8 +50,9 @@ def _ensemble(tables: Tables) -> Iterator[Block]:
     if "ensemble" in tables:
         members = tables["ensemble"]
         yield TextBlock(members["why"][-1])
-        caption = "The members, on the history as restated. Any tail comes on top"
-        yield TableBlock(members[:-1].drop("relative_error"), caption)
+        caption = "The members, on the history as restated"
+        shown = members.with_columns(why=pl.when(pl.col("method") != "ensemble").then("why"))
+        yield TableBlock(shown.drop("relative_error"), caption)
 
 
 def _assumptions(tables: Tables) -> Iterator[Block]:

@@ -22,6 +22,7 @@ from claimlayer.triangles.triangle import AssumptionShocks, Projection, Refit, T
 from claimlayer.triangles.unpaid import Unpaid
 
 _LADDER_SETTINGS = ("exclude", "latest_origins", "factors", "tail", "per_exposure")
+_OF_ONE_BASIS = ("factors", "tail", "tail_sd")  # a factor for paid losses is none for incurred
 
 
 class TriangleMethod(Method):
@@ -50,7 +51,19 @@ class TriangleMethod(Method):
     def fit(cls, segment: Segment, model: ModelSection) -> TriangleFit:
         defaults = ModelSection()
         unused = {key: getattr(defaults, key) for key in _LADDER_SETTINGS if f"model.{key}" not in cls.honours}
-        return TriangleFit(segment, Unpaid(cls(Ladder(Triangle(segment), model.model_copy(update=unused)))))
+        of_other_basis = []
+        if segment.study_basis not in (None, segment.basis):
+            given = [
+                key for key in _OF_ONE_BASIS if key not in unused and getattr(model, key) != getattr(defaults, key)
+            ]
+            unused |= {key: getattr(defaults, key) for key in given}
+            of_other_basis = [
+                f"model.{key} was not used on {segment.basis} losses, as it is for the study's basis, "
+                f"{segment.study_basis}."
+                for key in given
+            ]
+        unpaid = Unpaid(cls(Ladder(Triangle(segment), model.model_copy(update=unused))))
+        return TriangleFit(segment, unpaid, tuple(of_other_basis))
 
 
 @dataclass(frozen=True)
@@ -59,6 +72,7 @@ class TriangleFit:
 
     segment: Segment
     unpaid: Unpaid
+    unused: tuple[str, ...] = ()
     loads_known_losses = False
 
     @property
@@ -97,7 +111,7 @@ class TriangleFit:
         return [*self.unpaid.method.warnings(), *self.unpaid.warnings()]
 
     def unused_settings(self) -> list[str]:
-        return self.unpaid.method.unused_settings()
+        return [*self.unused, *self.unpaid.method.unused_settings()]
 
     def saved_form(self) -> dict[str, Any]:
         saved = self.unpaid.method.saved_form()

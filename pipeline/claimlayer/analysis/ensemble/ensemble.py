@@ -18,7 +18,7 @@ import polars as pl
 
 from claimlayer.analysis.assumptions.detection import detect, layers_history
 from claimlayer.analysis.ensemble import model_risk
-from claimlayer.analysis.ensemble.weights import explained, weigh_members
+from claimlayer.analysis.ensemble.weights import explained, out_of_line, weigh_members
 from claimlayer.arrays import Floats, Mask
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import Weights
@@ -27,7 +27,7 @@ from claimlayer.claim_method import PastCells
 from claimlayer.claim_models.joint.model import Joint
 from claimlayer.claim_models.operational_time import OperationalTime
 from claimlayer.claim_models.payments import PaymentModel
-from claimlayer.errors import InputError, SettingError
+from claimlayer.errors import InputError, SettingError, counted
 from claimlayer.layers.layered import Layered
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import PoissonWeights
@@ -59,7 +59,13 @@ class Ensemble(PaymentModel):
                 "operational_time": lambda: OperationalTime(restated, plain, bend=bend),
             }
         )
-        self._weighing = weigh_members(self.members, self.usable, self.changes)
+        totals = {name: float(member.point.future.sum()) for name, member in self.members.items()}
+        for name, cause in out_of_line(totals, segment).items():
+            del self.members[name]
+            self._refusals[name] = cause
+        joint = self.members.get("joint")
+        self._sees_case_reserves = isinstance(joint, Joint) and joint.has_case_reserves
+        self._weighing = weigh_members(self.members, self.usable, self.changes, self._sees_case_reserves)
 
     def _set_members(self, makers: Mapping[str, Callable[[], Member]]) -> None:
         """A member that the data cannot support is left out, with its cause. A faulty setting stops them all."""
@@ -204,24 +210,54 @@ class Ensemble(PaymentModel):
 
     def tables_with(self, part: Self | None) -> dict[str, pl.DataFrame]:
         """Each member's weight and payments to the last age, and then the ensemble's, each with its reason."""
-        payments = self._member_payments.sum(axis=2)
+        payments, tails = self._member_payments.sum(axis=2), self.point.future[:, -1, 0].copy()
         if part is not None and list(part.members) == list(self.members):
-            payments[:, -1] = part._member_payments[:, -1].sum(axis=1)
-        reserves = dict(zip(self.members, payments.sum(axis=1).tolist(), strict=True))
-        weighing = self._weighing
+            payments[:, -1], tails[-1] = part._member_payments[:, -1].sum(axis=1), part.point.future[-1, -1, 0]
+        reserves, weighing = dict(zip(self.members, payments.sum(axis=1).tolist(), strict=True)), self._weighing
         rows = [
-            (name, self.weights[name], reserves[name], weighing.errors.get(name), weighing.reasons[name])
+            (name, self.weights[name], reserves[name], None, weighing.errors.get(name), weighing.reasons[name])
             for name in self.members
         ]
-        rows += [(name, 0.0, None, None, f"Left out: {cause}") for name, cause in self._refusals.items()]
         total = sum(self.weights[name] * reserves[name] for name in self.members)
-        rows.append(("ensemble", 1.0, total, None, explained(self.weights, weighing, self.changes)))
-        schema = {"method": pl.String, "weight": pl.Float64, "to_last_age": pl.Float64, "relative_error": pl.Float64}
-        return {"ensemble": pl.DataFrame(rows, schema | {"why": pl.String}, orient="row")}
+        why = explained(self.weights, weighing, self.changes)
+        left_out = [(name, 0.0, None, None, None, f"Left out: {cause}") for name, cause in self._refusals.items()]
+        figures = dict.fromkeys(("weight", "to_last_age", "tail", "relative_error"), pl.Float64)
+        schema = {"method": pl.String, **figures, "why": pl.String}
+        whole = "ensemble", 1.0, total, float(tails.sum()), None, why
+        return {"ensemble": pl.DataFrame([*rows, *left_out, whole], schema, orient="row")}
 
     def warnings(self) -> list[str]:
         of_members = [warning for member in self.members.values() for warning in member.warnings()]
-        return list(dict.fromkeys([*of_members, *self.tail_warnings()]))
+        left = sum(member.point.future[:, -1, 0] @ self._price_factors[:, -1] for member in self.members.values())
+        warnings = [*self._unprecedented_claims(), *of_members, *self.tail_warnings("ensemble", float(left))]
+        if self.model.future_inflation is not None and (prices := self._price_index) is not None:
+            timeline = self.changes.timeline
+            fitted = np.expm1((prices[timeline.latest + 1] - prices[timeline.latest]) / timeline.period_years)
+            warnings.append(
+                f"ensemble: model.future_inflation takes the place of {fitted:.1%} a year, which operational_time "
+                "fits to the payments. The reserve moves by the difference, and in a small book that rate is rough."
+            )
+        return list(dict.fromkeys(warnings))
+
+    def _unprecedented_claims(self) -> list[str]:
+        """The members that go by payments know nothing of a case reserve larger than any claim has yet cost."""
+        if not self._sees_case_reserves or len(self.members) == 1:
+            return []
+        blocks = self.segment.blocks or ()
+        most_paid, n_claims, held, given = max(block.paid.max() for block in blocks), 0, 0.0, 0.0
+        for block in blocks:
+            case_reserve = np.asarray(block.case_reserve)[:, -1]
+            if (is_larger := case_reserve > most_paid).any():
+                reserve = self.expected_at(block, block.paid.shape[1] - 1)[:, -1] - block.paid[:, -1]
+                n_claims += int(is_larger.sum())
+                held, given = held + case_reserve[is_larger].sum(), given + reserve[is_larger].sum()
+        if given >= held:
+            return []
+        return [
+            f"ensemble: {counted(n_claims, 'claim')} with a case reserve larger than any claim has yet paid. They hold "
+            f"{held:,.0f}, and the ensemble gives them {given:,.0f}, as only the joint model sees case reserves. "
+            "Consider reserving them apart."
+        ]
 
     def thin_warnings(self) -> list[str]:
         return [warning for member in self.members.values() for warning in member.thin_warnings()]

@@ -31,7 +31,9 @@ from claimlayer.claim_models.joint.stakes import (
     Holdings,
     Stakes,
     Standing,
+    gap_in_case_reserves,
     standing_of,
+    without_case_reserves,
 )
 from claimlayer.claim_models.payments import PaymentModel
 from claimlayer.errors import InputError, counted, listing
@@ -42,7 +44,7 @@ from claimlayer.method import CELL_KEYS, keys_of
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.triangle import Projection, Refit
 
-_ALMOST_NONE = 1e-9  # of a typical claim: a prior just strong enough to keep a level with no payments finite
+_ALMOST_NONE = 1e-6  # of a typical claim: a prior just strong enough to keep a level with no payments finite
 _STATE_NAMES = ("open", "open without a case reserve", "closed", "not yet reported")
 
 
@@ -56,7 +58,10 @@ class Joint(PaymentModel):
         if segment.counts is None or segment.counts.open is None:
             raise InputError("it needs case reserves or a status: give losses.incurred, case_reserve or is_open.")
         super().__init__(segment, model)
-        self.has_case_reserves = segment.incurred is not None
+        self._gap = gap_in_case_reserves(segment, self.usable)
+        self.has_case_reserves = segment.incurred is not None and not self._gap
+        if self._gap:
+            segment = without_case_reserves(segment)
         self._encoding = Encoding.learn(model.formula, segment.covariates)
         rows = covariate_rows(segment, model.modelled, with_policies=False, by_origin=False)
         design = self._encoding.design(rows.frame, rows.count)
@@ -244,12 +249,20 @@ class Joint(PaymentModel):
         return {"joint_rates": pl.DataFrame(rates).fill_nan(None), "joint_coefficients": pl.DataFrame(effects)}
 
     def warnings(self) -> list[str]:
-        warnings = [*self._encoding.blanks(self.segment.covariates), *self.thin_warnings(), *self.tail_warnings()]
+        held = self._sums.holdings
+        left = (self._reported(self._rates, held)[0] + self._unreported(self._rates, held))[:, -1].sum()
+        warnings = [
+            *self._encoding.blanks(self.segment.covariates),
+            *self.thin_warnings(),
+            *self.tail_warnings("joint", left),
+        ]
+        if self._gap:
+            return [f"joint: {self._gap}, so it goes by the status alone and counts no case reserves.", *warnings]
         n_stale, stale = 0, 0.0
         for block in self.segment.blocks or ():
             if block.incurred is not None and block.is_open is not None:
-                held = (block.incurred[:, -1] - block.paid[:, -1])[~block.is_open[:, -1]]
-                n_stale, stale = n_stale + int(np.count_nonzero(held)), stale + held.sum()
+                reserves = (block.incurred[:, -1] - block.paid[:, -1])[~block.is_open[:, -1]]
+                n_stale, stale = n_stale + int(np.count_nonzero(reserves)), stale + reserves.sum()
         if n_stale:
             warnings.append(
                 f"joint: {counted(n_stale, 'closed claim')} still hold case reserves, of {stale:,.0f} in all. They are "

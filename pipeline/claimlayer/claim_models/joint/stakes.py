@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.book.segment import ClaimBlock, Segment
+from claimlayer.book.spillable import SpillableList
 from claimlayer.book.weighted_sums import Entries, WeightedSums
 from claimlayer.book.weighting import Weights
 from claimlayer.claim_models.joint.scale import Scale, latest_amounts
@@ -128,7 +129,9 @@ class Stakes:
         """Claims x ages."""
         is_open, is_reported = block.status, block.is_reported[:, ages]
         assert is_open is not None
-        case_reserve = None if block.incurred is None else block.incurred[:, ages] - block.paid[:, ages]
+        case_reserve = None
+        if self._segment.incurred is not None and block.incurred is not None:
+            case_reserve = block.incurred[:, ages] - block.paid[:, ages]
         scale = self._scale.of(block.origin, self.design_of(block))[:, None]
         state, stake = standing_of(block.paid[:, ages], case_reserve, is_open[:, ages], scale)
         return Standing(np.where(is_reported, state, LATE), stake * is_reported)
@@ -178,3 +181,25 @@ class Stakes:
         holdings = Holdings(pick(_Table.LIVE_CELLS, _Quantity.AFTER), stakes, to_date.sum(axis=1), amounts.sum(axis=1))
         by_layer = [LiveRecords(*(values[records] for values in live)) for records in self._of_layer]
         return Sums(offsets, targets, by_layer, holdings)
+
+
+def gap_in_case_reserves(segment: Segment, usable: Mask) -> str | None:
+    """Why a segment's case reserves cannot be projected though its status can, if that is so."""
+    assert segment.counts is not None and segment.counts.open is not None
+    if segment.incurred is None:
+        return None
+    holds, is_open = np.nan_to_num(segment.incurred - segment.paid) != 0, np.nan_to_num(segment.counts.open) > 0
+    is_latest = segment.grid.periods_ahead == 0
+    if is_open[:, :-1][usable].any() and not holds[:, :-1][usable].any():
+        return "open claims held no case reserves before the latest evaluation"
+    if is_open[is_latest].any() and not holds[is_latest].any():
+        return "open claims hold no case reserves at the latest evaluation"
+    return None
+
+
+def without_case_reserves(segment: Segment) -> Segment:
+    assert segment.blocks is not None
+    blocks: SpillableList[ClaimBlock] = segment.blocks.sibling()
+    for block in segment.blocks:
+        blocks.append(replace(block, incurred=None, is_open=block.status), block.size)
+    return replace(segment, incurred=None, blocks=blocks)
