@@ -128,14 +128,21 @@ def test_thin_book_gives_no_absurd_reserve(seed):
     assert result.range_summary["p95"].max() < 20 * case_reserves
 
 
-def test_case_reserve_beyond_all_experience_is_pointed_out_and_does_not_decide_the_weights():
+def test_case_reserve_beyond_all_experience_does_not_decide_the_weights():
     origin, lag, payments, case_reserves = random_standings(5)
     usual = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
     giant = np.flatnonzero(origin == 2)[0]
     payments[giant], case_reserves[giant] = 0, 1e6
     result = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
     assert result.ensemble["weight"][1] > 0.75 * usual.ensemble["weight"][1]
-    assert "1 claim with a case reserve larger than any claim has yet paid" in "".join(result.warnings)
+    assert result.claims["reserve"].max() > 1e6
+
+
+def test_new_case_reserve_that_the_other_members_pull_down_is_pointed_out():
+    origin, lag, payments, case_reserves = random_standings(5)
+    case_reserves[-1, 0] = 1e6
+    study = wide_study(origin, lag, payments, 3 * case_reserves, model={"methods": ["ensemble"]})
+    assert "1 claim with a case reserve larger than any claim has yet paid. They hold 3,000,000" in warned(study)
 
 
 def test_latest_loss_run_without_case_reserves_is_projected_by_its_status():
@@ -146,6 +153,14 @@ def test_latest_loss_run_without_case_reserves_is_projected_by_its_status():
     result = claimlayer.run(study.replace(losses={"source": blanked}))
     assert result.estimates["reserve"][-1] == pytest.approx(truth.sum(), rel=1e-3)
     assert "hold no case reserves at the latest evaluation" in "".join(result.warnings)
+
+
+def test_closed_claims_get_nothing_where_none_has_ever_paid_again():
+    origin, lag, payments, case_reserves = random_standings(7)
+    result = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
+    reserves = result.claims.sort(pl.col("claim_id").cast(int))["reserve"].to_numpy()
+    assert result.ensemble["weight"][0] > 0.05
+    assert ((reserves != 0) == (case_reserves[np.arange(len(origin)), 4 - origin] > 0)).all()
 
 
 def test_book_with_no_claim_ever_open_has_only_the_layers():

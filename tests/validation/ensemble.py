@@ -69,6 +69,7 @@ def league():
         ).all(),
         "at least 30 outcomes are inside the 90% range": all_books["held"] >= 30,
         "its mean width is at most 40% of the truth": all_books["width"] <= 40,
+        "closed claims, which here never pay again, carry under 1% of the reserve": all_books["on closed claims"] < 1,
         "with case reserves, the error by claim is at most 60% of the layers'": all_books["ensemble by claim"] <= 60,
     }
 

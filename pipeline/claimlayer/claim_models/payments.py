@@ -40,11 +40,17 @@ class PaymentModel(ClaimMethod):
 
     def expected_at(self, block: ClaimBlock, age: int) -> Floats:
         """Claims x (ages + 1): paid losses by each later age, and the ultimate, as expected at `age`."""
-        paid = block.paid[:, age]
-        return np.asarray(paid[:, None] + self.with_tail(paid, self.increments_from(block, age)).cumsum(axis=1))
+        return self._paths(block.paid[:, age], self.increments_from(block, age))
+
+    def latest_increments(self, block: ClaimBlock) -> Floats:
+        """The increments that each claim is given now. A method may share out its origins' totals in another way."""
+        return self.increments_from(block, block.paid.shape[1] - 1)
+
+    def _paths(self, paid: Floats, increments: Floats) -> Floats:
+        return np.asarray(paid[:, None] + self.with_tail(paid, increments).cumsum(axis=1))
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
-        return self.expected_at(block, block.paid.shape[1] - 1)[:, ages]
+        return self._paths(block.paid[:, -1], self.latest_increments(block))[:, ages]
 
     def reported_process(self, history: Self, horizon: Mask) -> Moments | None:
         return revision_moments(self, history, horizon)

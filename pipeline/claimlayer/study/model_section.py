@@ -48,7 +48,8 @@ class JointSection(Section):
 
     credibility: bool = Field(
         default=True,
-        description="Draw a thin layer's rates toward those of the layer before it. False keeps the plain ratios.",
+        description="Draw a thin layer's rates toward the layer before, and each open claim's reserve toward its "
+        "origin's average. False keeps the plain ratios.",
     )
 
 

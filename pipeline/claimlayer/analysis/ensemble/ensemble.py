@@ -154,6 +154,36 @@ class Ensemble(PaymentModel):
         by_member = [member.increments_from(restated, age) for member in self.members.values()]
         return np.asarray(self._combined(by_member) * self._price_factors[block.origin])
 
+    def latest_increments(self, block: ClaimBlock) -> Floats:
+        """The layers cannot see a status, so much of their reserve falls on closed claims.
+
+        Those get only what the joint model gives them. The rest of the origin's reserve goes to its open claims, in
+        proportion to their own. An origin with none keeps the plain average.
+        """
+        increments = super().latest_increments(block)
+        if "joint" not in self.members or not (of_open := self._moved_to_open[1][block.origin]):
+            return increments
+        is_open, supported = self._of_closed_claims(block)
+        shares = np.abs(increments).sum(axis=1, keepdims=True) / of_open
+        return np.where(is_open[:, None], increments + shares * self._moved_to_open[0][block.origin], supported)
+
+    def _of_closed_claims(self, block: ClaimBlock) -> tuple[Mask, Floats]:
+        """Which claims are open, and the increments that the joint model gives each."""
+        restated = self.changes.restatement.restated_block(block)
+        increments = self.members["joint"].increments_from(restated, block.paid.shape[1] - 1)
+        return np.asarray(block.status)[:, -1], increments * self._price_factors[block.origin]
+
+    @cached_property
+    def _moved_to_open(self) -> tuple[Floats, Floats]:
+        """By origin: the increments that are taken from its closed claims, and the size of its open claims' own."""
+        moved, of_open = np.zeros(self._price_factors.shape), np.zeros(self.segment.grid.n_origins)
+        for block in self.segment.blocks or ():
+            increments = self.increments_from(block, block.paid.shape[1] - 1)
+            is_open, supported = self._of_closed_claims(block)
+            moved[block.origin] += (increments - supported)[~is_open].sum(axis=0)
+            of_open[block.origin] += np.abs(increments[is_open]).sum()
+        return moved, of_open
+
     # Its risk.
 
     def reported_process(self, history: Self, horizon: Mask) -> Moments | None:
@@ -248,7 +278,7 @@ class Ensemble(PaymentModel):
         for block in blocks:
             case_reserve = np.asarray(block.case_reserve)[:, -1]
             if (is_larger := case_reserve > most_paid).any():
-                reserve = self.expected_at(block, block.paid.shape[1] - 1)[:, -1] - block.paid[:, -1]
+                reserve = self.claim_paths(block, np.array([-1]))[:, 0] - block.paid[:, -1]
                 n_claims += int(is_larger.sum())
                 held, given = held + case_reserve[is_larger].sum(), given + reserve[is_larger].sum()
         if given >= held:

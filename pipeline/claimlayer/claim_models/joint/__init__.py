@@ -21,8 +21,9 @@ Each rate is a ratio of sums over the past claims. The two that matter are LIVE'
 with the case reserve as the offset. Those are Poisson GLMs on the covariates, like the paper's layers. A closed claim
 carries only what closed claims have gone on to cost, and the case reserves left after the last age are the tail.
 
-    scale.py    a claim's scale
-    stakes.py   each claim's state and stake, and their sums under any weights
-    rates.py    the layers' rates, and the roll forward
-    model.py    the method
+    scale.py      a claim's scale
+    stakes.py     each claim's state and stake, and their sums under any weights
+    rates.py      the layers' rates, and the roll forward
+    levelling.py  how an origin's reserve is shared among its claims
+    model.py      the method
 """

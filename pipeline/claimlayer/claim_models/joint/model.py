@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import UnitWeights, Weights
 from claimlayer.claim_method import BY_CLAIM_KEYS
+from claimlayer.claim_models.joint.levelling import Levelling, fit_levelling
 from claimlayer.claim_models.joint.rates import (
     CLAIMS_IN_PRIOR,
     EFFECT_SD,
@@ -206,16 +208,26 @@ class Joint(PaymentModel):
         """By origin: the share of its LIVE stakes that is the claims' scales. A case reserve has none."""
         on_scale, stakes = np.zeros((2, self.segment.grid.n_origins))
         for block in () if self.has_case_reserves else self.segment.blocks or ():
-            state, stake = (values[:, 0] for values in self._stakes.standing(block, slice(-1, None)))
+            state, stake = self._stakes.standing_at(block, block.paid.shape[1] - 1)
             stakes[block.origin] += stake[state == LIVE].sum()
             on_scale[block.origin] += (stake - np.abs(block.paid[:, -1]))[state == LIVE].sum()
         return ratio(on_scale, stakes)
 
     def increments_from(self, block: ClaimBlock, age: int) -> Floats:
-        standing = Standing(*(values[:, 0] for values in self._stakes.standing(block, slice(age, age + 1))))
+        standing = self._stakes.standing_at(block, age)
         increments = self._claim_rates.increments(standing, self._stakes.design_of(block), age)
         increments[:, -1] *= self.has_case_reserves
         return increments
+
+    @cached_property
+    def _levelling(self) -> Levelling:
+        levelling = fit_levelling(self.segment, self._stakes, self.usable, self.increments_from)
+        return levelling if self.model.joint.credibility else replace(levelling, kept_share=1.0)
+
+    def latest_increments(self, block: ClaimBlock) -> Floats:
+        age, scale = block.paid.shape[1] - 1, self._stakes.scale_of(block)
+        standing = self._stakes.standing_at(block, age)
+        return self._levelling.levelled(self.increments_from(block, age), standing, scale, block.origin)
 
     # What the rest of the pipeline asks of any method.
 
@@ -286,8 +298,10 @@ class Joint(PaymentModel):
         return {
             "encoding": self._encoding.saved_form(),
             "rates": self._claim_rates.saved_form(),
+            "levelling": self._levelling.saved_form(),
             "scales": self._scale.by_origin.tolist(),
             "scale_effects": self._scale.coefficients.tolist(),
+            "latest_ages": (self.segment.grid.reached - 1).tolist(),
             "origin_months": self.segment.grid.calendar.origin_months,
             "has_case_reserves": self.has_case_reserves,
             "has_status": next(iter(self.segment.blocks or ())).is_open is not None,
@@ -307,13 +321,21 @@ class Joint(PaymentModel):
         new = Encoding.from_saved(saved["encoding"]).design_of_new(claims.covariates, len(claims.age))
         design, rates = new.design.matrix, ClaimRates.from_saved(saved["rates"], len(new.design.names))
         origin = len(saved["scales"]) - 1 + np.rint(claims.years * 12 / saved["origin_months"]).astype(int)
-        scale = np.take(saved["scales"], origin, mode="clip") * np.exp(design @ saved["scale_effects"])
+        origin, levelling = origin.clip(0, len(saved["scales"]) - 1), Levelling.from_saved(saved["levelling"])
+        scale = np.take(saved["scales"], origin) * np.exp(design @ saved["scale_effects"])
         state, stake = standing_of(claims.paid, case_reserve, is_open, scale)
 
         ultimate, ages = claims.paid.copy(), np.minimum(claims.age, len(rates.pooled))
         for age in np.unique(ages).tolist():
             here = ages == age
             known_design = design[here] * ~new.has_unknown_level[here, None]
-            increments = rates.increments(Standing(state[here], stake[here]), known_design, age)
+            standing = Standing(state[here], stake[here])
+            increments = rates.increments(standing, known_design, age)
+            increments[:, -1] *= saved["has_case_reserves"]
+            # An origin's average is that of its claims at its own latest age, and says nothing of any other.
+            is_like_origin = np.take(saved["latest_ages"], origin[here]) == age
+            is_like_origin &= levelling.averages[origin[here]].any(axis=1)
+            levelled = levelling.levelled(increments, standing, scale[here], origin[here])
+            increments[is_like_origin] = levelled[is_like_origin]
             ultimate[here] += increments[:, :-1].sum(axis=1) + increments[:, -1] * saved["keeps_case_reserves"]
         return Scores(ultimate * saved["tail"], new.has_unknown_level)

@@ -125,6 +125,15 @@ class Stakes:
         """Claims x columns."""
         return self._design[self._row_of_claim[block.claims]]
 
+    def scale_of(self, block: ClaimBlock) -> Floats:
+        """By claim."""
+        return self._scale.of(block.origin, self.design_of(block))
+
+    def standing_at(self, block: ClaimBlock, age: int) -> Standing:
+        """By claim, at one age."""
+        state, stake = self.standing(block, slice(age, age + 1))
+        return Standing(state[:, 0], stake[:, 0])
+
     def standing(self, block: ClaimBlock, ages: slice = slice(None)) -> Standing:
         """Claims x ages."""
         is_open, is_reported = block.status, block.is_reported[:, ages]
@@ -132,7 +141,7 @@ class Stakes:
         case_reserve = None
         if self._segment.incurred is not None and block.incurred is not None:
             case_reserve = block.incurred[:, ages] - block.paid[:, ages]
-        scale = self._scale.of(block.origin, self.design_of(block))[:, None]
+        scale = self.scale_of(block)[:, None]
         state, stake = standing_of(block.paid[:, ages], case_reserve, is_open[:, ages], scale)
         return Standing(np.where(is_reported, state, LATE), stake * is_reported)
 
@@ -148,7 +157,7 @@ class Stakes:
             yield Entries(_Table.LIVE_STEPS, row, layers * n_rows, is_used & (state[:, :-1] == LIVE), live)
 
         everyone, origin = np.ones((len(block), 1), bool), np.array([block.origin])
-        scale = {_Quantity.SCALE: self._scale.of(block.origin, self.design_of(block))[:, None]}
+        scale = {_Quantity.SCALE: self.scale_of(block)[:, None]}
         yield Entries(_Table.REPORTS, block.report_age, origin * self._segment.grid.n_ages, everyone, scale)
         held = {_Quantity.AFTER: stake[:, -1:]}
         to_date = {_Quantity.PAID: block.paid[:, -1:], _Quantity.AMOUNT: latest_amounts(block)[:, None]}
