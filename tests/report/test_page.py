@@ -75,6 +75,7 @@ def test_only_what_was_run_is_shown(browser, tmp_path):
     result = claimlayer.run(random_claims(0).study(model={"methods": ["chain_ladder"]}))
     assert titles(opened(browser, result, tmp_path)) == [
         "Reserve by origin",
+        "Has the business changed?",
         "Cash flows",
         "Completed triangle",
         "Data and settings",

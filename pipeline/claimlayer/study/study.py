@@ -14,11 +14,12 @@ from typing import Any, Literal, Self, TypeAlias
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
+from claimlayer.study.addresses import is_address
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import RangesSection
 from claimlayer.study.report_section import ReportSection
 from claimlayer.study.section import Names, Section, When, as_input_error, refuse_broken
-from claimlayer.study.table_sections import CalendarSection, ClaimsSection, ExposureSection, LossesSection, is_address
+from claimlayer.study.table_sections import CalendarSection, ClaimsSection, ExposureSection, LossesSection
 
 FORMAT = 1
 _SIZE = re.compile(r"(?i)\s*(\d+(?:\.\d+)?)\s*([MGT])i?B\s*")

@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 import os
-import re
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
 
 from claimlayer.errors import InputError
 from claimlayer.periods import MONTHS, Calendar
+from claimlayer.study.addresses import is_address, without_password
 from claimlayer.study.section import Names, Section, refuse_broken
 
 Period = Literal["year", "half", "quarter", "month"]
-
-
-def is_address(source: object) -> bool:
-    """Whether a source names a server, directly or through an environment variable."""
-    return isinstance(source, str) and ("://" in source or source.startswith("${"))
-
-
-def without_password(address: str) -> str:
-    """Remove the password from a database address, so that the address can be printed and stored."""
-    address = re.sub(r"(://[^:/@]*):.*@", r"\1@", address)
-    return re.sub(r"(?i)(password=)[^&]*", r"\1***", address)
 
 
 class CalendarSection(Section):
@@ -63,6 +52,14 @@ class TableSection(Section):
     table: str | None = Field(default=None, description="The table to read from a database.")
     query: str | None = Field(default=None, description="The SQL query to read, in place of a table.")
     sheet: str | None = Field(default=None, description="The sheet to read from a workbook.")
+    cells: str | None = Field(
+        default=None,
+        description="The range of the table with its header, such as A3:K14, where a sheet has several.",
+    )
+    title: str | None = Field(default=None, description="The text above the table, in place of cells.")
+    header_rows: Literal[1, 2] | None = Field(
+        default=None, description="The number of rows in the header. By default it is judged from the file."
+    )
     where: str | None = Field(default=None, description="An SQL condition that selects the rows to keep.")
     encoding: str | None = Field(default=None, description="The encoding of a text file.")
     decimal: Literal[".", ","] | None = Field(
@@ -70,6 +67,19 @@ class TableSection(Section):
     )
     date_order: Literal["dmy", "mdy"] | None = Field(
         default=None, description="Whether the day or the month comes first in dates that are written as text."
+    )
+    day_numbers: Literal["excel", "sas"] | None = Field(
+        default=None, description="Whether dates that are given as numbers count days as Excel does, or as SAS does."
+    )
+    time_zone: str | None = Field(
+        default=None,
+        description='The zone, such as "Europe/Paris" or "+05:30", in which a moment with a zone of its own is dated.',
+    )
+    set_aside_up_to: float = Field(
+        default=0.0,
+        ge=0,
+        le=0.5,
+        description="The share of the rows that may be set aside for their faults, and listed, in place of stopping.",
     )
     accident_date: str | None = Field(
         default=None, description="The column of the date or period that puts a row in its origin."

@@ -28,8 +28,9 @@ from claimlayer.ingest.sources.opening import open_source
 from claimlayer.ingest.sources.table import LoadedTable, load_table
 from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.periods import MONTHS, Calendar, is_month_end, month_of
+from claimlayer.study.addresses import is_address
 from claimlayer.study.study import Study
-from claimlayer.study.table_sections import TableSection, is_address
+from claimlayer.study.table_sections import TableSection
 
 _DUCKDB_BYTES = 2_000_000_000  # there is no study yet to give a memory_limit
 _READ_ATTEMPTS = 3  # a second and a third settle what the first finds ambiguous

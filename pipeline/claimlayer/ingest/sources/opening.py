@@ -12,12 +12,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.sources import databases, file_formats, text_files
+from claimlayer.ingest.sources import databases, file_formats, text_files, workbooks
 from claimlayer.ingest.sources.table import Source, SourceRequest
 from claimlayer.ingest.stages import Stages
-from claimlayer.study.table_sections import TableSection, is_address, without_password
+from claimlayer.study.addresses import is_address, without_password
+from claimlayer.study.table_sections import TableSection
 
-_READER_KEYS = ("table", "query", "sheet")  # the study keys that only some readers take
+_READER_KEYS = (
+    "table",
+    "query",
+    "sheet",
+    "cells",
+    "title",
+    "header_rows",
+)  # which only some readers take
 _SKIPPED_PREFIXES = (".", "_", "~$")  # hidden files, Spark's markers and Excel's lock files
 
 
@@ -39,7 +47,7 @@ class Reader:
 
     name: what a message calls this kind.
     open: returns the opened source.
-    keys: those of `table`, `query` and `sheet` that it takes. The others are refused.
+    keys: those of `_READER_KEYS` that it takes. The others are refused.
     schemes: the beginnings of the addresses that it reads. Messages offer the first.
     signatures: the leading bytes of the files that it reads.
     suffixes: in lower case, the files that it takes from a folder. With no signatures, they also identify its files.
@@ -63,7 +71,9 @@ class Reader:
     import_driver: Callable[[str], object] | None = None
 
 
-TEXT = Reader("text", text_files.open_text_files, suffixes=(".csv", ".tsv", ".txt", ".gz"))
+TEXT = Reader(
+    "text", text_files.open_text_files, keys=("cells", "title", "header_rows"), suffixes=(".csv", ".tsv", ".txt", ".gz")
+)
 DATA_FRAME = Reader("data frame", file_formats.open_data_frame, reads_frames=True)
 PARQUET = Reader(
     "parquet",
@@ -74,8 +84,8 @@ PARQUET = Reader(
 )
 WORKBOOK = Reader(
     "workbook",
-    file_formats.open_workbooks,
-    keys=("sheet",),
+    workbooks.open_workbooks,
+    keys=("sheet", "cells", "title", "header_rows"),
     signatures=(Signature(b"PK\x03"), Signature(b"\xd0\xcf\x11")),  # a zip archive, and the container of .xls
     suffixes=(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
     strict_suffixes=(".xlsx",),

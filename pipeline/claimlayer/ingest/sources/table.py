@@ -50,6 +50,7 @@ class Source:
         positions, and returns the function that describes a row_id.
     delimiter: that of a text file, which is a hint to its decimal mark.
     typed_by_hand: whether it may hold totals and notes among its rows, as a text file or a sheet may.
+    day_numbers: "sas" if a date that is stored as a plain number counts days from 1960, whatever the study says.
     """
 
     label: str
@@ -57,6 +58,7 @@ class Source:
     load: Callable[[Stages, str, list[int]], DescribeRow]
     delimiter: str | None = None
     typed_by_hand: bool = False
+    day_numbers: str | None = None
 
     def position(self, name: str) -> int | None:
         """Find a column. An exact name wins over one that differs in case, spaces or underscores."""

@@ -22,7 +22,7 @@ import duckdb
 import pyarrow as pa
 
 from claimlayer.errors import InputError
-from claimlayer.ingest.sources.file_formats import stack_files
+from claimlayer.ingest.sources.stacking import stack_files
 from claimlayer.ingest.sources.table import (
     HEADER_SEARCH_ROWS,
     DescribeRow,
