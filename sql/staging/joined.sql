@@ -12,6 +12,7 @@ select
     coalesce(losses.row_id, -1 - claims.row_id) as row_id,
     coalesce(losses.left_out, claims.left_out) as left_out,
     claims.row_id is not null as has_claim,
+    losses.row_id is not null as starts_row,
     coalesce(losses.claim_id, claims.claim_id) as claim_id,
     coalesce(claims.accident_date, losses.accident_date) as accident_date,
     coalesce(claims.report_date, losses.report_date) as report_date,

@@ -5,6 +5,7 @@ select
     left_out,
     date,
     count(paid) as records,
+    count(*) filter (starts_row) as source_rows,
     fsum(paid) as paid,
     fsum(incurred) as incurred,
     fsum(case_reserve) as case_reserve,

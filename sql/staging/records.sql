@@ -1,5 +1,6 @@
 -- One row per dated amount, in any layout. A report lag becomes the last day of the period it points to.
 -- Accidents before `first_accident` are left out. `first_age` is the first evaluation's age in months.
+-- `starts_row` marks one record of each row of the source, by which the rows are counted.
 -- Inputs: dated
 -- Variables: development_months, first_accident, first_age, year_shift
 with lagged as (
@@ -21,6 +22,7 @@ select
         case when accident_date < getvariable('first_accident') then 'origins that began before history_start' end
     ) as left_out,
     has_claim,
+    starts_row,
     claim_id,
     accident_date,
     coalesce(report_date, last_day(make_date(report_month // 12, report_month % 12 + 1, 1))) as report_date,

@@ -131,7 +131,7 @@ def with_paid(value):
     return "\n".join([*lines[:3], "", lines[3].rpartition(",")[0] + f",{value}", *lines[4:]])
 
 
-@pytest.mark.parametrize("value", ["abc", "12 CR", "1.2.3", "inf", "5%"])
+@pytest.mark.parametrize("value", ["abc", "12 kg", "1.2.3", "inf", "5%"])
 def test_unreadable_amount_is_named_with_its_line(value, tmp_path):
     message = refusal(saved(tmp_path, with_paid(value)))
     assert all(part in message for part in ("claims.csv", "'paid'", "line 5", repr(value)))

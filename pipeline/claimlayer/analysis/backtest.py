@@ -66,7 +66,7 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     tables |= details
     if "backtest_claims" in details:
         tables["backtest_claim_errors"] = scores.claim_errors(details["backtest_claims"])
-    return Outcome(tables, record_of("backtest", study, whole, findings))
+    return Outcome(tables | whole.tables, record_of("backtest", study, whole, findings))
 
 
 def _other_basis(study: Study) -> list[str]:

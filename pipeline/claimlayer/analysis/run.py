@@ -67,7 +67,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None) -> Out
         ranking = output_tables.ranking(tables["range_summary"], ranges_of_kind("sampling"))
         if ranking["method"].n_unique() > 1:
             tables["ranking"] = ranking
-    return Outcome(tables, record_of("run", study, book, findings))
+    return Outcome(tables | book.tables, record_of("run", study, book, findings))
 
 
 def _estimate_and_explain(work: SegmentAnalysis, findings: Findings) -> None:

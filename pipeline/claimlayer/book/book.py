@@ -7,7 +7,7 @@ fields are free to change.
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
@@ -27,6 +27,7 @@ class BookData:
     grid: the origins and ages that cover every segment's own.
     inputs: each source's name and fingerprint, for the run's record.
     data_end: how far the source's records reach, which may be past the valuation date. Only a backtest uses it.
+    set_aside: the rows that were left out for a fault, with their places and reasons.
     """
 
     study: Study
@@ -36,6 +37,12 @@ class BookData:
     warnings: tuple[str, ...]
     inputs: tuple[dict[str, object], ...]
     data_end: date
+    set_aside: pl.DataFrame = field(default_factory=pl.DataFrame)
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """The output tables that come from the reading."""
+        return {} if self.set_aside.is_empty() else {"set_aside": self.set_aside}
 
     @property
     def valuation_date(self) -> date:
@@ -75,7 +82,7 @@ class Book:
 
     @property
     def control_totals(self) -> pl.DataFrame:
-        """Each measure's total in the source, split into the Book and each reason for leaving an amount out."""
+        """Each measure's total in the source and its rows, split into the Book and each reason for leaving any out."""
         return self._data.control_totals
 
     @property

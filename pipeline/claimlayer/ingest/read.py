@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from datetime import date
+
+import polars as pl
 
 from claimlayer.book.book import Book, BookData
+from claimlayer.book.segment import Segment
+from claimlayer.errors import InputError
+from claimlayer.ingest.checks.bad_rows import BadRows
 from claimlayer.ingest.checks.plausibility import check_paid_falls_to_zero, plausibility_warnings
 from claimlayer.ingest.layouts.claims import read_claims
-from claimlayer.ingest.layouts.records import stage_records
+from claimlayer.ingest.layouts.records import StagedRecords, stage_records
 from claimlayer.ingest.layouts.triangle_cells import read_cells
 from claimlayer.ingest.layouts.valuation import choose_valuation, end_of_data, kept_days
-from claimlayer.ingest.stages import open_stages
+from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
@@ -61,16 +67,31 @@ def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:
     attribute_columns = list(dict.fromkeys([*study.segments, *covariates]))
     duckdb_bytes = max(memory_bytes(study) // _DUCKDB_MEMORY_DIVISOR, _LEAST_DUCKDB_BYTES)
     with open_stages(duckdb_bytes) as stages:
-        records = stage_records(stages, study, attribute_columns)
-        days = kept_days(stages, records.label)
-        valuation = choose_valuation(stages, study, records, days)
-        data_end = end_of_data(study.calendar.resolve(), records, days)
-        if study.losses.layout == "triangle":
-            segments, controls = read_cells(stages, study, records, valuation)
-        else:
-            segments, controls = read_claims(stages, study, records, valuation, days)
-        check_paid_falls_to_zero(stages, study, records, segments)
-        stages.stop_on_faults()
+        bad_rows = BadRows(stages, study)
+        while True:  # each further round has set more rows aside, and the study limits those
+            try:
+                records, segments, controls, data_end = _staged_and_checked(stages, study, attribute_columns)
+                break
+            except InputError as error:
+                bad_rows.set_aside_after(error)
+        set_aside, warnings = bad_rows.listed()
     grid = Grid.covering([segment.grid for segment in segments])
-    warnings = dict.fromkeys([*stages.warnings, *plausibility_warnings(records, segments, covariates)])
-    return BookData(study, grid, tuple(segments), controls, tuple(warnings), tuple(stages.inputs), data_end)
+    warnings += [*stages.warnings, *plausibility_warnings(records, segments, covariates)]
+    distinct = tuple(dict.fromkeys(warnings))
+    return BookData(study, grid, tuple(segments), controls, distinct, tuple(stages.inputs), data_end, set_aside)
+
+
+def _staged_and_checked(
+    stages: Stages, study: Study, attribute_columns: Sequence[str]
+) -> tuple[StagedRecords, list[Segment], pl.DataFrame, date]:
+    """Return the records, the segments, the control totals and the end of the data; or raise every fault."""
+    records = stage_records(stages, study, attribute_columns)
+    days = kept_days(stages, records.label)
+    valuation = choose_valuation(stages, study, records, days)
+    if study.losses.layout == "triangle":
+        segments, controls = read_cells(stages, study, records, valuation)
+    else:
+        segments, controls = read_claims(stages, study, records, valuation, days)
+    check_paid_falls_to_zero(stages, study, records, segments)
+    stages.stop_on_faults()
+    return records, segments, controls, end_of_data(study.calendar.resolve(), records, days)

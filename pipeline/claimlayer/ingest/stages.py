@@ -6,18 +6,20 @@ All SQL goes through `Stages`, so that an error from DuckDB reaches the user as 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import duckdb
 import polars as pl
 import pyarrow as pa
 
 from claimlayer.errors import InputError
+
+Made = TypeVar("Made")
 
 BATCH_ROWS = 500_000  # enough that Python's cost for each batch is slight, while a batch stays within tens of MB
 
@@ -55,6 +57,26 @@ class Stages:
     faults: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     inputs: list[dict[str, object]] = field(default_factory=list)
+    _made: dict[str, Any] = field(default_factory=dict)
+    _lasting_warnings: list[str] = field(default_factory=list)
+
+    def once(self, key: str, make: Callable[[], Made]) -> Made:
+        """What `make` returns, which opens or loads a source. It and its warnings outlast `start_again`."""
+        if key not in self._made:
+            n_before = len(self.warnings)
+            self._made[key] = make()
+            self._lasting_warnings += self.warnings[n_before:]
+        made: Made = self._made[key]
+        return made
+
+    def remembered(self, key: str) -> Any:
+        """What was made under a key."""
+        return self._made[key]
+
+    def start_again(self) -> None:
+        """Forget what the checks found, before the loaded rows are staged once more."""
+        self.faults.clear()
+        self.warnings[:] = self._lasting_warnings
 
     def set(self, **variables: object) -> None:
         """Bind values that the stages read with getvariable()."""
@@ -133,16 +155,24 @@ def open_stages(memory: int) -> Iterator[Stages]:
 
     It downloads no extension, sees no Python variable and works in UTC, so that a reading is the same on any machine.
     """
-    with tempfile.TemporaryDirectory(prefix="claimlayer-") as folder:
-        settings: dict[str, Any] = {
-            "memory_limit": f"{memory}B",
-            "temp_directory": str(Path(folder, "spill")),
-            "autoinstall_known_extensions": False,
-            "python_enable_replacements": False,
-        }
-        with duckdb.connect(config=settings) as connection:
-            connection.execute("set TimeZone = 'UTC'; set enable_progress_bar = false")
-            yield Stages(connection, Path(folder))
+    try:
+        with tempfile.TemporaryDirectory(prefix="claimlayer-") as folder:
+            settings: dict[str, Any] = {
+                "memory_limit": f"{memory}B",
+                "temp_directory": str(Path(folder, "spill")),
+                "autoinstall_known_extensions": False,
+                "python_enable_replacements": False,
+            }
+            with duckdb.connect(config=settings) as connection:
+                connection.execute("set TimeZone = 'UTC'; set enable_progress_bar = false")
+                for name in ("faulty_rows", "rows_set_aside"):  # see checks/bad_rows.py
+                    connection.execute(f"create table {name} (section text, row_id bigint, reason text, detail text)")
+                yield Stages(connection, Path(folder))
+    except OSError as error:
+        raise InputError(
+            f"Reading the data needs room in the temporary folder ({error.strerror or error}). Free some space there, "
+            "or name another folder in the environment variable TMPDIR."
+        ) from None
 
 
 def first_line(error: BaseException) -> str:

@@ -161,10 +161,14 @@ def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
 def _checks(tables: views.Tables, record: Mapping[str, Any]) -> PageSection:
     """Lay out what an auditor asks for: the control totals, the methods that were refused, and the settings."""
     verdict = "The checks on the data found no fault that stops a run."
+    if "set_aside" in tables:
+        verdict = f"The checks on the data found faults in {counted(len(tables['set_aside']), 'row')}, listed below."
     if record["warnings"]:
         verdict += f" Read the {counted(len(record['warnings']), 'warning')} at the top."
     caption = "Control totals: the source, less what was left out, is the book"
     blocks: list[Block] = [TextBlock(verdict), TableBlock(views.control_totals(record), caption, decimals=2)]
+    if "set_aside" in tables:
+        blocks.append(TableBlock(tables["set_aside"], "Rows that were set aside for a fault", decimals=2))
     if "refusals" in tables:
         blocks.append(TableBlock(tables["refusals"], "Methods that gave no figure"))
     blocks.append(TableBlock(views.settings(record), "Settings, inputs and versions", is_folded=True))

@@ -59,7 +59,7 @@ def side_by_side(estimates: pl.DataFrame, row_key: str) -> pl.DataFrame:
 
 def control_totals(record: Mapping[str, Any]) -> pl.DataFrame:
     """Make a table of the control totals in a run's record."""
-    return pl.DataFrame(record["control_totals"])
+    return pl.DataFrame(record["control_totals"], infer_schema_length=None)
 
 
 def settings(record: Mapping[str, Any]) -> pl.DataFrame:

@@ -270,4 +270,6 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        # An edit in another editor may have touched only some lines.
+        lines = raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        return "".join(map(_decode, lines)) if len(lines) > 1 else raw.decode("cp1252", errors="replace")

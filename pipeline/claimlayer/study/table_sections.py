@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
@@ -10,7 +11,7 @@ from pydantic import Field, field_serializer, field_validator, model_validator
 from claimlayer.errors import InputError
 from claimlayer.periods import MONTHS, Calendar
 from claimlayer.study.addresses import is_address, without_password
-from claimlayer.study.section import Names, Section, refuse_broken
+from claimlayer.study.section import Names, Section, When, refuse_broken
 
 Period = Literal["year", "half", "quarter", "month"]
 
@@ -60,6 +61,7 @@ class TableSection(Section):
     header_rows: Literal[1, 2] | None = Field(
         default=None, description="The number of rows in the header. By default it is judged from the file."
     )
+    transposed: bool = Field(default=False, description="True if the table's columns run across, as origins may.")
     where: str | None = Field(default=None, description="An SQL condition that selects the rows to keep.")
     encoding: str | None = Field(default=None, description="The encoding of a text file.")
     decimal: Literal[".", ","] | None = Field(
@@ -94,6 +96,13 @@ class TableSection(Section):
             return source
         raise InputError("give a file, a folder, a glob, a database address or a data frame.")
 
+    @field_validator("time_zone")
+    @classmethod
+    def _zone_is_well_formed(cls, zone: str | None) -> str | None:
+        if zone is not None and not re.fullmatch(r"[+-](0\d|1[0-4]):[0-5]\d|[A-Za-z][\w/+-]*", zone):
+            raise InputError('give a zone such as "Europe/Paris", or an offset such as "+05:30".')
+        return zone
+
     @field_serializer("source")
     def _printable(self, source: Any) -> str:
         """Give the source as the run's record shows it, with no password and no data."""
@@ -105,6 +114,8 @@ class TableSection(Section):
     def _table_or_query(self) -> Self:
         if self.table and self.query:
             raise InputError("give table or query, not both.")
+        if self.cells and self.title:
+            raise InputError("give cells or title, not both.")
         return self
 
 
@@ -145,7 +156,9 @@ class LossesSection(ClaimsSection):
     date: str | None = Field(default=None, description="The column that dates a row.")
     age: str | None = Field(default=None, description="The column of ages, for a triangle with no date.")
     paid: Names = Field(
-        default=(), description="The column of paid losses, or the columns by age. Required, except in a grid."
+        default=(),
+        description="The column of paid losses, or the columns by age. A grid needs none, and a triangle may have "
+        "incurred alone.",
     )
     incurred: Names = Field(default=(), description="The column of incurred losses, or the columns by age.")
     case_reserve: Names = Field(
@@ -154,6 +167,12 @@ class LossesSection(ClaimsSection):
     is_open: Names = Field(default=(), description="The status column, or the columns by age.")
     closed_values: Names = Field(default=(), description="The values of the status column that mean closed.")
     premium: str | None = Field(default=None, description="The column of premium, for a triangle.")
+    reported_count: str | None = Field(default=None, description="The column of claims reported, for a triangle.")
+    closed_count: str | None = Field(default=None, description="The column of claims closed, for a triangle.")
+    open_count: str | None = Field(default=None, description="The column of claims open, in place of closed_count.")
+    first_origin: When | None = Field(
+        default=None, description="The period, such as 2015, of the first origin, where origins are numbered 1, 2, 3."
+    )
     cumulative: bool | None = Field(
         default=None,
         description="True for amounts to date, false for increments. Required for wide tables and triangles.",
@@ -194,8 +213,12 @@ class LossesSection(ClaimsSection):
         has_age_columns = layout == "wide" or self.is_grid
         has_dated_rows = layout in ("transactions", "snapshots")
         column_counts = {len(names) for names in (self.paid, self.incurred, self.case_reserve, self.is_open) if names}
+        has_counts = self.reported_count or self.closed_count or self.open_count
         rules = [
-            (not self.paid and not self.is_grid, "paid is required: a reserve is ultimate less paid to date."),
+            (
+                not (self.paid or self.is_grid or (layout == "triangle" and self.incurred)),
+                "paid is required: a reserve is ultimate less paid to date.",
+            ),
             (has_dated_rows and not self.date, f"the {layout} layout needs date."),
             (layout == "snapshots" and not self.claim_id, "snapshots need claim_id, to follow each claim."),
             (
@@ -209,6 +232,12 @@ class LossesSection(ClaimsSection):
             (layout == "wide" and self.date, "the wide layout takes no date: its columns are the ages."),
             (self.age and (layout != "triangle" or self.date), "age is for a triangle that has no date."),
             (self.premium and layout != "triangle", "premium is for triangles; for claims use [exposure]."),
+            (
+                has_counts and (layout != "triangle" or self.is_grid),
+                "the counts are for a triangle with a date or an age.",
+            ),
+            (self.closed_count and self.open_count, "give closed_count or open_count, not both."),
+            (has_counts and not self.reported_count, "closed_count and open_count need reported_count."),
             (self.first_age and has_dated_rows, "first_age is for the wide and triangle layouts."),
             (self.incurred and self.case_reserve, "give incurred or case_reserve, not both."),
             (

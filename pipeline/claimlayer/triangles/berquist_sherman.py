@@ -35,7 +35,9 @@ class BerquistSherman(TriangleMethod):
         super().__init__(ladder)
         segment = self.triangle.segment
         if segment.counts is None or segment.counts.open is None:
-            raise InputError("it needs the numbers of open claims, from claims with a status or case reserves.")
+            raise InputError("it needs the numbers of open claims: a status, case reserves, or a triangle's counts.")
+        if np.isnan(segment.counts.open[self.triangle.observed]).any():
+            raise InputError("it needs the numbers of claims in every cell that has losses.")
         if segment.grid.short_months:
             raise InputError("it cannot restate a triangle to a last diagonal that is annualised.")
         self._is_paid = segment.basis == "paid"

@@ -1,4 +1,4 @@
-"""Draws up the control totals, which show that every amount in the source is in the Book or left out for a reason.
+"""Draws up the control totals, which show that every row and amount is in the Book, or left out for a reason.
 
 The source is summed by SQL and the Book from its arrays. The two share no arithmetic, so a lost or doubled amount shows
 as a difference.
@@ -13,7 +13,7 @@ import polars as pl
 from claimlayer.ingest.parsing.data_rows import TOTALS
 from claimlayer.ingest.stages import Stages
 
-SCHEMA = {"measure": pl.String, "item": pl.String, "amount": pl.Float64}
+SCHEMA = {"measure": pl.String, "item": pl.String, "amount": pl.Float64, "rows": pl.Int64}
 _HALF_A_CENT = 0.005  # a smaller difference is shown as 0.00
 _DOUBLE_PRECISION = 1e-14  # relative; a very large total cannot be held to the cent
 _STATED_ROUNDING = 1.0  # a file's total may be shown in whole units
@@ -30,7 +30,16 @@ def control_totals(
     to date. `rounding` is the most that the Book's fixed-point sums can differ by. A larger difference is a fault.
     """
     stages.set(measure=measure)
-    amounts = {reason: math.fsum(daily) for reason, daily in stages.select("marts/source_totals")}
+    totals = stages.select("marts/source_totals")
+    amounts = {reason: math.fsum(daily) for reason, _, daily in totals}
+    counts = {"book" if reason == "known" else reason: int(n_rows) for reason, n_rows, _ in totals}
+    (n_loaded,) = stages.row("select count(*) from losses_source")
+    counts |= {"source": n_loaded, "difference": n_loaded - sum(counts.values())}
+    if counts["difference"] and not stages.faults:
+        stages.faults.append(
+            f"{counts['difference']:,} of the source's {n_loaded:,} rows are not accounted for. "
+            "This is a fault in claimlayer, not in the data: please report it."
+        )
     source = math.fsum(amounts.values())
     known = amounts.pop("known", 0.0)
     if standing is not None:
@@ -45,7 +54,8 @@ def control_totals(
         )
     rows = [("source", source), *amounts.items(), ("book", book), ("difference", difference)]
     # Adding 0.0 turns -0.0 into 0.0.
-    return pl.DataFrame([(measure, item, round(amount, 2) + 0.0) for item, amount in rows], SCHEMA, orient="row")
+    rounded = [(measure, item, round(amount, 2) + 0.0, counts.get(item)) for item, amount in rows]
+    return pl.DataFrame(rounded, SCHEMA, orient="row")
 
 
 def _check_totals_rows(stages: Stages, measure: str, source: float, amounts: dict[str, float]) -> None:

@@ -9,7 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
+import polars as pl
+
 from claimlayer.errors import counted
+from claimlayer.ingest.checks.bad_rows import record_faulty, ways_round
 from claimlayer.ingest.stages import Stages
 
 KEY_SEPARATOR = "\x1f"  # between the parts of a composite id: a control character, which no real id holds
@@ -28,7 +31,8 @@ class _Wording:
     advice: str
 
 
-_OR_EXCLUDE = "or leave these rows out with where."
+_OR_EXCLUDE = "{ways_round}"
+_OF_WHOLE_CLAIMS = ("reported_before_accident", "two_origins")  # these set aside every row of the claim
 _FILL = 'A blank is not a zero: fill them in, or set losses.blanks = "no_change" if nothing moved.'
 
 _FAULTS = {
@@ -96,19 +100,28 @@ _WARNINGS = {
 
 
 def run_check(
-    stages: Stages, check: str, locate: Locate, *, tolerated: Collection[str] = (), silent: Collection[str] = ()
+    stages: Stages,
+    check: str,
+    locate: Locate,
+    *,
+    tolerated: Collection[str] = (),
+    silent: Collection[str] = (),
+    key: str = "losses",
 ) -> None:
     """Add a fault or a warning for each kind of offending row, with its count, amount and first example.
 
-    The faults in `tolerated` become warnings, and those in `silent` are not reported.
+    The faults in `tolerated` become warnings, and those in `silent` are not reported. `key` is the study's
+    section for the rows, other than those of [claims].
     """
     stages.view(f"checks/{check}", "offending_rows")
     summary = stages.select("marts/check_summary", about=f"checks/{check}")
+    stopping = []
     for fault, count, amount, row_id, claim_id, detail in summary:
         if fault in silent:
             continue
         if fault in _FAULTS and fault not in tolerated:
             wording, messages = _FAULTS[fault], stages.faults
+            stopping.append((fault, wording.problem.removeprefix("with "), fault in _OF_WHOLE_CLAIMS))
         else:
             wording, messages = _WARNINGS[fault], stages.warnings
         label, place = locate(row_id)
@@ -120,5 +133,11 @@ def run_check(
         total = f", for {amount:,.2f} paid" if amount else ""
         messages.append(
             f"{label}: {counted(count, wording.noun)} {wording.problem}{total} "
-            f"(first: {', '.join(example)}). {wording.advice}"
+            f"(first: {', '.join(example)}). "
+            + wording.advice.format(ways_round=ways_round("claims" if row_id < 0 else key))
         )
+    if stopping:
+        stages.load("fault_wordings", pl.DataFrame(stopping, ["fault", "reason", "is_of_claim"], orient="row"))
+        stages.view("checks/rows_at_fault")
+        record_faulty(stages, key, "from rows_at_fault where row_id >= 0")
+        record_faulty(stages, "claims", "select -1 - row_id, reason, about from rows_at_fault where row_id < 0")

@@ -25,12 +25,15 @@ from claimlayer.study.study import Study
 
 _SAMPLE_CLAIMS = 30_000  # which measure a share to within 1%
 _LEAST_CASES = 10  # with fewer, a share says nothing
+_LEAST_IF_UNANIMOUS = 5  # cases that all point one way
 _LEAST_CASES_TO_CORRELATE = 100  # a correlation then has a standard error of 0.1 at most
 
 # Amounts to date fall only on a recovery, while increments fall at least as often as they rise.
 _MOST_FALLS_IF_CUMULATIVE = 0.4
 _FEWEST_FALLS_IF_INCREMENTAL = 0.1
 _ROUNDING = 1e-9  # relative; two equal increments may differ in their last digits
+
+_TOTAL_ROUNDING = 1e-3  # relative; a total and its parts may each be rounded to thousands
 
 # A diagonal is thin if it is short by more than a book's usual swings, and by more than chance among many diagonals.
 _THIN_SHARE = 0.75
@@ -57,7 +60,11 @@ def plausibility_warnings(
     sample = _sample_claims(segments, covariates)
     yield from _wrong_accumulation(records, segments, sample)
     if all(segment.grid.n_ages == 1 for segment in segments):
-        yield "The data has only one age, so no development can be estimated and none is in the reserve."
+        yield (
+            "The data has only one age, so no development can be estimated and none is in the reserve. If it is dated "
+            'within the year, set calendar.origin = "month" or "quarter".'
+        )
+    yield from _segments_that_are_totals(segments)
     for segment in segments:
         yield from _thin_diagonals(segment)
     if sample is None:
@@ -82,6 +89,20 @@ def plausibility_warnings(
             f"{records.label}: case reserves never fall. "
             "Transactions must give the change in the reserve, not its balance."
         )
+
+
+def _segments_that_are_totals(segments: Sequence[Segment]) -> Iterator[str]:
+    """Warn of a segment that repeats the others' sum at every age, under any name."""
+    if len(segments) < 3:
+        return
+    n_ages = max(segment.grid.n_ages for segment in segments)
+    by_age = np.array([np.nansum(segment.with_ages(n_ages).paid, axis=0) for segment in segments])
+    for segment, sums in zip(segments, by_age, strict=True):
+        if sums.any() and np.allclose(2 * sums, by_age.sum(axis=0), rtol=_TOTAL_ROUNDING, atol=0):
+            yield (
+                f"Segment {segment.name} equals the sum of the other segments at every age. If it is their total, the "
+                "whole book's reserve is doubled: leave it out with losses.where."
+            )
 
 
 def check_paid_falls_to_zero(stages: Stages, study: Study, records: StagedRecords, segments: Sequence[Segment]) -> None:
@@ -197,7 +218,8 @@ def _wrong_accumulation(
     records: StagedRecords, segments: Sequence[Segment], sample: _ClaimSample | None
 ) -> Iterator[str]:
     """Warn of increments that are read as amounts to date, or the reverse. A triangle is judged by its origins."""
-    if sample is None:
+    # Rows without an id are each a claim with one payment, so only their triangle can show it.
+    if sample is None or (records.losses.layout == "transactions" and not records.losses.claim_id):
         n_ages = max(segment.grid.n_ages for segment in segments)
         counts = pl.DataFrame(_movement_counts(np.vstack([segment.with_ages(n_ages).paid for segment in segments])))
     else:
@@ -205,7 +227,10 @@ def _wrong_accumulation(
     is_dated = records.losses.layout in ("transactions", "snapshots")
     if records.losses.to_date:
         examined, falls = int(counts["changes"].sum()), int(counts["falls"].sum())
-        if examined >= _LEAST_CASES and falls > _MOST_FALLS_IF_CUMULATIVE * examined:
+        if (
+            examined >= (_LEAST_CASES if falls < examined else _LEAST_IF_UNANIMOUS)
+            and falls > _MOST_FALLS_IF_CUMULATIVE * examined
+        ):
             remedy = 'layout = "transactions"' if is_dated else "cumulative = false"
             yield (
                 f"{records.label}: paid is read as cumulative but looks incremental: "
@@ -214,8 +239,13 @@ def _wrong_accumulation(
             )
     else:
         examined, falls = int(counts["increment_pairs"].sum()), int(counts["increment_falls"].sum())
-        if examined >= _LEAST_CASES and falls < _FEWEST_FALLS_IF_INCREMENTAL * examined:
+        if (
+            examined >= (_LEAST_CASES if falls else _LEAST_IF_UNANIMOUS)
+            and falls < _FEWEST_FALLS_IF_INCREMENTAL * examined
+        ):
             remedy = 'layout = "snapshots"' if is_dated else "cumulative = true"
+            if is_dated and not records.losses.claim_id:
+                remedy += ' with a claim_id, or "triangle" with cumulative = true'
             yield (
                 f"{records.label}: paid is read as incremental but looks cumulative: "
                 f"it falls in only {falls:,} of {counted(examined, 'step')} examined. "

@@ -29,6 +29,7 @@ from claimlayer.ingest.layouts.valuation import (
     check_last_diagonal,
     check_loss_runs,
     find_history_start,
+    last_small_loss_run,
     later_history_starts,
     loss_run_dates,
 )
@@ -38,6 +39,7 @@ from claimlayer.study.study import Study, memory_bytes
 
 _LONGEST_MONTH_DAYS, _SHORTEST_MONTH_DAYS = 31, 28
 _SUSPECT_GAP_MONTHS = 120  # a real book seldom goes ten years without a claim, while a mistyped year often does that
+_SUSPECT_LATE_SHARE = 0.3  # of the claims, reported over two years after their first amount
 _SAMPLED_PAYMENTS = 100_000  # enough to measure a share of 1%, and quick to count
 _SUSPECT_REPEAT_SHARE = 0.01  # equal payments on one day do happen, but not as often as this
 # DuckDB holds a third of memory_limit while the blocks are built, so they get small parts of it.
@@ -107,6 +109,14 @@ def _stage_claims(stages: Stages, study: Study, records: StagedRecords, days: pl
         has_report=records.has_report, has_covariates=has_covariates, report_slack_days=_report_slack_days(records)
     )
     run_check(stages, "faulty_claims", records.locate)
+    if lag := records.losses.report_lag or (study.claims and study.claims.report_lag):
+        n_claims, n_reported_later = stages.select_row("marts/late_reports")
+        if n_reported_later > _SUSPECT_LATE_SHARE * n_claims:
+            stages.faults.append(
+                f"{records.label}: by the lags in {lag!r}, {n_reported_later:,} of {n_claims:,} claims were reported "
+                "years after their first amount. A report_lag counts development periods. If these are days or months, "
+                "give report_date, or leave report_lag out."
+            )
 
 
 def _report_slack_days(records: StagedRecords) -> int:
@@ -135,16 +145,28 @@ def _book_grid(stages: Stages, study: Study, records: StagedRecords, valuation: 
     runs = loss_run_dates(stages) if records.losses.layout == "snapshots" else []
     if runs:
         check_loss_runs(stages, records.label, grid, runs)
-        stages.set(last_run=runs[-1])
-        run_check(stages, "vanished_claims", records.locate)
     else:
         check_last_diagonal(stages, records, grid, days)
+    if records.losses.layout == "snapshots":
+        _check_one_evaluation(stages, study, records, grid, days)
+        if last_run := (runs[-1] if runs else last_small_loss_run(stages)):
+            stages.set(last_run=last_run)
+            run_check(stages, "vanished_claims", records.locate)
     if records.losses.layout == "transactions" and records.losses.claim_id:
         _check_repeated_payments(stages, records, int(days["records"].sum()))
     start = find_history_start(stages, study, records, grid, days)
     if start and start > valuation:
         raise InputError(f"history_start {start} is after valuation_date {valuation}.")
     return replace(grid, history_start=start)
+
+
+def _check_one_evaluation(stages: Stages, study: Study, records: StagedRecords, grid: Grid, days: pl.DataFrame) -> None:
+    """Refuse a single loss run of several origins, unless the study supplies the development itself."""
+    if len(days) == 1 and grid.n_ages > 1 and not (study.model.factors or study.model.tail != 1):
+        stages.faults.append(
+            f"{records.label} has only the loss run of {days['date'][0]}, and one evaluation cannot show development. "
+            "Put the earlier loss runs in a folder with it and name that as the source, or give model.factors."
+        )
 
 
 def _check_repeated_payments(stages: Stages, records: StagedRecords, n_records: int) -> None:

@@ -43,7 +43,8 @@ def read_policies(stages: Stages, study: Study, valuation: date, columns: Sequen
     if section is None:
         return None
     numbers = {key: name for key in ("count", "premium") if (name := getattr(section, key))}
-    source = open_source(stages, section, [section.accident_date, *numbers.values(), *columns])
+    named = [section.accident_date, *numbers.values(), *columns]
+    source = stages.once("exposure", lambda: open_source(stages, section, named))
     settings = {"accident_date": section.accident_date} | numbers
     required = [(f"exposure.{key}", name) for key, name in settings.items()]
     required += [("segments", name) for name in study.segments]
@@ -71,7 +72,10 @@ def read_policies(stages: Stages, study: Study, valuation: date, columns: Sequen
     parser.create("exposure", expressions)
     if parser.period_months.get(section.accident_date, 0) > calendar.origin_months:
         stages.faults.append(f"{source.label}: exposure.accident_date holds periods longer than the origins.")
-    run_check(stages, "faulty_policies", lambda row_id: (source.label, parser.table.describe_row(row_id)))
+    run_check(
+        stages, "faulty_policies", lambda row_id: (source.label, parser.table.describe_row(row_id)), key="exposure"
+    )
+    parser.warn_of_unused_settings()
     return stages.select_frame("marts/policies").filter(pl.col("origin") <= calendar.origin_of(valuation))
 
 

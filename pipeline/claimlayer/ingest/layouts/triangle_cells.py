@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.arrays import Floats, Ints
-from claimlayer.book.segment import Segment, latest_age_of, latest_of
+from claimlayer.book.segment import ClaimCounts, Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.ingest.checks.controls import control_totals
 from claimlayer.ingest.checks.faults import BLANK_AMOUNTS, run_check
@@ -24,7 +24,7 @@ from claimlayer.ingest.layouts.exposure import (
     warn_of_segments_without_losses,
     with_exposure,
 )
-from claimlayer.ingest.layouts.records import StagedRecords
+from claimlayer.ingest.layouts.records import COUNTS, StagedRecords
 from claimlayer.ingest.layouts.valuation import marks_periods
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Calendar, Grid, month_end, month_of
@@ -56,6 +56,7 @@ def read_cells(
             in_book[measure] += latest_of(triangles[measure]).sum()
             standing[measure] += _standing_total(usable, measure)
         segment = _segment(study, attributes.names[number], grid, triangles, _premium(grid, segment_cells))
+        segment = replace(segment, counts=_counts(records, grid, segment_cells))
         segments.append(with_exposure(stages, study, segment, segment_policies))
         gaps += _gaps(records, segment, segment_cells)
         _warn_of_origins_without_rows(stages, segment, segment_cells)
@@ -188,8 +189,8 @@ def _check_repeats(stages: Stages, records: StagedRecords, cells: pl.DataFrame) 
 
 
 def _is_to_date(records: StagedRecords, measure: str) -> bool:
-    """Say whether a measure is given to date. In a triangle a case reserve always is, being a balance."""
-    return records.losses.to_date or measure == "case_reserve"
+    """Say whether a measure is given to date. Case reserves and open claims always are, being balances."""
+    return records.losses.to_date or measure in ("case_reserve", "x_open_count")
 
 
 def _with_blanks_filled(records: StagedRecords, cells: pl.DataFrame) -> pl.DataFrame:
@@ -264,6 +265,24 @@ def _n_origins_given(cells: pl.DataFrame) -> int:
 def _standing_total(usable: pl.DataFrame, measure: str) -> float:
     """Sum each origin's last amounts from the rows, as a check on the triangle."""
     return float(usable.filter(pl.col("age") == pl.col("age").max().over("origin"))[measure].sum())
+
+
+def _counts(records: StagedRecords, grid: Grid, cells: pl.DataFrame) -> ClaimCounts | None:
+    """Return the numbers of claims reported and open, where the triangle has columns for them."""
+    given = {
+        key: _cumulative(records, grid, cells, _usable_cells(records, grid, cells, f"x_{key}"), f"x_{key}")
+        for key in COUNTS
+        if getattr(records.losses, key)
+    }
+    if not given:
+        return None
+    reported = given["reported_count"]
+    n_open = reported - given["closed_count"] if "closed_count" in given else given.get("open_count")
+    if n_open is not None and ((n_open < 0) | (n_open > reported)).any():
+        raise InputError(
+            f"{records.label}: some cell has more claims closed, or open, than reported. Check the counts."
+        )
+    return ClaimCounts(reported, n_open)
 
 
 def _premium(grid: Grid, cells: pl.DataFrame) -> Floats | None:

@@ -28,6 +28,7 @@ _QUIET_DAYS = 7  # a weekend and a holiday may pass without a record
 _LENGTH_SLACK_DAYS = 2  # by which a real period may differ from the average length
 _NEGLIGIBLE_SHORTFALL = 0.1  # of a development period; a last diagonal short by less gets only a warning
 _LOSS_RUN_SHARE = 0.3  # of the claims so far that a loss run lists; a log of changes lists far fewer on any one day
+_SMALL_RUN_SHARE = 0.75  # the same, for a handful of claims, of which a log may well list a third
 _LOSS_RUN_SLACK = 0.3  # of a development period, by which a loss run may miss its evaluation date
 _LOSS_RUN_SPACING = (0.7, 1.3)  # in development periods: one, give or take that slack
 
@@ -186,6 +187,13 @@ def loss_run_dates(stages: Stages) -> list[date]:
     if share and share >= _LOSS_RUN_SHARE and runs["held"][-1] >= _SIGNIFICANT_COUNT:
         return runs["date"].to_list()
     return []
+
+
+def last_small_loss_run(stages: Stages) -> date | None:
+    """Return the last snapshot date of a book too small for `loss_run_dates`, if each lists nearly all of it."""
+    runs = stages.select_frame("marts/loss_runs")
+    share = runs.select((pl.col("held") / pl.col("recorded")).median()).item()
+    return runs["date"][-1] if share and share >= _SMALL_RUN_SHARE else None
 
 
 def check_loss_runs(stages: Stages, label: str, grid: Grid, runs: list[date]) -> None:

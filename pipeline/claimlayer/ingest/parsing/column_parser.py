@@ -6,21 +6,32 @@ cannot be read is a fault, and never a silent blank.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-import polars as pl
-
-from claimlayer.errors import FIRST_YEAR, LAST_YEAR, MAX_PERIODS, InputError, counted, listing
-from claimlayer.ingest.parsing.dates import TIME_OF_DAY, orders_shown, read_date
+from claimlayer.errors import MAX_PERIODS, InputError, counted, listing
+from claimlayer.ingest.checks.bad_rows import record_faulty, ways_round
+from claimlayer.ingest.parsing.date_columns import DateColumns
 from claimlayer.ingest.parsing.numbers import OTHER_MARK, NumberSpelling, non_blank, spelling_of, trimmed
-from claimlayer.ingest.sources.table import LoadedTable
+from claimlayer.ingest.sources.table import DAMAGE, LoadedTable
 from claimlayer.ingest.stages import Stages, literal
-from claimlayer.periods import Calendar, month_of
+from claimlayer.periods import Calendar
 from claimlayer.study.table_sections import TableSection
 
-_OPEN = ("1", "1.0", "true", "t", "yes", "y", "open", "o", "reopened", "re-opened", "reopen", "re-open")
-_CLOSED = ("0", "0.0", "false", "f", "no", "n", "closed", "c", "settled", "reclosed", "re-closed")
+_OPEN = (
+    *("1", "true", "t", "yes", "y", "open", "o", "op", "r", "ro", "reopened", "re-opened", "reopen", "re-open"),
+    *("ouvert", "en cours", "offen", "abierto", "aperto", "aberto"),
+)
+_CLOSED = (
+    *("0", "false", "f", "no", "n", "closed", "c", "cl", "settled", "reclosed", "re-closed", "finalised", "finalized"),
+    *("clos", "fermé", "clôturé", "geschlossen", "erledigt", "cerrado", "chiuso", "gesloten", "encerrado", "fechado"),
+)
+STATUS_WORDS = frozenset(_OPEN + _CLOSED)
+_WHOLE_WITH_DECIMALS = r"^(-?\d+)\.0+$"
+_ROUNDED_ID = r"-?\d([.,]\d+)?[eE]\+\d+"  # as Excel shows a long number, and then saves it in a CSV file
+_EXCEL_DIGITS = 15  # after which it turns a number's digits to zeros
+_FEWEST_ZEROED_IDS = 5  # one long id in ten ends in a zero by chance
 _MAX_SPELLED_DATES = 200_000  # the allowed years have 110,000 days, so a column with more values is not of dates
 _SHOWN_CHARACTERS = 60  # of an unreadable value, so that its message stays short
 
@@ -33,6 +44,8 @@ class ColumnParser:
     The methods take a column's name in the source.
 
     section, key: the table's settings, and their section's name in the study, such as "losses", for messages.
+    is_lenient: an unreadable value is null and no fault, as `where` may be there to leave it out.
+    has_rows: the table's rows are the source's, and so can be set aside.
     period_months: for each date column that holds periods, such as 2019Q3, their length. `date` fills it in.
     """
 
@@ -41,13 +54,16 @@ class ColumnParser:
     section: TableSection
     key: str
     calendar: Calendar
+    is_lenient: bool = False
+    has_rows: bool = True
     period_months: dict[str, int] = field(default_factory=dict)
     _surveyed_rows: str = ""
     _spellings: dict[str, NumberSpelling] = field(default_factory=dict)
-    _date_values: dict[str, list[str]] = field(default_factory=dict)
-    _date_orders: dict[str, dict[str, str]] = field(default_factory=dict)
-    _date_joins: dict[str, str] = field(default_factory=dict)  # by SQL column, the join to its table of read dates
+    _dates: DateColumns = field(init=False)
     _unreadable_dates: list[str] = field(default_factory=list)  # conditions for the rows that `create` drops
+
+    def __post_init__(self) -> None:
+        self._dates = DateColumns(self.stages, self.table, self.section, self.key, self.calendar, self.period_months)
 
     def survey(self, rows: str, *, dates: Iterable[str], numbers: Iterable[str]) -> None:
         """Look at the spellings in the relation `rows`, so that a clear column can decide an unclear one."""
@@ -55,14 +71,7 @@ class ColumnParser:
         for name in numbers:
             if self.table.is_text(name):
                 self._spellings[name] = spelling_of(self.stages, rows, self.table.column(name))
-        for name in dates:
-            if not self._is_stored_as_date(name):
-                distinct = f"(select distinct {self.table.column(name)} from {rows})"
-                values = self.stages.run(
-                    f"select distinct {self._date_text(name)} from {distinct} order by 1 limit {_MAX_SPELLED_DATES}"
-                )
-                self._date_values[name] = [value for (value,) in values if value is not None]
-                self._date_orders[name] = orders_shown(self._date_values[name])
+        self._dates.survey(rows, dates)
 
     def create(self, name: str, columns: dict[str, str]) -> None:
         """Create the relation `name` with row_id, left_out and the expressions in `columns`, by their keys.
@@ -72,8 +81,8 @@ class ColumnParser:
         """
         selected = ", ".join(f"{expression} as {alias}" for alias, expression in columns.items())
         is_readable = " and ".join(f"({condition}) is not true" for condition in self._unreadable_dates) or "true"
-        kind = "table" if self._spellings or self._date_values else "view"
-        source = f"{self.table.relation}_marked {' '.join(self._date_joins.values())}"
+        kind = "table" if self._spellings or self._dates.joins else "view"
+        source = f"{self.table.relation}_marked {' '.join(self._dates.joins.values())}"
         self.stages.run(
             f"create or replace {kind} {name} as select row_id, left_out, {selected} from {source} "
             f"where left_out is not null or ({is_readable})",
@@ -81,11 +90,16 @@ class ColumnParser:
         )
 
     def text(self, name: str) -> str:
-        """Return SQL for the column as trimmed text, in which a stored 7.0 is 7."""
+        """Return SQL for the column as trimmed text, in which 7.0 and 7.00 are 7."""
         column = self.table.column(name)
-        if self.table.type_of(name) in ("DOUBLE", "FLOAT"):
-            return f"nullif(regexp_replace({column}::varchar, '\\.0$', ''), 'nan')"
-        return trimmed(column)
+        text = (
+            f"nullif({column}::varchar, 'nan')" if self.table.type_of(name) in ("DOUBLE", "FLOAT") else trimmed(column)
+        )
+        return f"if(contains({column}::varchar, '.0'), regexp_replace({text}, '{_WHOLE_WITH_DECIMALS}', '\\1'), {text})"
+
+    def local_moment(self, name: str) -> str:
+        """Return SQL for a typed column, with any moments in the study's time zone."""
+        return self._dates.in_local_time(name)
 
     def as_stored(self, name: str) -> str:
         """Return SQL for the column untouched, for the steps that read each distinct value once."""
@@ -97,7 +111,22 @@ class ColumnParser:
 
     def identifier(self, name: str) -> str:
         """Return SQL for an id. Integers stay so, as they join faster; all else is text, leading zeros included."""
-        return self.text(name) if self.has_text_id([name]) else self.as_stored(name)
+        if not self.has_text_id([name]):
+            return self.as_stored(name)
+        text, column = self.text(name), self.as_stored(name)
+        is_long = (
+            f"length({column}::varchar) > {_EXCEL_DIGITS} and regexp_full_match({text}, '[1-9]\\d{{{_EXCEL_DIGITS},}}')"
+        )
+        is_zeroed = f"{is_long} and regexp_full_match({text}, '\\d{{{_EXCEL_DIGITS}}}0+')"
+        is_rounded = f"contains({column}::varchar, '+') and regexp_full_match({text}, '{_ROUNDED_ID}')"
+        n_long, n_zeroed, n_rounded = self.stages.row(
+            f"select count(*) filter ({is_long}), count(*) filter ({is_zeroed}), count(*) filter ({is_rounded}) "
+            f"from {self._surveyed_rows}"
+        )
+        if n_rounded or n_long == n_zeroed >= _FEWEST_ZEROED_IDS:
+            problem = "look rounded, as Excel rounds long ids, which would merge claims"
+            self.refuse_rows(name, is_rounded if n_rounded else is_zeroed, problem, "Export the ids again as text")
+        return text
 
     def lag(self, name: str) -> str:
         """Return SQL for a whole number of development periods."""
@@ -115,144 +144,146 @@ class ColumnParser:
         column = self.table.column(name)
         if self.table.is_text(name):
             spelling = self._spellings[name]
-            value = spelling.expression(column, self._decimal_mark(name))
-            is_not_number = "false" if spelling.is_plain else f"{value} is null and {non_blank(column)} is not null"
+            mark = self._decimal_mark(name)
+            value = spelling.expression(column, mark)
+            if mark == "," and self.table.source.delimiter is None:  # a sheet's true numbers arrive with a point
+                value = f"coalesce({value}, {NumberSpelling(is_plain=True).expression(column, '.')})"
+            is_not_number = (
+                "false" if spelling.is_plain and mark == "." else f"{value} is null and {non_blank(column)} is not null"
+            )
             unreadable = f"({is_not_number}) or isinf({value})"
-            if len(spelling.currencies) > 1:
+            if spelling.mixes_currencies:
                 self.stages.faults.append(
                     f"{self._place(name)} mixes currencies ({listing(spelling.currencies)}). Convert them to one."
                 )
-        elif self._is_stored_as_date(name):
+        elif self._dates.is_stored_as_date(name):
             raise InputError(f"{self._place(name)} holds dates where numbers are needed.")
         else:
             value, unreadable = f"nullif({column}::double, 'nan'::double)", f"isinf({column}::double)"
-        if self.refuse(name, unreadable, "a number", "Correct them"):
+        with_mark = f" with {self.section.decimal!r} as its decimal mark" if self.section.decimal else ""
+        if self.refuse(name, unreadable, f"a number{with_mark}", "Correct them"):
             return f"(case when {unreadable} then 0 else {value} end)"
         return value
 
     def date(self, name: str, *, last_day: bool) -> str:
         """Return SQL for a date. A period, such as 2019Q3, stands for its first day or else its last."""
-        if self._is_stored_as_date(name):
-            value = f"{self.table.column(name)}::date"
-            if "TIME ZONE" in self.table.type_of(name):
-                self.stages.warnings.append(f"{self.table.label}: the times in {name!r} are turned into dates in UTC.")
-            unreadable = f"{value} not between '{FIRST_YEAR}-01-01' and '{LAST_YEAR}-12-31'"
-        else:
-            lookup = self._date_lookup(name)
-            value = f"{lookup}.last_day" if last_day else f"{lookup}.first_day"
-            unreadable = f"{value} is null and {self._date_text(name)} is not null"
-        expected = f"a date or period from {FIRST_YEAR} to {LAST_YEAR}"
-        if self.refuse(name, unreadable, expected, "Write them as 2019-03-31, 2019 or 2019Q3"):
+        value, unreadable = self._dates.read(name, last_day=last_day)
+        expected, remedy = self._dates.wanted(name)
+        if self.refuse(name, unreadable, expected, remedy):
             self._unreadable_dates.append(unreadable)
+        if not self.is_lenient and (placeholders := self._dates.placeholders(name)):
+            is_placeholder = f"{self._dates.read(name, last_day=False)[0]} in ({placeholders})"
+            self.refuse_rows(name, is_placeholder, "seem to stand for no date", "Fill in the true dates")
+            self._unreadable_dates.append(is_placeholder)
         return value
 
-    def is_open(self, name: str, closed_values: Sequence[str]) -> str:
-        """Return SQL that is 1 for open, 0 for closed and null for blank.
+    def statuses(self, names: Sequence[str], closed_values: Sequence[str]) -> list[str]:
+        """Return SQL for each column that is 1 for open, 0 for closed and null for blank.
 
         With `closed_values`, any other value is open. Without, each value must be one of the usual words.
         """
-        status = f"lower({self.text(name)})"
-        closed = ", ".join(literal(value.strip().lower()) for value in closed_values or _CLOSED)
-        is_open = f"({status} not in ({closed}))::double"
+        closed = [re.sub(_WHOLE_WITH_DECIMALS, r"\1", value.strip().lower()) for value in closed_values] or list(
+            _CLOSED
+        )
         if closed_values:
-            return is_open
-        is_unknown = f"{status} not in ({closed}, {', '.join(map(literal, _OPEN))})"
-        self.refuse(name, is_unknown, "open or closed", "List the closed ones in losses.closed_values")
-        # The commonest spellings are tested first, which spares them the trimming.
-        return f"(case {self.as_stored(name)}::varchar when '1' then 1 when '0' then 0 else {is_open} end)"
+            self._check_closed_values(names, closed)
+        expressions = []
+        for name in names:
+            status = f"lower({self.text(name)})"
+            is_open = f"({status} not in ({', '.join(map(literal, closed))}))::double"
+            if not closed_values:
+                is_unknown = f"{status} not in ({', '.join(map(literal, sorted(STATUS_WORDS)))})"
+                self.refuse(name, is_unknown, "open or closed", "List the closed ones in losses.closed_values")
+                # The commonest spellings are tested first, which spares them the trimming.
+                is_open = f"(case {self.as_stored(name)}::varchar when '1' then 1 when '0' then 0 else {is_open} end)"
+            expressions.append(is_open)
+        return expressions
+
+    def _check_closed_values(self, names: Sequence[str], closed: Sequence[str]) -> None:
+        """A value that matches nothing is a fault if none does, or if a status that means closed is left open."""
+        seen = set()
+        for name in names:
+            distinct = f"(select distinct {self.table.column(name)} from {self.table.relation})"
+            seen |= {value for (value,) in self.stages.run(f"select lower({self.text(name)}) from {distinct}") if value}
+        if unmatched := [value for value in closed if value not in seen]:
+            finding = (
+                f"{self.table.label}: no status is {listing(list(map(repr, unmatched)))}, which "
+                f"{self.key}.closed_values lists. The statuses are {listing(sorted(seen), most=12)}."
+            )
+            is_fault = len(unmatched) == len(closed) or (seen - set(closed)) & set(_CLOSED)
+            (self.stages.faults if is_fault else self.stages.warnings).append(finding)
 
     def refuse(self, name: str, unreadable: str, expected: str, remedy: str) -> bool:
-        """Record a fault if any row meets the SQL condition `unreadable`, and say whether one did."""
+        """Record a fault if any value meets the SQL condition `unreadable`, and say whether one did."""
         column, rows = self.table.column(name), self._surveyed_rows
-        join = self._date_joins.get(column, "")
         values = f"(select distinct {column} from {rows})" if self.table.is_text(name) else rows
-        if not self.stages.run(f"select 1 from {values} {join} where {unreadable} limit 1", about=self.table.label):
+        query = f"select 1 from {values} {self._dates.joins.get(column, '')} where {unreadable} limit 1"
+        if self.is_lenient or not self.stages.run(query, about=self.table.label):
             return False
-        count, row_id, value = self.stages.row(
-            f"select count(*), min(row_id), arg_min({column}::varchar, row_id) from {rows} {join} where {unreadable}"
-        )
-        self.stages.faults.append(
-            f"{self.table.label}: {counted(count, 'value')} in column {name!r} cannot be read as {expected} "
-            f"(first: {self.table.describe_row(row_id)}, {value[:_SHOWN_CHARACTERS]!r}). "
-            f"{remedy}, or leave these rows out with {self.key}.where."
-        )
+        self.refuse_rows(name, unreadable, f"cannot be read as {expected}", remedy)
         return True
+
+    def refuse_rows(self, name: str, condition: str, problem: str, remedy: str) -> None:
+        """Record a fault for the values of a column in the rows that meet an SQL condition, if there are any."""
+        column = self.table.column(name)
+        rows = f"{self._surveyed_rows} {self._dates.joins.get(column, '')} where {condition}"
+        count, row_id, value = self.stages.row(
+            f"select count(*), min(row_id), arg_min({column}::varchar, row_id) from {rows}"
+        )
+        if not count:
+            return
+        self.stages.faults.append(
+            f"{self.table.label}: {counted(count, 'value')} in column {name!r} {problem} "
+            f"(first: {self.table.describe_row(row_id)}, {(value or '')[:_SHOWN_CHARACTERS]!r}). "
+            + (f"{remedy}, {ways_round(self.key)}" if self.has_rows else f"{remedy}.")
+        )
+        if self.has_rows and self.section.set_aside_up_to:
+            record_faulty(
+                self.stages, self.key, f"select row_id, {literal(f'{name} {problem}')}, {column}::varchar from {rows}"
+            )
+
+    def refuse_damaged_rows(self) -> None:
+        """Record a fault for the rows that the reader could not split into the header's fields."""
+        if not self.table.may_be_damaged:
+            return
+        rows = f"{self._surveyed_rows} where {DAMAGE} is not null"
+        count, row_id, damage = self.stages.row(f"select count(*), min(row_id), arg_min({DAMAGE}, row_id) from {rows}")
+        if count:
+            others = f" So may {counted(count - 1, 'later row')}." if count > 1 else ""
+            self.stages.faults.append(
+                f"{self.table.label}: {self.table.describe_row(row_id)} {damage}.{others} Put quotation marks around "
+                f"any value that holds {self.table.source.delimiter!r}, {ways_round(self.key)}"
+            )
+            record_faulty(self.stages, self.key, f"select row_id, 'it ' || {DAMAGE}, null from {rows}")
+
+    def warn_of_unused_settings(self) -> None:
+        """Say so if the study gives a time zone that no column needed."""
+        if self.section.time_zone and not self._dates.has_zoned_moments:
+            self.stages.warnings.append(
+                f"{self.key}.time_zone was not used: no date is a moment with a zone of its own."
+            )
 
     def _place(self, name: str) -> str:
         return f"{self.table.label}: column {name!r}"
 
-    def _is_stored_as_date(self, name: str) -> bool:
-        return self.table.type_of(name).startswith(("DATE", "TIMESTAMP"))
-
-    def _date_text(self, name: str) -> str:
-        """Return SQL for a date's text without its time of day, which leaves far fewer distinct values."""
-        return f"regexp_replace({non_blank(self.table.column(name))}, {literal(TIME_OF_DAY)}, '')"
-
-    def _date_lookup(self, name: str) -> str:
-        """Read each distinct date of a column into a table (raw, first_day, last_day), and return its name."""
-        column = self.table.column(name)
-        lookup = f"{self.table.relation}_{column}_dates"
-        if column in self._date_joins:
-            return lookup
-        order = self._date_order(name)
-        spans, period_lengths = [], []
-        for value in self._date_values[name]:
-            if span := read_date(value, self.calendar, order):
-                first_day, last_day = span
-                spans.append((value, first_day, last_day))
-                if first_day != last_day:
-                    period_lengths.append(month_of(last_day) - month_of(first_day) + 1)
-        if period_lengths:
-            self.period_months[name] = max(period_lengths)
-        schema = {"spelled": pl.String, "first_day": pl.Date, "last_day": pl.Date}
-        self.stages.load("spans", pl.DataFrame(spans, schema, orient="row"))
-        # Two statements: given the expression in a join, DuckDB may work it out for every pair of rows.
-        self.stages.run(
-            f"create or replace table spelled_dates as select {column} as raw, {self._date_text(name)} as spelled "
-            f"from (select distinct {column} from {self._surveyed_rows})"
-        )
-        self.stages.table("staging/date_lookup", lookup)
-        self._date_joins[column] = f"left join {lookup} on {lookup}.raw = {column}"
-        return lookup
-
-    def _date_order(self, name: str) -> str:
-        """Decide between day-first and month-first: by the column's values, the study, or the other columns."""
-        examples, place = self._date_orders[name], self._place(name)
-        if "dmy" in examples and "mdy" in examples:
-            raise InputError(
-                *self.stages.faults,
-                f"{place} mixes day-first ({examples['dmy']}) and month-first ({examples['mdy']}) dates. "
-                "Write them one way.",
-            )
-        if "mdy" in examples:
-            return "mdy"
-        if "dmy" in examples or "either" not in examples:
-            return "dmy"
-        if self.section.date_order:
-            return self.section.date_order
-        proved_elsewhere = {order for shown in self._date_orders.values() for order in shown} & {"dmy", "mdy"}
-        if len(proved_elsewhere) != 1:
-            raise InputError(
-                *self.stages.faults,
-                f"{place} has ambiguous dates: {examples['either']} could be day-first or month-first. "
-                f'Set {self.key}.date_order = "dmy" or "mdy".',
-            )
-        (order,) = proved_elsewhere
-        self.stages.warnings.append(
-            f"{place} does not show whether {examples['either']} is day-first; "
-            f"it was read as {order}, like the other dates. Set {self.key}.date_order to say."
-        )
-        return order
-
     def _decimal_mark(self, name: str) -> str:
-        """Decide the decimal mark by the column's values or the study, or else infer it."""
+        """Take the study's decimal mark, or else that which the column's values prove, or else infer it."""
         spelling = self._spellings[name]
         proofs = spelling.decimal_proofs
+        if self.section.decimal:
+            # A sheet's true numbers arrive with a point, whatever its text has.
+            are_stored_numbers = self.table.source.delimiter is None and spelling.is_plain and "." in proofs
+            return "." if are_stored_numbers else self.section.decimal
         if len(proofs) == 1:
             (mark,) = proofs
+            if mark == spelling.thousands_mark and spelling.has_few_proofs:
+                raise InputError(
+                    *self.stages.faults,
+                    f"{self._place(name)} has {proofs[mark]}, in which {mark!r} is decimal, and more values such as "
+                    f"{spelling.ambiguous_value}, in which it seems to separate thousands. "
+                    f'Set {self.key}.decimal = "." or ",".',
+                )
             return mark
-        if self.section.decimal:
-            return self.section.decimal
         if proofs:
             raise InputError(
                 *self.stages.faults,

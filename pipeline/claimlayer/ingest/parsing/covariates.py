@@ -5,6 +5,7 @@ This runs on one row for each claim or cell, and parses each distinct value once
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -16,11 +17,15 @@ from claimlayer.book.levels import MISSING, as_levels, distinct_rows
 from claimlayer.book.segment import ALL
 from claimlayer.errors import MAX_LEVELS, MAX_SEGMENTS, InputError, counted, listing
 from claimlayer.ingest.parsing.column_parser import ColumnParser
-from claimlayer.ingest.parsing.data_rows import kind_of_text, unreadable_numbers
+from claimlayer.ingest.parsing.data_rows import unreadable_numbers
+from claimlayer.ingest.parsing.where import kind_of_text
 from claimlayer.ingest.sources.table import LoadedTable, Source
 from claimlayer.ingest.stages import BATCH_ROWS
 
 _NUMBERS_PER_STRAY_WORD = 10  # with at most one word in this many distinct values, a column is meant as numbers
+_NO_LEVEL = re.compile(
+    r"|#N/A|#[A-Z/0]+[!?]|NULL|\\N"
+)  # as spreadsheets and databases write no value; NA may be a region
 _MOST_SPELLINGS = 5 * MAX_SEGMENTS  # merging spellings will not bring more than this within any limit
 
 
@@ -69,7 +74,7 @@ def _parser_of_values(parser: ColumnParser, distinct: pl.Series) -> ColumnParser
     stages.load("spellings", distinct.alias("c0").to_frame().with_row_index("row_id"))
     one_column = Source(source.label, [distinct.name], source.load, source.delimiter)
     table = LoadedTable(one_column, "spellings", {"c0": "VARCHAR"}, lambda _: "one of its values")
-    return ColumnParser(stages, table, parser.section, parser.key, parser.calendar)
+    return ColumnParser(stages, table, parser.section, parser.key, parser.calendar, has_rows=False)
 
 
 def _check_stray_words(value_parser: ColumnParser, name: str, n_distinct: int) -> None:
@@ -118,7 +123,7 @@ def _level_of_each_spelling(parser: ColumnParser, values: pl.Series) -> dict[str
         tidy = " ".join(unicodedata.normalize("NFC", value).replace("\u200b", "").replace("\0", "").split())
         group = groups.setdefault(unicodedata.normalize("NFKC", tidy).casefold().removesuffix("."), [])
         group.append(tidy)
-        level_of[value] = group[0] or MISSING
+        level_of[value] = MISSING if _NO_LEVEL.fullmatch(group[0]) else group[0]
     merged = [" = ".join(dict.fromkeys(group)) for group in groups.values() if len(set(group)) > 1]
     if merged:
         parser.stages.warnings.append(

@@ -7,16 +7,15 @@ and `losses_source_kept` has the data alone.
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
 
 from claimlayer.errors import InputError, counted
+from claimlayer.ingest.checks.bad_rows import set_aside_reason
 from claimlayer.ingest.parsing.column_parser import ColumnParser
-from claimlayer.ingest.parsing.dates import TIME_OF_DAY, read_date
 from claimlayer.ingest.parsing.numbers import non_blank, spelling_of, trimmed
+from claimlayer.ingest.parsing.where import create_excluded, where_columns
 from claimlayer.ingest.sources.table import LoadedTable, Source, load_table
-from claimlayer.ingest.stages import Stages, literal, quoted
+from claimlayer.ingest.stages import Stages, literal
 from claimlayer.periods import Calendar
 from claimlayer.study.table_sections import TableSection
 
@@ -29,7 +28,12 @@ _NO_REASON = "null::varchar"
 _TOTAL_LABEL = r"(?i)(^|[^a-z])((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt)([^a-z]|$)"
 _TOTAL_AS_ID = r"(?i)(^|\s)(sub)?totals?:?\s*$"  # stricter, since a real id may well hold "sum"
 _NOTE = r"[^\d\s] +\S|^\W+$"  # several words, or a rule such as -----
-_SAMPLED_DATES = 200  # distinct values that must all be dates; enough that a column of codes will fail
+_RULE = r"[-=_+| ]*"  # each cell of the line that some programs print under the header
+# "Total loss" and "All risks" are kinds of business, so only these words may follow.
+_TOTAL_SEGMENT = (
+    r"(?i)(.*\s)?((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt|insgesamt|totalt)|all|combined"
+    r"|(all|total)[ _-](lines|segments|classes|lobs?|business|portfolio|company|companies|g[eé]n[eé]ral)( combined)?"
+)
 _MOST_UNREADABLE = 1000  # values fetched for a message, which shows only the first few
 _TOTAL_ROUNDING = 1.0  # a total may be shown in whole units
 _TOTAL_RELATIVE_ERROR = 1e-9  # and a long sum of doubles loses its last digits
@@ -45,138 +49,65 @@ def load_for_parsing(
     dates: Sequence[str],
     numbers: Sequence[str],
     others: Sequence[str],
+    may_be_totals: Sequence[str] = (),
 ) -> ColumnParser:
-    """Load the named columns, mark the rows that are not data, and return a parser that has surveyed the rest."""
-    where_names = _where_columns(stages, section, key)
+    """Load the named columns, mark the rows that are not data, and return a parser that has surveyed the rest.
+
+    `may_be_totals` are the columns of segments, in a table that may hold their total as one more.
+    """
+    where_names = where_columns(stages, section, key)
     if faults := source.missing((f"{key}.where", name) for name in where_names):
         raise InputError(*faults)
-    table = load_table(stages, source, f"{key}_source", [*dates, *numbers, *others, *where_names])
+    names = [*dates, *numbers, *others, *where_names]
+    table = stages.once(f"{key}_source", lambda: load_table(stages, source, f"{key}_source", names))
     parser = ColumnParser(stages, table, section, key, calendar)
-    reason = _NO_REASON
+    reasons = [reason] if (reason := set_aside_reason(stages, key)) else []
     if source.typed_by_hand:
-        reason = _set_aside_totals_and_notes(parser, dates or others[:1], numbers)
-    marked, kept = f"{table.relation}_marked", f"{table.relation}_kept"
-    stages.run(f"create or replace view {marked} as select *, {reason} as left_out from {table.relation}")
+        reasons.append(_totals_and_notes(parser, dates or others[:1], numbers))
+    _mark(stages, table, reasons)
     place, complaint = source.label, "there are no rows"
     if section.where:
-        _apply_where(parser, where_names, reason)
+        create_excluded(parser, where_names)
+        reasons.append(
+            f"case when row_id in (select row_id from {table.relation}_excluded) then {literal(BY_WHERE)} end"
+        )
+        _mark(stages, table, reasons)
         place, complaint = f"{source.label}, {key}.where", f"there are no rows that meet {key}.where"
-    stages.run(f"create or replace view {kept} as from {marked} where left_out is null")
+    if reason := _totals_of_segments(parser, may_be_totals):
+        _mark(stages, table, [*reasons, reason])
+    kept = f"{table.relation}_kept"
+    stages.run(f"create or replace view {kept} as from {table.relation}_marked where left_out is null")
     if not stages.run(f"select 1 from {kept} limit 1", about=place):
-        raise InputError(f"{source.label}: {complaint}.")
+        raise InputError(*stages.faults, f"{source.label}: {complaint}.")
     parser.survey(kept, dates=dates, numbers=numbers)
+    parser.refuse_damaged_rows()
     return parser
 
 
-def _where_columns(stages: Stages, section: TableSection, key: str) -> list[str]:
-    """Return the columns that `where` reads, having checked that it is one condition with no query inside.
-
-    It is parsed both within brackets and without, so that it cannot close the brackets in which it is later run.
-    """
-    if not section.where:
-        return []
-    bracketed = _syntax_tree(stages, f"select ({section.where}\n)")
-    bare = _syntax_tree(stages, f"select {section.where}")
-    if bracketed["error"] or bare["error"]:
-        cause = bracketed.get("error_message") or bare["error_message"]
-        raise InputError(f"{key}.where is not a condition in SQL, such as \"state = 'NY'\": {cause}")
-    nodes = list(_nodes(bracketed["statements"]))
-    reads_other_rows = any(node.get("class") in ("SUBQUERY", "STAR", "WINDOW") for node in nodes)
-    if len(bracketed["statements"]) != 1 or reads_other_rows:
-        raise InputError(f"{key}.where must be one condition on the row's own columns.")
-    names = [node["column_names"][-1] for node in nodes if node.get("class") == "COLUMN_REF"]
-    by_lower_case = {name.lower(): name for name in names}  # to SQL, State and state are one column
-    return list(by_lower_case.values())
-
-
-def _syntax_tree(stages: Stages, statement: str) -> Any:
-    """Parse a statement without running it."""
-    stages.set(statement=statement)
-    (tree,) = stages.select_row("sources/syntax_tree")
-    return json.loads(tree)
-
-
-def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
-    """Yield every object in a tree of JSON."""
-    if isinstance(tree, dict):
-        yield tree
-        for branch in tree.values():
-            yield from _nodes(branch)
-    elif isinstance(tree, list):
-        for branch in tree:
-            yield from _nodes(branch)
-
-
-def _apply_where(parser: ColumnParser, names: Sequence[str], earlier_reason: str) -> None:
-    """Mark the rows that fail `where`, unless the SQL expression `earlier_reason` has marked them already."""
-    stages, table = parser.stages, parser.table
-    _create_where_values(parser, names)
+def _mark(stages: Stages, table: LoadedTable, reasons: Sequence[str]) -> None:
+    """Create the view `<relation>_marked`, in which a row is left out for the first of `reasons` that is not null."""
+    reason = f"coalesce({', '.join([*reasons, _NO_REASON])})"
     stages.run(
-        f"create or replace table {table.relation}_excluded as select row_id from {table.relation}_conditions "
-        f"where left_out is null and ({parser.section.where}\n) is not true",
-        about=f"{table.label}, {parser.key}.where",
-    )
-    where_reason = f"case when row_id in (from {table.relation}_excluded) then {literal(BY_WHERE)} end"
-    stages.run(
-        f"create or replace view {table.relation}_marked as "
-        f"select *, coalesce({earlier_reason}, {where_reason}) as left_out from {table.relation}"
+        f"create or replace view {table.relation}_marked as select *, {reason} as left_out from {table.relation}"
     )
 
 
-def _create_where_values(parser: ColumnParser, names: Sequence[str]) -> None:
-    """Create `<relation>_conditions`, which has the columns that `where` reads under the user's names.
-
-    Text is compared as numbers or dates where it holds only those, and otherwise without its case. A separate parser
-    reads them, since the spellings of rows that `where` excludes must not decide how the others are read.
-    """
-    table = parser.table
-    rows = f"(from {table.relation}_marked where left_out is null)"
-    where_parser = ColumnParser(parser.stages, table, parser.section, parser.key, parser.calendar)
-    kinds = {name: kind_of_text(where_parser, rows, name) for name in names}
-    where_parser.survey(
-        rows,
-        dates=[name for name in names if kinds[name] == "date"],
-        numbers=[name for name in names if kinds[name] == "number"],
-    )
-    columns = {}
-    for name, kind in kinds.items():
-        if kind == "number":
-            columns[quoted(name)] = where_parser.number(name)
-        elif kind == "date":
-            columns[quoted(name)] = where_parser.date(name, last_day=False)
-        elif table.is_text(name):
-            columns[quoted(name)] = f"({where_parser.text(name)} collate nocase)"
-        else:
-            columns[quoted(name)] = table.column(name)
-    if not columns:  # a condition such as `true` reads none, but a select needs one
-        columns["nothing"] = "null"
-    where_parser.create(f"{table.relation}_conditions", columns)
-
-
-def kind_of_text(parser: ColumnParser, rows: str, name: str) -> Literal["number", "date", "other"]:
-    """Say whether a column of text holds only numbers or only dates. A code such as 007 is not a number."""
-    if not parser.table.is_text(name):
-        return "other"
-    column = parser.table.column(name)
-    values = f"(select distinct {column} from {rows} where {non_blank(column)} is not null)"
-    n_values, n_with_leading_zero = parser.stages.row(
-        f"select count(*), count(*) filter (regexp_matches({column}, '^ *0\\d')) from {values}"
-    )
-    if not n_values:
-        return "other"
-    if not n_with_leading_zero and not unreadable_numbers(parser, values, name):
-        return "number"
-    without_time = f"regexp_replace({non_blank(column)}, {literal(TIME_OF_DAY)}, '')"
-    sample = parser.stages.run(f"select {without_time} from {values} order by 1 limit {_SAMPLED_DATES}")
-    return "date" if all(_is_single_day(value, parser.calendar) for (value,) in sample) else "other"
-
-
-def _is_single_day(text: str, calendar: Calendar) -> bool:
-    """Say whether text is a day in either order. Bare digits are more likely a code, and a period is a level."""
-    if text.isdigit():
-        return False
-    span = read_date(text, calendar, "dmy") or read_date(text, calendar, "mdy")
-    return span is not None and span[0] == span[1]
+def _totals_of_segments(parser: ColumnParser, names: Sequence[str]) -> str | None:
+    """Return SQL for the reason of the rows whose segment is called a total, if there are other segments too."""
+    stages, table, conditions = parser.stages, parser.table, []
+    for name in filter(table.is_text, names):
+        is_total = f"coalesce(regexp_full_match({trimmed(table.column(name))}, {literal(_TOTAL_SEGMENT)}), false)"
+        n_totals, n_others, example = stages.row(
+            f"select count(*) filter ({is_total}), count(*) filter (not {is_total}), "
+            f"min({table.column(name)}) filter ({is_total}) from {table.relation}_marked where left_out is null"
+        )
+        if n_totals and n_others:
+            conditions.append(is_total)
+            stages.warnings.append(
+                f"{table.label}: {counted(n_totals, 'row')} whose {name!r} is {example!r} left out as a total of the "
+                "other segments."
+            )
+    return f"case when {' or '.join(conditions)} then {literal(TOTALS)} end" if conditions else None
 
 
 def unreadable_numbers(parser: ColumnParser, rows: str, name: str) -> list[str]:
@@ -193,7 +124,7 @@ def unreadable_numbers(parser: ColumnParser, rows: str, name: str) -> list[str]:
     return [value for (value,) in values]
 
 
-def _set_aside_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequence[str]) -> str:
+def _totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequence[str]) -> str:
     """Find the rows that are blank, a note, the header again or a total, and warn of them.
 
     `keys` are columns, usually the dates, in which every row of data has a digit. Returns SQL for a row's reason.
@@ -202,7 +133,7 @@ def _set_aside_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbe
     aside = f"{table.relation}_aside"
     stages.run(f"create or replace table {aside} as {_select_totals_and_notes(parser, keys, numbers)}")
     stages.set(aside_table=aside)
-    for reason, count, row_id in stages.select("sources/rows_set_aside"):
+    for reason, count, row_id in stages.select("sources/rows_not_data"):
         what = "a total" if reason == TOTALS else "a note or a repeated header"
         stages.warnings.append(
             f"{table.label}: {counted(count, 'row')} left out as {what} (first: {table.describe_row(row_id)})."
@@ -232,6 +163,7 @@ def _select_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers:
     has_no_amount = " and ".join(f"not coalesce(regexp_matches({column}, '\\d'), false)" for column in amounts)
     reads_as_note = f"regexp_matches(concat({', '.join(columns)}), {literal(_NOTE)})"
     is_note = f"{n_filled} = 1 and {has_no_amount or 'true'} and {reads_as_note}"
+    is_rule = " and ".join(f"regexp_full_match(coalesce({column}, ''), {literal(_RULE)})" for column in columns)
     has_total_label = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_LABEL)})" for column in columns)
     is_total = f"not ({has_key}) and ({has_total_label} or {_is_unlabelled_total(parser, columns, amounts)})"
     id_says_total = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_AS_ID)})" for column in ids) or "false"
@@ -240,7 +172,7 @@ def _select_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers:
             from {table.relation} where {n_stored} = 1 or not ({has_key}) or {id_says_total}
         )
         select row_id, {n_filled} > 0 as has_text,
-            case when {n_filled} = 0 or {is_header} or ({is_note}) then {literal(NOT_DATA)}
+            case when {n_filled} = 0 or {is_header} or ({is_note}) or ({is_rule}) then {literal(NOT_DATA)}
                  when {is_total} or {id_says_total} then {literal(TOTALS)} end as reason
         from candidates where reason is not null
         """

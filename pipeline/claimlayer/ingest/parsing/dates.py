@@ -6,6 +6,7 @@ A column has few distinct dates however long it is, so each is read once in Pyth
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import date, timedelta
 
@@ -14,11 +15,35 @@ from claimlayer.periods import Calendar
 
 TIME_OF_DAY = r"(?i)[ T:,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$"
 
-_MONTH_NAMES = "january february march april may june july august september october november december".split()  # noqa: SIM905
+# Oracle writes 12.00.00.000000000 AM. Only a digit before it tells that from a date after a weekday.
+_DOTTED_TIME = r"(?i)(\d) +\d\d?\.\d\d\.\d\d([.,]\d+)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$"
+
+# Dates that systems write for none: the zeros of Excel, Access, SAS and Unix, and the usual far future.
+PLACEHOLDERS = (
+    *(date(year, 1, 1) for year in (1900, 1901, 1904, 1950, 1960, 1970, 2099, 2100)),
+    *(date(1900, 1, 2), date(1969, 12, 31), date(2049, 12, 31), date(2078, 12, 31), date(2079, 6, 6)),
+    *(date(2099, 12, 31), date(2100, 12, 31), date(2199, 12, 31)),
+)
+
+# Each month in English, French, German, Spanish, Italian, Dutch and Portuguese, without accents.
+_MONTH_NAMES = (
+    "january janvier januar janner enero gennaio januari janeiro",
+    "february fevrier februar febrero febbraio februari fevereiro",
+    "march mars marz mrz marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juin juni junio giugno junho",
+    "july juillet juli julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october octobre oktober octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december decembre dezember diciembre dicembre dezembro",
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. ] ?(\d{1,2})[-/. ] ?(\d{1,2})\.?|(\d{4})(\d\d)(\d\d)(?:\.0+)?")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
-_DAY, _NAME, _GAP = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})", r"[-/., ]*"
+_DAY, _NAME, _GAP = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,10})", r"[-/., ]*"
 _NAMED_MONTH_FORMS = tuple(
     re.compile(_GAP.join(parts))
     for parts in (
@@ -32,8 +57,25 @@ _NAMED_MONTH_FORMS = tuple(
 )
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?")
 _EXCEL_EPOCH = date(1899, 12, 30)
+_SAS_NUMBER = re.compile(r"(?:(\d{4,5})|(\d{9,10}))(?:[.,]\d+)?")  # days, or seconds
+_SAS_EPOCH, _SECONDS_A_DAY = date(1960, 1, 1), 86_400
+_LAST_DOUBTFUL_SERIAL = 29_220  # the end of 1979 to Excel, and of 2039 to SAS
+_FOREIGN_QUARTER = re.compile(r"(?<![a-z])(?:t|k|qtr ?)([1-4])(?!\d)")  # trimestre, kwartaal
 _SERIAL_YEAR_LIMIT = 2100  # a later serial is more likely a placeholder, such as 99999
 _CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
+
+
+def without_time(text_sql: str) -> str:
+    """Return SQL for some text without the time of day that ends it."""
+    return f"regexp_replace(regexp_replace({text_sql}, '{TIME_OF_DAY}', ''), '{_DOTTED_TIME}', '\\1')"
+
+
+def doubtful_serial(values: Iterable[str]) -> str | None:
+    """An example, if a column's day numbers are all so low that they more likely count from 1960 than from 1900."""
+    serials = [match for value in values if (match := _SERIAL.fullmatch(value))]
+    if serials and all(int(match[1]) <= _LAST_DOUBTFUL_SERIAL for match in serials):
+        return serials[0][0]
+    return None
 
 
 def orders_shown(values: Iterable[str]) -> dict[str, str]:
@@ -56,7 +98,7 @@ def _order_of(value: str) -> str | None:
     if not match:
         return None
     first, separator, second = int(match[1]), match[2], int(match[3])
-    if first == second or min(first, second) > 12:
+    if first == second or not 0 < min(first, second) <= 12:
         return None
     if first > 12:
         return "dmy"
@@ -65,11 +107,17 @@ def _order_of(value: str) -> str | None:
     return "dotted" if separator == "." else "either"
 
 
-def read_date(text: str, calendar: Calendar, order: str) -> tuple[date, date] | None:
+def read_date(text: str, calendar: Calendar, order: str, day_numbers: str | None = None) -> tuple[date, date] | None:
     """Return the first and last day that the text covers, or None where it is no date within the allowed years."""
     text = _WEEKDAY.sub("", " ".join(text.lower().split()))
-    if period := calendar.period(text):
+    if not text.isascii():
+        text = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+    if period := calendar.period(_FOREIGN_QUARTER.sub(r"q\1", text)):
         return period
+    if day_numbers == "sas" and (match := _SAS_NUMBER.fullmatch(text)):
+        days = int(match[1]) if match[1] else int(match[2]) // _SECONDS_A_DAY
+        day = _SAS_EPOCH + timedelta(days=days)
+        return _single_day(day.year, day.month, day.day)
     if match := _SERIAL.fullmatch(text):
         serial_date = _EXCEL_EPOCH + timedelta(days=int(match[1]))
         return (serial_date, serial_date) if serial_date.year < _SERIAL_YEAR_LIMIT else None
@@ -91,10 +139,8 @@ def read_date(text: str, calendar: Calendar, order: str) -> tuple[date, date] | 
 
 def _month_number(abbreviation: str) -> int:
     """Return the month whose name begins so, or 0, which no date accepts."""
-    for number, name in enumerate(_MONTH_NAMES, start=1):
-        if name.startswith(abbreviation):
-            return number
-    return 0
+    numbers = [number for number, names in enumerate(_MONTH_NAMES, start=1) if f" {abbreviation}" in f" {names}"]
+    return numbers[0] if len(numbers) == 1 else 0
 
 
 def _full_year(digits: str) -> int:

@@ -25,6 +25,7 @@ _READER_KEYS = (
     "cells",
     "title",
     "header_rows",
+    "transposed",
 )  # which only some readers take
 _SKIPPED_PREFIXES = (".", "_", "~$")  # hidden files, Spark's markers and Excel's lock files
 
@@ -72,7 +73,10 @@ class Reader:
 
 
 TEXT = Reader(
-    "text", text_files.open_text_files, keys=("cells", "title", "header_rows"), suffixes=(".csv", ".tsv", ".txt", ".gz")
+    "text",
+    text_files.open_text_files,
+    keys=("cells", "title", "header_rows", "transposed"),
+    suffixes=(".csv", ".tsv", ".txt", ".gz"),
 )
 DATA_FRAME = Reader("data frame", file_formats.open_data_frame, reads_frames=True)
 PARQUET = Reader(
@@ -85,7 +89,7 @@ PARQUET = Reader(
 WORKBOOK = Reader(
     "workbook",
     workbooks.open_workbooks,
-    keys=("sheet", "cells", "title", "header_rows"),
+    keys=("sheet", "cells", "title", "header_rows", "transposed"),
     signatures=(Signature(b"PK\x03"), Signature(b"\xd0\xcf\x11")),  # a zip archive, and the container of .xls
     suffixes=(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
     strict_suffixes=(".xlsx",),

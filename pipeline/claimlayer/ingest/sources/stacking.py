@@ -1,51 +1,82 @@
-"""Joins several text files or workbooks into one table."""
+"""Joins several text files or workbooks into one table, matching their columns by name."""
 
 from __future__ import annotations
 
 import bisect
+import os
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing
 from claimlayer.ingest.sources.table import (
+    DAMAGE,
     DescribeRow,
     Source,
     SourceRequest,
     create_text_rows,
+    normalised_name,
     number_rows,
 )
 from claimlayer.ingest.stages import Stages
 
 
 def stack_files(parts: Sequence[Source], request: SourceRequest) -> Source:
-    """Join the opened files of a request into one table of text, matching their columns by name.
+    """Join the opened files of a request into one table of text.
 
     Folders named key=value add a column. A file that the study names by itself is returned as it is.
     """
     paths = request.paths
     if list(paths) == [Path(request.section.source)]:
         return parts[0]
-    folder_values = [_folder_values(path) for path in paths]
-    names = [*parts[0].names, *(key for key in folder_values[0] if not parts[0].has(key))]
+    root = _root_of(Path(request.section.source))
+    shown = [Path(os.path.relpath(path, root)).as_posix() for path in paths]
+    _refuse_strangers(parts, shown, request)
+    folder_values = [_folder_values(Path(name)) for name in shown]
+    names = list(parts[0].names)
+    for name in [*(name for part in parts for name in part.names), *(key for keys in folder_values for key in keys)]:
+        if name and normalised_name(name) not in map(normalised_name, names):
+            names.append(name)
 
     def load(stages: Stages, relation: str, positions: list[int]) -> DescribeRow:
         create_text_rows(stages, relation, positions)
         loaded_names = [names[position] for position in positions]
         first_row_ids, describers = [0], []
-        for part, values in zip(parts, folder_values, strict=True):
-            n_rows, describe_in_part = _append_file(stages, f"{relation}_rows", part, loaded_names, values)
+        for part, values, name in zip(parts, folder_values, shown, strict=True):
+            n_rows, describe_in_part = _append_file(stages, f"{relation}_rows", part, name, loaded_names, values)
             first_row_ids.append(first_row_ids[-1] + n_rows)
             describers.append(describe_in_part)
         number_rows(stages, relation)
 
         def describe_row(row_id: int) -> str:
             index = bisect.bisect_right(first_row_ids, row_id) - 1
-            return f"{describers[index](row_id - first_row_ids[index])} of {paths[index].name}"
+            return f"{describers[index](row_id - first_row_ids[index])} of {shown[index]}"
 
         return describe_row
 
-    return Source(request.label, names, load, parts[0].delimiter, typed_by_hand=True)
+    has = [{*map(normalised_name, [*part.names, *values])} for part, values in zip(parts, folder_values, strict=True)]
+    partial = frozenset(name for name in names if not all(normalised_name(name) in of_part for of_part in has))
+    return Source(request.label, names, load, parts[0].delimiter, typed_by_hand=True, partial_names=partial)
+
+
+def _root_of(source: Path) -> Path:
+    """The folder that a study names, or the deepest real one above its pattern."""
+    return next((folder for folder in (source, *source.parents) if folder.is_dir()), Path())
+
+
+def _refuse_strangers(parts: Sequence[Source], shown: Sequence[str], request: SourceRequest) -> None:
+    """Refuse, in one message, the files that have under half of the columns which most of the files have."""
+    names = [{normalised_name(name) for name in part.names if name} for part in parts]
+    counts = Counter(name for of_part in names for name in of_part)
+    usual = {name for name, count in counts.items() if count > len(parts) / 2}
+    expected = usual & set(map(normalised_name, request.expected_columns)) or usual
+    if strangers := [name for name, has in zip(shown, names, strict=True) if len(has & expected) < len(expected) / 2]:
+        like_the_rest = next(name for name in shown if name not in strangers)
+        raise InputError(
+            f"{request.label}: {listing(strangers)} lacks the columns that the other files have. Move it, or name the "
+            f'files with a pattern, such as "{Path(request.label, like_the_rest).with_stem("*").as_posix()}".'
+        )
 
 
 def _folder_values(path: Path) -> dict[str, str]:
@@ -54,16 +85,15 @@ def _folder_values(path: Path) -> dict[str, str]:
 
 
 def _append_file(
-    stages: Stages, table: str, part: Source, names: Sequence[str], folder_values: dict[str, str]
+    stages: Stages, table: str, part: Source, shown: str, names: Sequence[str], folder_values: dict[str, str]
 ) -> tuple[int, DescribeRow]:
     """Append a file's named columns to a table. Returns the number of rows, and how the file describes them."""
-    positions = {name: part.position(name) for name in names}
-    absent = [name for name, position in positions.items() if position is None]
-    if faults := part.missing(("other files have it", name) for name in absent if name not in folder_values):
-        raise InputError(*faults)
-    present = sorted(position for position in positions.values() if position is not None)
-    describe_row = part.load(stages, "part", present)
-    columns = ", ".join("?" if position is None else f"c{position}" for position in positions.values())
-    insert = f"insert into {table} select {columns} from part_rows"
+    positions = [part.position(name) for name in names]
+    absent = [name for name, position in zip(names, positions, strict=True) if position is None]
+    if lacking := [name for name in absent if name not in folder_values]:
+        raise InputError(f"{shown}: there is no column {listing(list(map(repr, lacking)))} (other files have it).")
+    describe_row = part.load(stages, "part", sorted({position for position in positions if position is not None}))
+    columns = ", ".join("?" if position is None else f"c{position}" for position in positions)
+    insert = f"insert into {table} select {columns}, {DAMAGE} from part_rows"
     (n_rows,) = stages.row(insert, [folder_values[name] for name in absent])
     return n_rows, describe_row

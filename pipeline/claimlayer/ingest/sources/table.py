@@ -11,7 +11,6 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from claimlayer.errors import InputError, nearest
 from claimlayer.ingest.stages import Stages
@@ -20,8 +19,7 @@ from claimlayer.study.table_sections import TableSection
 DescribeRow = Callable[[int], str]
 """Says where a row_id stands in the source, such as 'line 88'."""
 
-HEADER_SEARCH_ROWS = 100  # more than any report's titles take
-_LEAST_HEADER_WIDTH = 0.7  # of the widest row: a header may have a few blank cells, while a title has few filled
+DAMAGE = "damage"  # the column of a table of text that says why a row could not be split into fields
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,7 @@ class Source:
     delimiter: that of a text file, which is a hint to its decimal mark.
     typed_by_hand: whether it may hold totals and notes among its rows, as a text file or a sheet may.
     day_numbers: "sas" if a date that is stored as a plain number counts days from 1960, whatever the study says.
+    partial_names: the columns that only some of its files have.
     """
 
     label: str
@@ -59,6 +58,7 @@ class Source:
     delimiter: str | None = None
     typed_by_hand: bool = False
     day_numbers: str | None = None
+    partial_names: frozenset[str] = frozenset()
 
     def position(self, name: str) -> int | None:
         """Find a column. An exact name wins over one that differs in case, spaces or underscores."""
@@ -91,6 +91,7 @@ class LoadedTable:
     relation: str
     types: dict[str, str]
     describe_row: DescribeRow
+    may_be_damaged: bool = False
 
     @property
     def label(self) -> str:
@@ -114,7 +115,8 @@ def load_table(stages: Stages, source: Source, relation: str, names: Iterable[st
         positions.add(next(position for position, name in enumerate(source.names) if name or position in positions))
     describe_row = source.load(stages, relation, sorted(positions))
     types = {column: sql_type for column, sql_type, *_ in stages.run(f"describe {relation}", about=source.label)}
-    return LoadedTable(source, relation, types, describe_row)
+    may_be_damaged = types.pop(DAMAGE, None) is not None
+    return LoadedTable(source, relation, types, describe_row, may_be_damaged)
 
 
 def normalised_name(name: str) -> str:
@@ -122,39 +124,10 @@ def normalised_name(name: str) -> str:
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
-class HeaderScore(NamedTuple):
-    """How much a row looks like a header. Scores compare field by field, and the higher is the better."""
-
-    expected_names: int
-    filled_cells: int
-
-
-def find_header(rows: Sequence[Sequence[str]], expected_columns: Iterable[str]) -> tuple[int, HeaderScore]:
-    """Find the header below any titles. Returns its index, and a score by which to choose a delimiter or a sheet.
-
-    The header is the row with the most expected names or, if no row has one, the first that is nearly the widest.
-    """
-    expected = {normalised_name(name) for name in expected_columns}
-    widths = [sum(1 for cell in row if cell.strip()) for row in rows]
-    n_expected = [len(expected & {normalised_name(cell) for cell in row}) for row in rows]
-    if not any(widths):
-        return 0, HeaderScore(0, 0)
-    if max(n_expected):
-        candidates = [index for index, count in enumerate(n_expected) if count == max(n_expected)]
-        header = max(candidates, key=lambda index: widths[index])
-    else:
-        header = next(index for index, width in enumerate(widths) if width >= _LEAST_HEADER_WIDTH * max(widths))
-    # A delimiter that splits the header and few of the rows below it is only a character in a name.
-    rows_below = [row for row in rows[header + 1 :] if row]
-    n_split = sum(1 for row in rows_below if len(row) > 1)
-    filled_cells = widths[header] if n_split >= len(rows_below) / 2 else 0
-    return header, HeaderScore(n_expected[header], filled_cells)
-
-
 def create_text_rows(stages: Stages, relation: str, positions: Sequence[int]) -> None:
-    """Create the empty table `<relation>_rows`, with a column of text for each position."""
+    """Create the empty table `<relation>_rows`, with a column of text for each position, and one for damage."""
     columns = ", ".join(f"c{position} varchar" for position in positions)
-    stages.run(f"create or replace table {relation}_rows ({columns})")
+    stages.run(f"create or replace table {relation}_rows ({columns}, {DAMAGE} varchar)")
 
 
 def number_rows(stages: Stages, relation: str) -> None:

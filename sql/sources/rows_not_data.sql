@@ -1,4 +1,4 @@
--- One row per reason for setting rows of a file aside, such as being totals. Blank rows are not counted.
+-- One row per reason for which rows of a file are not data, such as being totals. Blank rows are not counted.
 -- Inputs: <aside_table>
 -- Variables: aside_table
 select reason, count(*) as n_rows, min(row_id) as first_row_id
