@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +14,27 @@ Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # Floats, or a sparse array where most entries are zero
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 # A column counts as spanned by others if they leave less than this share of its sum of squares: that much is rounding.
 _RANK_TOLERANCE = 1e-9
+
+
+def compiled(**options: Any) -> Callable[[_Function], _Function]:
+    """Compile a function with Numba's `njit` and these options, and cache the machine code if that can be written.
+
+    Numba tries NUMBA_CACHE_DIR, the package's own folder and the user's home, and raises if it can write to none. The
+    function is then compiled afresh in each process, which takes longer and gives the same figures.
+    """
+    from numba import njit  # not needed for `claimlayer --help`, and slow to load
+
+    def decorate(function: _Function) -> _Function:
+        try:
+            return cast(_Function, njit(cache=True, **options)(function))
+        except RuntimeError:
+            return cast(_Function, njit(**options)(function))
+
+    return decorate
 
 
 def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float = 0.0) -> Floats:

@@ -17,9 +17,8 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.arrays import Floats, Ints, Mask, compiled
 from claimlayer.book.spillable import SpillableList
 from claimlayer.book.weighting import Counts, Weights
 
@@ -152,7 +151,7 @@ def _sorted_distinct(keys: Ints) -> Ints:
     return np.asarray(keys[np.diff(keys, prepend=-1) != 0])
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _add_weighted(starts: Ints, slots: Ints, values: Floats, row_of_slot: Ints, weights: Counts, sums: Floats) -> None:
     """sums[row_of_slot[slots[k]], r] += values[k] x weights[i, r], for k from starts[i] up to starts[i + 1].
 

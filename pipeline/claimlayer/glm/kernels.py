@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (numba multiplies with its BLAS, which must be loaded before threads are limited)
-from numba import njit
 
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, compiled
 
 CACHED_NUMBERS = 8192  # this many doubles, with their scales, stay in a core's own cache
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def scaled_exp(values: Floats, scale: Floats) -> None:
     """values = scale x exp(values), in place, on flat arrays.
 
@@ -28,7 +27,7 @@ def scaled_exp(values: Floats, scale: Floats) -> None:
         values[place] = scale[place] * grown
 
 
-@njit(nogil=True, cache=True)
+@compiled(nogil=True)
 def exp_by_replicate(values: Floats, scale: Floats) -> None:
     """values[i, r] = scale[r] x exp(values[i, r]), in place."""
     scales = np.empty(max(1, CACHED_NUMBERS // len(scale)) * len(scale))
@@ -39,7 +38,7 @@ def exp_by_replicate(values: Floats, scale: Floats) -> None:
         scaled_exp(flat[start : start + len(scales)], scales)
 
 
-@njit(nogil=True, cache=True)
+@compiled(nogil=True)
 def fitted_moments(matrix: Floats, offset: Floats, beta: Floats) -> Floats:
     """X'(offset x exp(X beta)), as columns x replicates, in runs of rows that stay in the processor's cache."""
     moments = np.zeros(beta.shape)

@@ -15,9 +15,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from claimlayer.arrays import Floats, Ints, Mask, sum_by
+from claimlayer.arrays import Floats, Ints, Mask, compiled, sum_by
 from claimlayer.layers.cells import Holdings, ProjectedCells
 from claimlayer.layers.columns import DEVELOPED, FROM_ZERO_KINDS, KINDS, POLICY
 from claimlayer.layers.layer import CellRates, Layer, LayerFit
@@ -99,7 +98,7 @@ def _pooled_cells(holdings: Holdings, layer: Layer, rates: CellRates) -> PooledC
     return pooled
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _apply_links(losses: Floats, links: Floats, group: Ints, out: Floats) -> None:
     """losses[c, v, r] *= links[c, r], and the increase is added to out[group[c], v, r]."""
     n_cells, n_views, n_replicates = losses.shape
