@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from datetime import date
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.analysis.run import run_study
 from claimlayer.book.book import Book, data_of
-from claimlayer.report.folder import check_replaceable
+from claimlayer.errors import InputError
+from claimlayer.report.folder import RunKeptError, check_replaceable
 from claimlayer.report.result import Result
 from claimlayer.resampling.runner import Runner, open_runner
 from claimlayer.study.study import StudyLike, as_study
@@ -129,5 +131,28 @@ def carry_out(
     with runner_context as runner:
         result = Result(work(runner))
     if out is not None:
-        result.save(out)
+        _save_or_keep(result, out)
     return result
+
+
+def _save_or_keep(result: Result, out: str | os.PathLike[str]) -> None:
+    """Save a result. If nothing can be written in `out`, save it among the temporary files, and say so in the error.
+
+    The caller never receives the result when this raises, so the run would otherwise be lost.
+    """
+    try:
+        result.save(out)
+    except RunKeptError:
+        raise
+    except InputError as error:
+        try:
+            kept = Path(tempfile.mkdtemp(prefix="claimlayer-run-"))
+        except OSError:
+            raise error from None
+        try:
+            result.save(kept)
+        except InputError as second_error:
+            with suppress(OSError):
+                kept.rmdir()
+            raise InputError(*error.faults, *second_error.faults) from None
+        raise RunKeptError(f"{error} This run is kept whole in {kept}, a temporary folder: copy it.") from None

@@ -2,18 +2,28 @@
 
 import csv
 import errno
+import itertools
+import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import nullcontext
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 import claimlayer
 from books import random_claims
+from claimlayer.api import carry_out
 from claimlayer.report import result as result_module
+from claimlayer.report import working_folder
+from claimlayer.report.files import write_record, write_tables
+from claimlayer.report.folder import check_replaceable, whole_folder
 
 
 @pytest.fixture(scope="module")
@@ -101,3 +111,171 @@ def test_run_killed_as_the_folders_changed_places_is_cleared_up_by_the_next(quic
     quick_result.save(tmp_path / "out")
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert (tmp_path / "out/notes.txt").read_text() == "mine"
+
+
+def write(out, text, names=("estimates.csv", "reserves.xlsx")):
+    """Write a stand-in for a run, each of whose files holds `text`."""
+    with whole_folder(Path(out), "run") as draft:
+        for name in names:
+            (draft / name).write_text(text)
+        write_record({"command": "run", "text": text}, draft)
+
+
+def texts(folder):
+    """What the stand-in's files hold: one text if they are of one run."""
+    return {path.read_text() for path in folder.iterdir() if path.suffix in (".csv", ".xlsx")}
+
+
+def assert_whole(folder, text):
+    record = json.loads((folder / "run.json").read_text())
+    assert record["text"] == text
+    assert {(folder / name).read_text() for name in record["files"]} == texts(folder) == {text}
+
+
+def kept_folder(caught):
+    return Path(re.search(r"kept whole in (.+?)(\. |, |: )", str(caught.value))[1])
+
+
+@pytest.fixture
+def block(monkeypatch):
+    """Make each rename for which a test's function is true fail as it does on Windows. Nothing waits."""
+    rename = Path.rename
+    monkeypatch.setattr(working_folder.time, "sleep", lambda _: None)
+
+    def install(is_blocked):
+        def blocked(source, target):
+            if is_blocked(source):
+                raise PermissionError(errno.EACCES, "The file is in use", str(source))
+            return rename(source, target)
+
+        monkeypatch.setattr(Path, "rename", blocked)
+
+    return install
+
+
+def test_current_folder_shows_the_results_of_each_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for text in ("old", "new"):
+        write(".", text)
+        assert sorted(contents(Path())) == ["estimates.csv", "reserves.xlsx", "run.json"]
+        assert_whole(Path(), text)
+
+
+def test_current_folder_inside_the_output_stays(tmp_path, monkeypatch):
+    write(tmp_path, "old")
+    (tmp_path / "notes").mkdir()
+    monkeypatch.chdir(tmp_path / "notes")
+    write("..", "new")
+    assert Path().samefile(tmp_path / "notes")
+    assert_whole(Path(".."), "new")
+
+
+def test_mount_point_in_a_parent_that_cannot_be_written_takes_a_run(tmp_path, block, monkeypatch):
+    out, mkdir = tmp_path / "disk", Path.mkdir
+    (out / "lost+found").mkdir(parents=True)
+    block(lambda source: out not in source.parents)
+
+    def only_inside(path, *arguments, **options):
+        if out not in path.parents:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        mkdir(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "mkdir", only_inside)
+    write(out, "old")
+    write(out, "new")
+    assert_whole(out, "new")
+    with pytest.raises(claimlayer.InputError, match="Permission denied"):
+        carry_out("run", lambda _: pytest.fail("the work began"), tmp_path / "other/out", nullcontext())
+
+
+def test_renames_and_deletes_that_are_briefly_blocked_are_tried_again(tmp_path, block, monkeypatch):
+    write(tmp_path, "old")
+    renames, deletes, rmtree = itertools.count(1), itertools.count(1), shutil.rmtree
+    block(lambda _: next(renames) % 3)
+
+    def blocked(folder):
+        if next(deletes) % 3:
+            raise PermissionError(errno.EACCES, "The file is in use")
+        rmtree(folder)
+
+    monkeypatch.setattr(shutil, "rmtree", blocked)
+    write(tmp_path, "new")
+    assert_whole(tmp_path, "new")
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_open_workbook_leaves_the_earlier_run_and_keeps_each_new_one_whole(tmp_path, block):
+    write(tmp_path, "old")
+    block(lambda source: source == tmp_path / "reserves.xlsx")
+    kept = {}
+    for text in ("second", "third"):
+        with pytest.raises(claimlayer.InputError, match=r"reserves\.xlsx.*Excel") as caught:
+            write(tmp_path, text)
+        kept[text] = kept_folder(caught)
+        assert_whole(tmp_path, "old")
+    block(lambda _: False)
+    write(tmp_path, "fourth")
+    for text, folder in kept.items():
+        assert_whole(folder, text)
+
+
+@pytest.mark.parametrize("n_moves", range(6))
+def test_runs_are_neither_mixed_nor_lost_if_every_rename_fails_from_some_point_on(tmp_path, block, n_moves):
+    write(tmp_path, "old")
+    renames = itertools.count()
+    block(lambda _: next(renames) >= n_moves)
+    with pytest.raises(claimlayer.InputError) as caught:
+        write(tmp_path, "new")
+    assert len(texts(tmp_path)) <= 1
+    assert (tmp_path / "run.json").exists() == (n_moves == 0)
+    block(lambda _: False)
+    check_replaceable(tmp_path, "run")  # it finds the folder as a killed process would have left it
+    assert_whole(tmp_path, "old")
+    assert_whole(kept_folder(caught), "new")
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_run_that_finishes_while_another_moves_its_files_in_is_kept_apart(tmp_path, block):
+    write(tmp_path, "old")
+    renames = itertools.count()
+
+    def interrupt(_):
+        if next(renames) == 4:
+            with pytest.raises(claimlayer.InputError, match="another run") as caught:
+                write(tmp_path, "other")
+            assert_whole(kept_folder(caught), "other")
+
+    block(interrupt)
+    write(tmp_path, "new")
+    assert_whole(tmp_path, "new")
+
+
+def test_added_file_with_the_name_of_a_new_one_is_not_overwritten(tmp_path):
+    write(tmp_path, "old")
+    (tmp_path / "ranges.csv").write_text("mine")
+    with pytest.raises(claimlayer.InputError, match=r"holds ranges\.csv") as caught:
+        write(tmp_path, "new", ["ranges.csv"])
+    assert texts(tmp_path) == {"old", "mine"}
+    assert_whole(kept_folder(caught), "new")
+
+
+def test_run_whose_folder_is_taken_while_it_works_is_kept_elsewhere(quick_result, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+    def work(_):
+        (tmp_path / "out").write_text("mine")
+        return quick_result._outcome
+
+    with pytest.raises(claimlayer.InputError, match="left alone") as caught:
+        carry_out("run", work, tmp_path / "out", nullcontext())
+    assert claimlayer.open_run(kept_folder(caught)).estimates.equals(quick_result.estimates)
+
+
+def test_table_with_accents_is_unchanged_for_programs_and_has_a_marked_copy_for_excel(tmp_path):
+    tables = {"accents": pl.DataFrame({"segment": ["Zürich"]}), "plain": pl.DataFrame({"segment": ["Bern"]})}
+    write_tables(tables, tmp_path)
+    assert contents(tmp_path) == {
+        "plain.csv": b"segment\nBern\n",
+        "accents.csv": b"segment\nZ\xc3\xbcrich\n",
+        "accents.excel.csv": b"\xef\xbb\xbfsegment\nZ\xc3\xbcrich\n",
+    }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +12,7 @@ import polars as pl
 
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.errors import InputError
-from claimlayer.report.folder import RECORD
+from claimlayer.report.working_folder import RECORD
 
 # These tables grow with the claims or the replicates, so they are too long for CSV files and for the workbook.
 AS_PARQUET = ("claims", "draws", "projections", "backtest_claims", "traces")
@@ -33,6 +34,17 @@ def write_csv(table: pl.DataFrame, path: Path) -> None:
     table.with_columns(escaped).write_csv(path, float_scientific=False)
 
 
+def write_excel_copy(path: Path) -> None:
+    """Copy a CSV file that is not pure ASCII to NAME.excel.csv, behind a byte-order mark.
+
+    Excel reads a CSV file as UTF-8 only if it starts with the mark. The file itself cannot have one, since Python's csv
+    module, among others, would read it as part of the first column's name.
+    """
+    content = path.read_bytes()
+    if not content.isascii():
+        path.with_suffix(".excel.csv").write_bytes(codecs.BOM_UTF8 + content)
+
+
 def write_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> dict[str, Any]:
     """Write each table to a file. Returns each table's entry for run.json: its file, and a CSV file's column types."""
     entries: dict[str, Any] = {}
@@ -46,6 +58,7 @@ def write_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> dict[str, 
         else:
             entries[name] = {"file": f"{name}.csv", "columns": {key: str(dtype) for key, dtype in table.schema.items()}}
             write_csv(table, folder / f"{name}.csv")
+            write_excel_copy(folder / f"{name}.csv")
     return entries
 
 

@@ -1,114 +1,195 @@
-"""An output folder that appears whole or not at all.
+"""An output folder that holds one whole run, and a finished run that is never thrown away.
 
-The files are written in a hidden folder beside the output, which is then renamed. So a full disk, an open workbook or
-Ctrl-C never leaves a mixture of two runs' results.
+The files are written in a hidden folder and then moved into place; see `claimlayer.report.working_folder`. So a full
+disk, an open workbook or Ctrl-C never leaves a mixture of two runs' results. The output folder itself is never renamed:
+it may be a mount point, or some shell's current folder, and it keeps its permissions and the files that the user added.
 """
 
 from __future__ import annotations
 
+import errno
 import glob
 import json
-import os
-import shutil
+import re
 import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing
+from claimlayer.report.working_folder import RECORD, WorkingFolder, is_abandoned, move, remove, retried
 
-RECORD = "run.json"
-_ABANDONED_AFTER = 3600  # seconds; far longer than it takes to write a folder
+_KEPT_RUN = re.compile(r"new-run-\d{8}-\d{6}(-\d+)?")
+# What a system puts in a folder or on a disk that its user would call empty.
+_SYSTEM_FILES = (
+    "$recycle.bin",
+    ".ds_store",
+    ".fseventsd",
+    ".spotlight-v100",
+    ".trashes",
+    "desktop.ini",
+    "lost+found",
+    "system volume information",
+    "thumbs.db",
+)
+_in_use: set[WorkingFolder] = set()  # by this process's threads, which its id cannot tell apart
 
 
-def check_replaceable(out: Path, command: str) -> list[str]:
-    """Refuse a folder that holds other work. Returns the files of the earlier run, if there is one."""
-    if not out.exists() or (out.is_dir() and not any(out.iterdir())):
-        return []
+class RunKeptError(InputError):
+    """A finished run could not be put in place. The message says where it is."""
+
+
+def check_replaceable(out: Path, command: str) -> None:
+    """Refuse a folder that holds other work or cannot be written, before any time is spent on a run."""
     try:
-        record = json.loads((out / RECORD).read_text(encoding="utf-8"))
-        if record["command"] == command:
-            return [RECORD, *record["files"]]
-    except (OSError, ValueError, KeyError, TypeError):
-        pass
+        out = out.resolve()
+        _recover(out)
+        if not (out.is_dir() and any(work.is_moving() for work in WorkingFolder.all_in(out))):
+            _earlier_files(out, command)
+        probe = WorkingFolder.new_in(next((path for path in (out, *out.parents) if path.exists()), out)).path
+        probe.mkdir()
+        remove(probe)
+    except OSError as error:
+        raise _unwritable(out, error) from None
+
+
+@contextmanager
+def whole_folder(out: Path, command: str) -> Iterator[Path]:
+    """Yield a hidden folder to write in, whose files then replace the earlier run's in `out`.
+
+    The caller writes run.json last, with the list of the other files. Files that the user added to `out` are kept.
+    """
+    check_replaceable(out, command)
+    out = out.resolve()
+    work, is_new, is_only_copy = WorkingFolder.new_in(out), not out.exists(), False
+    _in_use.add(work)
+    try:
+        work.draft.mkdir(parents=True)
+        yield work.draft
+        with _uninterrupted():
+            try:
+                _put_in_place(work, command)
+            except (OSError, InputError) as error:
+                with suppress(OSError):
+                    work.undo()
+                kept = _keep(work)
+                is_only_copy = kept == work.draft
+                raise RunKeptError(_not_in_place(work, error, kept)) from None
+    except OSError as error:
+        raise _unwritable(out, error) from None
+    finally:
+        if not is_only_copy and not work.is_moving():
+            remove(work.path)
+        _in_use.discard(work)
+        if is_new:
+            with suppress(OSError):
+                out.rmdir()  # which succeeds only if nothing was put there
+
+
+def _earlier_files(out: Path, command: str) -> list[str]:
+    """List the files of the earlier run in `out`, if there is one. A folder that holds other work is refused."""
+    if not out.exists():
+        return []
+    if out.is_dir():
+        working = [work.path for work in WorkingFolder.all_in(out)]
+        names = [path.name for path in out.iterdir() if path not in working]
+        if all(name.lower() in _SYSTEM_FILES or _KEPT_RUN.fullmatch(name) for name in names):
+            return []
+        if RECORD in names:
+            retried((out / RECORD).read_bytes)  # a record that is blocked is not to be taken for other work
+            with suppress(ValueError, KeyError, TypeError):
+                record = json.loads((out / RECORD).read_text(encoding="utf-8"))
+                if record["command"] == command:
+                    return [name for name in names if name in (RECORD, *record["files"])]
     raise InputError(
         f"{out} exists and is not the output of an earlier `{command}`, so it is left alone. Choose another --out."
     )
 
 
-@contextmanager
-def whole_folder(out: Path, command: str) -> Iterator[Path]:
-    """Yield a hidden folder to write in, which then takes the place of `out`. Files that the user added are kept."""
-    out = out.resolve()
-    draft = _hidden_beside(out, "draft")
-    try:
-        _recover(out)
-        replaced = check_replaceable(out, command)
-        draft.mkdir(parents=True)
-        yield draft
-        with _uninterrupted():
-            _put_in_place(draft, out, replaced)
-    except OSError as error:
+def _put_in_place(work: WorkingFolder, command: str) -> None:
+    """Exchange the earlier run's files for the draft's. The folder is looked at afresh, as it may have changed."""
+    retried(work.begin)
+    replaced = _earlier_files(work.out, command)
+    if in_the_way := [name for name in work.new_files() if name not in replaced and (work.out / name).exists()]:
         raise InputError(
-            f"{out} cannot be written ({error.strerror or error}). Free some space, or close its files in Excel. "
-            "Any earlier results are untouched."
-        ) from None
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+            f"{work.out} holds {listing(in_the_way)}, which the earlier run did not write and this one would "
+            "overwrite. Rename what you added, or choose another --out."
+        )
+    work.exchange(replaced)
 
 
-def _hidden_beside(out: Path, state: str) -> Path:
-    """Name a working folder. The process id in it lets a later run tell whether it is still in use."""
-    return out.with_name(f".{out.name}.{state}-{os.getpid()}")
-
-
-def _put_in_place(draft: Path, out: Path, replaced: list[str]) -> None:
-    """Move the earlier output aside and the draft into its place. If that fails, the earlier output is put back."""
-    earlier = _hidden_beside(out, "earlier")
-    if out.exists():
-        _keep_additions(out, draft, replaced)
-        out.rename(earlier)
+def _keep(work: WorkingFolder) -> Path:
+    """Give a run that cannot be put in place a folder of its own. Returns that, or the draft if even that fails."""
+    name = time.strftime("new-run-%Y%m%d-%H%M%S")
+    kept, number = work.out / name, 1
+    while kept.exists():
+        number += 1
+        kept = work.out / f"{name}-{number}"
+    if not work.is_moving():
+        with suppress(OSError):
+            move(work.draft, kept)
+            return kept
     try:
-        draft.rename(out)
-    finally:
-        if earlier.exists() and not out.exists():
-            earlier.rename(out)
-    shutil.rmtree(earlier, ignore_errors=True)
+        work.copy_run(kept)  # a file that cannot be moved can usually still be read
+    except OSError:
+        remove(kept)
+        return work.draft
+    return kept
 
 
-def _keep_additions(out: Path, draft: Path, replaced: list[str]) -> None:
-    """Copy into the draft whatever the user added to the earlier output. `replaced` lists that run's files."""
-    for path in out.iterdir():
-        if path.name not in replaced and not (draft / path.name).exists():
-            if path.is_dir() and not path.is_symlink():
-                shutil.copytree(path, draft / path.name, symlinks=True)
-            else:
-                shutil.copy2(path, draft / path.name, follow_symlinks=False)
+def _not_in_place(work: WorkingFolder, error: OSError | InputError, kept: Path) -> str:
+    """Say why a finished run is not in place, where it is, and what became of the earlier one."""
+    sentences = [str(error)]
+    if isinstance(error, OSError):
+        cause = error.strerror or str(error)
+        if error.filename:
+            cause = f"{Path(error.filename).name}: {cause}"
+        sentences = [f"The results cannot be put in {work.out} ({cause})."]
+    if isinstance(error, PermissionError):
+        sentences.append("Close its files in Excel, or in whichever program has them open.")
+    if kept != work.draft:
+        sentences.append(f"This run is kept whole in {kept}.")
+    elif work.is_moving():
+        sentences.append(f"This run's files are in {kept} and {work.out}: copy them before you run again.")
+    else:
+        sentences.append(f"This run is kept whole in {kept}: copy it before you run again.")
+    if work.is_moving():
+        sentences.append(f"Some earlier results are in {work.earlier}, and the next run puts them back.")
+    else:
+        sentences.append("Any earlier results are untouched.")
+    return " ".join(sentences)
+
+
+def _unwritable(out: Path, error: OSError) -> InputError:
+    remedy = "Choose another --out."
+    if error.errno in (errno.ENOSPC, None):  # polars gives no number for a full disk
+        remedy = "Free some space, or choose another --out."
+    return InputError(
+        f"{out} cannot be written ({error.strerror or error}). {remedy} Any earlier results are untouched."
+    )
 
 
 def _recover(out: Path) -> None:
     """Clear up after a process that was killed outright while it wrote."""
+    _recover_beside(out)
+    if out.is_dir():
+        for work in WorkingFolder.all_in(out):
+            if work not in _in_use and is_abandoned(work.path, work.process_id):
+                work.undo()
+                remove(work.path)
+
+
+def _recover_beside(out: Path) -> None:
+    """Clear up after release 1.0.0, whose working folders lay beside the output."""
     for leftover in out.parent.glob(f".{glob.escape(out.name)}.*-*"):
         state, _, process_id = leftover.name.removeprefix(f".{out.name}.").partition("-")
-        if state in ("draft", "earlier") and process_id.isdigit() and _is_abandoned(leftover, int(process_id)):
+        if state in ("draft", "earlier") and process_id.isdigit() and is_abandoned(leftover, int(process_id)):
             if state == "earlier" and not out.exists():
-                leftover.rename(out)
+                move(leftover, out)
             else:
-                shutil.rmtree(leftover, ignore_errors=True)
-
-
-def _is_abandoned(folder: Path, process_id: int) -> bool:
-    """Tell whether a working folder's process has gone. Where that cannot be asked, judge by the folder's age."""
-    if os.name == "posix":
-        try:
-            os.kill(process_id, 0)  # signal 0 only asks whether the process exists
-        except ProcessLookupError:
-            return True
-        except PermissionError:
-            return False
-    return process_id == os.getpid() or time.time() - folder.stat().st_mtime > _ABANDONED_AFTER
+                remove(leftover)
 
 
 @contextmanager
