@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +18,10 @@ import polars as pl
 
 from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, Ints
 from claimlayer.book.new_claims import NewClaims
-from claimlayer.errors import InputError, listing
+from claimlayer.errors import InputError, counted, listing
+from claimlayer.glm.encoding import Encoding
 
 MODEL_FORMAT = 1
 
@@ -126,7 +128,7 @@ class SavedModel:
         score = METHODS[self._saved["method"]].score
 
         ultimate, is_pooled = np.zeros(len(frame)), np.zeros(len(frame), bool)
-        for name in set(segment_of_claim):
+        for name in sorted(set(segment_of_claim)):
             whole, is_in_segment = self._saved["segments"][name], (segment_of_claim == name).to_numpy()
             for fit, is_chosen in (
                 (whole, is_in_segment & ~is_in_last_origin),
@@ -135,6 +137,8 @@ class SavedModel:
                 if is_chosen.any():
                     new_claims = self._new_claims(frame.filter(is_chosen), columns)
                     ultimate[is_chosen], is_pooled[is_chosen] = score(fit, new_claims)
+                    for message in _range_warnings(fit, new_claims, np.flatnonzero(is_chosen)):
+                        warnings.warn(message, stacklevel=2)
         return frame.with_columns(reserve=ultimate - _numbers(frame, paid), ultimate=ultimate, pooled=is_pooled)
 
     def _segments_of(self, frame: pl.DataFrame, column: str) -> pl.Series:
@@ -195,6 +199,27 @@ class SavedModel:
 
     def __repr__(self) -> str:
         return f"<SavedModel {self._saved['method']}, fitted at {self._saved['valuation_date']}>"
+
+
+def _range_warnings(fit: dict[str, Any], claims: NewClaims, rows: Ints) -> list[str]:
+    """A warning for each spline that some claims lie beyond, with the rule applied. `rows` are their places, from 0.
+
+    A method saves its one formula under "encoding", or several under "encodings".
+    """
+    saved_encodings = [fit["encoding"]] if "encoding" in fit else fit.get("encodings", {}).values()
+    messages = []
+    for encoding in map(Encoding.from_saved, saved_encodings):
+        if not encoding.has_splines:
+            continue
+        for spline in encoding.design_of_new(claims.covariates, len(rows)).outside:
+            first = spline.is_outside.argmax()
+            rule = "is held at its value at the nearer end" if spline.is_held else "goes on in a straight line"
+            messages.append(
+                f"{spline.label} was fitted from {spline.lower:g} to {spline.upper:g}. For "
+                f"{counted(int(spline.is_outside.sum()), 'claim')} outside that range (first: row {rows[first] + 1}, "
+                f"value {spline.values[first]:g}), the curve {rule}."
+            )
+    return list(dict.fromkeys(messages))
 
 
 def _numbers(frame: pl.DataFrame, name: str) -> Floats:

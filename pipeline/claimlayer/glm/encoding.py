@@ -20,9 +20,11 @@ from claimlayer.arrays import Floats, Mask
 from claimlayer.book.levels import MISSING, as_levels, number_as_level
 from claimlayer.errors import MAX_DESIGN_ENTRIES, MAX_MODEL_COLUMNS, InputError, SettingError, counted, listing
 from claimlayer.formula import MAX_BASIS, Formula, parse_formula
+from claimlayer.glm.splines import OutsideRange, Splines
 
 _KNOT_SAMPLE = 250_000  # rows; more would hardly move a quantile
 _LEARNS_FROM_DATA = re.compile(r"\b(bs|cr|poly|center|scale)\s*\(")
+_SPLINE_OF_EXPRESSION = re.compile(r"\bbs\((?!v\d+_[,)])")
 _ALIAS = re.compile(r"\bv\d+_")
 
 
@@ -65,11 +67,15 @@ class Design:
 
 
 class NewDesign(NamedTuple):
-    """The design of rows that were not in the fit, their covariates as the fit spells them, and the unknown levels."""
+    """The design of rows that were not in the fit, their covariates as the fit spells them, and the unknown levels.
+
+    `outside` lists the splines that some rows lie beyond. `SavedModel.predict` warns of them for every method.
+    """
 
     design: Design
     covariates: pl.DataFrame
     has_unknown_level: Mask
+    outside: list[OutsideRange]
 
 
 @dataclass(frozen=True)
@@ -111,8 +117,27 @@ class Encoding:
                 sample = pl.concat([sample, sample.head(1).with_columns(pl.lit(extreme, pl.Float64).alias(name))])
         factors = {str(factor) for term in self._checked_terms(formula, 1) for factor in term.factors}
         learning = " + ".join(sorted(filter(_LEARNS_FROM_DATA.search, factors)))
-        built = _materialise(formula, _parse(formula, learning), self._frame(formula, sample), {})
-        return dict(built.model_spec.transform_state)
+        terms = _parse(formula, learning)
+
+        def state_of(frame: pl.DataFrame) -> dict[str, Any]:
+            built, _ = _materialise(formula, terms, self._frame(formula, frame), {})
+            return dict(built.model_spec.transform_state)
+
+        state = state_of(sample)
+        if not _SPLINE_OF_EXPRESSION.search(learning):
+            return state
+        # An expression such as abs(age - 40) need not have its extremes where its covariates have theirs.
+        frames = [rows] if others is None else [rows, others]
+        used = pl.selectors.by_name(formula.columns, require_all=False)
+        distinct = pl.concat([frame.select(used) for frame in frames], how="diagonal_relaxed")
+        distinct = distinct.unique(maintain_order=True)
+        _, outside = _materialise(formula, terms, self._frame(formula, distinct), state)
+        ends = [int(end(spline.values)) for spline in outside if spline.is_held for end in (np.argmin, np.argmax)]
+        return state_of(pl.concat([sample, distinct[ends]], how="diagonal_relaxed")) if ends else state
+
+    @property
+    def has_splines(self) -> bool:
+        return any(call.startswith(("bs(", "cr(")) for call in self.state)
 
     def blanks(self, rows: pl.DataFrame) -> list[str]:
         """A warning for each covariate with blanks, giving the rule that was applied."""
@@ -132,11 +157,23 @@ class Encoding:
         return messages
 
     def design(self, rows: pl.DataFrame, n_rows: int) -> Design:
-        """Build the design. `n_rows` is given apart, as a frame with no covariates has no length."""
+        """Build the design of the fit's rows. `n_rows` is given apart, as a frame with no covariates has no length."""
+        design, outside = self._build(rows, n_rows)
+        for spline in outside:
+            if spline.is_held:
+                raise SettingError(
+                    f"{spline.label} covers {spline.lower:g} to {spline.upper:g}, but the data runs from "
+                    f"{spline.values.min():g} to {spline.values.max():g}. Set lower_bound and upper_bound to cover it."
+                )
+        return design
+
+    def _build(self, rows: pl.DataFrame, n_rows: int) -> tuple[Design, list[OutsideRange]]:
+        """Build a design, and list the splines that were given values outside their range."""
         formula = parse_formula(self.text)
         if not formula.variables:
-            return Design(np.ones((n_rows, 1)), ["Intercept"], [])
-        built = _materialise(formula, self._checked_terms(formula, n_rows), self._frame(formula, rows), self.state)
+            return Design(np.ones((n_rows, 1)), ["Intercept"], []), []
+        parsed = self._checked_terms(formula, n_rows)
+        built, outside = _materialise(formula, parsed, self._frame(formula, rows), self.state)
         names = [formula.readable(name) for name in built.model_spec.column_names]
         matrix = np.ascontiguousarray(built, dtype=float)
         if not np.isfinite(matrix).all():
@@ -145,7 +182,7 @@ class Encoding:
                 f"The formula gives no finite value for {listing(broken)} on some claims, as log does at zero."
             )
         terms = [self._term(formula, term, list(columns)) for term, columns in built.model_spec.term_indices.items()]
-        return Design(matrix, names, terms[1:])
+        return Design(matrix, names, terms[1:]), outside
 
     def design_of_new(self, covariates: pl.DataFrame, n_rows: int) -> NewDesign:
         """Build the design of a user's own frame. A level that the fit never saw is encoded as the base, and marked."""
@@ -164,7 +201,8 @@ class Encoding:
                 values = known.fill_null(levels[0]).cast(pl.Enum(levels))
             columns[variable.column] = values
         frame = pl.DataFrame(columns)
-        return NewDesign(self.design(frame, n_rows), frame, has_unknown_level)
+        design, outside = self._build(frame, n_rows)
+        return NewDesign(design, frame, has_unknown_level, outside)
 
     def saved_form(self) -> dict[str, Any]:
         """The encoding as data that JSON can hold."""
@@ -266,17 +304,21 @@ def _parse(formula: Formula, aliased: str) -> Any:
         raise SettingError(f"The formula {formula.text!r} cannot be read: {cause}") from None
 
 
-def _materialise(formula: Formula, terms: Any, frame: Any, state: dict[str, Any]) -> Any:
+def _materialise(formula: Formula, terms: Any, frame: Any, state: dict[str, Any]) -> tuple[Any, list[OutsideRange]]:
+    """Build the formula library's matrix, and list the splines in `state` that met values outside their range."""
     import formulaic
 
+    splines = Splines(state)
+    functions = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs, **splines.functions()}
     spec = formulaic.ModelSpec(formula=terms, transform_state=dict(state), na_action="ignore", output="numpy")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # values that are not finite are refused afterwards
-            return spec.get_model_matrix(frame, context={"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs})
+            built = spec.get_model_matrix(frame, context=functions)
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         cause = formula.readable(str(error).splitlines()[0])
         raise SettingError(f"The formula {formula.text!r} cannot be applied: {cause}") from None
+    return built, [spline._replace(label=formula.readable(call)) for call, spline in sorted(splines.outside.items())]
 
 
 def _plain(value: Any) -> Any:
