@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from claimlayer.report.folder import check_replaceable, whole_folder
 from claimlayer.reproduce.meyers_triangles import meyers
 from claimlayer.reproduce.papers import Request, england, guszcza_lommele, larsen
 from claimlayer.resampling.runner import Runner, open_runner
+from claimlayer.study.addresses import is_address, without_password
 from claimlayer.study.study import Study
 
 PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen, "meyers": meyers}
@@ -67,14 +69,41 @@ def _load_or_infer_study(path: Path) -> Study:
     """Load a study file, or infer the study of a data file that leaves nothing to guess."""
     if path.suffix.lower() == ".toml":
         return Study.load(path)
-    proposal = propose(str(path))
+    if is_address(str(path)):
+        raise InputError(
+            f"{without_password(str(path))} is a database, which needs a study file. "
+            "Write one with: claimlayer init ADDRESS --table NAME --out study.toml"
+        )
+    proposal = propose(str(path), is_tried=False).without_offers()
     if proposal.guesses:
         guesses = "; ".join(f"{key} = {proposal.settings[key]} ({reason})" for key, reason in proposal.guesses.items())
         raise InputError(
             f"{path.name} needs a study file, as these would be guesses: {guesses}. "
-            f'Write one with: claimlayer init "{path}" > study.toml'
+            f'Write one with: claimlayer init "{path}" --out study.toml'
         )
     return proposal.study()
+
+
+def init(source: str, out: Path | None, *, sheet: str | None, table: str | None) -> None:
+    """Print a proposed study, or write it to a new file."""
+    if out and out.exists():
+        raise InputError(f"{out} exists already. Delete it, or give another name.")
+    proposal = propose(source, sheet=sheet, table=table)
+    folder = out.absolute().parent if out else Path.cwd()
+    # A path that was typed in full, to somewhere else, is a fixed place such as a shared drive.
+    is_fixed = Path(source).is_absolute() and not Path(source).is_relative_to(folder)
+    text = proposal.toml(None if is_fixed else folder, is_ascii=not out and not sys.stdout.isatty())
+    if out is None:
+        print(text, end="")
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{out} cannot be written ({error.strerror}).") from None
+    show.say(f"Wrote {out}. Look over each line that is marked GUESS, then: claimlayer check {out}")
+    for note in proposal.notes:
+        show.say(note)
 
 
 def run(path: Path, options: CommandOptions) -> None:

@@ -69,11 +69,12 @@ def init(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A data file, folder or database.")],
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
     table: Annotated[str | None, typer.Option(help="The table of a database.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the study here, and do not print it.")] = None,
 ) -> None:
     """Print a study file for your data, with each guess marked."""
-    from claimlayer.ingest.propose.proposal import propose
+    from claimlayer.cli import commands
 
-    print(propose(file, sheet=sheet, table=table).toml(), end="")
+    commands.init(file, out, sheet=sheet, table=table)
 
 
 @app.command()

@@ -154,7 +154,7 @@ class LossesSection(ClaimsSection):
         "of a triangle."
     )
     date: str | None = Field(default=None, description="The column that dates a row.")
-    age: str | None = Field(default=None, description="The column of ages, for a triangle with no date.")
+    age: str | None = Field(default=None, description="The column of ages, in place of date.")
     paid: Names = Field(
         default=(),
         description="The column of paid losses, or the columns by age. A grid needs none, and a triangle may have "
@@ -219,7 +219,7 @@ class LossesSection(ClaimsSection):
                 not (self.paid or self.is_grid or (layout == "triangle" and self.incurred)),
                 "paid is required: a reserve is ultimate less paid to date.",
             ),
-            (has_dated_rows and not self.date, f"the {layout} layout needs date."),
+            (has_dated_rows and not (self.date or self.age), f"the {layout} layout needs date."),
             (layout == "snapshots" and not self.claim_id, "snapshots need claim_id, to follow each claim."),
             (
                 not has_dated_rows and self.cumulative is None,
@@ -230,7 +230,8 @@ class LossesSection(ClaimsSection):
                 "transactions hold increments and snapshots hold amounts to date; change the layout.",
             ),
             (layout == "wide" and self.date, "the wide layout takes no date: its columns are the ages."),
-            (self.age and (layout != "triangle" or self.date), "age is for a triangle that has no date."),
+            (self.age and (layout == "wide" or self.date), "age takes the place of date, in a table that has none."),
+            (self.age and not self.accident_date, "age needs accident_date in the same table."),
             (self.premium and layout != "triangle", "premium is for triangles; for claims use [exposure]."),
             (
                 has_counts and (layout != "triangle" or self.is_grid),

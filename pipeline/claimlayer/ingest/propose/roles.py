@@ -1,112 +1,273 @@
-"""Guesses what a column holds from its name.
+"""Proposes a column for each key. The values say which keys a column could have, and its name chooses among those.
 
-A column's *role* is the study key that should name it, such as `paid`. The patterns here match a whole name in lower
-case, without spaces or punctuation.
+A column's *role* is the study key that should name it, such as `paid`.
 """
 
 from __future__ import annotations
 
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
-_WHEN = "(date|dt|on|year|yr|period|quarter|qtr|month)"
-PAYMENT_DATE = rf"(payment|paid|pay|trans|transaction|txn){_WHEN}|date(of)?(payment|paid)"
-SNAPSHOT_DATE = rf"(evaluation|eval|valuation|snapshot|asof|asat|lossrun){_WHEN}?"
-ROW_KIND = r"(trans|transaction|txn|movement|record|amount)(type|kind|code)"
-_PART_OF_PAID = "paid(alae|expenses?|medical|indemnity)"  # beside one of these, no column is surely the whole
-_LEAST_AGE_COLUMNS = 3  # two numbered columns, such as address1 and address2, are no sign of ages
+from claimlayer.errors import listing
+from claimlayer.ingest.parsing.column_parser import STATUS_WORDS
+from claimlayer.ingest.propose import names
+from claimlayer.ingest.propose.names import NAMES, is_named
+from claimlayer.ingest.propose.profile import Column, Profile
+
+_REQUIRED = ("accident_date", "date", "age", "paid")
+_LIFETIME_DAYS = 15 * 365  # a date that is so long before all the others is a birth
+_NEARLY_ALWAYS = 0.9
+_MOST_REUSED_IDS = 1.05  # accident dates for each id; a few are corrected later
+_LEAST_ROWS_AN_ID = 1.1  # a column of plain numbers must repeat to be taken for ids, or any amount would pass
+_COUNTS_TO_MONEY = 20  # whole numbers that are so many times smaller than another column are counts
+_LEAST_PAID_SHARE = 0.7  # of incurred, which the most mature rows of any book reach
 
 
 @dataclass(frozen=True)
 class Role:
-    """The column that is proposed for a key, and whether its name leaves no doubt."""
+    """The column that is proposed for a key.
 
-    column: str
-    is_certain: bool
+    doubt: why it is only a guess; None if its name leaves no doubt.
+    is_offer: the study would do without it.
+    """
 
-
-@dataclass(frozen=True)
-class _NamePatterns:
-    """The names that leave no doubt of a role, and those that only suggest it."""
-
-    certain: str
-    suggestive: str = "(?!)"  # which matches nothing
+    column: Column
+    doubt: str | None = None
+    is_offer: bool = False
 
 
-# A column takes one role, so where it fits two the earlier wins.
-_NAMES = {
-    "claim_id": _NamePatterns(
-        r"(claim|clm|cl)(id|no|number|num|nr|ref|reference|key)|claim|id", r".*claim.*(id|no|number|ref)"
-    ),
-    "accident_date": _NamePatterns(
-        rf"(accident|acc|loss|incident|occurrence|injury|origin){_WHEN}|dateof(loss|accident)|dol|ay|origin|accident",
-        r".*(accident|incident|occur|origin).*|year|uwyear|uy",
-    ),
-    "report_date": _NamePatterns(
-        rf"(report|reported|notification|notified|rpt){_WHEN}|reported|datereported",
-        r".*(reported|notif).*",
-    ),
-    "report_lag": _NamePatterns(r"(report|reporting|rep)(lag|delay|del)"),
-    "date": _NamePatterns(
-        rf"{PAYMENT_DATE}|{SNAPSHOT_DATE}|date|calendar{_WHEN}", r"(fin|settle|post|book|process).*(date|on)"
-    ),
-    "age": _NamePatterns(r"dev|development|(dev|development)(age|lag|months?|period|year)|lag", r"age|months|maturity"),
-    "paid": _NamePatterns(
-        r"(total|cum|cumulative|incremental)?(paid|payments?)(amount|amt|loss|losses|todate)?|amount(paid)?|amt|values?",
-        r".*(paid|pay|amount|cost|loss|losses|aggclaim).*",
-    ),
-    "incurred": _NamePatterns(r"(total|cum|cumulative)?incurred(amount|amt|loss|losses)?"),
-    "case_reserve": _NamePatterns(r"case(reserves?|estimate|os)|outstanding"),
-    "premium": _NamePatterns(r"(earned|net|gross)?premium"),
-    "is_open": _NamePatterns(r"isopen|open"),
-}
+Roles = dict[str, Role]
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
+def free_columns(profile: Profile, roles: Roles) -> list[Column]:
+    """The columns that have values and no role yet."""
+    taken = {role.column.name for role in roles.values()}
+    return [column for column in profile.columns.values() if column.name not in taken and column.n_filled]
 
 
-def is_named(name: str, pattern: str) -> bool:
-    """Say whether a name matches a pattern, whatever its case, spaces and punctuation."""
-    return re.fullmatch(pattern, _bare(name)) is not None
+def _could_be(key: str, column: Column) -> bool:
+    if key == "claim_id" or not column.n_filled:
+        return True
+    if key == "is_open":
+        return {value.lower().removesuffix(".0") for value in column.sample} <= STATUS_WORDS
+    if key in ("accident_date", "date"):  # periods may be numbered from 1
+        return bool(column.day or (column.counting and not is_named(column.name, NAMES["age"].hinted)))
+    if key == "report_date":
+        return bool(column.day)
+    if key == "age":
+        return column.is_amount and column.is_whole
+    return bool(column.number)
 
 
-def assign_roles(names: Sequence[str]) -> dict[str, Role]:
-    """Propose a column for each key that one fits. Certain names are given out first, and suggestive ones after."""
-    roles: dict[str, Role] = {}
-    has_parts_of_paid = any(is_named(name, _PART_OF_PAID) for name in names)
-    for key, patterns in _NAMES.items():
-        if candidates := _candidates(names, roles, key, patterns.certain):
-            has_rival = len(candidates) > 1 or (key == "paid" and has_parts_of_paid)
-            roles[key] = Role(candidates[0], is_certain=not has_rival)
-    for key, patterns in _NAMES.items():
-        if key not in roles and (candidates := _candidates(names, roles, key, patterns.suggestive)):
-            roles[key] = Role(candidates[0], is_certain=False)
+def roles_by_name(profile: Profile) -> Roles:
+    """Give out the names that leave no doubt, and then those that only hint."""
+    roles: Roles = {}
+    has_parts_of_paid = any(is_named(name, names.PART_OF_PAID) for name in profile.columns)
+    for key, patterns in NAMES.items():
+        taken = {role.column.name for role in roles.values()}
+        untaken = [column for column in profile.columns.values() if column.name not in taken]
+        if matches := _matching(untaken, key, patterns.certain):
+            has_rival = len(matches) > 1 or (key == "paid" and has_parts_of_paid)
+            roles[key] = Role(matches[0], _by_name(matches) if has_rival else None)
+    for key, patterns in NAMES.items():
+        if key in roles:
+            continue
+        columns = [column for column in free_columns(profile, roles) if _is_fit_for_a_hint(key, column)]
+        if matches := _matching(columns, key, patterns.doubtful):
+            roles[key] = Role(matches[0], _by_name(matches))
+        elif matches := _matching(columns, key, patterns.hinted):
+            roles[key] = Role(matches[0], _by_name(matches), is_offer=key not in _REQUIRED)
     return roles
 
 
-def _candidates(names: Sequence[str], roles: dict[str, Role], key: str, pattern: str) -> list[str]:
-    """List the columns with no role yet that match a pattern. One that is named as the key itself beats the others."""
-    taken = {role.column for role in roles.values()}
-    matches = [name for name in names if name not in taken and is_named(name, pattern)]
-    exact = [name for name in matches if _bare(name) == _bare(key)]
-    return exact or matches
+def _is_fit_for_a_hint(key: str, column: Column) -> bool:
+    """A loose name needs more from the values than a certain one does."""
+    if key in ("paid", "incurred", "case_reserve", "premium"):
+        return column.is_amount and not column.counting and not is_named(column.name, names.COUNT)
+    if key == "age":
+        return bool(column.counting)
+    if key == "claim_id":
+        return not is_named(column.name, names.PAID)
+    return not is_named(column.name, names.NOT_A_CLAIM_DATE) and not is_named(column.name, ".*(id|no|nr|num.*)")
 
 
-def columns_by_age(names: Sequence[str]) -> dict[str, list[str]]:
-    """Find each series of evenly numbered columns, such as paid_12, paid_24, paid_36, under the stem they share."""
-    numbered = defaultdict(list)
-    for name in names:
-        if match := re.fullmatch(r"(\D*)(\d{1,3})(\D*)", name):
-            prefix, number, suffix = match.groups()
-            numbered[_bare(prefix + suffix)].append((int(number), name))
-    series = {}
-    for stem, columns in numbered.items():
-        columns.sort()
-        steps = {later - earlier for (earlier, _), (later, _) in pairwise(columns)}
-        if len(columns) >= _LEAST_AGE_COLUMNS and len(steps) == 1:
-            series[stem] = [name for _, name in columns]
-    return series
+def _matching(columns: Sequence[Column], key: str, pattern: str) -> list[Column]:
+    """The columns that fit a key and a pattern, the likeliest first. One that is named as the key stands alone."""
+    matches = [column for column in columns if is_named(column.name, pattern) and _could_be(key, column)]
+    exact = [column for column in matches if names.bare(column.name) == names.bare(key)]
+    return exact or sorted(matches, key=lambda column: (not column.day, not is_named(column.name, names.TOTAL)))
+
+
+def _by_name(matches: Sequence[Column]) -> str:
+    others = [column.name for column in matches[1:]]
+    return f"by its name; or {listing(others)}" if others else "by its name"
+
+
+def add_origin(profile: Profile, roles: Roles) -> None:
+    """Without a name to go by, the accident is the earliest date, or else the first column that counts from 1."""
+    if "accident_date" in roles:
+        return
+    dates = _claim_dates(profile, roles)
+    while len(dates) > 2 and dates[1].mean - dates[0].mean > _LIFETIME_DAYS:
+        dates.pop(0)
+    numbered = [column for column in free_columns(profile, roles) if column.counting and column.counting[0] <= 1]
+    if dates:
+        roles["accident_date"] = Role(dates[0], "the earliest of the dates")
+    elif "date" in roles and roles["date"].column.day and not is_named(roles["date"].column.name, names.PAYMENT_DATE):
+        roles["accident_date"] = Role(roles.pop("date").column, "the only column of dates")
+    elif numbered:
+        roles["accident_date"] = Role(numbered[0], "its values count the origins")
+
+
+def _claim_dates(profile: Profile, roles: Roles) -> list[Column]:
+    """The dates without a role that could be events of a claim, from the earliest."""
+    dates = [column for column in free_columns(profile, roles) if column.day]
+    return sorted(
+        (column for column in dates if not is_named(column.name, names.NOT_A_CLAIM_DATE)), key=lambda c: c.mean
+    )
+
+
+def add_claim_id(profile: Profile, roles: Roles) -> None:
+    """Look for a column that goes with one accident date, and tells more apart than that date does."""
+    if "claim_id" in roles or "accident_date" not in roles:
+        return
+    accident, n_rows, candidates = roles["accident_date"].column, profile.n_rows(), []
+    for column in free_columns(profile, roles):
+        is_named_so = is_named(column.name, names.LIKE_AN_ID)
+        if column.day or (column.number and not column.is_whole) or column.n_filled < _NEARLY_ALWAYS * n_rows:
+            continue
+        if column.number and not is_named_so and n_rows < _LEAST_ROWS_AN_ID * column.n_distinct:
+            continue
+        if not any(letter.isdigit() for value in column.sample for letter in value) and not is_named_so:
+            continue
+        # Where accidents are days, each claim may have its own. Where they are periods, a premium has as many values.
+        fewest = accident.n_distinct + bool(accident.months_apart or accident.counting)
+        n_pairs = profile.n_distinct(column, accident)
+        if column.n_distinct >= fewest / _MOST_REUSED_IDS and n_pairs <= _MOST_REUSED_IDS * column.n_distinct:
+            is_measure = column.number and names.measure_named(column.name) and not is_named_so
+            if not is_measure and column.n_distinct > accident.n_distinct * bool(fewest > accident.n_distinct):
+                candidates.append(column)
+    if candidates:
+        best = min(candidates, key=lambda column: (is_named(column.name, names.NOT_A_CLAIM_ID), column.n_distinct))
+        roles["claim_id"] = Role(best, "each of its values has one accident date", is_offer=True)
+
+
+def add_evaluation(profile: Profile, roles: Roles) -> None:
+    """Find what dates a row: the latest date, one that changes within a claim, or else a column that counts ages."""
+    if "accident_date" not in roles or "date" in roles:
+        return
+    origin = roles["accident_date"].column
+    dates = [
+        column for column in _claim_dates(profile, roles) if not profile.decides([origin], column) or not origin.day
+    ]
+    dates = dates or [column for column in _claim_dates(profile, roles) if column.n_distinct == 1]
+    if "claim_id" in roles:
+        changing = [column for column in dates if not profile.decides([roles["claim_id"].column], column)]
+        dates = changing or ([] if "age" in roles and roles["age"].doubt is None else dates)
+    elif not dates and not origin.months_apart:  # among few rows, each accident date may come once
+        dates = [column for column in _claim_dates(profile, roles) if column.mean > origin.mean]
+    if dates:
+        is_certain = is_named(dates[-1].name, NAMES["age"].certain)  # such as DevelopmentYear
+        roles["date"] = Role(dates[-1], None if is_certain else "the latest of the dates")
+    elif "age" not in roles:
+        if counting := [column for column in free_columns(profile, roles) if column.counting]:
+            roles["age"] = Role(max(counting, key=lambda column: column.n_distinct), "its values count the ages")
+    if "age" in roles and "date" not in roles and origin.counting:
+        age = roles["age"].column
+        starts_later = profile.value(f"min({age.number}) filter ({origin.number} = {origin.counting[-1]})")
+        if starts_later >= origin.counting[-1] > 1 and profile.share(f"{age.number} >= {origin.number}") == 1:
+            roles["date"] = Role(roles.pop("age").column, "it counts calendar periods, as it is never below the origin")
+
+
+def add_report_date(profile: Profile, roles: Roles) -> None:
+    """A lone further date that never changes within a claim, and lies between the other two, is its report."""
+    if roles.keys() & {"report_date", "report_lag"} or not roles.keys() >= {"accident_date", "date", "claim_id"}:
+        return
+    accident, row_date = roles["accident_date"].column.day, roles["date"].column.day
+    between = [
+        column
+        for column in _claim_dates(profile, roles)
+        if accident
+        and row_date
+        and not column.period_months
+        and profile.share(f"{column.day} between {accident} and {row_date}") > _NEARLY_ALWAYS
+        and profile.decides([roles["claim_id"].column], column)
+    ]
+    if len(between) == 1:
+        roles["report_date"] = Role(between[0], "it lies between the other two dates", is_offer=True)
+
+
+def money_columns(profile: Profile, roles: Roles) -> list[Column]:
+    """The columns without a role that could hold losses: not counts, codes, or figures that are fixed for an origin."""
+    columns = [
+        column
+        for column in free_columns(profile, roles)
+        if column.is_amount and not column.counting and not (column.is_whole and is_named(column.name, names.COUNT))
+    ]
+    if len(columns) > 1 and "accident_date" in roles:
+        keys = [roles[key].column for key in ("accident_date", "claim_id") if key in roles]
+        if profile.n_distinct(*keys) < profile.n_rows():
+            columns = [column for column in columns if not profile.decides(keys, column)] or columns
+    columns = [
+        column for column in columns if not is_named(column.name, names.LIKE_AN_ID) or not column.is_whole
+    ] or columns
+    largest = max((column.mean for column in columns), default=0.0)
+    return [column for column in columns if not column.is_whole or column.mean * _COUNTS_TO_MONEY > largest]
+
+
+def add_amounts(profile: Profile, roles: Roles) -> None:
+    """Find paid and incurred where no name gives them away. Among several columns, no blind choice is made."""
+    money = money_columns(profile, roles)
+    if "paid" not in roles:
+        unnamed = [column for column in money if not names.measure_named(column.name)]
+        if len(unnamed) == 1:
+            roles["paid"] = Role(unnamed[0], "the only column that could hold the losses")
+        elif len(unnamed) == 2 and "incurred" not in roles:
+            smaller, larger = sorted(unnamed, key=lambda column: column.mean)
+            if _are_paid_and_incurred(profile, smaller, larger):
+                roles["paid"] = Role(smaller, f"it rises towards {larger.name}")
+                roles["incurred"] = Role(larger, f"it is never far below {smaller.name}", is_offer=True)
+    if not roles.keys() & {"incurred", "case_reserve"}:
+        for column in money_columns(profile, roles):  # to many actuaries, "reported claims" are incurred losses
+            is_above_paid = "paid" not in roles or _are_paid_and_incurred(profile, roles["paid"].column, column)
+            if is_named(column.name, names.REPORTED) and is_above_paid:
+                roles["incurred"] = Role(column, "by its name and its size", is_offer="paid" in roles)
+                return
+
+
+def _are_paid_and_incurred(profile: Profile, paid: Column, incurred: Column) -> bool:
+    is_above = profile.share(f"{incurred.number} >= {paid.number}") >= _NEARLY_ALWAYS
+    return is_above and profile.value(f"max({paid.number} / nullif({incurred.number}, 0))") >= _LEAST_PAID_SHARE
+
+
+def add_counts(profile: Profile, roles: Roles) -> None:
+    """Find a triangle's numbers of claims: reported, and closed or open."""
+    wholes = [
+        column
+        for column in free_columns(profile, roles)
+        if column.is_amount and column.is_whole and not is_named(column.name, names.PAID)
+    ]
+    parts = {
+        key: [column for column in wholes if is_named(column.name, pattern)]
+        for key, pattern in (("closed_count", names.CLOSED), ("open_count", names.OPEN))
+    }
+    is_part = {column.name for columns in parts.values() for column in columns}
+    reported = [c for c in wholes if is_named(c.name, f"{names.REPORTED}|{names.COUNT}") and c.name not in is_part]
+    if not reported:
+        return
+    roles["reported_count"] = Role(reported[0], _by_name(reported), is_offer=True)
+    for key, columns in parts.items():
+        if columns:
+            roles[key] = Role(columns[0], _by_name(columns), is_offer=True)
+            return
+
+
+def add_status(profile: Profile, roles: Roles) -> None:
+    """Find a status that changes within some claim. One that never does is today's, copied to every earlier row."""
+    if "is_open" in roles or "claim_id" not in roles:
+        return
+    for column in free_columns(profile, roles):
+        is_status = is_named(column.name, names.STATUS) and _could_be("is_open", column) and not column.number
+        if is_status and not profile.decides([roles["claim_id"].column], column):
+            roles["is_open"] = Role(column, "by its name and its values", is_offer=True)
+            return

@@ -70,7 +70,10 @@ def _refuse_strangers(parts: Sequence[Source], shown: Sequence[str], request: So
     names = [{normalised_name(name) for name in part.names if name} for part in parts]
     counts = Counter(name for of_part in names for name in of_part)
     usual = {name for name, count in counts.items() if count > len(parts) / 2}
-    expected = usual & set(map(normalised_name, request.expected_columns)) or usual
+    named = set(map(normalised_name, request.expected_columns))
+    if not usual:  # of two files, the data is the one with the study's columns, or else with more
+        usual = max(names, key=lambda of_part: (len(of_part & named), len(of_part)))
+    expected = usual & named or usual
     if strangers := [name for name, has in zip(shown, names, strict=True) if len(has & expected) < len(expected) / 2]:
         like_the_rest = next(name for name in shown if name not in strangers)
         raise InputError(

@@ -76,11 +76,14 @@ class Source:
 
     def missing(self, required: Iterable[tuple[str, str]]) -> list[str]:
         """Return a fault for each (setting, column) that the source lacks."""
-        return [
-            f"{self.label}: there is no column {name!r} ({setting}). {nearest(name, filter(None, self.names))}"
-            for setting, name in required
-            if not self.has(name)
-        ]
+        faults = []
+        for setting, name in required:
+            if not self.has(name):
+                problem = f"there is no column {name!r} ({setting})."
+                if name == "?":  # as `init` leaves it
+                    problem = f'{setting} is still "?". Put the name of its column there.'
+                faults.append(f"{self.label}: {problem} {nearest(name, filter(None, self.names))}")
+        return faults
 
 
 @dataclass(frozen=True)

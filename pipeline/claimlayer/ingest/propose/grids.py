@@ -1,0 +1,155 @@
+"""Drafts the study of a table whose columns are ages or dates: a triangle as it is printed, or a wide table of claims."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from claimlayer.ingest.layouts.ages import AGE, header_months
+from claimlayer.ingest.propose import drafting, names
+from claimlayer.ingest.propose.profile import Profile
+from claimlayer.ingest.propose.roles import Role, Roles, add_claim_id, add_origin, free_columns
+from claimlayer.ingest.propose.settings import Proposal
+from claimlayer.ingest.sources.table import LoadedTable
+from claimlayer.ingest.stages import Stages
+from claimlayer.periods import Calendar
+
+_PLAIN_STEM = r".*(paid|pay|loss|cum).*|c|m|dev|age|month|"
+_PLAIN_AGE = r"(?i)(age|dev)?\W?\d+\W?(m|months?)?"
+_FEWEST_DATES = 3
+_LOOKED_AT_ROWS = 1_000
+_CLAIM_KEYS = ("claim_id", "report_date", "report_lag")
+
+
+@dataclass(frozen=True)
+class Across:
+    """The columns that run across a table, under the key of their measure.
+
+    months: where they are headed by dates, the month of each; otherwise empty.
+    doubt: why the first measure is a guess, if it is.
+    """
+
+    by_measure: dict[str, list[str]]
+    months: list[int]
+    doubt: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the first measure, which is paid if the table has it."""
+        return next(iter(self.by_measure.values()))
+
+    @property
+    def step(self) -> int:
+        """The step between the first two headers: in months, or 1 where they count periods."""
+        numbers = self.months or [int(re.findall(r"\d+", name)[0]) for name in self.columns]
+        return abs(numbers[1] - numbers[0])
+
+
+def columns_across(headers: Sequence[str]) -> Across | None:
+    """Find the columns of paid or incurred losses by age or by date, if there are any."""
+    dated = header_months(headers, Calendar())
+    if len(dated) >= _FEWEST_DATES and 2 * len(dated) >= len(headers) - _FEWEST_DATES:
+        return Across({"paid": list(dated)}, list(dated.values()))
+    by_measure: dict[str, list[str]] = {}
+    unknown, doubt = [], None
+    for stem, columns in names.columns_by_age(headers).items():
+        measure = names.measure_named(stem) or ("case_reserve" if stem == "o" else None)
+        if measure == "paid" or (measure is None and re.fullmatch(_PLAIN_STEM, stem)):
+            by_measure.setdefault("paid", columns)
+        elif measure is None:
+            unknown.append(columns)
+        elif measure in ("incurred", "case_reserve", "is_open"):
+            by_measure[measure] = columns
+    if "paid" not in by_measure and unknown:
+        by_measure["paid"], doubt = max(unknown, key=len), "these columns are numbered as ages are"
+    if "incurred" in by_measure:
+        by_measure.pop("case_reserve", None)
+    first = next((measure for measure in ("paid", "incurred") if measure in by_measure), None)
+    if first is None:
+        return None
+    as_long = {measure: columns for measure, columns in by_measure.items() if len(columns) == len(by_measure[first])}
+    return Across({first: by_measure[first]} | as_long, [], doubt)
+
+
+def has_origins_across(stages: Stages, table: LoadedTable, across: Across, profile: Profile) -> bool:
+    """Say whether the columns are origins, and the rows ages or dates.
+
+    Under calendar years, the row with the fewest figures has them at the latest dates. Under origins, at the earliest.
+    """
+    if not across.months:
+        first = next(iter(profile.columns.values()), None)
+        return across.step == 1 and first is not None and len(first.counting) > 2 and first.counting[0] > 1
+    by_date = [name for _, name in sorted(zip(across.months, across.columns, strict=True))]
+    has_figure = ", ".join(f"regexp_matches({table.column(name)}::varchar, '[1-9]')" for name in by_date)
+    rows = stages.run(f"select {has_figure} from {table.relation} limit {_LOOKED_AT_ROWS}")
+    if all(row[0] and row[-1] for row in rows):  # a full square
+        return not any(column.day for column in profile.columns.values())
+    return sum(bool(row[0]) for row in rows) > sum(bool(row[-1]) for row in rows)
+
+
+def draft_grid(proposal: Proposal, profile: Profile, roles: Roles, across: Across, title: str) -> None:
+    """Choose between a triangle and a wide table, and name the columns. `title` is that of the sheet or the table."""
+    roles = {key: role for key, role in roles.items() if key in ("accident_date", "premium", *_CLAIM_KEYS)}
+    add_origin(profile, roles)
+    if "accident_date" not in roles and (columns := free_columns(profile, roles)):
+        roles["accident_date"] = Role(columns[0], "the first column")
+    segments: list[str] | None = [] if not roles.keys() & set(_CLAIM_KEYS) else None
+    if "accident_date" in roles:
+        origin = roles["accident_date"].column
+        profile.keep(f"{origin.day or origin.number or origin.text} is not null")
+        drafting.choose_rows_of_paid(proposal, profile, roles)
+        if segments is not None:
+            is_periodic = origin.months_apart or not origin.day
+            segments = drafting.segments_of(profile, roles, [origin]) if is_periodic else None
+    if segments is None and not across.months:
+        _draft_wide(proposal, profile, roles, across)
+    else:
+        _draft_triangle(proposal, roles, across, segments or [], title)
+    if across.step > 1 or across.months:
+        proposal.choose_period("calendar.development", across.step, "from the headers")
+    proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
+
+
+def _draft_wide(proposal: Proposal, profile: Profile, roles: Roles, across: Across) -> None:
+    proposal.choose("losses.layout", "wide")
+    add_claim_id(profile, roles)
+    drafting.choose_columns(proposal, roles, ("claim_id", "accident_date", "report_date", "report_lag"))
+    if "accident_date" not in roles:
+        drafting.ask_for(proposal, "accident_date")
+    elif roles["accident_date"].column.counting:
+        drafting.choose_origins(proposal, roles["accident_date"].column)
+    for measure, columns in across.by_measure.items():
+        proposal.choose(f"losses.{measure}", columns, across.doubt if measure == "paid" else None)
+    if "paid" not in across.by_measure:
+        drafting.ask_for(proposal, "paid")
+
+
+def _draft_triangle(proposal: Proposal, roles: Roles, across: Across, segments: list[str], title: str) -> None:
+    by_measure = {measure: columns for measure, columns in across.by_measure.items() if measure != "is_open"}
+    has_plain_ages = all(re.fullmatch(_PLAIN_AGE, name) for name in across.columns)
+    # Each row may also be read as one claim, which is how a run on the bare file takes these.
+    may_be_wide = (segments or not has_plain_ages) and "paid" in by_measure and not across.months
+    if may_be_wide and "accident_date" in roles and roles["accident_date"].column.day:
+        proposal.offer("losses.layout", "triangle", None, otherwise="wide")
+    else:
+        proposal.choose("losses.layout", "triangle")
+    is_offer = "losses.layout" in proposal.offers
+    if segments:
+        (proposal.offer if is_offer else proposal.choose)(
+            "segments", segments, "these columns tell the triangles apart"
+        )
+    if is_offer and "premium" in roles:
+        roles["premium"] = Role(roles["premium"].column, roles["premium"].doubt, is_offer=True)
+    drafting.choose_columns(proposal, roles, ("accident_date", "premium"))
+    if "accident_date" in roles:
+        drafting.choose_origins(proposal, roles["accident_date"].column, across.step if across.months else 0)
+
+    finds_its_columns = bool(across.months) or all(AGE.fullmatch(name) for name in across.columns)
+    if names.measure_named(title) == "incurred" and list(by_measure) == ["paid"] and finds_its_columns and not is_offer:
+        proposal.offer("losses.incurred", across.columns, f"by the title, {title}; delete this line if they are paid")
+    elif across.months != sorted(across.months):
+        proposal.choose("losses.paid", [name for _, name in sorted(zip(across.months, across.columns, strict=True))])
+    elif is_offer or not finds_its_columns or list(by_measure) != ["paid"]:
+        for measure, columns in by_measure.items():
+            proposal.choose(f"losses.{measure}", columns, across.doubt if measure == "paid" else None)
