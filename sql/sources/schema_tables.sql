@@ -1,4 +1,4 @@
--- One row per table or view of a user's DuckDB or PostgreSQL database, on which this runs.
+-- One row per table or view of a user's DuckDB database, on which this runs.
 -- Inputs: information_schema.tables
 -- Variables: none
 select table_schema::text as schema_name, table_name::text as table_name

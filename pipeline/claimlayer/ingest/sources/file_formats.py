@@ -1,50 +1,44 @@
-"""Opens data frames and Parquet files."""
+"""Opens data frames, and makes a source of any frame in memory."""
 
 from __future__ import annotations
 
-import glob
-from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from claimlayer.errors import InputError
-from claimlayer.ingest.sources.table import (
-    DescribeRow,
-    Source,
-    SourceRequest,
-    describe_by_number,
-    fingerprint_rows,
-    number_rows,
-)
-from claimlayer.ingest.stages import Stages, first_line, literal, quoted
-
-# Over several Parquet files, row_id is the file's index times this, plus the row within the file. No file has so many
-# rows, and 64 bits still leave room for eight million files.
-_ROW_IDS_PER_FILE = 2**40
+from claimlayer.ingest.sources.column_types import create_typed_view
+from claimlayer.ingest.sources.table import DescribeRow, Source, SourceRequest, describe_by_number, fingerprint_rows
+from claimlayer.ingest.sources.time_zones import fixed_offset, is_local_zone
+from claimlayer.ingest.stages import Stages, first_line
 
 
 def open_data_frame(stages: Stages, request: SourceRequest) -> Source:
     """Open a polars, pandas or Arrow table that was given from Python."""
-    data = request.section.source
+    time_zone = request.section.time_zone
     try:
-        frame = data.collect() if isinstance(data, pl.LazyFrame) else pl.DataFrame(data)
-    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        frame = _as_polars(request.section.source, time_zone)
+    except (TypeError, ValueError, pa.ArrowException, pl.exceptions.PolarsError) as error:
         raise InputError(f"The data frame cannot be read ({first_line(error)}).") from None
-    return frame_as_source(frame, "The data frame", fingerprint_as="(data frame)")
+    return frame_as_source(frame, "The data frame", fingerprint_as="(data frame)", time_zone=time_zone)
 
 
-def frame_as_source(frame: pl.DataFrame, label: str, *, fingerprint_as: str | None = None) -> Source:
+def frame_as_source(
+    frame: pl.DataFrame, label: str, *, fingerprint_as: str | None = None, time_zone: str | None = None
+) -> Source:
     """Make a source of a frame in memory, which is the shortest way to write a reader.
 
     A frame that comes from no file needs `fingerprint_as`, the name under which the run records a hash of its rows.
+    One that may hold times with a zone needs the study's `time_zone`.
     """
 
     def load(stages: Stages, relation: str, positions: list[int]) -> DescribeRow:
-        columns = frame.select(pl.nth(position).alias(f"c{position}") for position in positions)
-        local_times = pl.selectors.datetime(time_zone="*").dt.replace_time_zone(None)
-        levels_as_text = pl.selectors.by_dtype(pl.Categorical, pl.Enum).cast(pl.String)
-        stages.load(f"{relation}_rows", columns.with_columns(local_times, levels_as_text))
-        number_rows(stages, relation)
+        columns = {f"c{position}": _loadable(frame.to_series(position), time_zone) for position in positions}
+        stages.load(f"{relation}_rows", pl.DataFrame(columns))
+        create_typed_view(stages, relation, about=label)
         if fingerprint_as:
             fingerprint_rows(stages, fingerprint_as, relation)
         return describe_by_number
@@ -52,40 +46,52 @@ def frame_as_source(frame: pl.DataFrame, label: str, *, fingerprint_as: str | No
     return Source(label, frame.columns, load)
 
 
-def open_parquet(stages: Stages, request: SourceRequest) -> Source:
-    """Open Parquet files as a view, so that they are read in place and never copied."""
-    paths = request.paths
-    files = ", ".join(literal(glob.escape(str(path))) for path in paths)
-    options, row_id_sql = "hive_types_autocast = false", "file_row_number"
-    if len(paths) > 1:
-        options = f"union_by_name = true, {options}"
-        row_id_sql = f"file_index::bigint * {_ROW_IDS_PER_FILE} + file_row_number"
-    scan = f"read_parquet([{files}], {options})"
-    description = stages.run(f"describe from {scan}", about=request.label)
-    names = [name for name, *_ in description]
-    types = [sql_type for _, sql_type, *_ in description]
-
-    def describe_row(row_id: int) -> str:
-        if len(paths) == 1:
-            return describe_by_number(row_id)
-        file_index, row = divmod(row_id, _ROW_IDS_PER_FILE)
-        return f"{describe_by_number(row)} of {paths[file_index].name}"
-
-    def load(stages: Stages, relation: str, positions: list[int]) -> DescribeRow:
-        columns = ", ".join(
-            f"{_in_stored_time_zone(paths[0], names[position], types[position])} as c{position}"
-            for position in positions
-        )
-        stages.run(f"create or replace view {relation} as select {row_id_sql} as row_id, {columns} from {scan}")
-        return describe_row
-
-    return Source(request.label, names, load)
+def _loadable(column: pl.Series, time_zone: str | None) -> pl.Series:
+    """Turn levels and Python objects, such as UUIDs, into text, and times with a zone into local times or UTC."""
+    if isinstance(column.dtype, pl.Categorical | pl.Enum):
+        return column.cast(pl.String)
+    if column.dtype == pl.Object:
+        return pl.Series([None if value is None else str(value) for value in column], dtype=pl.String)
+    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone:
+        if is_local_zone(column.dtype.time_zone) and not time_zone:
+            return column.dt.replace_time_zone(None)
+        return column.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
+    return column
 
 
-def _in_stored_time_zone(path: Path, name: str, sql_type: str) -> str:
-    """Return SQL for a Parquet column in local time. DuckDB drops the zone, which can move midnight back a day."""
-    if "TIME ZONE" in sql_type:
-        zone = getattr(pl.read_parquet_schema(path).get(name), "time_zone", None)
-        if zone and zone != "UTC":
-            return f"timezone({literal(zone)}, {quoted(name)})"
-    return quoted(name)
+def _as_polars(data: Any, time_zone: str | None) -> pl.DataFrame:
+    """Convert a frame of any library. It goes through Arrow, where what polars would refuse can be put right."""
+    if isinstance(data, pl.LazyFrame):
+        return data.collect()
+    if isinstance(data, pd.DataFrame):
+        table = pa.Table.from_pandas(_with_one_zone_a_column(data.rename(columns=str)), preserve_index=False)
+    elif isinstance(data, pl.DataFrame | pl.Series) or not hasattr(data, "__arrow_c_stream__"):
+        return pl.DataFrame(data)
+    else:
+        table = pa.RecordBatchReader.from_stream(data).read_all()
+    columns = [_acceptable_to_polars(column, time_zone) for column in table.columns]
+    return pl.DataFrame(pa.table(columns, names=table.column_names))
+
+
+def _with_one_zone_a_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """Put times of mixed zones in UTC. Arrow would give them all the first row's zone, and so move dates unseen."""
+    for name, column in frame.items():
+        if column.dtype == object and pd.api.types.infer_dtype(column) == "datetime":
+            zones = {str(time.tzinfo) for time in column.dropna()}
+            if len(zones) > 1:
+                frame = frame.assign(**{name: pd.to_datetime(column, utc=True)})
+    return frame
+
+
+def _acceptable_to_polars(column: pa.ChunkedArray, time_zone: str | None) -> pa.ChunkedArray:
+    """Spell UUIDs as text, and replace a zone that is only an offset."""
+    if isinstance(column.type, pa.UuidType):
+        return pa.chunked_array([[value and str(value) for value in column.to_pylist()]], pa.string())
+    zone = getattr(column.type, "tz", None)
+    offset = fixed_offset(zone)
+    if offset is None:
+        return column
+    if is_local_zone(zone) and not time_zone:
+        in_utc = column.cast(pa.timestamp(column.type.unit))
+        return pc.add(in_utc, pa.scalar(offset, pa.duration(column.type.unit)))
+    return column.cast(pa.timestamp(column.type.unit, "UTC"))

@@ -8,14 +8,33 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.sources import databases, file_formats, text_files, workbooks
-from claimlayer.ingest.sources.table import Source, SourceRequest
+from claimlayer.ingest.sources import (
+    databases,
+    delta_tables,
+    duckdb_files,
+    file_formats,
+    odbc,
+    parquet_files,
+    postgres,
+    sas_files,
+    text_files,
+    workbooks,
+)
+from claimlayer.ingest.sources.folders import list_files, name_in_source, passed_over_warning
+from claimlayer.ingest.sources.table import Source, SourceRequest, normalised_name
 from claimlayer.ingest.stages import Stages
-from claimlayer.study.addresses import is_address, without_password
+from claimlayer.study.addresses import (
+    expand_address,
+    is_address,
+    is_libpq_string,
+    is_odbc_string,
+    mask_passwords,
+    without_password,
+)
 from claimlayer.study.table_sections import TableSection
 
 _READER_KEYS = (
@@ -26,7 +45,6 @@ _READER_KEYS = (
     "title",
     "header_rows",
 )  # which only some readers take
-_SKIPPED_PREFIXES = (".", "_", "~$")  # hidden files, Spark's markers and Excel's lock files
 
 
 @dataclass(frozen=True)
@@ -49,12 +67,14 @@ class Reader:
     open: returns the opened source.
     keys: those of `_READER_KEYS` that it takes. The others are refused.
     schemes: the beginnings of the addresses that it reads. Messages offer the first.
+    reads_address: recognises those of its addresses that have no scheme.
     signatures: the leading bytes of the files that it reads.
     suffixes: in lower case, the files that it takes from a folder. With no signatures, they also identify its files.
     strict_suffixes: those that promise a signature, so that a file without one is damaged rather than text.
     folder_marker: an entry that makes a folder one table of this kind, whose files must not be read one by one.
     reads_frames: whether it reads the data frames that are given from Python.
     is_single_file: whether it refuses several files as one table.
+    gives_way: whether its files are passed over in a folder that also has files of another kind.
     import_driver: given the source's label, imports an optional library or raises an InputError that names the extra.
     """
 
@@ -69,6 +89,8 @@ class Reader:
     reads_frames: bool = False
     is_single_file: bool = False
     import_driver: Callable[[str], object] | None = None
+    reads_address: Callable[[str], bool] | None = None
+    gives_way: bool = False
 
 
 TEXT = Reader(
@@ -77,7 +99,7 @@ TEXT = Reader(
 DATA_FRAME = Reader("data frame", file_formats.open_data_frame, reads_frames=True)
 PARQUET = Reader(
     "parquet",
-    file_formats.open_parquet,
+    parquet_files.open_parquet,
     signatures=(Signature(b"PAR1"),),
     suffixes=(".parquet", ".pq"),
     strict_suffixes=(".parquet",),
@@ -92,7 +114,7 @@ WORKBOOK = Reader(
 )
 DUCKDB = Reader(
     "duckdb",
-    databases.open_duckdb,
+    duckdb_files.open_duckdb,
     keys=("table", "query"),
     signatures=(Signature(b"DUCK", offset=8),),  # after a checksum
     is_single_file=True,
@@ -106,17 +128,36 @@ SQLITE = Reader(
 )
 POSTGRES = Reader(
     "postgres",
-    databases.open_postgres,
+    postgres.open_postgres,
     keys=("table", "query"),
     schemes=("postgresql://", "postgres://"),
-    import_driver=databases.import_postgres_driver,
+    reads_address=is_libpq_string,
+    import_driver=postgres.import_postgres_driver,
+)
+ODBC = Reader(
+    "odbc", odbc.open_odbc, keys=("table", "query"), reads_address=is_odbc_string, import_driver=odbc.import_odbc_driver
+)
+SAS = Reader(
+    "sas",
+    sas_files.open_sas,
+    signatures=(Signature(bytes(12) + sas_files.DATA_SET_SIGNATURE), Signature(sas_files.TRANSPORT_SIGNATURE)),
+    suffixes=(".sas7bdat", ".xpt"),
+    strict_suffixes=(".sas7bdat", ".xpt"),
+    gives_way=True,  # a data set often lies beside its own export
+    import_driver=sas_files.import_sas_reader,
+)
+DELTA = Reader(
+    "delta", delta_tables.open_delta, folder_marker="_delta_log", import_driver=delta_tables.import_delta_reader
 )
 
 READERS: tuple[Reader, ...] = (
     DATA_FRAME,
+    DELTA,
     DUCKDB,
+    ODBC,
     PARQUET,
     POSTGRES,
+    SAS,
     SQLITE,
     TEXT,
     WORKBOOK,
@@ -135,8 +176,9 @@ def open_source(stages: Stages, section: TableSection, expected_columns: Sequenc
     try:
         return _open_path(stages, section, expected_columns)
     except (OSError, EOFError) as error:
-        label = Path(section.source).name
-        raise InputError(f"{label}: the file cannot be read ({error}). Is it open in Excel?") from None
+        label = without_password(Path(section.source).name)
+        cause = mask_passwords(str(error), section.source)
+        raise InputError(f"{label}: the file cannot be read ({cause}). Is it open in Excel or a notebook?") from None
 
 
 def _open_with(reader: Reader, stages: Stages, request: SourceRequest) -> Source:
@@ -150,13 +192,16 @@ def _open_with(reader: Reader, stages: Stages, request: SourceRequest) -> Source
 
 
 def _reader_of_address(source: str, label: str) -> Reader:
-    """Choose by the scheme, which may itself come from an environment variable."""
-    address = databases.expand_address(source, label)
+    """Choose by the scheme or the form, which may itself come from an environment variable."""
+    address = expand_address(source, label)
     for reader in READERS:
-        if address.startswith(reader.schemes):
+        if address.startswith(reader.schemes) or (reader.reads_address and reader.reads_address(address)):
             return reader
     schemes = sorted(reader.schemes[0] for reader in READERS if reader.schemes)
-    raise InputError(f"{label}: the only addresses that can be read start with {' or '.join(schemes)}.")
+    raise InputError(
+        f"{label}: the only addresses that can be read are ODBC connection strings, which have Driver= or DSN=, and "
+        f"those that start with {' or '.join(schemes)}."
+    )
 
 
 def _open_path(stages: Stages, section: TableSection, expected_columns: Sequence[str]) -> Source:
@@ -165,32 +210,64 @@ def _open_path(stages: Stages, section: TableSection, expected_columns: Sequence
     for reader in READERS:
         if reader.folder_marker and (path / reader.folder_marker).exists():
             return _open_with(reader, stages, SourceRequest(section, path.name, expected_columns, [path]))
-    files = _files_of(section.source)
+    files = _files_of(stages, section.source)
     readers = [_reader_of_file(file) for file in files]
     reader, kinds = readers[0], sorted({reader.name for reader in readers})
     if len(kinds) > 1 or (len(files) > 1 and reader.is_single_file):
-        raise InputError(f"{path.name}: these files cannot be read as one table ({listing(kinds)}).")
+        examples = {
+            reader.name: name_in_source(file, section.source) for file, reader in zip(files, readers, strict=True)
+        }
+        raise InputError(
+            f"{path.name}: these files cannot be read as one table ({listing(kinds)}), such as "
+            f"{listing([examples[kind] for kind in kinds])}. Choose among them with a glob, such as *.csv."
+        )
     stages.inputs.extend(_fingerprint(file) for file in files)
     label = files[0].name if reader.is_single_file else path.name
-    return _open_with(reader, stages, SourceRequest(section, label, expected_columns, files))
+    request = SourceRequest(section, label, expected_columns, files)
+    _refuse_unrelated_subfolders(reader, stages, request)
+    return _open_with(reader, stages, request)
 
 
-def _files_of(source: str) -> list[Path]:
-    """List the files that a path stands for, in order: itself, a folder's data files or a glob's matches."""
-    path = Path(source)
-    if path.is_file():
-        return [path]
-    if path.is_dir():
-        suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
-        candidates = [file for file in path.rglob("*") if file.suffix.lower() in suffixes]
-    else:
-        # Only the part below the deepest real folder is a pattern, so brackets in a folder's name stay brackets.
-        root = next((parent for parent in path.parents if parent.is_dir()), Path())
-        candidates = list(root.glob(str(path.relative_to(root)))) if path.name else []
-    files = sorted(file for file in candidates if file.is_file() and not file.name.startswith(_SKIPPED_PREFIXES))
-    if not files:
-        raise InputError(f"{source}: there is no such file. A study's paths are relative to the study file.")
+def _files_of(stages: Stages, source: str) -> list[Path]:
+    """List the files that a path stands for, and warn of those that look like data and are passed over."""
+    suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
+    markers = [reader.folder_marker for reader in READERS if reader.folder_marker]
+    files, warnings = list_files(source, suffixes, markers)
+    stages.warnings.extend(warnings)
+    giving_way = {suffix for reader in READERS if reader.gives_way for suffix in reader.suffixes}
+    kept = [file for file in files if file.suffix.lower() not in giving_way]
+    if Path(source).is_dir() and 0 < len(kept) < len(files):
+        names = [name_in_source(file, source) for file in files if file.suffix.lower() in giving_way]
+        stages.warnings.append(passed_over_warning(Path(source).name, names, "the other files are of another kind"))
+        return kept
     return files
+
+
+def _refuse_unrelated_subfolders(reader: Reader, stages: Stages, request: SourceRequest) -> None:
+    """Refuse, in one message, a subfolder whose first file is plainly another table, such as notes on the data."""
+    first_files: dict[Path, Path] = {}
+    for file in sorted(request.paths, key=lambda file: len(file.parts)):
+        if "=" not in file.parent.name:
+            first_files.setdefault(file.parent, file)
+    if len(first_files) < 2:
+        return
+    columns = {}
+    for file in first_files.values():
+        name = name_in_source(file, request.section.source)
+        section = request.section.model_copy(update={"source": str(file)})
+        alone = SourceRequest(section, name, request.expected_columns, [file])
+        opened = _open_with(reader, replace(stages, warnings=[], faults=[]), alone)
+        columns[name] = {normalised_name(column) for column in opened.names if column}
+    expected = {normalised_name(column) for column in request.expected_columns}
+    model = max(columns, key=lambda name: len(columns[name] & expected))
+    needed = columns[model] & expected or columns[model]
+    unrelated = [name for name in columns if len(columns[name] & needed) < len(needed) / 2]
+    if unrelated:
+        raise InputError(
+            f"{request.label}: subfolders are read too, and most of the columns of {model} are missing from "
+            f"{listing(unrelated)}. Move what is not part of the table, or choose the files with a glob, such as "
+            f"{request.label}/*{Path(model).suffix}."
+        )
 
 
 def _reader_of_file(path: Path) -> Reader:
