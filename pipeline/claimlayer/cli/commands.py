@@ -65,21 +65,17 @@ class CommandOptions:
         return self.out
 
 
-def _load_or_infer_study(path: Path) -> Study:
-    """Load a study file, or infer the study of a data file that leaves nothing to guess."""
-    if path.suffix.lower() == ".toml":
+def _load_or_infer_study(path: str) -> Study:
+    """Load a study file, or infer the study of a data file or a database that leaves nothing to guess."""
+    if not is_address(path) and Path(path).suffix.lower() == ".toml":
         return Study.load(path)
-    if is_address(str(path)):
-        raise InputError(
-            f"{without_password(str(path))} is a database, which needs a study file. "
-            "Write one with: claimlayer init ADDRESS --table NAME --out study.toml"
-        )
-    proposal = propose(str(path), is_tried=False).without_offers()
+    proposal = propose(path, is_tried=False).without_offers()
     if proposal.guesses:
         guesses = "; ".join(f"{key} = {proposal.settings[key]} ({reason})" for key, reason in proposal.guesses.items())
+        name, typed = (without_password(path), "ADDRESS") if is_address(path) else (Path(path).name, path)
         raise InputError(
-            f"{path.name} needs a study file, as these would be guesses: {guesses}. "
-            f'Write one with: claimlayer init "{path}" --out study.toml'
+            f"{name} needs a study file, as these would be guesses: {guesses}. "
+            f'Write one with: claimlayer init "{typed}" --out study.toml'
         )
     return proposal.study()
 
@@ -106,14 +102,14 @@ def init(source: str, out: Path | None, *, sheet: str | None, table: str | None)
         show.say(note)
 
 
-def run(path: Path, options: CommandOptions) -> None:
+def run(path: str, options: CommandOptions) -> None:
     """Run a study, write its folder and print the main tables."""
     study = options.applied_to(_load_or_infer_study(path))
     result = carry_out("run", lambda runner: run_study(study, runner), options.out, options.runner())
     show.run(result, options.out)
 
 
-def backtest(path: Path, at: Sequence[str], options: CommandOptions) -> None:
+def backtest(path: str, at: Sequence[str], options: CommandOptions) -> None:
     """Backtest a study at the dates `at`, write its folder and print the scores."""
     study = options.applied_to(_load_or_infer_study(path))
     result = carry_out("backtest", lambda runner: run_backtest(study, runner, at), options.out, options.runner())
@@ -136,7 +132,7 @@ def demo(options: CommandOptions) -> None:
     show.run(result, options.out)
 
 
-def check(path: Path) -> None:
+def check(path: str) -> None:
     """Read a study's data, and print its control totals and warnings. Nothing is fitted."""
     study = with_methods(_load_or_infer_study(path))
     book = read_data(study)

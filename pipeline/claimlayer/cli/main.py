@@ -29,7 +29,7 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[
-    Path, typer.Argument(metavar="STUDY", help="A study file, or a data file that leaves nothing to guess.")
+    str, typer.Argument(metavar="STUDY", help="A study file, or a data file that leaves nothing to guess.")
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="The seed of every random number.")]

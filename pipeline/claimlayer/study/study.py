@@ -14,7 +14,7 @@ from typing import Any, Literal, Self, TypeAlias
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
-from claimlayer.study.addresses import is_address
+from claimlayer.study.addresses import is_address, without_password
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import RangesSection
 from claimlayer.study.report_section import ReportSection
@@ -119,6 +119,8 @@ class Study(Section):
         >>> study.valuation_date
         '1992-12-31'
         """
+        if is_address(path) and not Path(path).is_file():
+            raise InputError(f"{without_password(str(path))} is a database's address. Give it as a study's source.")
         path = Path(path)
         try:
             settings = tomllib.loads(_decode(path.read_bytes()))

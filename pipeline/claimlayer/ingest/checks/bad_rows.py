@@ -86,7 +86,7 @@ class BadRows:
         for key, count in self._counts.items():
             of_table = [row for row, (section, *_) in zip(described, rows, strict=True) if section == key]
             label, place, reason, *_ = of_table[0]
-            paid = sum(row[-1] or 0.0 for row in of_table)
+            paid = sum(float(row[-1] or 0.0) for row in of_table)
             warnings.append(
                 f"{label}: {counted(count, 'row')} of {self._n_rows(key):,} set aside for a fault"
                 + (f", with {paid:,.2f} paid" if paid else "")

@@ -47,7 +47,7 @@ _FAULTS = {
     "two_origins": _Wording(
         "claim id",
         "with accident dates in different origins",
-        "If ids are reused, add the accident date to claim_id; otherwise correct the dates.",
+        f"If ids are reused, add the accident date to claim_id. Otherwise correct the dates, {_OR_EXCLUDE}",
     ),
     "repeated_id": _Wording(
         "row",

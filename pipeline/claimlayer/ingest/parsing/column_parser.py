@@ -23,11 +23,11 @@ _OPEN = (
     *("1", "true", "t", "yes", "y", "open", "o", "op", "r", "ro", "reopened", "re-opened", "reopen", "re-open"),
     *("ouvert", "en cours", "offen", "abierto", "aperto", "aberto"),
 )
-_CLOSED = (
+CLOSED_WORDS = (
     *("0", "false", "f", "no", "n", "closed", "c", "cl", "settled", "reclosed", "re-closed", "finalised", "finalized"),
     *("clos", "fermé", "clôturé", "geschlossen", "erledigt", "cerrado", "chiuso", "gesloten", "encerrado", "fechado"),
 )
-STATUS_WORDS = frozenset(_OPEN + _CLOSED)
+STATUS_WORDS = frozenset(_OPEN + CLOSED_WORDS)
 _WHOLE_WITH_DECIMALS = r"^(-?\d+)\.0+$"
 _ROUNDED_ID = r"-?\d([.,]\d+)?[eE]\+\d+"  # as Excel shows a long number, and then saves it in a CSV file
 _EXCEL_DIGITS = 15  # after which it turns a number's digits to zeros
@@ -183,7 +183,7 @@ class ColumnParser:
         With `closed_values`, any other value is open. Without, each value must be one of the usual words.
         """
         closed = [re.sub(_WHOLE_WITH_DECIMALS, r"\1", value.strip().lower()) for value in closed_values] or list(
-            _CLOSED
+            CLOSED_WORDS
         )
         if closed_values:
             self._check_closed_values(names, closed)
@@ -210,7 +210,7 @@ class ColumnParser:
                 f"{self.table.label}: no status is {listing(list(map(repr, unmatched)))}, which "
                 f"{self.key}.closed_values lists. The statuses are {listing(sorted(seen), most=12)}."
             )
-            is_fault = len(unmatched) == len(closed) or (seen - set(closed)) & set(_CLOSED)
+            is_fault = len(unmatched) == len(closed) or (seen - set(closed)) & set(CLOSED_WORDS)
             (self.stages.faults if is_fault else self.stages.warnings).append(finding)
 
     def refuse(self, name: str, unreadable: str, expected: str, remedy: str) -> bool:

@@ -116,8 +116,8 @@ def read_date(text: str, calendar: Calendar, order: str, day_numbers: str | None
         return period
     if day_numbers == "sas" and (match := _SAS_NUMBER.fullmatch(text)):
         days = int(match[1]) if match[1] else int(match[2]) // _SECONDS_A_DAY
-        day = _SAS_EPOCH + timedelta(days=days)
-        return _single_day(day.year, day.month, day.day)
+        counted = _SAS_EPOCH + timedelta(days=days)
+        return _single_day(counted.year, counted.month, counted.day)
     if match := _SERIAL.fullmatch(text):
         serial_date = _EXCEL_EPOCH + timedelta(days=int(match[1]))
         return (serial_date, serial_date) if serial_date.year < _SERIAL_YEAR_LIMIT else None

@@ -56,12 +56,22 @@ def correct_by_reading(stages: Stages, proposal: Proposal) -> bool:
         return False
     _choose_valuation_date(proposal, records, calendar, dates, end_of_data(calendar, records, days), last_ages)
 
+    if study.losses.layout == "triangle" and records.first_age < calendar.development_months == calendar.origin_months:
+        guess = 'the last origin is not over; "whole" adds its later accidents, as a plain chain ladder does'
+        valuation = proposal.settings.get("valuation_date", dates[-1])
+        if calendar.origin_of(valuation) in last_ages:
+            proposal.offer("calendar.last_origin", "earned", guess)
+
     stages.set(last_day=proposal.settings.get("valuation_date", date.max) if records.n_age_columns else date.max)
     if study.losses.layout in ("wide", "triangle"):
         _choose_cumulative(proposal, _steps(stages, by_claim=study.losses.layout == "wide"))
     else:
         _choose_payments_or_loss_runs(stages, proposal, records, dates)
-    if study.losses.claim_id and stages.select_row("marts/any_id_reused")[0]:
+    is_reused, is_reused_at_once = stages.select_row("marts/any_id_reused")
+    # In loss runs, a claim whose accident date was corrected would become two, and be counted twice.
+    if study.losses.claim_id and (
+        is_reused_at_once if proposal.settings["losses.layout"] == "snapshots" else is_reused
+    ):
         key = [*study.losses.claim_id, study.losses.accident_date]
         choose = proposal.offer if "losses.claim_id" in proposal.offers else proposal.choose
         choose("losses.claim_id", key, "some ids have several accident dates")

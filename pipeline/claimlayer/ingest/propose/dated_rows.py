@@ -5,6 +5,7 @@ Payments and loss runs look alike until they are read, so both are drafted as tr
 
 from __future__ import annotations
 
+from claimlayer.ingest.parsing.column_parser import STATUS_WORDS
 from claimlayer.ingest.propose import drafting, names
 from claimlayer.ingest.propose.profile import Profile
 from claimlayer.ingest.propose.roles import (
@@ -17,6 +18,7 @@ from claimlayer.ingest.propose.roles import (
     add_origin,
     add_report_date,
     add_status,
+    closed_values,
     free_columns,
     money_columns,
 )
@@ -49,9 +51,9 @@ def draft_dated_rows(proposal: Proposal, profile: Profile, roles: Roles) -> None
         drafting.ask_for(proposal, "paid", [column.name for column in free_columns(profile, roles) if column.is_amount])
     if not roles.keys() & {"date", "age"}:
         drafting.ask_for(proposal, "date", [column.name for column in free_columns(profile, roles) if column.day])
-    if "age" in roles and "date" not in roles and len(ages := roles["age"].column.counting) > 1:
-        if ages[1] - ages[0] > 1:
-            proposal.choose_period("calendar.development", ages[1] - ages[0], "from the ages")
+    ages = roles["age"].column.counting if "age" in roles and "date" not in roles else []
+    if ages and ages[1] - ages[0] > 1:
+        proposal.choose_period("calendar.development", ages[1] - ages[0], "from the ages")
 
 
 def _segments_if_triangle(profile: Profile, roles: Roles) -> list[str] | None:
@@ -66,7 +68,7 @@ def _segments_if_triangle(profile: Profile, roles: Roles) -> list[str] | None:
         return drafting.segments_of(profile, roles, cell)
     claim_id = roles["claim_id"]
     # An id that only numbers the cells, or a figure that is fixed for each segment and origin, identifies no claim.
-    if profile.n_distinct(*cell) == profile.n_rows() == profile.n_distinct(claim_id.column):
+    if profile.n_distinct(*cell) == profile.n_rows() == profile.n_distinct(claim_id.column) > cell[0].n_distinct:
         return []
     if claim_id.is_offer and (segments := drafting.segments_of(profile, roles, cell)) is not None:
         is_named_so = names.is_named(claim_id.column.name, names.LIKE_AN_ID)
@@ -110,6 +112,9 @@ def _draft_claims(proposal: Proposal, profile: Profile, roles: Roles) -> None:
         _choose_claim_calendar(proposal, profile, roles)
     keys = ("claim_id", "accident_date", "report_date", "report_lag", "date", "age", *_AMOUNTS, "is_open")
     drafting.choose_columns(proposal, roles, keys)
+    status = roles.get("is_open")
+    if status and status.is_offer and not {value.lower() for value in status.column.sample} <= STATUS_WORDS:
+        proposal.offer("losses.closed_values", closed_values(status.column), "any other status counts as open")
     for column in free_columns(profile, roles):
         if names.is_named(column.name, names.ROW_KIND) and "losses.where" not in proposal.settings:
             guess = f"if {column.name} marks rows that are not payments, leave them out here"
@@ -134,9 +139,9 @@ def _choose_claim_calendar(proposal: Proposal, profile: Profile, roles: Roles) -
     elif "date" not in roles:  # ages count from the start of the origin as it is given
         months = origin.months_apart or 12
         proposal.choose_period("calendar.origin", months, "from the origins")
-    if "report_lag" in roles and (lag := roles["report_lag"].column).number and "date" in roles:
-        if profile.value(f"max({lag.number})") > n_years * 12 / months:
-            del roles["report_lag"]
-            proposal.notes.append(
-                f"{lag.name} seems to be in days or months, and is not used. losses.report_lag takes development periods."
-            )
+    lag = roles["report_lag"].column if roles.keys() >= {"report_lag", "date"} else None
+    if lag and lag.number and profile.value(f"max({lag.number})") > n_years * 12 / months:
+        del roles["report_lag"]
+        proposal.notes.append(
+            f"{lag.name} seems to be in days or months, and is not used: losses.report_lag takes development periods."
+        )

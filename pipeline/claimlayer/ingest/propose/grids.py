@@ -1,4 +1,4 @@
-"""Drafts the study of a table whose columns are ages or dates: a triangle as it is printed, or a wide table of claims."""
+"""Drafts the study of a table whose columns are ages or dates: a printed triangle, or a wide table of claims."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from claimlayer.ingest.layouts.ages import AGE, header_months
 from claimlayer.ingest.propose import drafting, names
 from claimlayer.ingest.propose.profile import Profile
-from claimlayer.ingest.propose.roles import Role, Roles, add_claim_id, add_origin, free_columns
+from claimlayer.ingest.propose.roles import Role, Roles, add_claim_id, add_origin, free_columns, money_columns
 from claimlayer.ingest.propose.settings import Proposal
 from claimlayer.ingest.sources.table import LoadedTable
 from claimlayer.ingest.stages import Stages
@@ -72,6 +72,20 @@ def columns_across(headers: Sequence[str]) -> Across | None:
     return Across({first: by_measure[first]} | as_long, [], doubt)
 
 
+def holds_the_losses(stages: Stages, table: LoadedTable, across: Across, profile: Profile, roles: Roles) -> bool:
+    """Say whether numbered columns are the losses, and not covariates beside a dated amount."""
+    if "paid" in roles and roles.keys() & {"date", "age"}:
+        return False
+    if not across.doubt:
+        return True
+    first = table.column(across.columns[0])
+    (share,) = stages.row(f"select avg(regexp_matches({first}::varchar, '[0-9]')::int) from sampled")
+    has_dated_amounts = sum(bool(column.day) for column in profile.columns.values()) > 1 and (
+        "paid" in roles or any(not column.is_whole for column in money_columns(profile, roles))
+    )
+    return (share or 0) > 1 / 2 and not has_dated_amounts
+
+
 def has_origins_across(stages: Stages, table: LoadedTable, across: Across, profile: Profile) -> bool:
     """Say whether the columns are origins, and the rows ages or dates.
 
@@ -105,7 +119,7 @@ def draft_grid(proposal: Proposal, profile: Profile, roles: Roles, across: Acros
     if segments is None and not across.months:
         _draft_wide(proposal, profile, roles, across)
     else:
-        _draft_triangle(proposal, roles, across, segments or [], title)
+        _draft_triangle(proposal, profile, roles, across, segments or [], title)
     if across.step > 1 or across.months:
         proposal.choose_period("calendar.development", across.step, "from the headers")
     proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
@@ -125,7 +139,9 @@ def _draft_wide(proposal: Proposal, profile: Profile, roles: Roles, across: Acro
         drafting.ask_for(proposal, "paid")
 
 
-def _draft_triangle(proposal: Proposal, roles: Roles, across: Across, segments: list[str], title: str) -> None:
+def _draft_triangle(
+    proposal: Proposal, profile: Profile, roles: Roles, across: Across, segments: list[str], title: str
+) -> None:
     by_measure = {measure: columns for measure, columns in across.by_measure.items() if measure != "is_open"}
     has_plain_ages = all(re.fullmatch(_PLAIN_AGE, name) for name in across.columns)
     # Each row may also be read as one claim, which is how a run on the bare file takes these.
@@ -143,6 +159,9 @@ def _draft_triangle(proposal: Proposal, roles: Roles, across: Across, segments: 
         roles["premium"] = Role(roles["premium"].column, roles["premium"].doubt, is_offer=True)
     drafting.choose_columns(proposal, roles, ("accident_date", "premium"))
     if "accident_date" in roles:
+        origin = roles["accident_date"]
+        if not is_offer and origin.doubt and origin.column.name == next(iter(profile.columns)):
+            proposal.offer("losses.accident_date", origin.column.name, None)  # which a grid takes unasked
         drafting.choose_origins(proposal, roles["accident_date"].column, across.step if across.months else 0)
 
     finds_its_columns = bool(across.months) or all(AGE.fullmatch(name) for name in across.columns)

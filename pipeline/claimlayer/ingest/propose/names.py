@@ -1,8 +1,8 @@
 """What the name of a column, a sheet or a table suggests, in the languages of the larger insurance markets.
 
 The patterns match a whole name in lower case, without accents, spaces or punctuation. Most are loose, since a name is
-tried only against the keys that the column's values allow: "Schaden" is a claim's id among words, and the accident among
-dates.
+tried only against the keys that the column's values allow: "Schaden" is a claim's id among words, and the accident
+among dates.
 """
 
 from __future__ import annotations
@@ -37,11 +37,12 @@ PREMIUM = _containing("prem prime pr(a|ae)mie beitrag prima cotis ^[gn]?ep$")
 COUNT = _containing("(?<!ac)(?<!dis)count cnt number ^num ^nb ^noof ^nclaim nombre anzahl aantal quantid")
 CLOSED = _containing("clos settled final geschlossen erledigt cerrad chius gesloten")
 OPEN = _containing("open ouvert offen abiert apert")
+MONEY = _containing("amount amt cost loss claim value betrag kosten montant cout importe importo valor bedrag")
 TO_DATE = _containing("cum kum todate ptd itd")
 TOTAL = _containing("total gesamt totaal")
 STATUS = _containing("status statut etat estado stato state")
 CURRENCY = "currency|ccy|curr|devise|wahrung|waehrung|moneda|moeda|valuta"
-LIKE_AN_ID = r".*(id|no|nr|num|number|nummer|numero|ref|reference|key|code)|(id|no|nr|num|n).*"
+LIKE_AN_ID = r".*((?<!pa)id|(?<!a)(?<!an)no|nr|num|number|nummer|ref|reference|key|code)|(id|no|nr|num|nsin|ndos).*"
 NOT_A_CLAIM_ID = _containing("polic poliz vertrag contra trans txn pay cheque check row line customer client")
 
 _LEAST_AGE_COLUMNS = 3  # two numbered columns, such as address1 and address2, are no sign of ages
@@ -82,7 +83,7 @@ NAMES = {
     "report_lag": NamePatterns(r"(report|reporting|rep)(lag|delay|del)"),
     "date": NamePatterns(
         rf"{PAYMENT_DATE}|{SNAPSHOT_DATE}|date|calendar{_WHEN}",
-        f"{PAID}|{LIKE_SNAPSHOT_DATE}|" + _containing("trans book buch post process [ck]alend compt dev abwick"),
+        f"{PAID}|{LIKE_SNAPSHOT_DATE}|" + _containing("trans book buch post process [ck]alend compt dev abwick ^lag$"),
     ),
     "age": NamePatterns(
         r"dev|development|(dev|development)(age|lag|months?|period|year)|lag",

@@ -198,7 +198,8 @@ def _described(parser: ColumnParser, name: str, sample: list[str], expressions: 
 
 
 def _months_apart(days: Sequence[date]) -> int:
-    if not (all(map(is_month_end, days)) or len({day.day for day in days}) == 1):
+    share_a_day = len({day.day for day in days}) == 1 and (len(days) > 2 or days[0].day == 1)
+    if not (all(map(is_month_end, days)) or share_a_day):
         return 0
     gaps = Counter(month_of(later) - month_of(earlier) for earlier, later in pairwise(days))
     return min(gaps.most_common(1)[0][0], 12) if gaps else 12

@@ -14,7 +14,7 @@ from claimlayer.ingest.parsing.numbers import OTHER_MARK
 from claimlayer.ingest.propose import names
 from claimlayer.ingest.propose.corrections import correct_by_reading
 from claimlayer.ingest.propose.dated_rows import draft_dated_rows
-from claimlayer.ingest.propose.grids import columns_across, draft_grid, has_origins_across
+from claimlayer.ingest.propose.grids import columns_across, draft_grid, has_origins_across, holds_the_losses
 from claimlayer.ingest.propose.profile import profile_of
 from claimlayer.ingest.propose.roles import roles_by_name
 from claimlayer.ingest.propose.settings import UNKNOWN, Proposal
@@ -30,9 +30,10 @@ from claimlayer.study.table_sections import TableSection
 _DUCKDB_BYTES = 2_000_000_000  # there is no study yet to give a memory_limit
 _READ_ATTEMPTS = 6  # each settles one thing that the last found open
 _SHOWN_FAULTS = 3
+_BLANK_CORNER = "(first column)"
 _OPTIONAL_COLUMNS = (
     ("reported_count", "closed_count", "open_count"),
-    ("is_open",),
+    ("is_open", "closed_values"),
     ("report_date",),
     ("premium",),
     ("incurred", "case_reserve"),
@@ -80,15 +81,18 @@ def _opened(stages: Stages, proposal: Proposal) -> tuple[Source, str]:
         except OpenChoice as choice:
             if f"losses.{choice.key}" in proposal.settings:
                 raise
-            ranks = {"paid": 0, None: 1, "incurred": 2}
-            value = min(choice.options, key=lambda option: ranks.get(names.measure_named(choice.options[option]), 3))
-            title = choice.options[value]
+            value, title = min(choice.options.items(), key=lambda option: _rank_of_title(option[1]))
             described = {
                 option: f"{option} ({text})" if text and text != option else option
                 for option, text in choice.options.items()
             }
             others = listing([text for option, text in described.items() if option != value])
             proposal.choose(f"losses.{choice.key}", value, f"{described[value]} seems to hold the losses; or {others}")
+
+
+def _rank_of_title(title: str) -> int:
+    """Paid losses come first, then a title that says nothing, then incurred losses."""
+    return {"paid": 0, None: 1, "incurred": 2}.get(names.measure_named(title), 3)
 
 
 def _draft(stages: Stages, proposal: Proposal) -> tuple[list[str], str]:
@@ -106,20 +110,19 @@ def _draft(stages: Stages, proposal: Proposal) -> tuple[list[str], str]:
     in_series |= set(across.columns if across else ())
     others = [name for name in headers if name not in in_series]
     if across and not others and not source.names[0]:  # a grid's corner is often blank
-        source.names[0] = others_name = "(first column)"
-        others = [others_name]
-    else:
-        others_name = ""
-    table = load_table(stages, source, "sample", [*others, *(across.columns if across and across.months else ())])
+        source.names[0] = _BLANK_CORNER
+        others = [_BLANK_CORNER]
+    table = load_table(stages, source, "sample", [*others, *(across.columns if across else ())])
     profile = profile_of(stages, table, _section(proposal), others)
     roles = roles_by_name(profile)
-    if across and not (roles.keys() >= {"paid"} and roles.keys() & {"date", "age"}):
+    if across and holds_the_losses(stages, table, across, profile, roles):
         may_turn = source.typed_by_hand and "losses.transposed" not in proposal.settings
         if may_turn and has_origins_across(stages, table, across, profile):
             proposal.choose("losses.transposed", True, "the origins seem to run across, and the ages down")
-            return _draft(stages, proposal)
+            with open_stages(_DUCKDB_BYTES) as afresh:
+                return _draft(afresh, proposal)
         draft_grid(proposal, profile, roles, across, title)
-        if proposal.settings.get("losses.accident_date") == others_name or "losses.transposed" in proposal.settings:
+        if proposal.settings.get("losses.accident_date") == _BLANK_CORNER or "losses.transposed" in proposal.settings:
             proposal.withdraw("losses.accident_date")  # a grid finds its origins by itself
             others = others[1:]
     else:
@@ -131,8 +134,8 @@ def _refuse_figures_as_header(source: Source, has_ages: bool) -> None:
     headers = [name for name in source.names if name]
     if not has_ages and 2 * sum(map(is_figure, headers)) > len(headers):
         raise InputError(
-            f"{source.label} seems to have no header: its first row is {listing(headers, most=4)}. Add a row that names "
-            "the columns. A triangle needs its ages there, such as 12, 24, 36, and its origins in the first column."
+            f"{source.label} seems to have no header: its first row is {listing(headers, most=4)}. Add a row of "
+            "names. A triangle needs its ages there, such as 12, 24, 36, and its origins in the first column."
         )
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from claimlayer.errors import listing
-from claimlayer.ingest.parsing.column_parser import STATUS_WORDS
+from claimlayer.ingest.parsing.column_parser import CLOSED_WORDS, STATUS_WORDS
 from claimlayer.ingest.propose import names
 from claimlayer.ingest.propose.names import NAMES, is_named
 from claimlayer.ingest.propose.profile import Column, Profile
@@ -88,7 +88,8 @@ def _is_fit_for_a_hint(key: str, column: Column) -> bool:
         return bool(column.counting)
     if key == "claim_id":
         return not is_named(column.name, names.PAID)
-    return not is_named(column.name, names.NOT_A_CLAIM_DATE) and not is_named(column.name, ".*(id|no|nr|num.*)")
+    is_number_of_something = column.number and is_named(column.name, names.LIKE_AN_ID)
+    return not is_named(column.name, names.NOT_A_CLAIM_DATE) and not is_number_of_something
 
 
 def _matching(columns: Sequence[Column], key: str, pattern: str) -> list[Column]:
@@ -140,13 +141,14 @@ def add_claim_id(profile: Profile, roles: Roles) -> None:
             continue
         if not any(letter.isdigit() for value in column.sample for letter in value) and not is_named_so:
             continue
+        if column.number and names.measure_named(column.name) and not is_named_so:
+            continue
         # Where accidents are days, each claim may have its own. Where they are periods, a premium has as many values.
-        fewest = accident.n_distinct + bool(accident.months_apart or accident.counting)
-        n_pairs = profile.n_distinct(column, accident)
-        if column.n_distinct >= fewest / _MOST_REUSED_IDS and n_pairs <= _MOST_REUSED_IDS * column.n_distinct:
-            is_measure = column.number and names.measure_named(column.name) and not is_named_so
-            if not is_measure and column.n_distinct > accident.n_distinct * bool(fewest > accident.n_distinct):
-                candidates.append(column)
+        is_periodic = accident.months_apart or accident.counting
+        if is_periodic and not is_named_so and column.n_distinct <= accident.n_distinct:
+            continue
+        if profile.n_distinct(column, accident) <= _MOST_REUSED_IDS * column.n_distinct:
+            candidates.append(column)
     if candidates:
         best = min(candidates, key=lambda column: (is_named(column.name, names.NOT_A_CLAIM_ID), column.n_distinct))
         roles["claim_id"] = Role(best, "each of its values has one accident date", is_offer=True)
@@ -154,7 +156,12 @@ def add_claim_id(profile: Profile, roles: Roles) -> None:
 
 def add_evaluation(profile: Profile, roles: Roles) -> None:
     """Find what dates a row: the latest date, one that changes within a claim, or else a column that counts ages."""
-    if "accident_date" not in roles or "date" in roles:
+    has_sure_age = "age" in roles and roles["age"].doubt is None and "claim_id" not in roles
+    if "date" in roles and is_named(roles["date"].column.name, NAMES["age"].certain):  # such as DevelopmentYear
+        roles["date"] = Role(roles["date"].column)
+    elif has_sure_age and "date" in roles and roles["date"].doubt:
+        del roles["date"]
+    if "accident_date" not in roles or "date" in roles or has_sure_age:
         return
     origin = roles["accident_date"].column
     dates = [
@@ -167,11 +174,9 @@ def add_evaluation(profile: Profile, roles: Roles) -> None:
     elif not dates and not origin.months_apart:  # among few rows, each accident date may come once
         dates = [column for column in _claim_dates(profile, roles) if column.mean > origin.mean]
     if dates:
-        is_certain = is_named(dates[-1].name, NAMES["age"].certain)  # such as DevelopmentYear
-        roles["date"] = Role(dates[-1], None if is_certain else "the latest of the dates")
-    elif "age" not in roles:
-        if counting := [column for column in free_columns(profile, roles) if column.counting]:
-            roles["age"] = Role(max(counting, key=lambda column: column.n_distinct), "its values count the ages")
+        roles["date"] = Role(dates[-1], "the latest of the dates")
+    elif "age" not in roles and (counting := [column for column in free_columns(profile, roles) if column.counting]):
+        roles["age"] = Role(max(counting, key=lambda column: column.n_distinct), "its values count the ages")
     if "age" in roles and "date" not in roles and origin.counting:
         age = roles["age"].column
         starts_later = profile.value(f"min({age.number}) filter ({origin.number} = {origin.counting[-1]})")
@@ -220,13 +225,21 @@ def add_amounts(profile: Profile, roles: Roles) -> None:
     money = money_columns(profile, roles)
     if "paid" not in roles:
         unnamed = [column for column in money if not names.measure_named(column.name)]
-        if len(unnamed) == 1:
+        named_as_money = [column for column in unnamed if is_named(column.name, names.MONEY)]
+        if len(named_as_money) == 1 < len(unnamed):
+            roles["paid"] = Role(named_as_money[0], _by_name(sorted(unnamed, key=lambda c: c not in named_as_money)))
+        elif len(unnamed) == 1:
             roles["paid"] = Role(unnamed[0], "the only column that could hold the losses")
         elif len(unnamed) == 2 and "incurred" not in roles:
             smaller, larger = sorted(unnamed, key=lambda column: column.mean)
             if _are_paid_and_incurred(profile, smaller, larger):
                 roles["paid"] = Role(smaller, f"it rises towards {larger.name}")
                 roles["incurred"] = Role(larger, f"it is never far below {smaller.name}", is_offer=True)
+    if roles.keys() >= {"paid", "case_reserve"} and roles["case_reserve"].doubt and "incurred" not in roles:
+        paid, reserve = roles["paid"].column, roles["case_reserve"].column
+        if _are_paid_and_incurred(profile, paid, reserve) and profile.share(f"{reserve.number} = {paid.number}"):
+            del roles["case_reserve"]
+            roles["incurred"] = Role(reserve, f"despite its name, it is never far below {paid.name}", is_offer=True)
     if not roles.keys() & {"incurred", "case_reserve"}:
         for column in money_columns(profile, roles):  # to many actuaries, "reported claims" are incurred losses
             is_above_paid = "paid" not in roles or _are_paid_and_incurred(profile, roles["paid"].column, column)
@@ -262,12 +275,17 @@ def add_counts(profile: Profile, roles: Roles) -> None:
             return
 
 
+def closed_values(column: Column) -> list[str]:
+    """The values of a column that are usual words for a closed claim."""
+    return [value for value in column.sample if value.lower() in CLOSED_WORDS or is_named(value, names.CLOSED)]
+
+
 def add_status(profile: Profile, roles: Roles) -> None:
     """Find a status that changes within some claim. One that never does is today's, copied to every earlier row."""
     if "is_open" in roles or "claim_id" not in roles:
         return
     for column in free_columns(profile, roles):
-        is_status = is_named(column.name, names.STATUS) and _could_be("is_open", column) and not column.number
+        is_status = is_named(column.name, names.STATUS) and closed_values(column) and not column.number
         if is_status and not profile.decides([roles["claim_id"].column], column):
             roles["is_open"] = Role(column, "by its name and its values", is_offer=True)
             return

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import bisect
-import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from urllib.parse import unquote
 
 from claimlayer.errors import InputError, listing
+from claimlayer.ingest.sources import folders
 from claimlayer.ingest.sources.table import (
     DAMAGE,
     DescribeRow,
@@ -30,10 +29,9 @@ def stack_files(parts: Sequence[Source], request: SourceRequest) -> Source:
     paths = request.paths
     if list(paths) == [Path(request.section.source)]:
         return parts[0]
-    root = _root_of(Path(request.section.source))
-    shown = [Path(os.path.relpath(path, root)).as_posix() for path in paths]
+    shown = [folders.name_in_source(path, request.section.source) for path in paths]
     _refuse_strangers(parts, shown, request)
-    folder_values = [_folder_values(Path(name)) for name in shown]
+    folder_values = [folders.folder_values(path, request.section.source) for path in paths]
     names = list(parts[0].names)
     for name in [*(name for part in parts for name in part.names), *(key for keys in folder_values for key in keys)]:
         if name and normalised_name(name) not in map(normalised_name, names):
@@ -60,11 +58,6 @@ def stack_files(parts: Sequence[Source], request: SourceRequest) -> Source:
     return Source(request.label, names, load, parts[0].delimiter, typed_by_hand=True, partial_names=partial)
 
 
-def _root_of(source: Path) -> Path:
-    """The folder that a study names, or the deepest real one above its pattern."""
-    return next((folder for folder in (source, *source.parents) if folder.is_dir()), Path())
-
-
 def _refuse_strangers(parts: Sequence[Source], shown: Sequence[str], request: SourceRequest) -> None:
     """Refuse, in one message, the files that have under half of the columns which most of the files have."""
     names = [{normalised_name(name) for name in part.names if name} for part in parts]
@@ -82,13 +75,8 @@ def _refuse_strangers(parts: Sequence[Source], shown: Sequence[str], request: So
         )
 
 
-def _folder_values(path: Path) -> dict[str, str]:
-    """Return the key and value of each folder above a file that is named key=value."""
-    return dict(unquote(folder).split("=", 1) for folder in path.parent.parts if "=" in folder)
-
-
 def _append_file(
-    stages: Stages, table: str, part: Source, shown: str, names: Sequence[str], folder_values: dict[str, str]
+    stages: Stages, table: str, part: Source, shown: str, names: Sequence[str], folder_values: dict[str, str | None]
 ) -> tuple[int, DescribeRow]:
     """Append a file's named columns to a table. Returns the number of rows, and how the file describes them."""
     positions = [part.position(name) for name in names]
