@@ -97,6 +97,16 @@ def outputs():
     settings = claimlayer.simulate("claim-lives", claims=500, origins=6).study() | {"model": {"methods": methods}}
     with_case_reserves = claimlayer.run(settings | {"ranges": {"methods": ["predictive"], "replicates": 8}})
     yield from (f"table {name}: {' '.join(table.columns)}" for name, table in with_case_reserves.tables.items())
+    review = settings | {
+        "model": {"methods": ["chain_ladder"]},
+        "judgement": {"tail": 1.1, "reason": "Any."},
+        "selection": {"weights": {"chain_ladder": 1}},
+        "large_losses": {"threshold": 1e4},
+        "reinsurance": {"quota_share": 0.5},
+        "ranges": {"methods": ["mack", "odp"], "replicates": 8, "odp": {"by_cell": True}},
+    }
+    reviewed = claimlayer.run(review, previous=with_case_reserves)
+    yield from (f"table {name}: {' '.join(table.columns)}" for name, table in reviewed.tables.items())
 
 
 def surface():

@@ -11,12 +11,13 @@ from pathlib import Path
 
 from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.outcome import Outcome
-from claimlayer.analysis.run import run_study
 from claimlayer.book.book import Book, data_of
 from claimlayer.errors import InputError
+from claimlayer.report.files import read_outcome
 from claimlayer.report.folder import RunKeptError, check_replaceable
 from claimlayer.report.result import Result
 from claimlayer.resampling.runner import Runner, open_runner
+from claimlayer.review.review import run_review
 from claimlayer.study.study import StudyLike, as_study
 
 
@@ -26,6 +27,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
+    previous: str | os.PathLike[str] | Result | None = None,
 ) -> Result:
     """Estimate a study's reserve and its ranges.
 
@@ -39,6 +41,8 @@ def run(
         The number of cores to use; by default all. The figures do not depend on it.
     scheduler : str, optional
         The address of a Dask scheduler, whose workers then take the replicates. Needs the extra `dask`.
+    previous : str, path or Result, optional
+        An earlier run, or its folder, to compare with. It adds the movement, and actual against expected.
 
     Returns
     -------
@@ -63,7 +67,15 @@ def run(
         book = data_of(study)
         study = book.study
     settings = as_study(study)
-    return carry_out("run", lambda runner: run_study(settings, runner, book), out, open_runner(jobs, scheduler))
+    earlier = outcome_of(previous) if previous is not None else None
+    return carry_out(
+        "run", lambda runner: run_review(settings, runner, book, earlier), out, open_runner(jobs, scheduler)
+    )
+
+
+def outcome_of(run: str | os.PathLike[str] | Result) -> Outcome:
+    """What a run found, from the run itself or from its folder."""
+    return Outcome(run.tables, run.record) if isinstance(run, Result) else read_outcome(Path(run))
 
 
 def backtest(

@@ -53,6 +53,12 @@ class SettingError(InputError):
     """A setting that cannot be applied, such as a formula. If no segment can take it, the fault is the study's."""
 
 
+class GraveWarning(str):
+    """The text of a warning about the data that puts the whole reserve in doubt, and so is shown before the others."""
+
+    __slots__ = ()
+
+
 def nearest(name: str, valid: Iterable[str]) -> str:
     """Write a sentence that offers the closest valid name, or lists the choices if none is close."""
     choices = list(valid)

@@ -38,8 +38,12 @@ def keys_of(section: str, *names: str) -> frozenset[str]:
     return frozenset(f"{section}.{name}" for name in names)
 
 
-CELL_KEYS = keys_of("model", "exclude", "latest_origins")  # these choose the cells that a method learns from
-LADDER_KEYS = CELL_KEYS | keys_of("model", "factors", "tail", "per_exposure")
+# These choose the cells that a method learns from.
+CELL_KEYS = keys_of("model", "exclude", "exclude_diagonals", "latest_origins", "windows")
+# These put a figure of the actuary's in the place of a link.
+TYPED_KEYS = keys_of("model", "factors", "interpolate", "tail_curve", "tail_fit_from", "tail_attach")
+AVERAGE_KEYS = keys_of("model", "average", "drop_high", "drop_low")
+LADDER_KEYS = CELL_KEYS | TYPED_KEYS | AVERAGE_KEYS | keys_of("model", "tail", "per_exposure")
 EXPOSURE = frozenset({"exposure"})  # the [exposure] table
 
 
@@ -105,6 +109,12 @@ class Method(ABC):
     basis: ClassVar[str | None] = None
     """The losses that it develops whatever the study's basis, if it has only one. A backtest scores it on them."""
 
+    takes_tail_of_study: ClassVar[bool] = False
+    """Whether it can use a tail that is for the study's basis, when it develops the other. If not, it is given none."""
+
+    ultimate_in_workbook: ClassVar[str | None] = None
+    """A spreadsheet's formula for an origin's ultimate, if there is one. `report.selection_sheet` lists its fields."""
+
     has_model_risk: ClassVar[bool] = False
     """Whether its predictive range has a part for the choice of model."""
 
@@ -126,6 +136,12 @@ class Method(ABC):
         By default it is misled by inflation, and on paid losses by settlement speed, or on incurred by case adequacy.
         """
         return frozenset({"inflation", "settlement_speed" if segment.basis == "paid" else "case_adequacy"})
+
+    @classmethod
+    def honoured_part(cls, model: ModelSection) -> ModelSection:
+        """The model with the chain ladder's settings that this method does not honour back at their defaults."""
+        defaults, keys = ModelSection(), [key.removeprefix("model.") for key in LADDER_KEYS - cls.honours]
+        return model.model_copy(update={key: getattr(defaults, key) for key in keys})
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Output tables by name. Each becomes a CSV file and a sheet.

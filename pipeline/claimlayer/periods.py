@@ -241,3 +241,12 @@ class Grid:
         if is_month_end(self.valuation_date):
             return end
         return end.replace(day=min(end.day, self.valuation_date.day))
+
+    def diagonals_in(self, text: str) -> list[int]:
+        """The diagonals, as periods ahead, that end within a period such as 2020, or in the month of a date."""
+        span = self.calendar.period(text) or self.calendar.period(text[:7])
+        return [
+            ahead
+            for ahead in range(1 - int(self.elapsed[0]), 1)
+            if span and span[0] <= self.period_end(ahead) <= span[1]
+        ]

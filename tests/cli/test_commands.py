@@ -34,7 +34,7 @@ def command(tmp_path, monkeypatch, capsys):
 def test_demo_compares_with_the_truth_and_writes_the_tables(command, tmp_path):
     shown = command("demo", *QUICK)
     truth = claimlayer.simulate().truth()["reserve"][-1]
-    for part in (f"{truth:,.0f}", "case_chain_ladder", "odp"):
+    for part in (f"{truth:,.0f}", "chain_ladder", "90% range"):
         assert part in shown
     record = json.loads((tmp_path / "claimlayer-demo/run.json").read_text())
     assert record["format"] == 1
@@ -49,6 +49,8 @@ def test_simulate_check_and_run(command, cli, tmp_path):
     assert "No faults" in command("check", "book/study.toml")
     done = cli("run", "book/study.toml", "--out", "out", "--replicates", FEW_REPLICATES, "--jobs", 2, "--seed", 3)
     assert "Reserve at 1994-12-31" in done.stdout
+    assert len(done.stdout.splitlines()) < 25
+    assert "case_chain_ladder" in command("run", "book/study.toml", "--out", "details", "--details", *QUICK)
     saved = claimlayer.open_run(tmp_path / "out")
     history = claimlayer.simulate("credit-mix-late", claims=400, mix=0.5, origins=5)
     assert saved.estimates.equals(claimlayer.run(history_study(history), jobs=1).estimates)
@@ -64,6 +66,10 @@ def test_data_file_runs_only_where_there_is_nothing_to_guess(command, tmp_path):
     with pytest.raises(claimlayer.InputError, match="claimlayer init"):
         command("run", "whole.csv")
     assert "GUESS" in command("init", "whole.csv")
+    command("init", "whole.csv", "--out", "studies/new.toml")
+    assert 'source = "../whole.csv"' in (tmp_path / "studies/new.toml").read_text()
+    with pytest.raises(claimlayer.InputError, match="exists already"):
+        command("init", "whole.csv", "--out", "studies/new.toml")
     assert "Reserve at 1999-12-31" in command("run", "known.csv", *QUICK)
 
 

@@ -91,7 +91,36 @@ def euros(amount):
     return f"{amount:,.2f}".translate(str.maketrans(",.", ".,"))
 
 
+def labelled_once(label, rows):
+    return [[label if place == 0 else "", *row] for place, row in enumerate(rows)]
+
+
 SHAPES = {
+    "link ratios below": lines("AY,12,24,36,48,60,72", grid_rows())
+    + "\n"
+    + lines("AY,12-24,24-36,36-48", [[year, 1.7, 1.3, 1.1] for year in YEARS]),
+    "pivot table": lines(
+        "Basis,AY,12,24,36,48,60,72", labelled_once("Gross", grid_rows()) + labelled_once("Net", grid_rows(incurred))
+    ),
+    "split fiscal years": lines("FY,1,2,3,4,5,6", grid_rows(label=lambda year: f"{year - 10}/{year - 2009:02}")),
+    "debits and credits": lines(
+        "Claim No,Loss Date,Paid Date,Amount,Dr/Cr",
+        [
+            (n, accident, day, *entry)
+            for n, accident, day, paid, _ in claim_rows()
+            for entry in ((paid, "DR"), (n, "DR"), (n, "CR"))
+        ],
+    ),
+    "negative ledger": lines(
+        "Claim No,Loss Date,Paid Date,Amount", [(n, a, d, -paid) for n, a, d, paid, _ in claim_rows()]
+    ),
+    "claims by calendar year": lines(
+        "Claim,Loss date," + ",".join(f"Paid {year}" for year in YEARS),
+        [
+            [f"{year}{part}", date(year, 3, 4), *(increment(year, at - year) / 2 if at >= year else 0 for at in YEARS)]
+            for year, part in itertools.product(YEARS, "ab")
+        ],
+    ),
     "german grid": lines(
         "Anfalljahr;Jahr 1;Jahr 2;Jahr 3;Jahr 4;Jahr 5;Jahr 6", grid_rows(lambda *cell: euros(paid_to_date(*cell))), ";"
     ),
@@ -220,6 +249,16 @@ def test_segments_are_the_columns_that_tell_triangles_apart_and_not_the_lag(tmp_
 def test_quarters_counted_as_periods_are_found_from_the_triangles_shape(tmp_path):
     rows = [(year, age, 100 * age + year) for year in range(2020, 2024) for age in range(1, 4 * (2024 - year) + 1)]
     assert tomllib.loads(proposed(tmp_path, lines("origin,dev,paid", rows)))["calendar"] == {"development": "quarter"}
+
+
+@pytest.mark.parametrize(
+    ("header", "origin"),
+    [("Year,Quarter", "{0},{1}"), ("Year,Qtr", "{0},Q{1}"), ("origin", "{0}{1}"), ("origin", "{1}T{0}")],
+)
+def test_quarterly_origins_in_other_spellings(header, origin, tmp_path):
+    rows = [(origin.format(2020 + (y - 2018) // 4, 1 + (y - 2018) % 4), age, paid_to_date(y, age)) for y, age in CELLS]
+    assert tomllib.loads(proposed(tmp_path, lines(f"{header},dev,paid", rows)))["calendar"] == {"origin": "quarter"}
+    assert ladder_of_study(tmp_path) == pytest.approx(ladder())
 
 
 def test_counts_incurred_and_premium_are_proposed(tmp_path):

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -11,6 +12,7 @@ import pytest
 import claimlayer
 from books import column, history_study, naive_chain_ladder, random_claims
 from claimlayer.report import result as result_module
+from claimlayer.report.read_back import add_selections
 
 SOFFICE = shutil.which("soffice")
 needs_libreoffice = pytest.mark.skipif(SOFFICE is None, reason="LibreOffice is not installed")
@@ -28,15 +30,73 @@ def workbook(result, folder):
     return openpyxl.load_workbook(result.save(folder / "out") / "reserves.xlsx")
 
 
-def recalculated_reserves(book, folder, profile):
+def recalculated(book, folder, profile):
     """openpyxl saves formulas without their values, so each figure that comes back was worked out by LibreOffice."""
     book.save(folder / "bare.xlsx")
     use_profile = f"-env:UserInstallation={profile.as_uri()}"
     command = [SOFFICE, use_profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", "bare.xlsx"]
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    sheet = openpyxl.load_workbook(folder / "done" / "bare.xlsx", data_only=True)["Chain ladder"]
+    return openpyxl.load_workbook(folder / "done" / "bare.xlsx", data_only=True)
+
+
+def recalculated_reserves(book, folder, profile):
+    sheet = recalculated(book, folder, profile)["Chain ladder"]
     (reserves,) = (values for values in sheet.iter_cols(values_only=True) if "Reserve" in values)
     return [value for value in reserves if value not in (None, "Reserve")]
+
+
+def row_labelled(sheet, label, *, skip=0):
+    return [row for row in sheet.iter_rows() if row[0].value == label][skip]
+
+
+def selection_cell(book, segment, origin, title):
+    sheet = book["Selection"]
+    (place,) = (cell.column - 1 for cell in sheet[3] if cell.value == title)
+    (row,) = (row for row in sheet.iter_rows() if (row[0].value, row[1].value) == (segment, origin))
+    return row[place]
+
+
+@pytest.fixture
+def review(tmp_path):
+    """The file of a study that gives weight to every method with a live formula, and to one without."""
+    history = claimlayer.simulate("case-reserves", claims=400)
+    history.study()["losses"]["source"].with_columns(line=pl.col("claim_id") % 2).write_csv(tmp_path / "claims.csv")
+    premium = [(year, line, 6e5 + year) for year in range(1990, 2000) for line in (0, 1)]
+    pl.DataFrame(premium, ["year", "line", "premium"], orient="row").write_csv(tmp_path / "premium.csv")
+    (tmp_path / "study.toml").write_text("""valuation_date = 1999-12-31  # the user's own remark
+segments = "line"
+[losses]
+source = "claims.csv"
+layout = "transactions"
+claim_id = "claim_id"
+accident_date = "accident_date"
+date = "date"
+paid = "paid"
+case_reserve = "case_reserve"
+[exposure]
+source = "premium.csv"
+accident_date = "year"
+premium = "premium"
+[model]
+methods = ["chain_ladder"]
+tail_curve = "exponential"
+tail_attach = 96
+loss_ratio = 0.7
+iterations = 3
+decay = 0.8
+loss_trend = 0.03
+[ranges]
+methods = []
+[selection.weights]
+chain_ladder = 0.2
+chain_ladder_incurred = 0.2
+bornhuetter_ferguson = 0.1
+benktander_incurred = 0.1
+cape_cod = 0.2
+expected_losses = 0.1
+layered = 0.1
+""")
+    return tmp_path / "study.toml"
 
 
 @pytest.fixture(scope="module")
@@ -58,8 +118,8 @@ def test_formulas_recalculate_to_our_chain_ladder(case, tmp_path, profile):
     }[case]
     result = claimlayer.run(study.replace(model=model))
     ours = result.estimates.filter(pl.col("segment") != "all") if case == "segments" else result.estimates
-    recalculated = recalculated_reserves(workbook(result, tmp_path), tmp_path, profile)
-    np.testing.assert_allclose(recalculated, ours["reserve"], rtol=RECALCULATED, atol=1e-6)  # some are zero
+    reserves = recalculated_reserves(workbook(result, tmp_path), tmp_path, profile)
+    np.testing.assert_allclose(reserves, ours["reserve"], rtol=RECALCULATED, atol=1e-6)  # some are zero
 
 
 @needs_libreoffice
@@ -92,3 +152,53 @@ def test_text_from_the_data_is_never_a_formula_or_a_link(tmp_path):
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row if cell.value in names.values()]
     assert {cell.value for cell in cells} == set(names.values())
     assert {(cell.data_type, cell.hyperlink) for cell in cells} == {("s", None)}
+
+
+@needs_libreoffice
+@pytest.mark.parametrize("valuation", ["1999-12-31", "1999-06-30"])
+def test_rerun_after_select_gives_what_the_edited_workbook_shows(valuation, review, tmp_path, profile):
+    review.write_text(review.read_text().replace("1999-12-31", valuation))
+    first = claimlayer.run(review)
+    book = workbook(first, tmp_path)
+    row_labelled(book["Chain ladder"], "Selected link")[2].value = 1.25
+    row_labelled(book["Chain ladder"], "Reason")[1].value = 'Slower "settlement"'
+    row_labelled(book["Chain ladder, incurred"], "Selected link", skip=1)[10].value = 1.03
+    row_labelled(book["Chain ladder, incurred"], "1991", skip=2)[1].value = 0  # a weight
+    selection_cell(book, "1", "1998", "Typed ultimate").value = 555_000
+    selection_cell(book, "0", "1997", "Layered: weight").value = 0
+    selection_cell(book, "0", "1997", "Chain ladder: weight").value = 0.3
+    selection_cell(book, "0", "1998", "Prior loss ratio").value = 0.9
+    summary = recalculated(book, tmp_path, profile)["Summary"]
+    (place,) = (cell.column - 1 for cell in summary[4] if cell.value == "Ultimate")
+    shown = [row[place].value for row in summary["5:15"]]
+    assert shown[-1] != pytest.approx(first.summary["ultimate"][-1], rel=1e-3)
+
+    found = add_selections(review, tmp_path / "done/bare.xlsx")
+    rerun = claimlayer.run(review)
+    np.testing.assert_allclose(rerun.summary.filter(segment="all")["ultimate"], shown, rtol=1e-7)
+    assert 'Slower "settlement"' in rerun.judgements["reason"]
+    assert "# the user's own remark" in review.read_text()
+    assert all("It is typed in" in note and valuation == "1999-06-30" for note in found.notes)
+    assert not add_selections(review, tmp_path / "done/bare.xlsx").judgements
+
+
+def test_select_adds_nothing_from_an_unedited_workbook_and_refuses_edits_that_it_cannot_follow(review, tmp_path):
+    book, text = workbook(claimlayer.run(review), tmp_path), review.read_text()
+    assert not add_selections(review, tmp_path / "out/reserves.xlsx").toml()
+    edits = {
+        "are not the study's": book["Chain ladder"]["C6"],
+        "do not add up to 100%": selection_cell(book, "0", "1997", "Layered: weight"),
+    }
+    for cause, cell in edits.items():
+        before, cell.value = cell.value, 0.5
+        book.save(tmp_path / "edited.xlsx")
+        cell.value = before
+        with pytest.raises(claimlayer.InputError, match=cause):
+            add_selections(review, tmp_path / "edited.xlsx")
+    assert review.read_text() == text
+
+
+def test_index_lists_every_sheet_and_a_stored_run_still_gives_a_workbook(tmp_path):
+    book = workbook(claimlayer.open_run(Path(__file__).parents[1] / "stored/format_1/run"), tmp_path)
+    assert [row[0].value for row in book["Index"].iter_rows(min_row=5)] == book.sheetnames[1:]
+    assert book.sheetnames[:4] == ["Index", "Summary", "Selection", "Chain ladder"]

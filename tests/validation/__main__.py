@@ -1,5 +1,5 @@
 from studies import main
-from validation import accuracy, bayes, ensemble, mix, properties, ranges
+from validation import accuracy, bayes, ensemble, mix, properties, ranges, reinsurance
 
 if __name__ == "__main__":
-    main([ensemble, accuracy, bayes, mix, ranges, properties])
+    main([ensemble, accuracy, bayes, mix, ranges, reinsurance, properties])

@@ -210,7 +210,7 @@ def _with_priors_to_last_age(work: SegmentAnalysis, whole: BookData, findings: F
     model = work.study.model
     if model.loss_ratio is None or work.book is whole:
         return work
-    full = SegmentAnalysis(_namesake(whole, work.segment), whole, work.study, work.runner)
+    full = SegmentAnalysis(_namesake(whole, work.segment), whole, work.stated or work.study, work.runner)
     try:
         to_ultimate, tail = np.cumprod(full.ladder.factors[::-1])[::-1], work.ladder.factors[-1]
     except InputError:  # the methods that take a loss ratio will give the cause
@@ -233,10 +233,16 @@ def _score_book(
 ) -> None:
     """Score each segment of `book`, a cut of `whole`, on what `later` shows."""
     day = book.valuation_date
-    if book.grid.ages[0] != whole.grid.ages[0] and (study.model.exclude or study.model.factors):
+    if study.selection and study.selection.override and book is not whole:
+        study = study.replace(selection={"override": []})
+        unused = "selection.override was not used at other dates than the valuation's, for which it was chosen."
+        findings.warn(ALL, unused, rank=Rank.UNUSED_SETTING)
+    by_age = [keys for keys in (study.model, *study.judgement) if keys.exclude or keys.windows or keys.factors]
+    if book.grid.ages[0] != whole.grid.ages[0] and by_age:
         findings.warn(
             ALL,
-            f"model.exclude and model.factors were not used at {day}, whose ages are {listing(book.ages, most=3)}.",
+            f"model.exclude and model.factors were not used at {day}, whose ages are {listing(book.ages, most=3)}. "
+            "Nor was any other setting by link, but for factors that are interpolated.",
             rank=Rank.UNUSED_SETTING,
         )
     with threadpool_limits(1):

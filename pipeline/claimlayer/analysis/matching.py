@@ -8,14 +8,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from claimlayer.analysis.ranges.bayes_ranges import require_sampler
-from claimlayer.analysis.ranges.catalogue import SHIFTED, Range, has_predictive_range, range_methods
-from claimlayer.analysis.registry import DEFAULT_METHODS, METHODS, named_methods
+from claimlayer.analysis.ranges.catalogue import SELECTED_RANGE, SHIFTED, Range, has_predictive_range, range_methods
+from claimlayer.analysis.registry import DEFAULT_METHODS, METHODS, SELECTED, named_methods
 from claimlayer.bayes.meyers import MODELS
 from claimlayer.book.book import BookData
 from claimlayer.errors import MAX_DRAWS, InputError, listing, nearest
 from claimlayer.method import Method
 from claimlayer.resampling.combine import correlation_matrix
+from claimlayer.study.judgement_sections import PatternKeys
 from claimlayer.study.study import Study
+from claimlayer.triangles.judgement import link_faults
 from claimlayer.triangles.triangle import Triangle
 
 _DEFAULT_RANGES = ("predictive", "case", "case_chain_ladder", "odp")
@@ -26,11 +28,16 @@ def with_methods(study: Study) -> Study:
     if faults := list(_unknown_methods(study)):
         raise InputError(*faults)
     usable = [name for name in DEFAULT_METHODS if _has_claims(study) or not METHODS[name].needs_claims]
-    study = study.replace(model={"methods": list(dict.fromkeys(study.model.methods or usable))})
+    methods = [name for name in study.model.methods or () if name != SELECTED] or usable
+    if study.selection:
+        methods = [SELECTED, *methods, *study.selection.methods]
+    study = study.replace(model={"methods": list(dict.fromkeys(methods))})
 
     ranges = study.ranges
     drawn = _default_ranges(study) if ranges.methods is None else list(ranges.methods)
     sources = list(ranges.blend)
+    if study.selection and drawn:
+        drawn.insert(0, SELECTED_RANGE)
     if ranges.blend:
         drawn.append("blend")
     if ranges.shift:
@@ -75,6 +82,11 @@ def _unknown_methods(study: Study) -> Iterator[str]:
         return {name: method for name, method in ranges.items() if name not in barred}
 
     yield from faults("model.methods", study.model.methods or (), METHODS)
+    if study.selection:
+        members = {name: method for name, method in METHODS.items() if name != SELECTED}
+        yield from faults("selection", study.selection.methods, members)
+    elif SELECTED in (study.model.methods or ()):
+        yield f"model.methods: {SELECTED} needs a [selection]."
     yield from faults("ranges.methods", settings.methods or (), ranges)
     yield from faults("ranges.blend", settings.blend, ranges_but("blend", SHIFTED))
     if settings.shift:
@@ -93,9 +105,19 @@ def check_against(study: Study, book: BookData) -> None:
 
 def _unmatched(study: Study, book: BookData) -> Iterator[str]:
     model, ranges, link_ages = study.model, study.ranges, book.ages[1:]
-    yield from _not_among("model.factors", list(model.factors), link_ages)
-    if isinstance(model.loss_ratio, dict):
-        yield from _not_among("model.loss_ratio", list(model.loss_ratio), book.origins)
+    for place, keys in _pattern_keys(study):
+        yield from link_faults(place, keys, book.ages, may_interpolate=keys.interpolate or model.interpolate)
+        if isinstance(keys.loss_ratio, dict):
+            yield from _not_among(f"{place}.loss_ratio", list(keys.loss_ratio), book.origins)
+        for key in ("tail_fit_from", "tail_attach"):
+            if (getattr(keys, key) or 0) > book.ages[-1]:
+                yield f"{place}.{key} is past the last age, {book.ages[-1]} months."
+        if idle := [text for text in keys.exclude_diagonals if not book.grid.diagonals_in(text)]:
+            ends = [book.grid.period_end(ahead) for ahead in (-1, 0)]
+            yield f"{place}.exclude_diagonals: no diagonal ends in {listing(idle)}. The last are {listing(ends)}."
+    yield from _unmatched_places(study, book)
+    if ranges.bayes.falling_from:
+        yield from _not_among("ranges.bayes.falling_from", [ranges.bayes.falling_from], book.ages[:-1])
     if not isinstance(model.glm.origins, str):
         yield from _not_among("model.glm.origins", _ungrouped(model.glm.origins), book.origins)
     if not isinstance(model.glm.ages, str):
@@ -103,9 +125,36 @@ def _unmatched(study: Study, book: BookData) -> Iterator[str]:
     yield from _not_among("ranges.odp.hetero_groups", _ungrouped(ranges.odp.hetero_groups), book.ages)
     if ranges.shift and isinstance(ranges.shift.to, dict):
         yield from _not_among("ranges.shift.to", list(ranges.shift.to), book.origins)
-    for place, prior in enumerate(ranges.bayes.factors, start=1):
-        yield from _not_among(f"ranges.bayes.factors {place}, age", [prior.age], link_ages)
-        yield from _not_among(f"ranges.bayes.factors {place}, origins", prior.origins, book.origins)
+    for number, prior in enumerate(ranges.bayes.factors, start=1):
+        yield from _not_among(f"ranges.bayes.factors {number}, age", [prior.age], link_ages)
+        yield from _not_among(f"ranges.bayes.factors {number}, origins", prior.origins, book.origins)
+
+
+def _pattern_keys(study: Study) -> list[tuple[str, PatternKeys]]:
+    """[model] and each entry of [[judgement]], with what a message calls it."""
+    return [
+        ("model", study.model),
+        *((f"judgement {number}", entry) for number, entry in enumerate(study.judgement, 1)),
+    ]
+
+
+def _unmatched_places(study: Study, book: BookData) -> Iterator[str]:
+    """The segments and origins that judgements, overrides and treaties name."""
+    names = book.segment_names
+    for number, entry in enumerate(study.judgement, start=1):
+        yield from _not_among(f"judgement {number}.segment", [entry.segment] if entry.segment else [], names)
+    for number, override in enumerate(study.selection.override if study.selection else (), start=1):
+        place = f"selection.override {number}"
+        yield from _not_among(f"{place}.segment", [override.segment] if override.segment else [], names)
+        yield from _not_among(f"{place}.origin", override.origin, book.origins)
+        if override.ultimate is not None and not override.segment and len(names) > 1:
+            yield f"{place}: a typed ultimate is for one segment. Name it: {listing(names)}."
+        for segment in book.segments:
+            if segment.name == override.segment and set(override.origin) & set(book.origins):
+                yield from _not_among(f"{place}.origin", override.origin, segment.grid.origins)
+    for number, treaty in enumerate(study.reinsurance, start=1):
+        yield from _not_among(f"reinsurance {number}.segments", treaty.segments, names)
+        yield from _not_among(f"reinsurance {number}.origins", treaty.origins, book.origins)
 
 
 def _ungrouped(groups: Iterable[Iterable[object]]) -> list[object]:
@@ -120,12 +169,13 @@ def _not_among(key: str, names: Sequence[object], choices: Sequence[object]) -> 
 
 
 def _exclusions(study: Study, book: BookData) -> Iterator[str]:
-    triangles = [Triangle(segment) for segment in book.segments] if study.model.exclude else []
-    for cell in study.model.exclude:
+    cells = [(key, cell) for key, keys in _pattern_keys(study) for cell in keys.exclude]
+    triangles = [Triangle(segment) for segment in book.segments] if cells else []
+    for key, cell in cells:
         if not any((triangle.named([cell]) & triangle.observed).any() for triangle in triangles):
             place = f" of segment {cell.segment}" if cell.segment else ""
             yield (
-                f"model.exclude: origin {cell.origin} at age {cell.age}{place} matches no observed cell. The origins "
+                f"{key}.exclude: origin {cell.origin} at age {cell.age}{place} matches no observed cell. The origins "
                 f"are {book.origins[0]} to {book.origins[-1]}, and the ages {listing(book.ages, most=3)}."
             )
 

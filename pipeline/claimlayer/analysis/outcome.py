@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,18 +11,19 @@ from dataclasses import dataclass, field
 from datetime import date
 from enum import IntEnum
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from claimlayer.analysis.output_tables import in_segment
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
-from claimlayer.errors import InputError, SettingError, listing
+from claimlayer.errors import GraveWarning, InputError, SettingError, listing
 from claimlayer.study.study import Study
 
 RUN_FORMAT = 1
 _MOST_DETAILS = 5
+_MATERIAL_SHARE = 0.005  # of paid to date; a doubt about fewer payments than this is only a note
 _LIBRARIES = ("claimlayer", "duckdb", "formulaic", "joblib", "numba", "numpy", "polars", "scipy")
 
 
@@ -37,10 +39,11 @@ class Rank(IntEnum):
     """The order in which warnings are shown."""
 
     NO_ESTIMATE = 0
-    QUERY = 1  # a figure that an actuary would question at a glance
-    UNUSED_SETTING = 2
-    DATA = 3
-    METHOD = 4
+    GRAVE = 1  # a sign that the data does not mean what the study says
+    QUERY = 2  # a figure that an actuary would question at a glance
+    UNUSED_SETTING = 3
+    DATA = 4
+    METHOD = 5
 
 
 @dataclass
@@ -49,6 +52,7 @@ class Findings:
 
     _parts: dict[str, list[pl.DataFrame]] = field(default_factory=lambda: defaultdict(list))
     _details: dict[tuple[Rank, str], dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    _effects: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     _refusals: dict[str, InputError] = field(default_factory=dict)
     _bad_settings: dict[tuple[str, int], list[SettingError]] = field(default_factory=lambda: defaultdict(list))
 
@@ -63,8 +67,12 @@ class Findings:
         for warning in warnings:
             self._details[rank, warning][segment] = ""
 
-    def query(self, segment: str, doubt: str, detail: str) -> None:
-        """Question a figure. Segments with the same doubt share one warning, with their details in place of its {}."""
+    def query(self, segment: str, doubt: str, detail: str, *, effect: float = 0.0) -> None:
+        """Question a figure. Segments with the same doubt share one warning, with their details in place of its {}.
+
+        `effect` is roughly how far the reserve may be out if the doubt is right.
+        """
+        self._effects[doubt] += abs(float(effect))
         self._details[Rank.QUERY, doubt][segment] = detail
 
     @contextmanager
@@ -117,11 +125,39 @@ class Findings:
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}
 
+    def _ranked(self, book: BookData) -> list[_RankedWarning]:
+        ranked = [
+            _RankedWarning(Rank.GRAVE if isinstance(warning, GraveWarning) else Rank.DATA, _amount_in(warning), warning)
+            for warning in book.warnings
+        ]
+        ranked += [
+            _RankedWarning(rank, self._effects.get(text, 0.0), _worded(text, details))
+            for (rank, text), details in self._details.items()
+        ]
+        return sorted(dict.fromkeys(ranked), key=lambda warning: (warning.rank, -warning.effect))
+
     def warnings(self, book: BookData) -> list[str]:
-        """The Book's warnings and the run's, in order of rank. One that several segments share stands once."""
-        ranked = [(Rank.DATA, warning) for warning in book.warnings]
-        ranked += [(rank, _worded(text, details)) for (rank, text), details in self._details.items()]
-        return list(dict.fromkeys(warning for _, warning in sorted(ranked, key=lambda pair: pair[0])))
+        """The Book's warnings and the run's, by rank and then by effect. One that segments share stands once."""
+        return list(dict.fromkeys(str(warning.text) for warning in self._ranked(book)))
+
+    def matters(self, book: BookData) -> list[dict[str, Any]]:
+        """The warnings that need judgement, the weightiest first: queries, and doubts about much of the data."""
+        least = _MATERIAL_SHARE * abs(sum(segment.paid_to_date.sum() for segment in book.segments))
+        chosen = [warning for warning in self._ranked(book) if warning.rank <= Rank.QUERY or warning.effect > least]
+        chosen.sort(key=lambda warning: (min(warning.rank, Rank.QUERY), -warning.effect))
+        return [{"warning": str(warning.text), "effect": warning.effect or None} for warning in chosen]
+
+
+class _RankedWarning(NamedTuple):
+    rank: Rank
+    effect: float
+    text: str
+
+
+def _amount_in(warning: str) -> float:
+    """The payments on the rows that a warning about the data is of, if it states them."""
+    stated = re.search(r"(?:for|with) -?([\d,]+\.\d\d) paid", warning)
+    return float(stated[1].replace(",", "")) if stated else 0.0
 
 
 def _worded(text: str, details: dict[str, str]) -> str:
@@ -154,4 +190,5 @@ def record_of(command: str, study: Study, book: BookData, findings: Findings) ->
         },
         "control_totals": book.control_totals.to_dicts(),
         "warnings": findings.warnings(book),
+        "matters": findings.matters(book),
     }

@@ -17,6 +17,8 @@ _TEXT, _NUMBER = pl.String(), pl.Float64()
 _BY_ORIGIN: dict[str, pl.DataType] = {"segment": _TEXT, "method": _TEXT, "origin": _TEXT}
 RANGE_COLUMNS = ("mean", "sd", *(f"p{level:g}" for level in PERCENTILES), "mc_error")
 
+_FURTHER_PERCENTILES = (0.5, 1, 2.5, 10, 80, 97.5, 98, 99.9)
+
 _ALWAYS_WRITTEN: dict[str, dict[str, pl.DataType]] = {
     "estimates": _BY_ORIGIN | dict.fromkeys(("latest", "reserve", "reported", "unreported", "ultimate"), _NUMBER),
     "ranges": _BY_ORIGIN | dict.fromkeys(RANGE_COLUMNS, _NUMBER),
@@ -60,6 +62,18 @@ def estimates(work: SegmentAnalysis, method: str) -> pl.DataFrame:
 def ranges(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
     values = [*distribution.moments(), *distribution.percentiles(), distribution.mc_error()]
     return by_origin(origins, method, dict(zip(RANGE_COLUMNS, values, strict=True)))
+
+
+def percentiles(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+    """The further percentiles that papers and regulators quote, and the skewness."""
+    values = dict(
+        zip(
+            (f"p{level:g}" for level in _FURTHER_PERCENTILES),
+            distribution.percentiles(_FURTHER_PERCENTILES),
+            strict=True,
+        )
+    )
+    return by_origin(origins, method, {**values, "skewness": distribution.skewness()}).fill_nan(None)
 
 
 def range_summary(method: str, measures: str, distribution: Distribution) -> pl.DataFrame:

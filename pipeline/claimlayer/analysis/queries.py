@@ -69,6 +69,7 @@ def _below_case_reserves(work: SegmentAnalysis, methods: Sequence[str], findings
             "The reserve is below the case reserves ({}). Unless those are known to be too high, it lacks a tail, or "
             "the paid pattern is too quick: compare the other basis.",
             f"{', '.join(short)}, of {_amount(held)}",
+            effect=max(gaps[methods[0]], 0.0),
         )
 
 
@@ -84,6 +85,7 @@ def _open_without_reserve(work: SegmentAnalysis, method: str, findings: Findings
             f"Some origins have open claims and no reserve under {method} ({{}}). What they pay after the last age is "
             "reserved for only through model.tail.",
             listing(origins),
+            effect=_case_reserves(work)[work.reserve(method) <= _rounding(work)].sum(),
         )
 
 
@@ -94,6 +96,7 @@ def _negative_reserve(work: SegmentAnalysis, methods: Sequence[str], findings: F
             work.segment.name,
             "The reserve is negative ({}), so it expects recoveries to exceed payments.",
             ", ".join(negative),
+            effect=min(totals[methods[0]], 0.0),
         )
 
 
@@ -109,6 +112,7 @@ def _losses_without_premium(work: SegmentAnalysis, methods: Sequence[str], findi
                 work.segment.name,
                 f"Some origins have losses and a premium of zero ({{}}), and {method} expects no more of them.",
                 listing(origins),
+                effect=work.triangle.latest[is_unwritten].sum() * (method == methods[0]),
             )
 
 
@@ -128,6 +132,7 @@ def _far_from_chain_ladder(work: SegmentAnalysis, methods: Sequence[str], findin
             "Some reserves are over three times the chain ladder's, or under a third of it ({}). Check the loss ratio, "
             "the premium and the settings that only one of them takes.",
             f"{', '.join(far)}, against {_amount(ladder)}",
+            effect=totals.get(methods[0], ladder) - ladder,
         )
 
 
@@ -162,6 +167,7 @@ def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     grid, point = work.segment.grid, work.fit(method).point
     if point.future[:, -1].any():
         return
+    work = work.view_of(work.leading(method))
     before, after = link_sums(work.triangle.as_replicate, work.ladder.usable)
     links = [
         work.study.model.factors.get(age, link)
@@ -175,12 +181,14 @@ def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
             "The last link is well above 1 and there is no tail ({}). Development after that age is not in the "
             "reserve: see model.tail.",
             f"{growth:.3f} in the year to {grid.ages[-1]} months",
+            effect=(growth - 1) * (point.latest.sum() + point.future.sum()),
         )
     elif grid.n_ages < work.book.grid.n_ages and not last_year:
         findings.query(
             work.segment.name,
             "There is only one age ({}), so no development is in the reserve. Give model.factors or model.tail.",
             f"{grid.ages[0]} months",
+            effect=point.latest.sum(),
         )
 
 
@@ -201,6 +209,7 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
         at_stake = projected[passing, -1].sum()  # the ultimates that go through this link
         largest = max(projected[passing, place].max(), after.sum())
         if before.sum() < _TINY_BASE * largest and at_stake * (1 - 1 / links[place]) > _LARGE_SHARE * reserve:
+            effect = at_stake * (1 - 1 / links[place])
             detail = f"{links[place]:.3g} to {age} months, from losses of {_amount(before.sum())}"
         else:
             others = ratio(after.sum() - after, before.sum() - before, links[place])
@@ -208,7 +217,7 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
             effects = at_stake * (1 - others / links[place]) * is_odd
             if effects.max() <= _LARGE_SHARE * reserve:
                 continue
-            odd = int(effects.argmax())
+            odd, effect = int(effects.argmax()), effects.max()
             detail = (
                 f"{links[place]:.3g} to {age} months, and {others[odd]:.3g} without origin "
                 f"{triangle.origins_where(used)[odd]}, which went from {_amount(before[odd])} to {_amount(after[odd])}"
@@ -218,6 +227,7 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
             "Over a quarter of the chain ladder's reserve rests on one link from a tiny base ({}). Consider "
             "model.exclude, model.factors or bornhuetter_ferguson.",
             detail,
+            effect=effect,
         )
         return
 
@@ -248,5 +258,6 @@ def query_ranges(segment: str, origins: Sequence[str], ranges: Mapping[str, Dist
             "The ranges disagree wildly ({}). The assumptions of at least one do not suit this data; a backtest may "
             "show which.",
             detail,
+            effect=wider[-1] - narrower[-1],
         )
         return

@@ -7,6 +7,8 @@ docs/adding-a-method.md has the recipe. The order of the lines means nothing.
 from __future__ import annotations
 
 from claimlayer.analysis.ensemble.ensemble import Ensemble
+from claimlayer.analysis.incurred import SUFFIX, on_incurred
+from claimlayer.analysis.selection import Selected
 from claimlayer.claim_models.direct import Direct
 from claimlayer.claim_models.joint.model import Joint
 from claimlayer.claim_models.operational_time import OperationalTime
@@ -16,7 +18,7 @@ from claimlayer.study.study import Study
 from claimlayer.triangles.berquist_sherman import BerquistSherman, BerquistShermanIncurred
 from claimlayer.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.triangles.constant_inflation import ConstantInflation
-from claimlayer.triangles.expected_losses import BornhuetterFerguson, CapeCod
+from claimlayer.triangles.expected_losses import Benktander, BornhuetterFerguson, CapeCod, ExpectedLosses
 from claimlayer.triangles.increment_glm import IncrementGlm
 from claimlayer.triangles.munich import Munich
 
@@ -28,12 +30,20 @@ METHODS: dict[str, type[Method]] = {
     "direct": Direct,
     "chain_ladder": ChainLadderMethod,
     "bornhuetter_ferguson": BornhuetterFerguson,
+    "benktander": Benktander,
+    "expected_losses": ExpectedLosses,
     "cape_cod": CapeCod,
     "glm": IncrementGlm,
     "constant_inflation": ConstantInflation,
     "munich": Munich,
     "berquist_sherman": BerquistSherman,
     "berquist_sherman_incurred": BerquistShermanIncurred,
+    "selected": Selected,
+}
+METHODS |= {
+    name + SUFFIX: on_incurred(name, method)
+    for name, method in METHODS.items()
+    if method.basis is None and name + SUFFIX not in METHODS
 }
 
 # Two methods have a part beyond their own figures. Every estimate is held against the chain ladder's, and the layers'
@@ -41,12 +51,13 @@ METHODS: dict[str, type[Method]] = {
 CHAIN_LADDER = "chain_ladder"
 LAYERED = "layered"
 DEFAULT_METHODS = (LAYERED, CHAIN_LADDER)
+SELECTED = "selected"  # which [selection] adds, and which is made of the others
 ENSEMBLE = "ensemble"  # which is recommended where another method's assumptions fail
 
 
 def named_methods(study: Study) -> list[str]:
-    """The registered methods that the study names, or the usual ones. The first is the headline."""
-    return [name for name in study.model.methods or DEFAULT_METHODS if name in METHODS]
+    """The registered methods that the study names, or the usual ones. Without a selection the first leads."""
+    return [name for name in study.model.methods or DEFAULT_METHODS if name in METHODS and name != SELECTED]
 
 
 def lead_method(study: Study) -> str | None:

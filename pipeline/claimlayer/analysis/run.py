@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
+import polars as pl
 from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import cash_flows, output_tables
@@ -27,7 +30,20 @@ from claimlayer.study.study import Study
 _READING = "Reading and checking"
 
 
-def run_study(study: Study, runner: Runner, book: BookData | None = None) -> Outcome:
+class Reviewer(Protocol):
+    """Further work, which needs each segment's fits while they are still at hand. See `claimlayer.review`."""
+
+    def begin(self, study: Study, book: BookData, runner: Runner) -> None:
+        """Called once the data is read, and before anything is fitted."""
+
+    def add_segment(self, work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
+        """`methods` are those that gave an estimate for the segment, the headline first."""
+
+    def finish(self, study: Study, book: BookData, findings: Findings) -> dict[str, pl.DataFrame]:
+        """Called once the estimates are added up. Returns the tables that are not in `findings`."""
+
+
+def run_study(study: Study, runner: Runner, book: BookData | None = None, reviewer: Reviewer | None = None) -> Outcome:
     """Estimate, explain and draw the ranges of each segment, and then add the segments up.
 
     A method's refusal is recorded and the run goes on, unless the study is at fault or no estimate is left.
@@ -39,18 +55,23 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None) -> Out
     check_against(study, book)
     methods, n_segments = study.model.methods or (), len(book.segments)
 
+    if reviewer:
+        reviewer.begin(study, book, runner)
+
     findings = Findings()
     findings.warn(ALL, *unused_settings(study, book), rank=Rank.UNUSED_SETTING)
     drawn: dict[str, dict[str, Distribution]] = {method: {} for method in study.ranges.methods or ()}
     with threadpool_limits(1):
         for done, segment in enumerate(book.segments, start=1):
             work = SegmentAnalysis(segment, book, study, runner)
-            _estimate_and_explain(work, findings)
+            estimated = _estimate_and_explain(work, findings)
             for method, by_segment in drawn.items():
                 with findings.refusing(segment.name, method):
                     by_segment[segment.name] = _draw_on_book_origins(work, method)
                     if (followed := range_methods(study)[method].estimate) and followed not in methods:
                         findings.warn(segment.name, *work.fit(followed).unused_settings(), rank=Rank.UNUSED_SETTING)
+            if reviewer:
+                reviewer.add_segment(work, estimated, findings)
             runner.progress("Segments", done, n_segments)
 
     findings.stop_if_study_is_at_fault([*methods, "what_if"], n_segments)
@@ -62,7 +83,10 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None) -> Out
         findings.add_total("mix", ("step",), n_segments)
     add_ranges(study, book, drawn, findings)
 
-    tables = output_tables.with_empty(findings.tables())
+    with threadpool_limits(1):
+        reviewed = reviewer.finish(study, book, findings) if reviewer else {}
+
+    tables = output_tables.with_empty(findings.tables()) | reviewed
     if "range_summary" in tables:
         ranking = output_tables.ranking(tables["range_summary"], ranges_of_kind("sampling"))
         if ranking["method"].n_unique() > 1:
@@ -70,7 +94,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None) -> Out
     return Outcome(tables | book.tables, record_of("run", study, book, findings))
 
 
-def _estimate_and_explain(work: SegmentAnalysis, findings: Findings) -> None:
+def _estimate_and_explain(work: SegmentAnalysis, findings: Findings) -> list[str]:
     estimated = []
     for method in work.study.model.methods or ():
         with findings.refusing(work.segment.name, method, rank=Rank.NO_ESTIMATE):
@@ -80,6 +104,7 @@ def _estimate_and_explain(work: SegmentAnalysis, findings: Findings) -> None:
         add_tests(work, estimated, findings)
     review(work, estimated, findings)
     explain(work, estimated, findings)
+    return estimated
 
 
 def _draw_on_book_origins(work: SegmentAnalysis, method: str) -> Distribution:
@@ -122,7 +147,7 @@ def estimate(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     findings.add(name, "cash_flows", flows)
     if METHODS[method].needs_claims:
         claims = output_tables.claims(fit) if method == lead_method(work.study) else None
-        query_negative_parts(work, method, claims, findings)
+        query_negative_parts(work.view_of(method), method, claims, findings)
         if claims is not None:
             findings.add(name, "claims", claims)
             if work.study.report.projections:

@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from claimlayer.analysis.registry import LAYERED, METHODS
+from claimlayer.analysis.registry import LAYERED, METHODS, SELECTED, named_methods
+from claimlayer.analysis.selection import Choices, SelectedFit
 from claimlayer.arrays import Floats, Mask
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
@@ -22,16 +23,26 @@ from claimlayer.resampling.case_bootstrap import CaseDraws, CaseTask, case_draws
 from claimlayer.resampling.distribution import among
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
+from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study, memory_bytes
+from claimlayer.triangles.judgement import OF_ONE_BASIS, judged_model
 from claimlayer.triangles.ladder import Ladder
+from claimlayer.triangles.timing import pattern_to_reach, timing_of
 from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.unpaid import Unpaid
 
 Made = TypeVar("Made")
+_BASES = ("paid", "incurred")
 
 
 def with_selected_ages(segment: Segment, study: Study, book_grid: Grid) -> Segment:
-    """The segment with every age of the Book for which a factor is selected, though it may be too young to show it."""
-    selected = [place for place, age in enumerate(book_grid.ages) if age in study.model.factors]
+    """The segment with every age of the Book for which a factor is selected, though it may be too young to show it.
+
+    A tail that is typed as a link begins at the Book's last age.
+    """
+    ages = book_grid.ages
+    typed = {link for basis in _BASES for link in judged_model(study, segment.name, basis, book_grid).factors}
+    selected = [place for place, age in enumerate(ages) if age in typed or ULTIMATE in typed]
     return segment.with_ages(max(selected, default=0) + 1)
 
 
@@ -41,6 +52,9 @@ class SegmentAnalysis:
 
     What is remembered depends only on these fields, so no result depends on the order in which it is asked for.
     `scored_cells` is for a backtest: origins x (ages + 1), the cells that were observed later.
+
+    Once made, `study.model` is that of this segment, with its judgements applied, and `stated` is the study as given.
+    A view on the other basis has a `parent`.
     """
 
     segment: Segment
@@ -48,10 +62,20 @@ class SegmentAnalysis:
     study: Study
     runner: Runner
     scored_cells: Mask | None = None
+    stated: Study | None = None
+    parent: SegmentAnalysis | None = None
     _made: dict[object, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.segment = with_selected_ages(self.segment, self.study, self.book.grid)
+        if self.stated is None:
+            self.stated = self.study
+            self.segment = with_selected_ages(self.segment, self.study, self.book.grid)
+            self.study = self._judged(self.study.basis)
+
+    def _judged(self, basis: str) -> Study:
+        assert self.stated is not None
+        model = judged_model(self.stated, self.segment.name, basis, self.book.grid)
+        return self.stated.model_copy(update={"model": model})
 
     @cached_property
     def triangle(self) -> Triangle:
@@ -86,19 +110,48 @@ class SegmentAnalysis:
     def with_model(self, **changes: Any) -> SegmentAnalysis:
         """The same segment under other settings of [model]."""
         study = self.study.model_copy(update={"model": self.study.model.model_copy(update=changes)})
-        return replace(self, study=study, _made={})
+        # Other settings than factors and tails are the same on both bases, so a view on the other one takes them too.
+        shared = {key: value for key, value in changes.items() if key not in OF_ONE_BASIS}
+        stated = self.stated and self.stated.model_copy(update={"model": self.stated.model.model_copy(update=shared)})
+        return replace(self, study=study, stated=stated, parent=None, _made={})
 
     def on_basis(self, basis: str | None) -> SegmentAnalysis:
-        """The same segment on paid or on incurred losses. None keeps the basis that it has."""
+        """The same segment and settings on paid or on incurred losses. None keeps the basis that it has."""
         if basis is None or basis == self.segment.basis:
             return self
         if basis == "incurred" and self.segment.incurred is None:
             raise InputError("it needs incurred losses: give losses.incurred or losses.case_reserve.")
-        return self.once(("basis", basis), lambda: replace(self, segment=self.segment.on_basis(basis), _made={}))
+        return self.once(
+            ("basis", basis), lambda: replace(self, segment=self.segment.on_basis(basis), parent=self, _made={})
+        )
+
+    def judged_on(self, basis: str | None) -> SegmentAnalysis:
+        """The segment on a basis, with the factors and the tail that are for that one."""
+        view = self.on_basis(basis)
+        if view is self:
+            return self
+        return self.once(("judged", basis), lambda: replace(view, study=self._judged(view.segment.basis), _made={}))
 
     def view_of(self, method: str) -> SegmentAnalysis:
         """The segment on the basis that a method develops, which its projections are then of."""
-        return self.on_basis(METHODS[method].basis)
+        chosen = METHODS[method]
+        return self.on_basis(chosen.basis) if chosen.takes_tail_of_study else self.judged_on(chosen.basis)
+
+    @cached_property
+    def choices(self) -> Choices:
+        """What the study's [selection] says for this segment."""
+        if self.study.selection is None:
+            raise InputError("it needs a [selection] in the study.")
+        return Choices.of(
+            self.study.selection, named_methods(self.study)[0], self.segment.name, self.segment.grid.origins
+        )
+
+    def leading(self, method: str) -> str:
+        """The method itself or, for a selection, the member with the most weight on the reserve."""
+        if method != SELECTED:
+            return method
+        weights, reserve = self.choices.weights, np.abs(self.reserve(SELECTED))
+        return max(weights, key=lambda member: weights[member] @ reserve)
 
     def once(self, key: object, make: Callable[[], Made]) -> Made:
         """What `make` returns, remembered under `key`."""
@@ -109,8 +162,10 @@ class SegmentAnalysis:
 
     def fit(self, method: str) -> Fit:
         """A registered method, fitted to the segment."""
-        view = self.view_of(method)
-        return view.once(("fit", method), lambda: METHODS[method].fit(view.segment, self.study.model))
+        view, whole = self.view_of(method), self.parent or self
+        if method == SELECTED:
+            return whole.once(("fit", method), lambda: SelectedFit.of(view.segment, whole.choices, whole.payments))
+        return view.once(("fit", method), lambda: METHODS[method].fit(view.segment, view.study.model))
 
     def layers(self) -> ClaimFit[Layered]:
         """The layered model's fit, for what only it can tell: the walk, the diagnostics and the claims' risk."""
@@ -127,6 +182,19 @@ class SegmentAnalysis:
     def reserve(self, method: str) -> Floats:
         """A method's reserve by origin."""
         return within(self.fit(method).point.future, self.horizon)[:, 0] + self.view_of(method).case_reserve
+
+    def payments(self, method: str) -> Floats:
+        """Origins x (ages + 1): when a method's whole reserve is paid."""
+        view, point = self.view_of(method), self.fit(method).point
+        if view.segment.basis == "paid":
+            return point.future[:, :, 0]
+        reserve = point.future.sum(axis=(1, 2)) + view.triangle.recorded_latest - view.triangle.paid_to_date
+        return np.asarray(reserve[:, None] * timing_of(self.paid_pattern(method)))
+
+    def paid_pattern(self, method: str) -> Unpaid:
+        """The chain ladder on paid losses, which times the payments of a method's reserve on the incurred basis."""
+        triangle = self.once("paid triangle", lambda: Triangle(replace(self.segment, basis="paid")))
+        return pattern_to_reach(triangle, self.fit(method).point)
 
     def case_draws(self, method: str) -> CaseDraws:
         """A method's case bootstrap, which its `case` and `predictive` ranges share."""

@@ -6,23 +6,25 @@ honour but that finds nothing to act on in this data.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from claimlayer.analysis.incurred import SUFFIX
 from claimlayer.analysis.ranges.catalogue import Range, range_methods
-from claimlayer.analysis.registry import METHODS, named_methods
+from claimlayer.analysis.registry import METHODS, SELECTED, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
 from claimlayer.errors import listing
-from claimlayer.method import keys_of
+from claimlayer.method import LADDER_KEYS, Method, keys_of
+from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
 from claimlayer.triangles.ladder import usable_pairs
 
 # A user expects a judgement to reach every method, and an option of the layers to reach every claim-level one. So each
 # that it misses is named. Any other setting plainly belongs to one method, and is reported only if none uses it.
-_JUDGEMENTS = {f"model.{key}" for key in ("exclude", "latest_origins", "factors", "tail", "per_exposure")}
+_JUDGEMENTS = LADDER_KEYS - keys_of("model", "interpolate", "tail_fit_from", "tail_attach")
 _FOR_CLAIM_MODELS = keys_of(
     "model",
     "formula",
@@ -38,13 +40,13 @@ _FOR_CLAIM_MODELS = keys_of(
 
 def unused_settings(study: Study, book: BookData) -> Iterator[str]:
     """Warnings about the study as a whole. Its lists of methods must be filled in."""
-    estimates = {name: METHODS[name] for name in study.model.methods or ()}
+    estimates = {name: METHODS[name] for name in study.model.methods or () if name != SELECTED}
     catalogue = range_methods(study)
     ranges = {name: catalogue[name] for name in study.ranges.methods or ()}
     honours = [method.honours for method in estimates.values()] + [method.honours for method in ranges.values()]
     if study.ranges.shift and isinstance(study.ranges.shift.to, str):
         honours.append(METHODS[study.ranges.shift.to].honours)
-    honoured = frozenset().union(*honours)
+    honoured = frozenset({"model.tail_years"}).union(*honours)
     if study.model.per_exposure and "model.per_exposure" in honoured:
         honoured |= {"exposure"}
 
@@ -60,13 +62,44 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
             missed += [
                 name for name, method in ranges.items() if key not in method.honours and method.estimate not in missed
             ]
+        name = "The [exposure] table" if key == "exposure" else key
+        if key.startswith("model.") and key.removeprefix("model.") not in _changed(study.model):
+            name = key.replace("model.", "judgement.")
         if key not in honoured:
-            name = "The [exposure] table" if key == "exposure" else key
             yield f"{name} was not used: none of this run's methods takes it ({listing([*estimates, *ranges])})."
         elif missed:
-            yield f"{key} was not used by {listing(missed, most=12)}, which cannot take it."
+            yield f"{name} was not used by {listing(missed, most=12)}, which cannot take it."
+    yield from _of_other_basis(study, estimates)
     for key, reason in _idle_keys(study, book, ranges.values()):
         yield f"{key} was not used: {reason}."
+
+
+def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iterator[str]:
+    """Factors and tails do not cross from one basis to the other, and a judgement needs a method on its basis."""
+    others = [
+        method
+        for method in estimates.values()
+        if method.basis not in (None, study.basis) and not method.takes_tail_of_study
+    ]
+    if others and not any(entry.basis == others[0].basis for entry in study.judgement):
+        basis = others[0].basis
+        given = [
+            key
+            for keys in (study.model, *study.judgement)
+            if not getattr(keys, "basis", None)
+            for key in _changed(keys)
+        ]
+        for key in ("factors", "tail", "tail_curve", "tail_sd"):
+            if key in given:
+                yield (
+                    f"model.{key} was not used on {basis} losses, as it is for the study's basis, {study.basis}. "
+                    f'Give theirs in a [[judgement]] with basis = "{basis}".'
+                )
+    for number, entry in enumerate(study.judgement, start=1):
+        if entry.basis not in (None, study.basis) and not others:
+            yield f"judgement {number} was not used for any estimate: no method develops {entry.basis} losses."
+    if study.basis == "incurred" and (twins := [name for name in estimates if name + SUFFIX in estimates]):
+        yield f'{listing(twins)} is the same with and without {SUFFIX}. For paid losses beside it, set basis = "paid".'
 
 
 def unused_by_estimator(study: Study, book: BookData) -> Iterator[str]:
@@ -85,7 +118,8 @@ def unused_in_backtest(study: Study, book: BookData) -> Iterator[str]:
         if not warning.startswith("calendar."):
             yield warning
     for_run = [f"model.{key}" for key in ("screen", "what_if") if getattr(study.model, key)]
-    for_run += [f"report.{key}" for key in _changed(study.report) if key != "title"]
+    for_run += [f"report.{key}" for key in _changed(study.report) if key in ("discount", "risk_margin", "projections")]
+    for_run += [key for key in ("large_losses", "reinsurance") if getattr(study, key)]
     if len(book.segment_names) > 1 and _changed(study.ranges.dependence):
         for_run.append("ranges.dependence")
     if for_run:
@@ -105,6 +139,12 @@ def _given_keys(study: Study) -> list[str]:
     """The keys that are for a method to honour, where the study departs from their defaults."""
     keys = [f"model.{key}" for key in _changed(study.model) if key != "methods"]
     keys += [
+        key
+        for entry in study.judgement
+        for name in _changed(entry)
+        if (key := f"model.{name}") not in keys and name in entry.changes
+    ]
+    keys += [
         f"ranges.{key}" for key in _changed(study.ranges) if key in ("replicates", "seed", "weights", "systemic", "odp")
     ]
     keys += [f"ranges.bayes.{key}" for key in _changed(study.ranges.bayes)]
@@ -118,6 +158,12 @@ def _given_keys(study: Study) -> list[str]:
 def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterator[tuple[str, str]]:
     """Keys that only act together with something that this study lacks, each with the reason."""
     ranges, calendar = study.ranges, study.calendar
+    patterns = [study.model, *study.judgement]
+    for key in ("tail_fit_from", "tail_attach"):
+        if any(getattr(keys, key) for keys in patterns) and not any(keys.tail_curve for keys in patterns):
+            yield f"model.{key}", "there is no tail_curve"
+    if ranges.odp.cash_flows and any(keys.tail_years or keys.tail_curve for keys in patterns):
+        yield "The tail's payout over years", "in cash_flow_ranges the tail is paid at once"
     dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)
     if dependence and (len(book.segment_names) == 1 or not drawn):
         yield "ranges.dependence", "there are no segments' ranges to add up"
@@ -157,12 +203,12 @@ def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
             yield f"{start} that ratio is missing, excluded twice, or outside model.latest_origins."
         elif cell.age in model.factors:
             yield f"{start} model.factors selects that link. Only claim-level fits and residuals leave it out."
-        elif not (named[:, 1:] & is_needed).any() and model.tail != "fitted":
+        elif not (named[:, 1:] & is_needed).any() and model.tail != "fitted" and not model.tail_curve:
             yield f"{start} no origin has yet to reach that age. Only residuals and fits to increments leave it out."
     if model.latest_origins:
         everything = usable_pairs(triangle, model.model_copy(update={"latest_origins": None}))
-        if (work.ladder.usable == everything).all():
+        if (work.ladder.in_window == everything).all():
             yield f"model.latest_origins was not used: no link has more than {model.latest_origins} ratios."
-    passed = [age for age in model.factors if age not in np.array(ages[1:])[is_needed]]
+    passed = [age for age in model.factors if age not in [*np.array(ages[1:])[is_needed], ULTIMATE]]
     if passed:
         yield f"model.factors was not used for ages {listing(passed)}, which no origin has yet to reach."

@@ -37,6 +37,7 @@ Array: TypeAlias = Any
 
 # The least share of its range that a variance step or delta takes. A triangle that stops moving would drive it to 0.
 _LEAST_SHARE = 1e-5
+_ORDER_SOFTNESS = 0.2  # about a late beta's posterior standard deviation
 _TINY = 1e-300  # keeps a log finite where its weight is zero
 
 # Chains start near these logits, at the low end of each uniform prior, where a real triangle's posterior lies.
@@ -171,6 +172,7 @@ def _incremental_model(model: str, cells: FittedCells, position: Array) -> tuple
 
     cholesky, mean = _approximate_linear_posterior(cells, design, offset, variance, delta)
     linear = mean + solve_triangular(cholesky, whitened_linear, lower=True, trans=1)
+    linear, order_jacobian = _in_falling_order(cells, linear)
     log_mean = offset + design @ linear
     log_latents, latent_variance = _unwhiten_latents(cells, whitened_latents, log_mean, variance, delta)
 
@@ -186,8 +188,23 @@ def _incremental_model(model: str, cells: FittedCells, position: Array) -> tuple
     squares += (((noise - carried_noise) / delta) ** 2).sum()
     # The Jacobians of the two whitenings, with the normalising constant of the latents' prior.
     log_jacobian = jnp.log(latent_variance / variance).sum() / 2 - jnp.log(jnp.diag(cholesky)).sum()
-    density = log_prior + delta_log_prior + log_jacobian - n_cells * jnp.log(delta) - squares / 2
+    density = log_prior + delta_log_prior + log_jacobian + order_jacobian - n_cells * jnp.log(delta) - squares / 2
     return values | {"delta": delta, "linear": linear, "noise": noise}, density
+
+
+def _in_falling_order(cells: FittedCells, linear: Array) -> tuple[Array, Array]:
+    """Bend each late beta to lie below the one before. Returns the parameters, and the log Jacobian of that.
+
+    The bend hardly moves a beta that is in order already, so the whitening still suits it. It is an exact change of
+    variables, under which the prior is the normal one cut off at the beta before.
+    """
+    first_beta, log_jacobian = len(linear) - len(cells.variance_step) + 1, 0.0
+    for place in cells.falling:
+        before = jnp.where(place == first_beta, 0.0, linear[place - 1])
+        room = (before - linear[place]) / _ORDER_SOFTNESS
+        linear = linear.at[place].set(before - _ORDER_SOFTNESS * jax.nn.softplus(room))
+        log_jacobian += log_sigmoid(room)
+    return linear, log_jacobian
 
 
 def _approximate_linear_posterior(

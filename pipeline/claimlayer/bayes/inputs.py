@@ -39,6 +39,7 @@ class FittedCells(NamedTuple):
     tau: Floats  # its prior's mean and sd
     rho: Floats  # its beta prior's two shapes
     variance_step: Floats  # by age: the most that each can add to the variance
+    falling: Ints  # the linear parameters that must each be below the one before, in order
 
 
 class MeyersInputs(NamedTuple):
@@ -73,7 +74,7 @@ def prepare(model: str, ladder: Ladder, priors: BayesSection) -> MeyersInputs:
     triangle = ladder.triangle
     incremental = model in INCREMENTAL
     values = triangle.increments if incremental else triangle.cumulative
-    fitted = ~np.isnan(values) & ~triangle.named(ladder.model.exclude)
+    fitted = ~np.isnan(values) & ~triangle.left_out(ladder.model)
     n_origins, n_ages = values.shape
     if not n_origins + n_ages <= fitted.sum() <= _MOST_CELLS or not (values[fitted] > 0).any():
         raise InputError(f"it needs some positive losses, and from {n_origins + n_ages} to {_MOST_CELLS:,} cells.")
@@ -89,6 +90,7 @@ def prepare(model: str, ladder: Ladder, priors: BayesSection) -> MeyersInputs:
     origin, age = np.nonzero(fitted)
     levels, pattern = linear_design(origin, age, (n_origins, n_ages), incremental=incremental)
     prior_sds = np.repeat([priors.logelr[1], priors.alpha_sd, priors.beta_sd], [1, n_origins - 1, n_ages - 1])
+    falling_from = priors.falling_from if incremental else None
     prior_mean = np.zeros(len(prior_sds))
     prior_mean[0] = priors.logelr[0]
     cells = FittedCells(
@@ -105,6 +107,7 @@ def prepare(model: str, ladder: Ladder, priors: BayesSection) -> MeyersInputs:
         tau=np.array(priors.tau),
         rho=np.array(priors.rho),
         variance_step=_variance_steps(priors, n_ages, incremental=incremental),
+        falling=n_origins + np.flatnonzero(np.array(triangle.grid.ages[1:]) > (falling_from or np.inf)),
     )
     return MeyersInputs(cells, fitted, log_premium, unit, warnings)
 

@@ -84,6 +84,9 @@ class Verrall:
                 has_prior_mean = group.prior is not None and group.prior.mean is not None
                 if age in selected:
                     drawn[group.origins, link] = means[group.origins, link] = selected[age]
+                    if group.before > 0:  # a typed factor moves the link, and does not make it better known
+                        posterior, mean = draw_posterior(group, link, rng, count)
+                        drawn[group.origins, link] += posterior - mean
                 elif group.before > 0 or has_prior_mean:
                     drawn[group.origins, link], means[group.origins, link] = draw_posterior(group, link, rng, count)
                 elif self.ladder.factors[link] != 1 and triangle.future[group.origins, link + 1].any():

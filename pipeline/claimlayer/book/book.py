@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.book.segment import Segment
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing, nearest
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study
 
@@ -115,13 +115,25 @@ class Book:
         """The number of claims reported by the valuation date. A triangle has none."""
         return self._data.n_claims
 
-    def triangle(self) -> pl.DataFrame:
-        """Give the losses to date on the study's basis, as a triangle for each segment.
+    def triangle(self, measure: str | None = None) -> pl.DataFrame:
+        """Give the losses to date, or another measure, as a triangle for each segment.
+
+        Parameters
+        ----------
+        measure : str, optional
+            "paid", "incurred" or "case_reserve"; "reported_count", "closed_count" or "open_count"; or one of the ratios
+            "paid_to_incurred", "closure_rate", "average_case_reserve" (for each open claim), "average_paid" and
+            "average_incurred" (for each reported claim). By default, the losses that the study's methods fit.
 
         Returns
         -------
         polars.DataFrame
             A row for each segment and origin, and a column for each age. A cell that was not observed is null.
+
+        Raises
+        ------
+        InputError
+            If there is no such measure, or the data cannot give it.
 
         Examples
         --------
@@ -132,10 +144,16 @@ class Book:
         >>> book.triangle()["36"].is_null().to_list()
         [False, True, True]
         """
+        if measure is not None and measure not in Segment.MEASURES:
+            raise InputError(f"There is no measure {measure!r}. {nearest(measure, Segment.MEASURES)}")
         grid, parts = self._data.grid, []
         for segment in self._data.segments:
+            cells = segment.losses if measure is None else segment.measure(measure)
+            if cells is None:
+                known = [name for name in Segment.MEASURES if segment.measure(name) is not None]
+                raise InputError(f"The data cannot give {measure}. It has {listing(known, most=len(known))}.")
             losses = np.full((grid.n_origins, grid.n_ages), np.nan)
-            losses[grid.origins_of(segment.grid), : segment.grid.n_ages] = segment.losses
+            losses[grid.origins_of(segment.grid), : segment.grid.n_ages] = cells
             by_age = pl.DataFrame(losses, schema=[str(age) for age in self.ages], orient="row").fill_nan(None)
             parts.append(pl.DataFrame({"segment": segment.name, "origin": self.origins}).hstack(by_age))
         return pl.concat(parts)

@@ -7,16 +7,23 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.spillable import SpillableList
 from claimlayer.periods import Grid
 
 ALL = "all"  # the name of the only segment, or of the total of several
+_RATIOS = {
+    "paid_to_incurred": ("paid", "incurred"),
+    "closure_rate": ("closed_count", "reported_count"),
+    "average_case_reserve": ("case_reserve", "open_count"),
+    "average_paid": ("paid", "reported_count"),
+    "average_incurred": ("incurred", "reported_count"),
+}
 
 
 @dataclass(frozen=True)
@@ -131,6 +138,26 @@ class Segment:
     counts: ClaimCounts | None = None
     study_basis: str | None = None
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    MEASURES: ClassVar[tuple[str, ...]] = (
+        *("paid", "incurred", "case_reserve", "reported_count", "closed_count", "open_count"),
+        *_RATIOS,
+    )
+
+    def measure(self, name: str) -> Floats | None:
+        """Origins x ages of one of `MEASURES`, as recorded; None if the data cannot give it."""
+        if name in _RATIOS:
+            top, bottom = map(self.measure, _RATIOS[name])
+            return None if top is None or bottom is None else ratio(top, bottom, np.nan)
+        reported, n_open = self.counts or (None, None)
+        return {
+            "paid": self.paid,
+            "incurred": self.incurred,
+            "case_reserve": None if self.incurred is None else self.incurred - self.paid,
+            "reported_count": reported,
+            "closed_count": None if reported is None or n_open is None else reported - n_open,
+            "open_count": n_open,
+        }[name]
 
     @property
     def prefix(self) -> str:

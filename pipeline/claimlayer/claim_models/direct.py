@@ -64,7 +64,7 @@ class Direct(ClaimMethod):
         super().__init__(segment, model)
         self.triangle = Triangle(segment)
         self.features = Features(segment, model)
-        self.ladder = Ladder(self.triangle, model.model_copy(update={"factors": {}, "per_exposure": False}))
+        self.ladder = Ladder(self.triangle, self.honoured_part(model))
         self.usable = self.ladder.usable
         self._latest = self._latest_sums(UnitWeights())
         self._estimate = self._regress(UnitWeights())

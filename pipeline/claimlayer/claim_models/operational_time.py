@@ -111,7 +111,7 @@ class OperationalTime(PaymentModel):
 
     def _first_cells(self) -> Mask:
         """By origin: whether its first cell is learnt from. A window takes one more of them than it does links."""
-        is_seen = self.triangle.observed[:, 0] & ~self.triangle.named(self.model.exclude)[:, 0]
+        is_seen = self.triangle.observed[:, 0] & ~self.triangle.left_out(self.model)[:, 0]
         if self.model.latest_origins:
             is_seen[: -self.model.latest_origins - 1] = False
         return np.asarray(is_seen)

@@ -28,6 +28,7 @@ class PaymentModel(ClaimMethod):
     """
 
     basis = "paid"
+    takes_tail_of_study = True
 
     def __init__(self, segment: Segment, model: ModelSection) -> None:
         super().__init__(segment, model)
@@ -78,7 +79,7 @@ class PaymentModel(ClaimMethod):
     def _ladder(self) -> Ladder:
         """The chain ladder on the study's basis, to whose links a tail is fitted."""
         segment = self.segment.on_basis(self.segment.study_basis or self.segment.basis)
-        return Ladder(Triangle(segment), self.model.model_copy(update={"factors": {}, "per_exposure": False}))
+        return Ladder(Triangle(segment), self.honoured_part(self.model))
 
     @cached_property
     def tail(self) -> float:

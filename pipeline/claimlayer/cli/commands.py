@@ -15,9 +15,8 @@ from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.output_tables import against_truth
-from claimlayer.analysis.run import run_study
 from claimlayer.analysis.unused import unused_settings
-from claimlayer.api import carry_out
+from claimlayer.api import carry_out, outcome_of
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.errors import InputError, nearest
@@ -26,9 +25,11 @@ from claimlayer.ingest.propose.proposal import propose
 from claimlayer.ingest.read import read_data
 from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
+from claimlayer.report.read_back import add_selections
 from claimlayer.reproduce.meyers_triangles import meyers
 from claimlayer.reproduce.papers import Request, england, guszcza_lommele, larsen
 from claimlayer.resampling.runner import Runner, open_runner
+from claimlayer.review.review import run_review
 from claimlayer.study.addresses import is_address, without_password
 from claimlayer.study.study import Study
 
@@ -102,11 +103,24 @@ def init(source: str, out: Path | None, *, sheet: str | None, table: str | None)
         show.say(note)
 
 
-def run(path: str, options: CommandOptions) -> None:
+def run(path: str, options: CommandOptions, previous: Path | None = None, *, details: bool = False) -> None:
     """Run a study, write its folder and print the main tables."""
     study = options.applied_to(_load_or_infer_study(path))
-    result = carry_out("run", lambda runner: run_study(study, runner), options.out, options.runner())
-    show.run(result, options.out)
+    earlier = outcome_of(previous) if previous else None
+    result = carry_out("run", lambda runner: run_review(study, runner, None, earlier), options.out, options.runner())
+    show.run(result, options.out, details=details)
+
+
+def select(study: Path, workbook: Path) -> None:
+    """Add a workbook's selections to a study file, and print them."""
+    found = add_selections(study, workbook)
+    if found.toml():
+        show.say(f"Added to {study}:\n{found.toml()}")
+    else:
+        show.say(f"The workbook has no selection that {study} lacks.")
+    show.warnings(found.notes)
+    if found.toml():
+        show.say(f"Next: claimlayer run {study}")
 
 
 def backtest(path: str, at: Sequence[str], options: CommandOptions) -> None:
@@ -121,7 +135,7 @@ def demo(options: CommandOptions) -> None:
     history = claimlayer_sim.simulate("credit-mix", seed=options.seed or 0)
 
     def with_truth(runner: Runner) -> Outcome:
-        outcome = run_study(options.applied_to(Study(**history.study())), runner)
+        outcome = run_review(options.applied_to(Study(**history.study())), runner)
         truth = against_truth(outcome.tables["estimates"], history.truth())
         return Outcome(outcome.tables | {"truth": truth}, outcome.record)
 

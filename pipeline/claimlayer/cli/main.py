@@ -94,11 +94,27 @@ def run(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     memory_limit: MemoryLimit = None,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="An earlier run's folder, to compare with.")
+    ] = None,
+    details: Annotated[bool, typer.Option("--details", help="Also print each method, range and warning.")] = False,
 ) -> None:
     """Estimate the reserve and its ranges."""
     from claimlayer.cli import commands
 
-    commands.run(study, commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit))
+    options = commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit)
+    commands.run(study, options, previous, details=details)
+
+
+@app.command()
+def select(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file, to which the selections are added.")],
+    workbook: Annotated[Path, typer.Argument(metavar="WORKBOOK", help="A run's reserves.xlsx, edited and saved.")],
+) -> None:
+    """Add the links, weights and ultimates that you typed in a workbook to its study."""
+    from claimlayer.cli import commands
+
+    commands.select(study, workbook)
 
 
 @app.command()

@@ -13,17 +13,21 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from claimlayer.analysis.outcome import Outcome
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
+from claimlayer.report import front
+from claimlayer.report.headline import headline
 from claimlayer.report.result import Result
 from claimlayer.report.views import side_by_side
-from claimlayer.report.words import as_text, describe_difference, heading, shortened
+from claimlayer.report.words import as_text, describe_difference, figure, heading, shortened
 
 # These keep a table, and the list of warnings, within about one screen. The run folder has them whole.
 _MOST_ROWS = 25
 _FIRST_ROWS, _LAST_ROWS = 10, 11  # of a longer table: ten from each end, and the total
 _MOST_WARNINGS = 15
+_FIRST_WARNINGS = 5  # of a run, unless its details are asked for
 _PIPE_WIDTH = 120  # columns, where there is no terminal to ask
 
 
@@ -61,7 +65,7 @@ def warnings(messages: Sequence[str], *, most: int = _MOST_WARNINGS) -> None:
     for warning in messages[:most]:
         say(f"Warning: {shortened(warning)}", "yellow")
     if len(messages) > most:
-        say(f"{counted(len(messages) - most, 'more warning')} are in run.json.", "yellow")
+        say(f"The report and run.json have {counted(len(messages) - most, 'more warning')}.", "yellow")
     if messages:
         say("")
 
@@ -77,19 +81,38 @@ def book(checked: BookData, more_warnings: Sequence[str]) -> None:
     warnings([*checked.warnings, *more_warnings], most=sys.maxsize)
 
 
-def run(result: Result, out: Path | None) -> None:
-    """Print a run's reserve, the reasons for it, its ranges and its warnings."""
-    tables = result.tables
+def run(result: Result, out: Path | None, *, details: bool = False) -> None:
+    """Print the summary, the key figures and the matters for judgement; with `details`, each method and range too."""
+    tables, record = result.tables, result.record
+    report = record["settings"]["report"]
+    units = ", ".join(filter(None, (report["currency"], report["units"])))
+    table(
+        f"Reserve at {record['settings']['valuation_date']}" + (f" ({units})" if units else ""),
+        front.summary_table(tables),
+    )
+    for key_figure in headline(Outcome(tables, record)):
+        if key_figure.label != "Against the chain ladder":
+            say(f"{key_figure.label}: {key_figure.value}. {key_figure.note}")
+    totals = tables["estimates"].filter(segment=ALL, origin="total")[1:].select("method", "reserve").rows()
+    if totals:
+        say("Other methods: " + "; ".join(f"{method} {figure(reserve)}" for method, reserve in totals) + ".")
+    say("")
+    if details:
+        _details(tables, record["settings"])
+    if "truth" in tables:
+        table("Against what the simulated claims went on to pay", tables["truth"])
+    weightiest_first = dict.fromkeys([*(matter["warning"] for matter in record["matters"]), *result.warnings])
+    warnings(list(weightiest_first), most=sys.maxsize if details else _FIRST_WARNINGS)
+    say(f"Results are in {out}: open report.html or reserves.xlsx.")
+
+
+def _details(tables: dict[str, pl.DataFrame], settings: dict[str, Any]) -> None:
     is_segmented = tables["estimates"]["segment"].n_unique() > 1
-    _reserves(tables, result.record["settings"], is_segmented)
+    _reserves(tables, settings, is_segmented)
     _explanation(tables)
     if "range_summary" in tables:
         _ranges(tables["range_summary"], is_segmented)
     _risk(tables)
-    if "truth" in tables:
-        table("Against what the simulated claims went on to pay", tables["truth"])
-    warnings(result.warnings)
-    say(f"Results are in {out}: open report.html or reserves.xlsx.")
 
 
 def backtest(result: Result, out: Path | None) -> None:
@@ -116,7 +139,7 @@ def _reserves(tables: dict[str, pl.DataFrame], settings: dict[str, Any], is_segm
         reserves = side_by_side(tables["estimates"].filter(origin="total"), "segment")
     else:
         reserves = side_by_side(tables["estimates"], "origin")
-    table(f"Reserve at {settings['valuation_date']}", reserves)
+    table("Reserve by each method", reserves)
     if settings["model"]["tail"] == "fitted" and "factors" in tables:
         tails = tables["factors"].unique("segment", keep="last", maintain_order=True)
         table("The chain ladder's fitted tail", tails.select("segment", "age", "link"))

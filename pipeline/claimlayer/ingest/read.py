@@ -75,6 +75,7 @@ def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:
             except InputError as error:
                 bad_rows.set_aside_after(error)
         set_aside, warnings = bad_rows.listed()
+        controls = pl.concat([controls, bad_rows.counts_of_other_tables().cast(controls.schema)])
     grid = Grid.covering([segment.grid for segment in segments])
     warnings += [*stages.warnings, *plausibility_warnings(records, segments, covariates)]
     distinct = tuple(dict.fromkeys(warnings))

@@ -26,8 +26,9 @@ from claimlayer.report.vega import (
     level_line,
     number,
     series,
+    wrapped,
 )
-from claimlayer.report.words import ROUNDING, column_decimals, figure, heading
+from claimlayer.report.words import ROUNDING, SHARES, decimals_for, figure, heading, term_in_words
 
 _MOST_POINTS = 600  # of a scatter plot; each is an element of the page, and more would only overlap
 _MOST_BINS = 50
@@ -53,14 +54,15 @@ def origins(estimates: pl.DataFrame) -> Spec:
     lead = rows.filter(method=lead_method)
     name = heading(lead_method)
     if lead["unreported"].abs().sum():
-        columns_by_label = {f"{name}: reported": "reported", f"{name}: unreported": "unreported"}
+        columns_by_label = {f"{name}: known claims": "reported", f"{name}: late claims": "unreported"}
     else:
         columns_by_label = {name: "reserve"}
     bars = pl.concat(
         lead.select("origin", series=pl.lit(label), reserve=column, place=place)
         for place, (label, column) in enumerate(columns_by_label.items())
     )
-    others = with_headings(rows.filter(pl.col("method") != lead_method)).select("origin", "reserve", series="method")
+    shown = rows["method"].unique(maintain_order=True)[1 : 1 + len(COLOURS) - len(columns_by_label)].to_list()
+    others = with_headings(rows.filter(pl.col("method").is_in(shown))).select("origin", "reserve", series="method")
     encoding = {
         "x": category("origin", "Origin", rows["origin"].to_list(), width=WIDE),
         "y": amount("reserve", "Reserve"),
@@ -74,29 +76,37 @@ def origins(estimates: pl.DataFrame) -> Spec:
 
 
 def walk(steps: pl.DataFrame) -> Spec:
-    """Chart the walk from the chain ladder to the layered reserve as a waterfall, with a tick at each end."""
+    """Chart the walk from the chain ladder to the layered reserve."""
     # The other steps are covariates, which keep the user's spelling.
-    names = [heading(step) if step in (START, SELECTED, PER_EXPOSURE, FROM_ZERO) else step for step in steps["step"]]
-    rows = steps.with_columns(step=pl.Series(names), start=pl.col("reserve") - pl.col("change"))
-    ends = pl.DataFrame({"step": [names[0], "Layered"], "reserve": [steps["reserve"][0], steps["reserve"][-1]]})
-    moves = rows[1:].with_columns(
-        way=pl.when(pl.col("change") >= 0).then(pl.lit("Adds")).otherwise(pl.lit("Takes away"))
+    names = [
+        heading(step) if step in (SELECTED, PER_EXPOSURE, FROM_ZERO) else f"Mix of {step}" for step in steps["step"][1:]
+    ]
+    moves = dict(zip(names, steps["change"][1:], strict=True))
+    return waterfall(heading(START), steps["reserve"][0], moves, "Layered", "Reserve")
+
+
+def waterfall(first: str, start: float, moves: dict[str, float], last: str, axis_title: str) -> Spec:
+    """Chart a figure, the moves from it, and where they end. The axis starts at zero, so a small move looks small."""
+    reached = start + np.cumsum([0.0, *moves.values()])
+    decimals = decimals_for(np.abs(reached).max())
+    rows = pl.DataFrame(
+        {
+            "step": [wrapped(name) for name in (first, *moves, last)],
+            "start": [0.0, *reached[:-1], 0.0],
+            "end": [*reached, reached[-1]],
+            "way": ["Total", *("Adds" if move >= 0 else "Takes away" for move in moves.values()), "Total"],
+            "text": [figure(float(value), decimals=decimals) for value in (start, *moves.values(), reached[-1])],
+        }
     )
-    encoding = {"y": category("step", None, [*names, "Layered"]), "x": amount("reserve", "Reserve", zero=False)}
-    labels = pl.concat(
-        [
-            ends.with_columns(change=pl.col("reserve")),
-            moves.select("step", pl.max_horizontal("reserve", "start").alias("reserve"), "change"),
-        ]
-    )
-    decimals = column_decimals(steps)["reserve"]
-    labels = labels.with_columns(text=pl.Series([figure(change, decimals=decimals) for change in labels["change"]]))
+    width = _WIDTH_BESIDE_LABELS - 60
+    y_axis = category("step", None, rows["step"].to_list())
+    bars = {"y": y_axis, "x": amount("end", axis_title), "x2": {"field": "start"}}
+    labels = {"y": y_axis, "x": {"value": width + 110}, "text": {"field": "text"}}
     return chart(
-        layer(moves, "bar", encoding | {"x2": {"field": "start"}} | series("way", ["Adds", "Takes away"])),
-        layer(ends, "tick", encoding, color=INK, thickness=3),
-        layer(labels, "text", encoding | {"text": {"field": "text"}}, color=INK, align="left", dx=6),
-        width=_WIDTH_BESIDE_LABELS,
-        height=30 * (len(names) + 1),
+        layer(rows, "bar", bars | series("way", ["Total", "Adds", "Takes away"])),
+        layer(rows, "text", labels, color=INK, align="right"),
+        width=width,
+        height=32 * len(rows),
     )
 
 
@@ -104,7 +114,7 @@ def assumption(points: pl.DataFrame) -> Spec:
     """Chart one test of an assumption: each period's level with its interval, and the path of a change."""
     test = points["test"][0]
     x_axis = category("period_end", "Period ending", points["period_end"].to_list(), width=NARROW)
-    y_title = "Prices over their earlier trend" if test == "inflation" else "Over the earlier level"
+    y_title = "Over the earlier trend" if test == "inflation" else "Over the earlier level"
 
     def against(column: str) -> Spec:
         return {"x": x_axis, "y": number(column, y_title, "+.0%")}
@@ -126,7 +136,7 @@ def by_level(table: pl.DataFrame, x_column: str, y_column: str, title: str, y_ti
     encoding = {
         "x": category(x_column, heading(x_column), table[x_column].to_list(), width=NARROW),
         "y": number(y_column, y_title, ".0%", zero=True),
-        **series("level", table["level"].to_list(), dashed=True, columns=2),
+        **series("level", table["level"].to_list(), dashed=True),
     }
     lines = layer(table.select("level", x_column, y_column), "line", encoding)
     return chart(lines, title=title, width=NARROW, height=190)
@@ -138,10 +148,11 @@ def distributions(summary: pl.DataFrame, draws: pl.DataFrame | None) -> Spec:
     A row has the shape of the draws, over a line for the 90% range and a dot for the mean. The rows stand at heights
     0, -1, -2 and so on, in the column `base`. A method with no draws, such as Mack's, has no shape.
     """
-    rows = with_headings(summary).with_columns(base=-pl.int_range(pl.len()))
+    names = pl.Series([wrapped(heading(method)) for method in summary["method"]])
+    rows = summary.with_columns(method=names, base=-pl.int_range(pl.len()))
     x_axis = amount("reserve", "Total reserve", zero=False)
     y_axis = {"type": "quantitative", "axis": None, "scale": {"domain": [0.7 - len(rows), 0.9], "nice": False}}
-    colour = series("method", rows["method"].to_list())["color"] | {"legend": None}
+    colour = series("method", rows["method"].to_list())["color"]
     area = {"x": x_axis, "y": y_axis | {"field": "top"}, "y2": {"field": "base"}, "color": colour}
     shapes = []
     if draws is not None:
@@ -152,7 +163,8 @@ def distributions(summary: pl.DataFrame, draws: pl.DataFrame | None) -> Spec:
             if len(totals) and np.ptp(totals) > ROUNDING * np.abs(totals).max():
                 shapes.append(layer(_outline(totals, name, base), "area", area, opacity=0.75, interpolate="monotone"))
     interval_layers = _intervals_and_names(rows, x_axis, y_axis | {"field": "base"})
-    return chart(*shapes, *interval_layers, width=WIDE - 130, height=58 * len(rows) + 20)
+    spec = chart(*shapes, *interval_layers, width=_WIDTH_BESIDE_LABELS, height=58 * len(rows) + 20, has_legend=False)
+    return spec | {"padding": {"left": 44, "right": 14, "top": 8, "bottom": 6}}  # for the names, in a wider font
 
 
 def _drawn_span(summary: pl.DataFrame) -> tuple[float, float]:
@@ -181,7 +193,9 @@ def _intervals_and_names(rows: pl.DataFrame, x_axis: Spec, y_axis: Spec) -> list
     return [
         layer(rows.select("base", "p95", reserve="p5"), "rule", interval, color=INK, strokeWidth=2.5),
         layer(rows.select("base", reserve="mean"), "point", mean, color=INK, filled=True, opacity=1, size=55),
-        layer(rows.select("base", "method"), "text", name, color=INK, align="right", dy=-8, fontSize=12),
+        layer(
+            rows.select("base", "method"), "text", name, color=INK, align="right", dy=-14, fontSize=12, lineBreak="\n"
+        ),
     ]
 
 
@@ -209,11 +223,13 @@ def effects(coefficients: pl.DataFrame) -> Spec:
     margin = _Z_90 * pl.col("std_error")
     rows = coefficients.select("layer", "estimate", low=pl.col("estimate") - margin, high=pl.col("estimate") + margin)
     x_axis = category("layer", "Layer", rows["layer"].to_list(), width=NARROW)
-    y_title = "Effect on the log link"
+    y_title = "Effect, in logs"
     size = 40 if len(rows) < _CROWDED_LAYERS else 10
     intervals = layer(rows, "rule", {"x": x_axis, "y": number("low", y_title), "y2": {"field": "high"}})
     points = layer(rows, "point", {"x": x_axis, "y": number("estimate", y_title)}, filled=True, opacity=1, size=size)
-    return chart(level_line(), intervals, points, title=coefficients["term"][0], width=NARROW, height=150)
+    return chart(
+        level_line(), intervals, points, title=term_in_words(coefficients["term"][0]), width=NARROW, height=150
+    )
 
 
 def _thinned(table: pl.DataFrame) -> pl.DataFrame:
@@ -291,3 +307,107 @@ def outcomes(scored: pl.DataFrame) -> Spec:
     return chart(
         layer(rows, "point", encoding, size=45), width=_WIDTH_BESIDE_LABELS, height=28 * rows["method"].n_unique()
     )
+
+
+def percentile_histogram(points: pl.DataFrame) -> Spec:
+    """Chart the outcomes' percentiles by tenths. A calibrated range has about as many in each."""
+    counts, edges = np.histogram(points["percentile"].to_numpy(), 10, (0, 100))
+    bins = pl.DataFrame({"low": edges[:-1], "high": edges[1:], "outcomes": counts, "base": 0})
+    x_axis = number("low", "Outcome's percentile") | {"scale": {"domain": [0, 100]}}
+    encoding = {
+        "x": x_axis,
+        "x2": {"field": "high"},
+        "y": number("outcomes", "Outcomes", zero=True),
+        "y2": {"field": "base"},
+    }
+    bars = layer(bins, "rect", encoding, stroke="white")
+    return chart(bars, level_line(len(points) / 10), title=heading(points["method"][0]), width=NARROW, height=260)
+
+
+def histogram(totals: Floats, method: str) -> Spec:
+    """Chart one range's outcomes, with the normal curve of their mean and spread, and a smoothed curve of their own."""
+    low, high = np.percentile(totals, (0.2, 99.8))
+    counts, edges = np.histogram(totals, min(_MOST_BINS, 2 + int(np.sqrt(len(totals)))), (low, high))
+    places, bin_width = np.linspace(low, high, 80), edges[1] - edges[0]
+
+    def bell(centres: Floats, sd: float) -> Floats:
+        heights = np.exp(-(((places[:, None] - centres) / sd) ** 2) / 2).mean(axis=1)
+        return np.asarray(heights * bin_width / (sd * np.sqrt(2 * np.pi)))
+
+    # The kernel's width is Silverman's rule of thumb.
+    spread = min(totals.std(), np.subtract(*np.percentile(totals, (75, 25))) / 1.34) or totals.std()
+    curves = {
+        "Normal": bell(totals.mean(keepdims=True), totals.std()),
+        "Kernel": bell(totals, 0.9 * spread * len(totals) ** -0.2),
+    }
+    lines = pl.concat(
+        pl.DataFrame({"curve": name, "reserve": places, "share": curve}) for name, curve in curves.items()
+    )
+    bins = pl.DataFrame(
+        {"curve": "Outcomes", "reserve": edges[:-1], "high": edges[1:], "share": counts / len(totals), "base": 0}
+    )
+    encoding = {
+        "x": amount("reserve", "Total reserve", zero=False),
+        "y": number("share", "Share of outcomes", ".0%", zero=True),
+        **series("curve", ["Outcomes", *curves]),
+    }
+    bars = layer(
+        bins, "rect", encoding | {"x2": {"field": "high"}, "y2": {"field": "base"}}, stroke="white", opacity=0.6
+    )
+    return chart(bars, layer(lines, "line", encoding), title=heading(method), height=200)
+
+
+def residual_boxes(table: pl.DataFrame, by: str) -> Spec:
+    """Chart the residuals' quartiles by origin or age. Whiskers reach the furthest within 3 interquartile ranges."""
+    residual = pl.col("residual")
+    low, high = residual.quantile(0.25, "linear"), residual.quantile(0.75, "linear")
+    within = residual.filter(residual.is_between(low - 3 * (high - low), high + 3 * (high - low)))
+    boxes = table.group_by(by).agg(low=low, high=high, median=residual.median(), least=within.min(), most=within.max())
+    boxes = boxes.sort(by)
+    outliers = table.join(boxes, on=by, maintain_order="left").filter(~residual.is_between("least", "most"))
+    x_axis = category(by, heading(by), boxes[by].to_list(), width=NARROW)
+
+    def against(column: str) -> Spec:
+        return {"x": x_axis, "y": number(column, "Residual")}
+
+    size = max(1.0, min(18.0, 0.6 * NARROW / len(boxes)))
+    return chart(
+        level_line(),
+        layer(boxes, "rule", against("least") | {"y2": {"field": "most"}}),
+        layer(boxes, "bar", against("low") | {"y2": {"field": "high"}}, size=size),
+        layer(boxes, "tick", against("median"), color=COLOURS[1], size=size, thickness=2),
+        layer(outliers.select(by, "residual").head(_MOST_POINTS), "point", against("residual"), size=18),
+        title=f"Box plots by {by}",
+        width=NARROW,
+        height=170,
+    )
+
+
+def tail_curves(links: pl.DataFrame, curves: pl.DataFrame) -> Spec:
+    """Chart the later links as points, and each curve through them and beyond."""
+    first_age = links["age"][len(links) // 3]
+    points = (
+        links[:-1].filter(pl.col("age") >= first_age).select("age", link="selected", curve=pl.lit("Selected links"))
+    )
+    lines = with_headings(curves.filter(pl.col("age") >= first_age), "curve").select("age", "link", "curve")
+    encoding = {
+        "x": number("age", "Age at which the link begins (months)"),
+        "y": number("link", "Link", ".3f"),
+        **series("curve", ["Selected links", *lines["curve"]], dashed=True),
+    }
+    dots = layer(points, "point", {key: encoding[key] for key in ("x", "y", "color")}, filled=True, size=45, opacity=1)
+    return chart(layer(lines, "line", encoding), dots, title="Tail curves", height=200)
+
+
+def by_origin_and_age(cells: pl.DataFrame, measure: str, n_ages: int = 4) -> Spec:
+    """Chart a measure by origin, with a line for each of a few early ages. A trend along a line is a change."""
+    ages = cells["age"].unique().sort()
+    yearly = ages.filter((ages - ages[0]) % 12 == 0)[:n_ages].to_list()
+    rows = cells.drop_nulls(measure).filter(pl.col("age").is_in(yearly)).sort("age", "origin")
+    rows = rows.select("origin", measure, at=pl.format("{} months", "age"))
+    encoding = {
+        "x": category("origin", "Origin", cells["origin"].to_list(), width=NARROW),
+        "y": number(measure, "", ".0%", zero=True) if measure in SHARES else amount(measure, ""),
+        **series("at", rows["at"].to_list(), dashed=True),
+    }
+    return chart(layer(rows, "line", encoding), title=heading(measure), width=NARROW, height=170)

@@ -1,4 +1,4 @@
-"""What a reader sees first: the reserve, its range, and how and why it differs from the chain ladder."""
+"""What a reader sees first: the reserve, its range, its movement, and how it differs from the chain ladder."""
 
 from __future__ import annotations
 
@@ -8,16 +8,19 @@ from typing import Any
 import polars as pl
 
 from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
+from claimlayer.analysis.outcome import Outcome
 from claimlayer.analysis.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
+from claimlayer.analysis.registry import SELECTED as SELECTED_METHOD
 from claimlayer.book.segment import ALL
 from claimlayer.report.views import Tables, is_of_ultimate
 from claimlayer.report.words import ROUNDING, decimals_for, describe_difference, figure, heading
 
+_MOST_FIGURES = 4
 _OUTCOMES_TO_TEST = 20  # with fewer, the Kolmogorov-Smirnov test has too little power to be worth quoting
 
 # The steps of the walk that are not covariates.
 _CAUSES = {
-    FROM_ZERO: "how development from zero is treated",
+    FROM_ZERO: "how claims with nothing paid yet, and late ones, are projected",
     SELECTED: "the selected factors, which only the chain ladder takes",
     PER_EXPOSURE: "the weights by exposure, which only the chain ladder takes",
 }
@@ -32,36 +35,72 @@ class Figure:
     note: str
 
 
-def headline(tables: Tables) -> list[Figure]:
+def headline(outcome: Outcome) -> list[Figure]:
     """Give the key figures of a run or a backtest."""
-    return _of_backtest(tables) if "backtest" in tables else _of_run(tables)
+    return _of_backtest(outcome.tables) if "backtest" in outcome.tables else _of_run(outcome)
 
 
-def _of_run(tables: Tables) -> list[Figure]:
-    """Give the whole book's reserve by the first method, its range, and its difference from the chain ladder."""
-    totals = tables["estimates"].filter(origin="total")
-    segment = totals["segment"][-1]  # the whole book comes last, if it has a total
-    if segment != ALL and totals["segment"].n_unique() > 1:
+def _of_run(outcome: Outcome) -> list[Figure]:
+    """Give the whole book's reserve, its range, its movement, its net part, and its gap to the chain ladder."""
+    tables = outcome.tables
+    totals = _totals(tables)
+    if totals.is_empty():
         return [Figure("Reserve", "No total", "No method gave a figure for every segment. See the warnings.")]
-    totals = totals.filter(segment=segment)
     lead = totals.row(0, named=True)
-    figures = [_reserve(lead)]
+    figures = [_reserve(lead, tables["summary"].filter(segment=lead["segment"], origin="total").row(0, named=True))]
     if "range_summary" in tables:
-        figures.append(_range_of(tables, lead, tables["range_summary"].filter(segment=segment)))
-    walk = tables["mix"].filter(segment=segment)
+        figures.append(_range_of(tables, lead))
+    if "movement" in tables:
+        figures.append(_movement(tables["movement"], outcome.record["previous"]["valuation_date"]))
+    if "net" in tables and len(
+        net := tables["net"].filter(segment=lead["segment"], method=lead["method"], origin="total")
+    ):
+        figures.append(_net(tables, net.row(0, named=True)))
+    walk = tables["mix"].filter(segment=lead["segment"])
     ladder = totals.filter(method=CHAIN_LADDER)["reserve"]
-    if lead["method"] != CHAIN_LADDER and (len(ladder) or len(walk)):
+    if lead["method"] != CHAIN_LADDER and (len(ladder) or len(walk)) and len(figures) < _MOST_FIGURES:
         # The walk starts from the chain ladder's reserve, even if the study does not list that method.
         ladder_reserve = ladder[0] if len(ladder) else walk["reserve"][0]
         figures.append(_against_ladder(tables, lead, ladder_reserve, walk))
     return figures
 
 
-def _reserve(lead: dict[str, Any]) -> Figure:
+def _totals(tables: Tables) -> pl.DataFrame:
+    """Each method's row of `estimates` for the whole book. A lone segment is the whole book."""
+    totals = tables["estimates"].filter(origin="total")
+    return totals if totals["segment"].n_unique() == 1 else totals.filter(segment=ALL)
+
+
+def _reserve(lead: dict[str, Any], summary: dict[str, Any]) -> Figure:
     """Give the reserve of `lead`, which here and below is the headline method's total row of `estimates`."""
-    split = f", of which {figure(lead['unreported'])} is unreported" if lead["unreported"] else ""
-    note = f"{heading(lead['method'])} method{split}. Paid to date: {figure(lead['latest'])}."
+    method = "As selected." if lead["method"] == SELECTED_METHOD else f"{heading(lead['method'])} method."
+    if summary["paid"] is None:
+        return Figure("IBNR", figure(lead["reserve"]), f"{method} The data has no payments, so add the case reserves.")
+    decimals = decimals_for(abs(lead["ultimate"]))
+    note = f"{method} Paid to date: {figure(lead['latest'], decimals=decimals)}."
+    if summary["ibnr"] is not None:
+        case_reserves, ibnr = (figure(summary[part], decimals=decimals) for part in ("case_reserve", "ibnr"))
+        note = f"{method} Case reserves {case_reserves}, and IBNR {ibnr}."
     return Figure("Reserve", figure(lead["reserve"]), note)
+
+
+def _movement(movement: pl.DataFrame, since: str) -> Figure:
+    totals = movement.filter(origin="total")
+    steps = dict(totals.filter(segment=totals["segment"][-1]).select("step", "change").rows())
+    decimals = decimals_for(max(map(abs, steps.values())))
+    parts = [f"{heading(step).lower()} {_signed(change, decimals)}" for step, change in steps.items() if change]
+    note = f"{'; '.join(parts).capitalize()}." if parts else "Nothing has changed."
+    return Figure(f"Change in ultimates since {since}", _signed(sum(steps.values()), decimals), note)
+
+
+def _net(tables: Tables, net: dict[str, Any]) -> Figure:
+    note = f"Ceded: {figure(net['ceded'])}."
+    if "net_ranges" in tables:
+        for low, high in (
+            tables["net_ranges"].filter(segment=net["segment"], origin="total", part="net").select("p5", "p95").rows()
+        ):
+            note += f" 90% range: {figure(low)} to {figure(high)}."
+    return Figure("Net reserve", figure(net["net"]), note)
 
 
 def _against_ladder(tables: Tables, lead: dict[str, Any], ladder_reserve: float, walk: pl.DataFrame) -> Figure:
@@ -86,22 +125,31 @@ def _signed(change: float, decimals: int | None = None) -> str:
     return f"+{text}" if change > 0 else text
 
 
-def _range_of(tables: Tables, lead: dict[str, Any], ranges: pl.DataFrame) -> Figure:
-    """Give the first range of this book's outcome that was drawn around the headline's estimate and holds it.
+def headline_range(tables: Tables) -> dict[str, Any] | None:
+    """The first range of this book's outcome that was drawn around the headline's estimate and holds it.
 
     Any other range would mislead if it stood beside that estimate, so failing this there is none.
     """
-    if ranges.is_empty():
-        return Figure("90% range", "No total", "Some segments have no range. Those of the others are below.")
+    totals = _totals(tables)
+    if totals.is_empty() or "range_summary" not in tables:
+        return None
+    lead = totals.row(0, named=True)
     rounding = ROUNDING * (abs(lead["reserve"]) + abs(lead["latest"]))
-    around = ranges.filter((pl.col("estimate") - lead["reserve"]).abs() <= rounding)
-    holding = around.filter(pl.col("p5") - rounding <= lead["reserve"], pl.col("p95") + rounding >= lead["reserve"])
-    suitable = holding.filter(is_of_ultimate(tables))
-    if not suitable.is_empty():
-        row = suitable.row(0, named=True)
-        return Figure(
-            "90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", f"{heading(row['method'])}. {row['measures']}"
-        )
+    suitable = tables["range_summary"].filter(
+        (pl.col("estimate") - lead["reserve"]).abs() <= rounding,
+        pl.col("p5") - rounding <= lead["reserve"],
+        pl.col("p95") + rounding >= lead["reserve"],
+        is_of_ultimate(tables),
+        segment=lead["segment"],
+    )
+    return None if suitable.is_empty() else suitable.row(0, named=True)
+
+
+def _range_of(tables: Tables, lead: dict[str, Any]) -> Figure:
+    if row := headline_range(tables):
+        return Figure("90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", row["measures"])
+    if tables["range_summary"].filter(segment=lead["segment"]).is_empty():
+        return Figure("90% range", "No total", "Some segments have no range. Those of the others are below.")
     return Figure(
         "90% range",
         "None for this reserve",

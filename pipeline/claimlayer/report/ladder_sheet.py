@@ -1,186 +1,196 @@
-"""The chain ladder in live formulas, so that a reviewer can trace it, or change a cell and see."""
+"""The chain ladder in live formulas, from the triangle to the ultimates, with a row in which to select the links.
+
+A segment's block has these rows. Column A holds the labels, by which `read_back` finds them again.
+
+    the title
+    Origin          the ages                   the headings of the results
+    the losses      a row for each origin      the results, and their totals
+    Link ratios     the links' names
+    the ratios      a row for each origin
+    the averages, and then Selected link, As run, Source, Reason and To ultimate
+    Weights         the links' names
+    the weights     a row for each origin
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from xlsxwriter.utility import xl_range, xl_rowcol_to_cell
+from xlsxwriter.utility import xl_range
 
-from claimlayer.analysis.outcome import Outcome
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, ratio
+from claimlayer.report.cells import FACTOR, HEADER_STYLE, SHARE, Sheet, address, amount_format, span
+from claimlayer.report.views import Tables
 
-HEADER_STYLE = {"bold": True, "bg_color": "#EEF1F4", "bottom": 1}
+LOSSES, RATIOS, SELECTED_LINK, REASON, WEIGHTS = "Origin", "Link ratios", "Selected link", "Reason", "Weights"
+TITLE = "Segment {segment}: {basis} losses to date"
 
-_MOST_CELLS = 150_000  # of all the triangles together; more would make the workbook slow to open
-_LONGEST_TEXT = 32_767  # the characters that an Excel cell holds
-_INPUT_COLOUR = "#0000FF"  # blue marks an input, by the convention of financial spreadsheets
-_FACTOR_FORMAT = "0.0000"
-_WHOLE_AMOUNTS_FROM = 1000  # a triangle with smaller amounts is shown to two decimals
-_RESULTS = ("Latest", "To ultimate", "Earned share", "Ultimate", "Paid to date", "Reserve")
-
-
-def plain_text(text: str) -> str:
-    """Make text safe for a cell: short enough for Excel, and not taken for markup.
-
-    XlsxWriter takes a string that starts and ends with <r> tags for markup. A space at the end prevents that.
-    """
-    if text.startswith("<r>"):
-        text += " "
-    return text[:_LONGEST_TEXT]
+_MOST_CELLS = 50_000  # of all the triangles together; more would make the workbook slow to open
+_AVERAGES = ("volume", "simple", "regression")
+_WINDOWS = {"Volume, all": None, "Volume, latest 5": 5, "Volume, latest 3": 3}
+_RESULTS = ["Latest", "To ultimate", "Earned share", "Ultimate", "Paid to date", "Reserve"]
+_LEGEND = "Type over a shaded cell to select a link or the tail. To leave a ratio out, set its weight to 0."
 
 
-def write_ladder(sheet: Any, style: Any, outcome: Outcome) -> None:
-    """Fill a sheet with each segment's chain ladder, one below another. `style` makes a cell format."""
-    tables, book = outcome.tables, outcome.record["book"]
-    cells = tables["completed"].partition_by("segment", as_dict=True)
-    factors = tables["factors"].partition_by("segment", as_dict=True)
-    one_row_per_origin = tables["estimates"].unique(["segment", "origin"], maintain_order=True)
-    estimates = one_row_per_origin.partition_by("segment", as_dict=True)
-    most_segments = max(1, _MOST_CELLS // (len(book["origins"]) * len(book["ages"])))
-    shown = list(factors)[:most_segments]
+@dataclass(frozen=True)
+class LadderCells:
+    """Where another sheet finds a segment's results. `rows` has one for each of `origins`."""
 
-    legend = "Blue figures are inputs; black ones are formulas. A link uses the ratios whose weight is not 0."
-    sheet.write_string(0, 0, legend, style(italic=True))
-    sheet.set_column(0, 0, width=16)
-    sheet.set_column(1, len(book["ages"]) + len(_RESULTS) + 1, width=14)
-    sheet.freeze_panes(1, 1)
-    top = 2
+    sheet: Sheet
+    origins: list[str]
+    rows: range
+    latest_column: int
+
+    def of(self, origin: str) -> dict[str, str]:
+        row = self.rows[self.origins.index(origin)]
+        places = enumerate(("latest", "factor", "share"), start=self.latest_column)
+        return {name: self.sheet.outside(address(row, column)) for column, name in places}
+
+    @property
+    def all_latest(self) -> str:
+        return self.sheet.outside(span(self.rows, self.latest_column))
+
+    @property
+    def all_factors(self) -> str:
+        return self.sheet.outside(span(self.rows, self.latest_column + 1))
+
+
+def write_ladders(sheet: Sheet, tables: Tables, basis: str, n_cells: int) -> dict[str, LadderCells]:
+    """Fill a sheet with each segment's chain ladder on one basis. `n_cells` is the size of the Book's triangle."""
+    cells, averages = (
+        tables[name].filter(measure=basis).partition_by("segment", as_dict=True)
+        for name in ("link_ratios", "link_averages")
+    )
+    estimates = (
+        tables["estimates"].unique(["segment", "origin"], maintain_order=True).partition_by("segment", as_dict=True)
+    )
+    shown = [key for key in averages if key in estimates and key in cells][: max(1, _MOST_CELLS // n_cells)]
+    sheet.text(0, 0, _LEGEND, italic=True)
+    sheet.raw.set_column(0, 0, width=24)
+    sheet.raw.set_column(1, max((len(table) for table in averages.values()), default=0) + len(_RESULTS) + 1, width=14)
+    sheet.raw.freeze_panes(1, 1)
+    top, found, tops = 2, {}, []
     for key in shown:
-        (segment,) = key
-        ladder = _SegmentLadder(sheet, style, top, cells[key], factors[key])
-        paid_to_date = estimates[key].filter(pl.col("origin").is_in(ladder.origins))["latest"].to_numpy()
-        ladder.write(segment, paid_to_date, _earned_share(outcome, segment))
-        top = ladder.next_top
-    if len(shown) < len(factors):
-        sheet.write_string(
-            top, 0, f"{len(factors) - len(shown):,} more segments are not shown; their links are under Factors."
-        )
+        block = _Block(sheet, top, cells[key], averages[key])
+        sheet.text(top, 0, TITLE.format(segment=key[0], basis=basis), bold=True)
+        found[str(key[0])] = block.write(dict(estimates[key].select("origin", "latest").rows()))
+        tops.append(top)
+        top = block.weight_rows.stop + 2
+    sheet.raw.set_h_pagebreaks(tops[1:])
+    if len(shown) < len(averages):
+        sheet.text(top, 0, f"{len(averages) - len(shown):,} more segments are not shown; see Link averages.")
+    return found
 
 
-def _earned_share(outcome: Outcome, segment: str) -> float:
-    """Give the share of a whole origin's ultimate that a segment's last origin holds.
-
-    A folder with no table `part_origin` records one share for all the segments.
-    """
-    if "part_origin" not in outcome.tables:
-        return float(outcome.record["book"]["earned_share"])
-    shares = outcome.tables["part_origin"].filter(segment=segment)["earned_share"]
-    return float(shares[-1]) if len(shares) else 1.0
-
-
-class _SegmentLadder:
-    """One segment's chain ladder on the sheet. Rows and columns are counted from 0, and column 0 holds the labels.
-
-    top                 the title
-                        the ages                    the headings of the results
-    first_loss_row      losses, a row an origin     the results, a row an origin
-                                                    their totals
-    link_row            the links, and last the tail
-                        the factors to ultimate
-
-                        the ages
-    first_weight_row    weights, a row an origin: each is that of the ratio into its age
-    """
-
-    def __init__(self, sheet: Any, style: Any, top: int, cells: pl.DataFrame, factors: pl.DataFrame) -> None:
+class _Block:
+    def __init__(self, sheet: Sheet, top: int, cells: pl.DataFrame, averages: pl.DataFrame) -> None:
         self.sheet = sheet
-        self.style = style
-        self.factors = factors
-        self.origins = cells["origin"].unique(maintain_order=True).to_list()
-        self.ages = factors["age"].to_list()
+        self.averages = averages
+        self.origins: list[str] = cells["origin"].unique(maintain_order=True).to_list()
+        self.ages: list[int] = averages["age"].to_list()
+        self.losses, self.weights = np.full((2, len(self.origins), len(self.ages)), np.nan)
+        origin = cells["origin"].replace_strict(self.origins, range(len(self.origins))).to_numpy()
+        place = origin, np.searchsorted(self.ages, cells["age"].to_numpy())
+        self.losses[place], self.weights[place] = cells["losses"].to_numpy(), cells["weight"].to_numpy()
+        self.amounts = amount_format(np.nanmax(np.abs(self.losses), initial=0))
 
-        shape = len(self.origins), len(self.ages)
-        self.losses = np.where(cells["is_projected"], np.nan, cells["losses"].to_numpy()).reshape(shape)
-        has_no_ratio = np.isnan(self.losses) | (np.arange(len(self.ages)) == 0)
-        self.weights = np.where(has_no_ratio, np.nan, cells["weight"].to_numpy().reshape(shape))
-        largest = np.nanmax(np.abs(self.losses), initial=0)
-        self.amount_format = "#,##0" if largest >= _WHOLE_AMOUNTS_FROM else "#,##0.00"
+        def rows_from(first: int) -> range:
+            return range(first, first + len(self.origins))
 
-        self.top = top
-        self.first_loss_row = top + 2
-        self.link_row = self.first_loss_row + len(self.origins) + 1
-        self.first_weight_row = self.link_row + 4
-        self.next_top = self.first_weight_row + len(self.origins) + 2
+        self.loss_rows = rows_from(top + 2)
+        self.ratio_rows = rows_from(self.loss_rows.stop + 3)
+        self.selected_row = self.ratio_rows.stop + len(_WINDOWS) + 2
+        self.to_ultimate_row = self.selected_row + 4
+        self.weight_rows = rows_from(self.to_ultimate_row + 3)
 
-    def write(self, segment: str, paid: Floats, earned_share: float) -> None:
-        """Write the whole block. `paid` is by origin, and `earned_share` is that of the last origin."""
-        self.sheet.write_string(self.top, 0, plain_text(f"Segment {segment}: losses to date"), self.style(bold=True))
-        self._write_triangle(self.first_loss_row, "Origin", self.losses, self.amount_format)
-        self._write_triangle(self.first_weight_row, "Weights", self.weights, "General")
-        self._write_links()
-        self._write_results(paid, earned_share)
+    def write(self, paid: dict[str, float]) -> LadderCells:
+        sheet, names = self.sheet, self.averages["ages"].to_list()
+        sheet.headings(self.loss_rows.start - 1, [LOSSES])
+        sheet.raw.write_row(self.loss_rows.start - 1, 1, self.ages, sheet.style(**HEADER_STYLE))
+        sheet.headings(self.ratio_rows.start - 1, [RATIOS, *names])
+        sheet.headings(self.weight_rows.start - 1, [WEIGHTS, *names[:-1]])
+        for rows in (self.loss_rows, self.ratio_rows, self.weight_rows):
+            for row, label in zip(rows, self.origins, strict=True):
+                sheet.text(row, 0, label)
+        for origin, age in np.argwhere(~np.isnan(self.losses)).tolist():
+            sheet.input(self.loss_rows[origin], 1 + age, self.losses[origin, age], self.amounts)
+        for origin, age in np.argwhere(~np.isnan(self.weights)).tolist():
+            before, after = (address(self.loss_rows[origin], 1 + at) for at in (age, age + 1))
+            value = float(ratio(self.losses[origin, age + 1], self.losses[origin, age], np.nan))
+            is_left_out = self.weights[origin, age] == 0
+            formula = f'IF({before}=0,"",{after}/{before})'
+            sheet.formula(self.ratio_rows[origin], 1 + age, formula, value, FACTOR, font_strikeout=bool(is_left_out))
+            sheet.choice(self.weight_rows[origin], 1 + age, float(self.weights[origin, age]), "General")
+        self._write_averages()
+        self._write_selection()
+        return self._write_results(paid)
 
-    def _input(self, row: int, column: int, value: float, number_format: str) -> None:
-        self.sheet.write_number(row, column, value, self.style(num_format=number_format, font_color=_INPUT_COLOUR))
+    def _write_averages(self) -> None:
+        first = self.ratio_rows.stop
+        for row, label in enumerate(["Simple, all", *_WINDOWS, "By the weights below"], start=first):
+            self.sheet.text(row, 0, label, italic=True, top=int(row == first))
+        known = np.nan_to_num(self.losses)
+        for age in range(len(self.ages) - 1):
+            column, pairs = 1 + age, np.flatnonzero(~np.isnan(self.weights[:, age]))
+            ratios = [known[origin, age + 1] / known[origin, age] for origin in pairs if known[origin, age]]
+            simple = f'IFERROR(AVERAGE({span(self.ratio_rows, column)}),"")'
+            self.sheet.formula(first, column, simple, float(np.mean(ratios)) if ratios else None, FACTOR, top=1)
+            for row, window in enumerate(_WINDOWS.values() if len(pairs) else (), start=first + 1):
+                used = pairs[-(window or len(pairs)) :]
+                rows, weights = (block[used[0] : used[-1] + 1] for block in (self.loss_rows, self.weight_rows))
+                link = _link_formula(f"--ISNUMBER({span(weights, column)})", rows, column)
+                self.sheet.formula(row, column, link, _link(np.ones(len(used)), known[used], age), FACTOR)
+            link = _link_formula(span(self.weight_rows, column), self.loss_rows, column)
+            self.sheet.formula(self.selected_row - 1, column, link, _link(self.weights[:, age], known, age), FACTOR)
 
-    def _formula(
-        self, row: int, column: int, formula: str, value: float, number_format: str, *, bold: bool = False
-    ) -> None:
-        """Write a formula together with its value, which programs that do not calculate will show."""
-        self.sheet.write_formula(row, column, f"={formula}", self.style(num_format=number_format, bold=bold), value)
+    def _write_selection(self) -> None:
+        sheet, row = self.sheet, self.selected_row
+        for at, label in enumerate([SELECTED_LINK, "As run", "Source", REASON, "To ultimate"], start=row):
+            sheet.text(at, 0, label, bold=at in (row, self.to_ultimate_row))
+        sheet.choice(row + 3, 1, None, "@")
+        chosen = self.averages.select("selected", "source", "to_ultimate").rows()
+        for column, (link, source, to_ultimate) in enumerate(chosen, start=1):
+            sheet.choice(row, column, link, FACTOR, address(row - 1, column) if source in _AVERAGES else "")
+            sheet.number(row + 1, column, link, FACTOR)
+            sheet.text(row + 2, column, source.replace("_", " "), align="right")
+            later = xl_range(row, column, row, len(self.ages))
+            sheet.formula(self.to_ultimate_row, column, f"PRODUCT({later})", to_ultimate, FACTOR, bold=True)
 
-    def _all_origins(self, first_row: int, column: int) -> str:
-        """Give the address of one column over all the origins, such as B5:B14."""
-        return str(xl_range(first_row, column, first_row + len(self.origins) - 1, column))
-
-    def _write_triangle(self, first_row: int, corner: str, values: Floats, number_format: str) -> None:
-        """Write origins x ages as inputs, under a row of the ages. NaN leaves a cell empty."""
-        header = self.style(**HEADER_STYLE)
-        self.sheet.write_string(first_row - 1, 0, corner, header)
-        self.sheet.write_row(first_row - 1, 1, self.ages, header)
-        for row, label in enumerate(self.origins, start=first_row):
-            self.sheet.write_string(row, 0, label)
-        for origin, age in np.argwhere(~np.isnan(values)).tolist():
-            self._input(first_row + origin, 1 + age, values[origin, age], number_format)
-
-    def _write_links(self) -> None:
-        """Write each link as weighted losses after over weighted losses before, or as an input if it was given."""
-        row = self.link_row
-        last_column = len(self.ages)
-        self.sheet.write_column(row, 0, ["Link (last: tail)", "To ultimate"], self.style(bold=True))
-        for column, (link, is_given) in enumerate(self.factors.select("link", "is_given").rows(), start=1):
-            if is_given:
-                self._input(row, column, link, _FACTOR_FORMAT)
-            else:
-                weights = self._all_origins(self.first_weight_row, column + 1)
-                before = f"SUMPRODUCT({weights},{self._all_origins(self.first_loss_row, column)})"
-                after = f"SUMPRODUCT({weights},{self._all_origins(self.first_loss_row, column + 1)})"
-                self._formula(row, column, f"IF({before}=0,1,{after}/{before})", link, _FACTOR_FORMAT)
-            later_links = xl_range(row, column, row, last_column)
-            to_ultimate = self.factors["link"][column - 1 :].product()
-            self._formula(row + 1, column, f"PRODUCT({later_links})", to_ultimate, _FACTOR_FORMAT)
-
-    def _write_results(self, paid: Floats, earned_share: float) -> None:
+    def _write_results(self, paid: dict[str, float]) -> LadderCells:
         """Write each origin's ultimate, latest x to ultimate x earned share, and its reserve, ultimate less paid."""
-        columns = range(len(self.ages) + 2, len(self.ages) + 2 + len(_RESULTS))
-        latest_column, factor_column, share_column, ultimate_column, paid_column, reserve_column = columns
-        self.sheet.write_row(self.first_loss_row - 1, columns[0], _RESULTS, self.style(**HEADER_STYLE, align="right"))
-        to_ultimate = self.factors["link"].to_numpy()[::-1].cumprod()[::-1]
+        sheet, first = self.sheet, len(self.ages) + 2
+        latest_at, factor_at, share_at, ultimate_at, paid_at, reserve_at = range(first, first + len(_RESULTS))
+        sheet.headings(self.loss_rows.start - 1, _RESULTS, n_left=0, start=first)
         totals = np.zeros(3)
-        for origin, losses in enumerate(self.losses):
-            row = self.first_loss_row + origin
-            age = int(np.flatnonzero(~np.isnan(losses)).max(initial=0))
-            latest = float(np.nan_to_num(losses[age]))
-            share = earned_share if origin == len(self.origins) - 1 else 1.0
-            ultimate = latest * to_ultimate[age] * share
-            reserve = ultimate - paid[origin]
-            product = "*".join(
-                xl_rowcol_to_cell(row, column) for column in (latest_column, factor_column, share_column)
+        for row, origin, losses in zip(self.loss_rows, self.origins, self.losses, strict=True):
+            age = int(np.flatnonzero(~np.isnan(losses))[-1])
+            factor = self.averages["to_ultimate"][age]
+            share = self.averages["earned_share"][-1] if origin == self.origins[-1] else 1.0
+            ultimate = float(losses[age] * factor * share)
+            sheet.formula(row, latest_at, address(row, 1 + age), float(losses[age]), self.amounts)
+            sheet.formula(row, factor_at, address(self.to_ultimate_row, 1 + age), factor, FACTOR)
+            sheet.input(row, share_at, share, SHARE)
+            product = "*".join(address(row, column) for column in (latest_at, factor_at, share_at))
+            sheet.formula(row, ultimate_at, product, ultimate, self.amounts)
+            sheet.input(row, paid_at, paid[origin], self.amounts)
+            difference = f"{address(row, ultimate_at)}-{address(row, paid_at)}"
+            sheet.formula(row, reserve_at, difference, ultimate - paid[origin], self.amounts)
+            totals += ultimate, paid[origin], ultimate - paid[origin]
+        sheet.text(self.loss_rows.stop, 0, "Total", bold=True)
+        for column, total in zip((ultimate_at, paid_at, reserve_at), totals.tolist(), strict=True):
+            sheet.formula(
+                self.loss_rows.stop, column, f"SUM({span(self.loss_rows, column)})", total, self.amounts, bold=True
             )
-            difference = f"{xl_rowcol_to_cell(row, ultimate_column)}-{xl_rowcol_to_cell(row, paid_column)}"
-            self._formula(row, latest_column, xl_rowcol_to_cell(row, 1 + age), latest, self.amount_format)
-            self._formula(
-                row, factor_column, xl_rowcol_to_cell(self.link_row + 1, 1 + age), to_ultimate[age], _FACTOR_FORMAT
-            )
-            self._input(row, share_column, share, "0.0%")
-            self._formula(row, ultimate_column, product, ultimate, self.amount_format)
-            self._input(row, paid_column, paid[origin], self.amount_format)
-            self._formula(row, reserve_column, difference, reserve, self.amount_format)
-            totals += ultimate, paid[origin], reserve
-        total_row = self.first_loss_row + len(self.origins)
-        self.sheet.write_string(total_row, 0, "Total", self.style(bold=True))
-        for column, total in zip((ultimate_column, paid_column, reserve_column), totals, strict=True):
-            formula = f"SUM({self._all_origins(self.first_loss_row, column)})"
-            self._formula(total_row, column, formula, total, self.amount_format, bold=True)
+        return LadderCells(sheet, self.origins, self.loss_rows, latest_at)
+
+
+def _link_formula(weights: str, rows: range, column: int) -> str:
+    before, after = (f"SUMPRODUCT({weights},{span(rows, at)})" for at in (column, column + 1))
+    return f"IF({before}=0,1,{after}/{before})"
+
+
+def _link(weights: Floats, losses: Floats, age: int) -> float:
+    before, after = np.nan_to_num(weights) @ losses[:, age : age + 2]
+    return float(ratio(after, before, 1.0))

@@ -12,16 +12,19 @@ import polars as pl
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
-from claimlayer.report import charts, views
-from claimlayer.report.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock
+from claimlayer.report import charts, front, views
+from claimlayer.report.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock, sections_of
 from claimlayer.report.headline import headline
-from claimlayer.report.sections import segment_sections
+from claimlayer.report.review_sections import development, summary
+from claimlayer.report.sections import EVIDENCE_SECTIONS
+from claimlayer.report.technical_sections import TECHNICAL_SECTIONS
 from claimlayer.report.words import ROUNDING, shortened
 
 # These keep the page small however many segments there are. The workbook has them all.
 _DETAILED_SEGMENTS = 3  # the largest, which get every chart and table
 _TABLED_SEGMENTS = 250  # up to this many get at least their reserves by origin
-_FIRST_WARNINGS = 5  # the rest are folded away, so that the key figures stay on the first screen
+_SEGMENTS_WITH_FACTORS = 10  # of those others
+_FIRST_MATTERS = 5  # on the first page; the list of warnings has the rest
 _NOTEBOOK_SECTIONS = 5  # a notebook shows only the start of the report, which is quicker to draw
 
 _LEAD_RESERVE = pl.nth(2)  # the first method's column in a table from `views.side_by_side`
@@ -36,80 +39,76 @@ def _templates() -> jinja2.Environment:
 
 def page(outcome: Outcome, *, for_notebook: bool = False) -> str:
     """Write the report as HTML. For a notebook it is a fragment, with only the first sections."""
+    outcome = views.with_exhibits(outcome)
     tables, record = outcome.tables, outcome.record
-    if record["command"] == "backtest":
-        sections = list(_backtest_sections(tables))
-    else:
-        sections = list(_run_sections(tables, record["book"]["segments"]))
+    is_run = record["command"] == "run"
+    evidence, technical = (
+        _run_sections(tables, record["book"]["segments"]) if is_run else (list(_backtest_sections(tables)), [])
+    )
     if for_notebook:
-        sections = sections[:_NOTEBOOK_SECTIONS]
+        evidence, technical = evidence[:_NOTEBOOK_SECTIONS], []
     else:
-        sections.append(_checks(tables, record))
-    warnings = [shortened(warning) for warning in record["warnings"]]
-    template = _templates().get_template("report.html")
-    return template.render(
-        is_whole=not for_notebook,
-        title=_title(record),
-        facts=_facts(record),
-        figures=headline(tables),
-        warnings=warnings[:_FIRST_WARNINGS],
-        more_warnings=warnings[_FIRST_WARNINGS:],
-        sections=sections,
-        version=record["versions"]["claimlayer"],
+        technical.append(_checks(tables, record))
+    matters = front.matters(record)
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            is_whole=not for_notebook,
+            is_run=is_run,
+            title=front.title(record),
+            facts=front.facts(record),
+            figures=headline(outcome),
+            summary=TableBlock(front.summary_table(tables)) if is_run else None,
+            matters=matters[:_FIRST_MATTERS],
+            warnings=[shortened(warning) for warning in record["warnings"]],
+            evidence=evidence,
+            technical=technical,
+            version=record["versions"]["claimlayer"],
+        )
     )
 
 
-def _title(record: Mapping[str, Any]) -> str:
-    settings = record["settings"]
-    if settings["report"]["title"]:
-        return str(settings["report"]["title"])
-    if record["command"] == "backtest":
-        return "Backtest"
-    return f"Reserve at {settings['valuation_date']}"
-
-
-def _facts(record: Mapping[str, Any]) -> str:
-    """Describe the book in the line under the title."""
-    settings, book = record["settings"], record["book"]
-    facts = [f"{settings['basis'].capitalize()} basis"]
-    if book["claims"]:
-        facts.append(counted(book["claims"], "claim"))
-    if len(book["segments"]) > 1:
-        facts.append(counted(len(book["segments"]), "segment"))
-    facts.append(f"origins {book['origins'][0]} to {book['origins'][-1]}")
-    if settings["report"]["title"]:  # the user's title need not give the date
-        facts.append(f"valued at {settings['valuation_date']}")
-    return ", ".join(facts)
-
-
-def _run_sections(tables: views.Tables, segments: list[str]) -> Iterator[PageSection]:
-    """Lay out a run. With several segments, their totals come first, then the whole book, and then each segment."""
+def _run_sections(tables: views.Tables, segments: list[str]) -> tuple[list[PageSection], list[PageSection]]:
+    """The evidence, and the technical matter. With several segments the whole book comes first in each."""
     if len(segments) == 1:
-        segment_tables = views.of_segment(tables, segments[0])
-        if "truth" in tables:  # the demo's table, which has no segment column
-            segment_tables["truth"] = tables["truth"]
-        yield from segment_sections(segment_tables)
-        return
+        own = views.of_segment(tables, segments[0])
+        own |= {name: tables[name].drop("segment", strict=False) for name in ("truth", "judgements") if name in tables}
+        evidence = sections_of(EVIDENCE_SECTIONS, own)
+        is_on_first_page = len(own["summary"]) == len(front.summary_table(tables))
+        return evidence[is_on_first_page:], sections_of(TECHNICAL_SECTIONS, own)
     totals = views.side_by_side(tables["estimates"].filter(origin="total"), "segment")
     by_size = totals.filter(pl.col("segment") != ALL).sort(_LEAD_RESERVE.abs(), descending=True, nulls_last=True)
     largest_first = by_size["segment"]
     if "range_summary" in tables:
         totals = _with_segment_ranges(totals, tables)
-    yield PageSection("Segments", [TableBlock(totals)])
-    yield from segment_sections(views.of_segment(tables, ALL))
+    whole = views.of_segment(tables, ALL) | {name: tables[name] for name in ("judgements",) if name in tables}
+    evidence = [
+        PageSection("Segments", [TableBlock(totals, "Reserves by each method")]),
+        *sections_of(EVIDENCE_SECTIONS, whole),
+    ]
+    technical = sections_of(TECHNICAL_SECTIONS, whole)
     for name in largest_first[:_DETAILED_SEGMENTS]:
-        yield PageSection(f"Segment {name}", [], segment_sections(views.of_segment(tables, name)))
-    others = sorted(largest_first[_DETAILED_SEGMENTS:_TABLED_SEGMENTS])
-    if others:
-        yield _other_segments(tables["estimates"], others)
+        own = {key: table for key, table in views.of_segment(tables, name).items() if key != "judgements"}
+        evidence.append(PageSection(f"Segment {name}", [], sections_of(EVIDENCE_SECTIONS, own)))
+        if parts := sections_of(TECHNICAL_SECTIONS, own):
+            technical.append(PageSection(f"Segment {name}: the fits", [], parts))
+    if others := sorted(largest_first[_DETAILED_SEGMENTS:_TABLED_SEGMENTS]):
+        evidence.append(_other_segments(tables, others))
+    return evidence, technical
 
 
-def _other_segments(estimates: pl.DataFrame, names: list[str]) -> PageSection:
-    """Give each of the smaller segments one folded table of its reserves by origin."""
-    by_segment = estimates.partition_by("segment", as_dict=True)
+def _other_segments(tables: views.Tables, names: list[str]) -> PageSection:
+    """Give each of the smaller segments its summary and, if they are few, its development factors."""
     blocks: list[Block] = [TextBlock("The three largest are above. The workbook has every table for every segment.")]
-    for name in names:
-        blocks.append(TableBlock(views.side_by_side(by_segment[(name,)], "origin"), name, is_folded=True))
+    if len(names) <= _SEGMENTS_WITH_FACTORS:
+        owns = {name: views.of_segment(tables, name) for name in names}
+        parts = [PageSection(name, [*summary(own), *development(own, with_charts=False)]) for name, own in owns.items()]
+        return PageSection("Other segments", blocks, parts)
+    for (name,), rows in (
+        tables["summary"].filter(pl.col("segment").is_in(names)).partition_by("segment", as_dict=True).items()
+    ):
+        blocks.append(TableBlock(views.without_empty_columns(rows.drop("segment")), str(name), is_folded=True))
     return PageSection("Other segments", blocks)
 
 
@@ -131,20 +130,23 @@ def _with_segment_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataF
 
 def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
     """Lay out a backtest: the scores, the calibration of the ranges, and then each outcome."""
-    scored, summary = tables["backtest"], tables["backtest_summary"]
+    scored, scores = tables["backtest"], tables["backtest_summary"]
     explained = (
         "Every method was refitted on what was known at each date, and scored on what followed, within the ages that "
         "it could project."
     )
-    blocks: list[Block] = [TextBlock(explained), TableBlock(summary)]
+    blocks: list[Block] = [TextBlock(explained), TableBlock(scores)]
     if scored["actual"].abs().sum():
         blocks.append(ChartBlock("Each method's errors", charts.outcomes(scored)))
     yield PageSection("Scores", blocks)
-    critical_values = dict(summary.select("method", "d_critical").rows())
+    critical_values = dict(scores.select("method", "d_critical").rows())
     plots: list[Block] = []
     for points in tables["backtest_pp"].partition_by("method"):
         method = points["method"][0]
         plots.append(ChartBlock(f"The p-p plot of {method}", charts.pp_plot(points, critical_values[method])))
+        plots.append(
+            ChartBlock(f"The histogram of the percentiles under {method}", charts.percentile_histogram(points))
+        )
     if plots:
         reading = (
             "A calibrated range keeps its points between the dashed lines. Points below them mean that it is too "
@@ -163,13 +165,17 @@ def _checks(tables: views.Tables, record: Mapping[str, Any]) -> PageSection:
     verdict = "The checks on the data found no fault that stops a run."
     if "set_aside" in tables:
         verdict = f"The checks on the data found faults in {counted(len(tables['set_aside']), 'row')}, listed below."
-    if record["warnings"]:
-        verdict += f" Read the {counted(len(record['warnings']), 'warning')} at the top."
     caption = "Control totals: the source, less what was left out, is the book"
     blocks: list[Block] = [TextBlock(verdict), TableBlock(views.control_totals(record), caption, decimals=2)]
     if "set_aside" in tables:
         blocks.append(TableBlock(tables["set_aside"], "Rows that were set aside for a fault", decimals=2))
     if "refusals" in tables:
         blocks.append(TableBlock(tables["refusals"], "Methods that gave no figure"))
-    blocks.append(TableBlock(views.settings(record), "Settings, inputs and versions", is_folded=True))
+    blocks.append(
+        TableBlock(
+            views.settings(record, only_given=True),
+            "Settings other than the defaults, inputs and versions",
+            is_folded=True,
+        )
+    )
     return PageSection("Data and settings", blocks)

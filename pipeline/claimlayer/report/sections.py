@@ -1,46 +1,34 @@
-"""The sections of one segment's report.
+"""The sections of one segment's report that give the evidence for its reserve.
 
 Each is a function that takes the segment's tables and yields blocks, or nothing if its tables were not made. To add a
-section, write such a function and list it in `_SECTIONS`, which gives the titles and the order.
+section, write such a function and list it in `EVIDENCE_SECTIONS`, which gives the titles and the order.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
-from claimlayer.report import charts
-from claimlayer.report.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock
-from claimlayer.report.views import Tables, is_for_this_book, side_by_side
-from claimlayer.report.words import describe_difference, heading
+from claimlayer.report import charts, review_sections
+from claimlayer.report.blocks import Block, ChartBlock, SectionMakers, TableBlock, TextBlock
+from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate, side_by_side
+from claimlayer.report.words import ROUNDING, describe_difference, heading
 
 # The page shows what a reader can take in. The workbook and the tables have the rest.
 _MOST_COVARIATES = 4
 _MOST_LEVELS = 8  # as many as there are colours
-_MOST_TERMS = 6
 _MOST_AGES = 12  # columns of the triangle that fit the page's width
 _MOST_CLAIMS = 15
-_MOST_UNFOLDED_OUTLIERS = 10
-
-_METHOD_TABLES = {
-    "joint_rates": "Joint model: what a unit of case reserve, or of size, pays and leaves open in each period",
-    "joint_coefficients": "Joint model: the covariates' effects on those rates, in logs",
-    "operational_time": "Operational time: the claims, and the payments for each open one",
-    "price_index": "Operational time: the price index",
-    "berquist_sherman": "Berquist-Sherman: the restated triangle",
-    "munich": "Munich chain ladder: both projections to the last age",
-}
-_BUILT_IN_TERMS = ["Intercept", "X0", "P0", "inflation"]  # the layers' terms that are not covariates
-_LEAST_STD_ERROR = 1e-9  # added to a standard error, so that one of zero can be divided by
 
 
 def _origins(tables: Tables) -> Iterator[Block]:
     """Show each method's reserve by origin."""
     if "estimates" in tables:
         yield ChartBlock("The reserve by origin, for each method", charts.origins(tables["estimates"]))
-        yield TableBlock(side_by_side(tables["estimates"], "origin"))
+        yield TableBlock(side_by_side(tables["estimates"], "origin"), "Reserves")
     if "truth" in tables:
         yield TableBlock(tables["truth"], "Against what the simulated claims went on to pay")
 
@@ -69,20 +57,13 @@ def _assumptions(tables: Tables) -> Iterator[Block]:
         yield ChartBlock(f"{heading(points['test'][0])} by period", charts.assumption(points))
 
 
-def _method_tables(tables: Tables) -> Iterator[Block]:
-    """Show what the methods other than the layers and the chain ladder worked from."""
-    for name, caption in _METHOD_TABLES.items():
-        if name in tables:
-            yield TableBlock(tables[name], caption, is_folded=True)
-
-
 def _walk(tables: Tables) -> Iterator[Block]:
     """Show how the layered reserve comes to differ from the chain ladder's, and what another mix would give."""
     if "mix" in tables:
         intervals = tables["mix_difference"].drop_nulls().to_dicts() if "mix_difference" in tables else []
         explanation = (
-            "Development from zero is projected apart, and then each covariate takes its share, averaged over the "
-            "orders in which they could be added."
+            "Claims with nothing to date, and late ones, are projected apart: that is development from zero. Each "
+            "covariate then takes its share, averaged over the orders in which they could be added."
         )
         yield TextBlock(" ".join([explanation, *map(describe_difference, intervals)]))
         yield ChartBlock("From the chain ladder to the layered reserve", charts.walk(tables["mix"]))
@@ -139,17 +120,15 @@ def _ranges(tables: Tables) -> Iterator[Block]:
     yield ChartBlock(
         "The distributions of the total reserve on one axis", charts.distributions(summary, tables.get("draws"))
     )
-    yield TableBlock(
-        summary.select("method", "mean", "sd", "cv", "p5", "p95", "mean_less_estimate", "mc_error", "fallbacks")
-    )
-    yield TableBlock(summary.select("method", what_it_measures="measures"))
+    yield TableBlock(summary.select("method", "mean", "sd", "cv", "p5", "p95", what_it_measures="measures"))
+    for method in summary.filter(is_of_ultimate(tables), pl.col("replicates") > 0)["method"][:1]:
+        totals = tables["draws"].filter(method=method, origin="total")["reserve"].to_numpy()
+        if np.subtract(*np.percentile(totals, (99, 1))) > ROUNDING * np.abs(totals).max():
+            yield ChartBlock("The histogram of the first range", charts.histogram(totals, method))
     if "risk_parts" in tables:
         total = tables["risk_parts"].filter(origin="total")
         yield TextBlock("The parts of the predictive range are independent, so it is their squares that add up.")
         yield ChartBlock("The parts of the risk", charts.risk_parts(total))
-    yield TableBlock(tables["ranges"].drop("mc_error"), "Ranges by origin", is_folded=True)
-    if "tail_risk" in tables:
-        yield TableBlock(tables["tail_risk"], "Tail values at risk, and fitted distributions", is_folded=True)
 
 
 def _cash_flows(tables: Tables) -> Iterator[Block]:
@@ -160,7 +139,8 @@ def _cash_flows(tables: Tables) -> Iterator[Block]:
         totals = flows.group_by("method", maintain_order=True).agg(pl.col("amount", "discounted").sum())
         if (totals["amount"] != totals["discounted"]).any():
             yield TableBlock(totals.rename({"amount": "reserve"}), "Discounted")
-        yield TableBlock(flows, "Payments by period", is_folded=True)
+        by_period = flows.pivot("method", index="period_end", values="amount").sort("period_end")
+        yield TableBlock(by_period, "Payments by period", is_folded=True)
     if "risk_margin" in tables:
         margins = tables["risk_margin"].filter(is_for_this_book(tables))
         if not margins.is_empty():
@@ -182,80 +162,13 @@ def _completed(tables: Tables) -> Iterator[Block]:
         f"Losses to date by age in months. Shaded cells are projected by the {heading(cells['method'][0]).lower()} "
         f"method, before any tail.{thinned}"
     )
-    yield TableBlock(losses, shaded=[[False, *row] for row in is_projected.rows()])  # the origin is not shaded
-    tail = tables["factors"]["link"][-1]
-    if tail != 1:
-        yield TextBlock(f"The chain ladder's tail factor, after {ages[-1]} months, is {tail:.4f}.")
+    yield TableBlock(losses, styles=[["", *("p" * is_shaded for is_shaded in row)] for row in is_projected.rows()])
     if "part_origin" in tables:
         origin, _, share = tables["part_origin"].row(-1)
         yield TextBlock(
             f"Origin {origin} holds only the accidents up to the valuation date. Under the chain ladder they make "
             f"{share:.1%} of a whole origin's ultimate."
         )
-
-
-def _model_fit(tables: Tables) -> Iterator[Block]:
-    """Show the claim-level models' coefficients, and how well the layers fit."""
-    if "coefficients" in tables:
-        yield from _strongest_effects(tables["coefficients"])
-        caption = "Coefficients. X0 marks claims with nothing to date, and P0 claim-free policies"
-        yield TableBlock(tables["coefficients"], caption, is_folded=True, decimals=4)
-    if "direct_coefficients" in tables:
-        yield TableBlock(tables["direct_coefficients"], "The direct model's coefficients", is_folded=True, decimals=4)
-    if "shrinkage" in tables:
-        yield TableBlock(tables["shrinkage"], "Shrinkage, by cross-validation", is_folded=True, decimals=4)
-    if "actual_expected" in tables:
-        caption = "Actual against expected increments; a z beyond 3 is more than claim noise"
-        yield TableBlock(tables["actual_expected"], caption, is_folded=True)
-
-
-def _strongest_effects(coefficients: pl.DataFrame) -> Iterator[Block]:
-    """Chart the covariates' terms with the largest median |z| over the layers."""
-    terms = coefficients.filter(~pl.col("term").is_in(_BUILT_IN_TERMS))
-    if terms.is_empty():
-        return
-    yield TextBlock(
-        "Each point is a term's effect in one layer, with its 90% interval. An effect of 0.05 raises that "
-        "link by about 5%."
-    )
-    z_score = pl.col("estimate") / (pl.col("std_error") + _LEAST_STD_ERROR)
-    strengths = terms.group_by("term", maintain_order=True).agg(strength=z_score.abs().median())
-    for term in strengths.sort("strength", descending=True, maintain_order=True)["term"][:_MOST_TERMS]:
-        yield ChartBlock(f"The effect of {term} by layer", charts.effects(terms.filter(term=term)))
-
-
-def _residuals(tables: Tables) -> Iterator[Block]:
-    """Show the checks on the residuals of the first ODP bootstrap."""
-    if "residuals" in tables:
-        residuals = tables["residuals"].filter(method=tables["residuals"]["method"][0])
-        yield TextBlock(
-            "The bootstrap takes these residuals to be alike everywhere. A trend in their means (orange) or a change "
-            "in spread says that they are not."
-        )
-        for by in ("origin", "age", "period_end", "fitted"):
-            yield ChartBlock(f"Residuals by {heading(by).lower()}", charts.residuals(residuals, by))
-        yield ChartBlock("Residuals against normal quantiles", charts.quantiles(residuals))
-        yield TableBlock(tables["residual_tests"])
-        outliers = residuals.filter("is_outlier")
-        if not outliers.is_empty():
-            yield TableBlock(
-                outliers.select("origin", "age", "actual", "fitted", "residual"),
-                "Outliers",
-                is_folded=len(outliers) > _MOST_UNFOLDED_OUTLIERS,
-            )
-
-
-def _chains(tables: Tables) -> Iterator[Block]:
-    """Show the MCMC chains and their convergence, and Verrall's credibility weights."""
-    if "mcmc_checks" in tables:
-        yield TableBlock(tables["mcmc_checks"])
-        for draws in tables["traces"].filter(pl.col("parameter") != "logelr").partition_by("method", "parameter"):
-            yield ChartBlock(f"The chains of {draws['parameter'][0]}", charts.trace(draws))
-        yield TableBlock(
-            tables["mcmc"].filter(pl.col("parameter") != "reserve"), "Parameters", is_folded=True, decimals=4
-        )
-    if "credibility" in tables:
-        yield TableBlock(tables["credibility"], "The weight that each origin's own losses get")
 
 
 def _claims(tables: Tables) -> Iterator[Block]:
@@ -269,28 +182,21 @@ def _claims(tables: Tables) -> Iterator[Block]:
         yield TableBlock(tables["influence"], "By influence: how much lower the total would be without the claim")
 
 
-_SECTIONS: dict[str, Callable[[Tables], Iterator[Block]]] = {
-    "Reserve by origin": _origins,
+EVIDENCE_SECTIONS: SectionMakers = {
+    "Summary by origin": review_sections.summary,
+    "Change since the last review": review_sections.movement,
+    "The methods compared": _origins,
+    "Selections and their reasons": review_sections.judgements,
     "The ensemble's weights": _ensemble,
+    "Development factors": review_sections.development,
+    "Triangles": review_sections.triangles,
+    "Completed triangle": _completed,
     "Has the business changed?": _assumptions,
     "Why the layers differ from the chain ladder": _walk,
     "Mix and development": _drift,
+    "Large losses": review_sections.large_losses,
+    "Reinsurance": review_sections.reinsurance,
     "Ranges": _ranges,
     "Cash flows": _cash_flows,
-    "Completed triangle": _completed,
-    "The layers' fit": _model_fit,
-    "The other methods' workings": _method_tables,
-    "Triangle residuals": _residuals,
-    "Bayesian fits": _chains,
     "Largest claims": _claims,
 }
-
-
-def segment_sections(tables: Tables) -> list[PageSection]:
-    """Make the sections for one segment's tables, leaving out those with nothing to show."""
-    sections = []
-    for title, make_blocks in _SECTIONS.items():
-        blocks = list(make_blocks(tables))
-        if blocks:
-            sections.append(PageSection(title, blocks))
-    return sections

@@ -19,17 +19,20 @@ SHARES = frozenset(
     | {"claims_share", "loss_share", "developed", "incremental", "credibility", "earned_share"}
     | {"probability", "size", "size_p5", "size_p95", "level", "level_p5", "level_p95", "fitted_level"}
     | {"closed_share", "closure_rate", "stage", "yearly_inflation"}
+    | {"loss_ratio", "paid_to_incurred"}
 )
 _COLUMNS_BY_DECIMALS = {
+    0: "reported_count closed_count open_count",
     1: "percentile d d_critical z aic bic excess_deviance strength ess least_ess",
-    2: "ratio relative_sd normal_quantile rank_correlation drift relative_error",
+    2: "skewness decay ratio relative_sd normal_quantile rank_correlation drift relative_error",
     3: "hat r_hat worst_r_hat normality_p drift_p development_p smoothing log_mean log_sd weight price_index "
     "paid_lambda incurred_lambda",
-    4: "link to_ultimate std_error paid_rate open_rate observed_paid_rate observed_open_rate paid_effect open_effect",
+    4: "link to_ultimate std_error paid_rate open_rate observed_paid_rate observed_open_rate paid_effect open_effect "
+    "simple_all simple_5 simple_3 simple_ex_high_low volume_all volume_5 volume_3 tail_factor trend_a_period",
 }
 _DECIMALS = {name: decimals for decimals, names in _COLUMNS_BY_DECIMALS.items() for name in names.split()}
 
-_ACRONYMS = ("cv", "sd", "rmse", "mae", "aic", "bic", "ess")
+_ACRONYMS = ("cv", "sd", "rmse", "mae", "aic", "bic", "ess", "ibnr")
 # The headings that are not just the name with a capital and spaces.
 _HEADINGS = {
     **{name: name.upper() for name in _ACRONYMS},
@@ -45,8 +48,22 @@ _HEADINGS = {
     "mc_error": "MC error",
     "mcmc": "MCMC",
     "normality_p": "Normality p-value",
-    "process_reported": "Process: reported",
-    "process_unreported": "Process: unreported",
+    "actual_vs_expected": "Actual against expected",
+    "ages": "Link",
+    "case_reserve": "Case reserves",
+    "claim_id": "Claim",
+    "paid_to_incurred": "Paid to incurred",
+    "process_reported": "Process: known claims",
+    "process_unreported": "Process: late claims",
+    "reported": "On known claims",
+    "unreported": "On late claims",
+    "simple_all": "Simple, all",
+    "simple_5": "Simple, latest 5",
+    "simple_3": "Simple, latest 3",
+    "simple_ex_high_low": "Simple, without high and low",
+    "volume_all": "Volume, all",
+    "volume_5": "Volume, latest 5",
+    "volume_3": "Volume, latest 3",
     "r_hat": "R-hat",
     "size_p5": "Size: 5%",
     "size_p95": "Size: 95%",
@@ -84,7 +101,10 @@ def column_decimals(table: pl.DataFrame, amount_decimals: int | None = None) -> 
     if amount_decimals is None:
         sizes = [column.abs().max() for column in numbers if column.name not in _DECIMALS and column.name not in SHARES]
         amount_decimals = decimals_for(max((size for size in sizes if isinstance(size, float)), default=0.0))
-    return {name: _DECIMALS.get(name, amount_decimals) for name in numbers.columns}
+    decimals = {name: _DECIMALS.get(name, amount_decimals) for name in numbers.columns}
+    if "source" in table.columns and "selected" in decimals:  # a link, where elsewhere it is a method's reserve
+        decimals["selected"] = _DECIMALS["link"]
+    return decimals
 
 
 def figure(value: object, column: str = "", decimals: int | None = None) -> str:
@@ -109,6 +129,13 @@ def as_text(table: pl.DataFrame, amount_decimals: int | None = None) -> list[lis
     """Write each row of a table as text."""
     decimals = column_decimals(table, amount_decimals)
     return [[figure(value, name, decimals.get(name)) for name, value in row.items()] for row in table.to_dicts()]
+
+
+def term_in_words(term: str) -> str:
+    """Write a model's term, such as `C(kind)[T.b]:X0`, as "kind is b, and nothing to date"."""
+    term = re.sub(r"C\(([^()]*)\)", r"\1", term).replace("`", "")
+    parts = [re.sub(r"\[T\.(.*)\]$", r" is \1", part) for part in re.split(r":(?![^\[]*\])", term)]
+    return ", and ".join({"X0": "nothing to date", "P0": "no claim yet"}.get(part, part) for part in parts)
 
 
 def describe_difference(row: dict[str, Any]) -> str:

@@ -1,10 +1,9 @@
-"""reserves.xlsx: the tables as real numbers. Text is always written as text, so none can run as a formula."""
+"""reserves.xlsx: an index, the summary and the selections in live formulas, and then every table as real numbers."""
 
 from __future__ import annotations
 
 import io
 from datetime import date
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,87 +11,152 @@ import polars as pl
 import xlsxwriter
 
 from claimlayer.analysis.outcome import Outcome
-from claimlayer.report import views
+from claimlayer.report import front, views
+from claimlayer.report.cells import HEADER_STYLE, Sheet, plain_text
+from claimlayer.report.contents import CONTENTS
 from claimlayer.report.files import AS_PARQUET
 from claimlayer.report.headline import headline
-from claimlayer.report.ladder_sheet import HEADER_STYLE, plain_text, write_ladder
+from claimlayer.report.ladder_sheet import write_ladders
+from claimlayer.report.selection_sheet import write_selection
+from claimlayer.report.summary_sheet import write_summary
 from claimlayer.report.words import SHARES, as_text, column_decimals, heading
+
+SELECTION_SHEET, LADDER_SHEET = "Selection", "Chain ladder"
 
 _MOST_ROWS = 50_000  # of a sheet; more would be slow to write and to open, and the CSV file has them
 _WIDEST = 70  # characters in a column, beyond which text wraps
 _MEASURED_HEAD, _MEASURED_TAIL = 200, 50  # the rows that set a column's width; the totals, at the end, are the widest
 _PADDING = 2  # characters: once for a column's margin, and again for its heading's filter button
-_EVERY_CELL = "A1:XFD1048576"
 _COEFFICIENT_TABLES = ("coefficients", "direct_coefficients", "mcmc")  # their figures are not money
-_FIRST_SHEETS = (
-    "estimates",
-    "ranges",
-    "range_summary",
-    "mix",
-    "cash_flows",
-    "risk_margin",
-    "backtest",
-    "backtest_summary",
+_SHEET_NAMES = {"summary": "Summary as run", "selection": "Selection as run"}
+_LIVE_COLOUR = "#E69F00"
+_HOW_TO_SELECT = (
+    "The sheets with orange tabs are live: type in their shaded cells, and the summary follows. Then save, run "
+    "`claimlayer select STUDY WORKBOOK`, and run the study again for the ranges and the report."
 )
 
 
-def write_workbook(outcome: Outcome, path: Path) -> None:
-    """Write the summary, a sheet for each CSV table, the chain ladder, the control totals and the settings.
+class _Workbook:
+    """A workbook, with what its index will say of each sheet."""
 
-    The workbook is built in memory, so that a failure to write it is a plain OSError.
-    """
+    def __init__(self, workbook: Any) -> None:
+        self._workbook = workbook
+        self._formats: dict[tuple[tuple[str, Any], ...], Any] = {}
+        self._index = Sheet(workbook, "Index", self._formats)
+        self._listed: dict[str, str] = {}
+
+    def add(self, name: str, holds: str, *, is_live: bool = False) -> Sheet:
+        self._listed[name] = holds
+        sheet = Sheet(self._workbook, name, self._formats)
+        if is_live:
+            sheet.raw.set_tab_color(_LIVE_COLOUR)
+        return sheet
+
+    def write_index(self, title: str, note: str) -> None:
+        index = self._index
+        index.raw.set_column(0, 0, 30)
+        index.raw.set_column(1, 1, 95)
+        index.raw.hide_gridlines(2)
+        index.text(0, 0, title, bold=True, font_size=14)
+        if note:
+            index.raw.merge_range(1, 0, 1, 1, "", index.style())
+            index.text(1, 0, note, italic=True, text_wrap=True, valign="top")
+            index.raw.set_row(1, 32)
+        index.headings(3, ["Sheet", "Holds"], n_left=2)
+        for row, (name, holds) in enumerate(self._listed.items(), start=4):
+            index.raw.write_url(row, 0, f"internal:'{name}'!A1", string=name)
+            index.text(row, 1, holds)
+
+
+def write_workbook(outcome: Outcome, path: Path) -> None:
+    """The workbook is built in memory, so that a failure to write it is a plain OSError."""
+    outcome = views.with_exhibits(outcome)
     tables, record = outcome.tables, outcome.record
     stream = io.BytesIO()
-    with xlsxwriter.Workbook(stream, {"in_memory": True}) as workbook:
-
-        @cache
-        def style(**properties: Any) -> Any:
-            return workbook.add_format(properties)
-
-        _write_table(workbook.add_worksheet("Summary"), style, _summary(outcome))
+    with xlsxwriter.Workbook(stream, {"in_memory": True}) as raw:
+        workbook = _Workbook(raw)
+        if "summary" in tables:
+            _write_live_sheets(workbook, outcome)
+        else:
+            figures = [(figure.label, figure.value, figure.note) for figure in headline(outcome)]
+            _write_table(
+                workbook.add("Summary", "The key figures"),
+                pl.DataFrame(figures, ["item", "figure", "note"], orient="row"),
+            )
+        if record["warnings"]:
+            effects = {matter["warning"]: matter["effect"] for matter in record.get("matters", ())}
+            warnings = {
+                "warning": record["warnings"],
+                "possible_effect": [effects.get(text) for text in record["warnings"]],
+            }
+            sheet = workbook.add("Warnings", "Every warning, the weightiest first")
+            _write_table(sheet, pl.DataFrame(warnings, schema_overrides={"possible_effect": pl.Float64}))
         for name in _sheet_order(tables):
-            amount_decimals = 4 if name in _COEFFICIENT_TABLES else None
-            _write_table(workbook.add_worksheet(heading(name)), style, tables[name], amount_decimals)
-            if name == "estimates" and "factors" in tables:
-                write_ladder(workbook.add_worksheet("Chain ladder"), style, outcome)
-        _write_table(workbook.add_worksheet("Control totals"), style, views.control_totals(record), amount_decimals=2)
-        _write_table(workbook.add_worksheet("Settings"), style, views.settings(record))
-        for sheet in workbook.worksheets():
-            sheet.set_landscape()
-            sheet.fit_to_pages(1, 0)  # one page wide, and as long as it needs
+            sheet = workbook.add(
+                _SHEET_NAMES.get(name, heading(name)),
+                CONTENTS.get(name.removesuffix("_incurred"), "A method's workings"),
+            )
+            _write_table(sheet, tables[name], 4 if name.removesuffix("_incurred") in _COEFFICIENT_TABLES else None)
+        sheet = workbook.add(
+            "Control totals", "The source's rows and amounts, split into the book and what was left out"
+        )
+        _write_table(sheet, views.control_totals(record), amount_decimals=2)
+        _write_table(workbook.add("Settings", "Every setting, the inputs and the versions"), views.settings(record))
+        workbook.write_index(front.title(record), _HOW_TO_SELECT if "summary" in tables else "")
     path.write_bytes(stream.getvalue())
 
 
-def _summary(outcome: Outcome) -> pl.DataFrame:
-    """List the valuation date, the key figures and the warnings."""
-    rows = [("Valuation date", outcome.record["settings"]["valuation_date"])]
-    rows += [(figure.label, f"{figure.value}. {figure.note}") for figure in headline(outcome.tables)]
-    rows += [("Warning", warning) for warning in outcome.record["warnings"]]
-    return pl.DataFrame(rows, ["item", "summary"], orient="row")
+def _write_live_sheets(workbook: _Workbook, outcome: Outcome) -> None:
+    tables, record = outcome.tables, outcome.record
+    summary = workbook.add("Summary", "Paid, IBNR, reserve and ultimate, as selected", is_live=True)
+    selection = workbook.add(
+        SELECTION_SHEET, "Each method's ultimates, their weights, and typed ultimates", is_live=True
+    )
+    measures = set(tables["link_averages"]["measure"]) if "link_averages" in tables else set()
+    study_basis, ladders = record["settings"]["basis"], {}
+    for basis in sorted(measures & {"paid", "incurred"}, key=lambda basis: basis != study_basis):
+        name = LADDER_SHEET if basis == study_basis else f"{LADDER_SHEET}, {basis}"
+        sheet = workbook.add(
+            name, f"The {basis} triangle, its link ratios and averages, and the selected links", is_live=True
+        )
+        ladders[basis] = write_ladders(
+            sheet, tables, basis, len(record["book"]["origins"]) * len(record["book"]["ages"])
+        )
+    write_summary(summary, outcome, write_selection(selection, tables, record["settings"], ladders))
 
 
 def _sheet_order(tables: views.Tables) -> list[str]:
-    """Name the tables that get a sheet: the most used ones first, and then the others in the run's order."""
+    """Name the tables that get a sheet: those in `CONTENTS` in its order, and then any others."""
     names = [name for name, table in tables.items() if name not in AS_PARQUET and not table.is_empty()]
-    return [name for name in _FIRST_SHEETS if name in names] + [name for name in names if name not in _FIRST_SHEETS]
+    return [name for name in CONTENTS if name in names] + [name for name in names if name not in CONTENTS]
 
 
-def _write_table(sheet: Any, style: Any, table: pl.DataFrame, amount_decimals: int | None = None) -> None:
-    """Fill a sheet with a table, under a frozen row of headings. `style` makes a cell format from its properties."""
+def _write_table(named: Sheet, table: pl.DataFrame, amount_decimals: int | None = None) -> None:
+    """Fill a sheet with a table, under a frozen row of headings."""
+    sheet, style = named.raw, named.style
     shown = table.head(_MOST_ROWS)
     decimals = column_decimals(table, amount_decimals)
     measured_rows = as_text(pl.concat([shown.head(_MEASURED_HEAD), shown.tail(_MEASURED_TAIL)]), amount_decimals)
     for column, values in enumerate(shown):
         title = heading(values.name)
-        width = max(len(title) + _PADDING, *(len(row[column]) for row in measured_rows)) + _PADDING
-        sheet.write_string(0, column, title, style(**HEADER_STYLE))
+        width = max(len(title) + 2 * _PADDING, *(len(row[column]) for row in measured_rows)) + _PADDING
+        sheet.write_string(
+            0,
+            column,
+            title,
+            style(
+                **HEADER_STYLE,
+                align="right" if values.dtype.is_numeric() else "left",
+                indent=2 * values.dtype.is_numeric(),
+            ),
+        )
         sheet.set_column(column, column, min(width, _WIDEST))
         cell_style = style(**_column_format(values, decimals.get(values.name, 0), wrap=width > _WIDEST))
         for row, value in enumerate(values, start=1):
             _write_cell(sheet, row, column, value, cell_style)
     sheet.freeze_panes(1, 0)
     sheet.autofilter(0, 0, len(shown), shown.width - 1)
-    sheet.ignore_errors({"number_stored_as_text": _EVERY_CELL})  # origins such as 2019 are text on purpose
+    sheet.repeat_rows(0)
     if len(table) > len(shown):
         sheet.write_string(len(shown) + 2, 0, f"{len(table) - len(shown):,} more rows are in the CSV file.")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -28,7 +28,7 @@ class Analytic(Distribution):
 
     def among(self, place: slice, n_origins: int) -> Distribution:
         errors = np.append(among(self.errors[:-1], place, n_origins), self.errors[-1])
-        return Analytic.of(among(self.estimate, place, n_origins), errors, self.warnings)
+        return replace(Analytic.of(among(self.estimate, place, n_origins), errors, self.warnings), tables=self.tables)
 
     def moments(self) -> tuple[Floats, Floats]:
         return with_total(self.estimate), self.errors
@@ -41,6 +41,11 @@ class Analytic(Distribution):
         normal = ndtri(np.array(levels) / 100)[:, None]
         spread = lognormal_spread(mean, sd)
         return np.asarray(np.where(mean > 0, mean * np.exp(spread * normal - spread**2 / 2), mean + sd * normal))
+
+    def skewness(self) -> Floats:
+        mean, sd = self.moments()
+        cv = ratio(sd, mean) * (mean > 0)
+        return np.where(sd > 0, 3 * cv + cv**3, np.nan)
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         mean, sd = self.moments()
@@ -55,3 +60,21 @@ class Analytic(Distribution):
 def lognormal_spread(mean: Floats, sd: Floats) -> Floats:
     """The standard deviation of the logarithm, for a lognormal with this mean and standard deviation."""
     return np.asarray(np.sqrt(np.log1p(ratio(sd, mean) ** 2)))
+
+
+def simulated(means: Floats, errors: Floats, count: int, rng: np.random.Generator) -> Distribution:
+    """Draws with these means and errors by origin, and last the total's error, which one correlation brings about."""
+    by_origin = errors[:-1, None]
+    own = (by_origin**2).sum()
+    correlation = np.clip(ratio(errors[-1] ** 2 - own, by_origin.sum() ** 2 - own), 0, 1)
+    normal = np.sqrt(correlation) * rng.standard_normal(count) + np.sqrt(1 - correlation) * rng.standard_normal(
+        (len(means), count)
+    )
+    spread = lognormal_spread(means[:, None], by_origin)
+    # A lognormal with a spread far above its mean would hide its variance in draws too rare to appear.
+    draws = np.where(
+        means[:, None] > by_origin / 2,
+        means[:, None] * np.exp(spread * normal - spread**2 / 2),
+        means[:, None] + by_origin * normal,
+    )
+    return Distribution(draws, means)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, ratio
 
 PERCENTILES = (5, 25, 50, 75, 90, 95, 99, 99.5)
 _ROUNDING = 1e-9
@@ -107,6 +107,12 @@ class Distribution:
         """Levels x (origins + 1), interpolated between draws as Excel's PERCENTILE does."""
         places = np.arange(self.draws.shape[1]) * 100 / (self.draws.shape[1] - 1)
         return np.array([np.interp(levels, places, draws) for draws in self._sorted]).T
+
+    def skewness(self) -> Floats:
+        """The third central moment over the cube of the standard deviation; NaN where nothing varies."""
+        mean, sd = self.totalled.mean(axis=1), self.totalled.std(axis=1)
+        varies = sd > _ROUNDING * np.abs(mean)
+        return np.asarray((ratio(self.totalled - mean[:, None], (sd * varies)[:, None], np.nan) ** 3).mean(axis=1))
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         """Where outcomes fall, from 0 to 100; a tie counts half."""

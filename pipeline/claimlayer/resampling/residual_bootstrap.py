@@ -22,11 +22,13 @@ class ResidualDraws:
     development: origins x replicates, what is yet to be added to the losses.
     cash_flows: future periods x replicates, if the study asks for them.
     degenerate: how many of the resampled triangles could not be developed as the actual one was.
+    cells: 2 x origins x (ages + 1), the sums of each future cell's outcomes and of their squares, if the study asks.
     """
 
     development: Floats
     cash_flows: Floats | None
     degenerate: int
+    cells: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,12 @@ class ResidualTask:
         means = self.bootstrap.means(picks, rng, len(replicates))
         future = means.future * self.horizon[:, :, None]
         degenerate = int(means.fallbacks.sum())
+        cells = None
+        if self.bootstrap.residuals.options.by_cell:  # with numbers of its own, so that asking changes no other figure
+            drawn = self.bootstrap.outcomes(self.stream.split("cells", replicates.start).generator(), future)
+            cells = np.array([drawn.sum(axis=2), (drawn**2).sum(axis=2)])
         if not self.bootstrap.residuals.options.cash_flows:
-            return ResidualDraws(self.bootstrap.outcomes_by_origin(rng, future), None, degenerate)
+            return ResidualDraws(self.bootstrap.outcomes_by_origin(rng, future), None, degenerate, cells)
 
         triangle = self.bootstrap.unpaid.triangle
         payments = self.bootstrap.outcomes(rng, future)
@@ -69,7 +75,7 @@ class ResidualTask:
             pattern = np.where(pattern.any(axis=1, keepdims=True), pattern, self.paid_timing.usual[:, :, None])
             reserve = development + (triangle.recorded_latest - triangle.paid_to_date)[:, None]
             payments = reserve[:, None] * ratio(pattern, pattern.sum(axis=1, keepdims=True))
-        return ResidualDraws(development, triangle.by_period(payments), degenerate)
+        return ResidualDraws(development, triangle.by_period(payments), degenerate, cells)
 
 
 def residual_draws(task: ResidualTask, runner: Runner, label: str, replicates: int) -> ResidualDraws:
@@ -79,7 +85,9 @@ def residual_draws(task: ResidualTask, runner: Runner, label: str, replicates: i
     batch_size = max(_SMALLEST_BATCH, _NUMBERS_IN_BATCH // task.horizon.size // numbers_per_cell)
     batches = list(runner.map(label, task, replicates, batch_size))
     cash_flows = [batch.cash_flows for batch in batches if batch.cash_flows is not None]
+    cells = [batch.cells for batch in batches if batch.cells is not None]
     return ResidualDraws(
+        cells=np.sum(cells, axis=0) if cells else None,
         development=np.hstack([batch.development for batch in batches]),
         cash_flows=np.hstack(cash_flows) if cash_flows else None,
         degenerate=sum(batch.degenerate for batch in batches),

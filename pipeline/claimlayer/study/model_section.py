@@ -12,6 +12,7 @@ from pydantic import Field, field_serializer, field_validator, model_validator
 
 from claimlayer.errors import MAX_PERIODS, InputError
 from claimlayer.formula import parse_formula
+from claimlayer.study.judgement_sections import PatternKeys
 from claimlayer.study.section import Names, Section, When
 
 _SHARES_TOLERANCE = 1e-6  # shares that are typed as decimals add up to 1 only to within rounding
@@ -73,14 +74,6 @@ class WhatIfSection(Section):
         return self
 
 
-class CellSection(Section):
-    """`[[model.exclude]]`: the cell of an origin at an age, in every segment unless one is named."""
-
-    origin: When = Field(description="The cell's origin.")
-    age: int = Field(description="The cell's age in months.")
-    segment: When | None = Field(default=None, description="The cell's segment. By default, every segment.")
-
-
 Groups = Literal["each", "one", "trend"] | tuple[Names, ...]
 
 
@@ -107,7 +100,7 @@ class GlmSection(Section):
     )
 
 
-class ModelSection(Section):
+class ModelSection(PatternKeys):
     """`[model]`: which estimates to make, and the settings that they share."""
 
     methods: Names | None = Field(
@@ -142,26 +135,9 @@ class ModelSection(Section):
         description="The yearly rise in claim costs after the valuation date, for operational_time and ensemble. By "
         "default the fitted rate goes on.",
     )
-    latest_origins: int | None = Field(
-        default=None, ge=1, description="Estimate each link from this many of the latest origins. By default, from all."
-    )
-    tail: Annotated[float, Field(gt=0)] | Literal["fitted"] = Field(
-        default=1.0,
-        description='The factor after the last age, or "fitted" for an exponential decay of the late links.',
-    )
-    tail_sd: float = Field(default=0.0, ge=0, description="The tail factor's standard deviation.")
-    exclude: tuple[CellSection, ...] = Field(default=(), description="Cells to leave out of the fit.")
-    factors: dict[int, Annotated[float, Field(gt=0)]] = Field(
-        default_factory=dict, description="Selected chain ladder links, by the age that they lead to."
-    )
     per_exposure: bool = Field(
         default=False, description="Divide each origin by its premium before fitting the triangle."
     )
-    loss_ratio: Annotated[float, Field(ge=0)] | dict[When, Annotated[float, Field(ge=0)]] | None = Field(
-        default=None,
-        description="Bornhuetter-Ferguson's expected losses for each unit of premium: a number, or a table by origin.",
-    )
-    loss_ratio_cv: float = Field(default=0.0, ge=0, description="The coefficient of variation of loss_ratio.")
     glm: GlmSection = Field(default=GlmSection(), description="The settings of the method glm.")
     shrinkage: ShrinkageSection | None = Field(
         default=None,
@@ -185,9 +161,9 @@ class ModelSection(Section):
             return None
         return value
 
-    @field_validator("what_if", "exclude", mode="before")
+    @field_validator("what_if", mode="before")
     @classmethod
-    def _one_or_many(cls, value: object) -> object:
+    def _one_mix_or_many(cls, value: object) -> object:
         return [value] if isinstance(value, dict) else value
 
     @field_serializer("learner")

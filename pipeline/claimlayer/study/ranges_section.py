@@ -61,6 +61,7 @@ class OdpSection(Section):
     )
     common_draws: bool = Field(default=True, description="All odp ranges share their random numbers.")
     cash_flows: bool = Field(default=False, description="Also give a range for each future period.")
+    by_cell: bool = Field(default=False, description="Also give the simulated mean and CV of each future cell.")
 
 
 class DependenceSection(Section):
@@ -149,6 +150,9 @@ class BayesSection(Section):
         default=None,
         description="The scale of the prior on each age's step in variance. By default 1, or 0.1 for incremental "
         "models.",
+    )
+    falling_from: int | None = Field(
+        default=None, ge=1, description="In cit and lit, the age after which each age effect is below the one before."
     )
     factors: tuple[FactorPriorSection, ...] = Field(
         default=(), description="Opinions about links, for Verrall's models."

@@ -11,10 +11,11 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, FieldSerializationInfo, ValidationError, field_serializer, field_validator, model_validator
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
 from claimlayer.study.addresses import is_address, without_password
+from claimlayer.study.judgement_sections import JudgementSection, LargeLossesSection, SelectionSection, TreatySection
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import RangesSection
 from claimlayer.study.report_section import ReportSection
@@ -78,6 +79,16 @@ class Study(Section):
     model: ModelSection = Field(
         default=ModelSection(), description="The methods that estimate the reserve, and their settings."
     )
+    judgement: tuple[JudgementSection, ...] = Field(
+        default=(), description="Changes to [model] for a segment or a basis, each with its reason."
+    )
+    selection: SelectionSection | None = Field(
+        default=None, description="The ultimates to book, by weights on methods."
+    )
+    large_losses: LargeLossesSection | None = Field(default=None, description="Splits claims into capped and excess.")
+    reinsurance: tuple[TreatySection, ...] = Field(
+        default=(), description="Treaties, in the order in which they apply."
+    )
     ranges: RangesSection = Field(
         default=RangesSection(), description="The methods that give ranges, and their settings."
     )
@@ -123,7 +134,7 @@ class Study(Section):
             raise InputError(f"{without_password(str(path))} is a database's address. Give it as a study's source.")
         path = Path(path)
         try:
-            settings = tomllib.loads(_decode(path.read_bytes()))
+            settings = tomllib.loads(study_text(path))
         except OSError as error:
             raise InputError(f"{path}: the study file cannot be read ({error.strerror}).") from None
         except tomllib.TOMLDecodeError as error:
@@ -167,6 +178,16 @@ class Study(Section):
             raise InputError(f"this release reads format {FORMAT}, not {value}. Upgrade claimlayer.")
         return value
 
+    @field_validator("judgement", "reinsurance", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: object) -> object:
+        return value if isinstance(value, list | tuple) else [value]
+
+    @field_serializer("judgement")
+    def _as_given(self, entries: tuple[JudgementSection, ...], info: FieldSerializationInfo) -> list[dict[str, Any]]:
+        """An entry changes only the keys that it gives, so its defaults must not be written as if it gave them."""
+        return [entry.model_dump(mode=info.mode, exclude_unset=True) for entry in entries]
+
     @field_validator("memory_limit")
     @classmethod
     def _size_is_readable(cls, text: str) -> str:
@@ -196,6 +217,11 @@ class Study(Section):
             (
                 is_triangle and self.model.covariates,
                 "model: a triangle has no claims, so it takes no covariates. Use segments.",
+            ),
+            (is_triangle and self.large_losses, "large_losses: a triangle has no claims to split."),
+            (
+                is_triangle and any(treaty.retention is not None for treaty in self.reinsurance),
+                "reinsurance: a retention applies to each claim, and a triangle has none. It takes only quota_share.",
             ),
             (losses.opening_balances and not self.history_start, "losses: opening_balances needs history_start."),
         ]
@@ -265,6 +291,10 @@ def _merged(section: Section, changes: Mapping[str, Any]) -> dict[str, Any]:
         else:
             settings[key] = change
     return settings
+
+
+def study_text(path: Path) -> str:
+    return _decode(path.read_bytes())
 
 
 def _decode(raw: bytes) -> str:

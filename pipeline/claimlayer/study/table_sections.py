@@ -52,7 +52,9 @@ class TableSection(Section):
     )
     table: str | None = Field(default=None, description="The table to read from a database.")
     query: str | None = Field(default=None, description="The SQL query to read, in place of a table.")
-    sheet: str | None = Field(default=None, description="The sheet to read from a workbook.")
+    sheet: str | None = Field(
+        default=None, description='The sheet to read from a workbook, or "*" for all that have the columns.'
+    )
     cells: str | None = Field(
         default=None,
         description="The range of the table with its header, such as A3:K14, where a sheet has several.",
@@ -62,6 +64,9 @@ class TableSection(Section):
         default=None, description="The number of rows in the header. By default it is judged from the file."
     )
     transposed: bool = Field(default=False, description="True if the table's columns run across, as origins may.")
+    fill_down: Names = Field(
+        default=(), description="Columns whose blank cells repeat the value above, as in a pivot table."
+    )
     where: str | None = Field(default=None, description="An SQL condition that selects the rows to keep.")
     encoding: str | None = Field(default=None, description="The encoding of a text file.")
     decimal: Literal[".", ","] | None = Field(
@@ -166,6 +171,9 @@ class LossesSection(ClaimsSection):
     )
     is_open: Names = Field(default=(), description="The status column, or the columns by age.")
     closed_values: Names = Field(default=(), description="The values of the status column that mean closed.")
+    sign: str | None = Field(default=None, description="A column that says which amounts are negative, such as Dr/Cr.")
+    negative_values: Names = Field(default=(), description="The values of that column which reverse an amount's sign.")
+    negate: bool = Field(default=False, description="True if the data writes losses as negative amounts.")
     premium: str | None = Field(default=None, description="The column of premium, for a triangle.")
     reported_count: str | None = Field(default=None, description="The column of claims reported, for a triangle.")
     closed_count: str | None = Field(default=None, description="The column of claims closed, for a triangle.")
@@ -255,6 +263,7 @@ class LossesSection(ClaimsSection):
                 self.lists_unpaid_claims is not None and not has_dated_rows,
                 "lists_unpaid_claims is for transactions and snapshots.",
             ),
+            (bool(self.sign) != bool(self.negative_values), "sign and negative_values go together."),
             (self.closed_values and not self.is_open, "closed_values needs is_open."),
             (self.opening_balances and layout != "transactions", "opening_balances is for transactions."),
             (

@@ -19,7 +19,7 @@ import polars as pl
 from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.book.segment import Segment
 from claimlayer.errors import InputError
-from claimlayer.method import CELL_KEYS, keys_of
+from claimlayer.method import CELL_KEYS, TYPED_KEYS, keys_of
 from claimlayer.triangles.ladder import Ladder, develop, link_sums
 from claimlayer.triangles.triangle import AssumptionShocks, Projection
 from claimlayer.triangles.triangle_method import TriangleMethod
@@ -29,7 +29,7 @@ _SAME_SHARE = 1e-12  # closed shares that differ by less are the same but for ro
 
 class BerquistSherman(TriangleMethod):
     title = "Berquist-Sherman"
-    honours = CELL_KEYS | keys_of("model", "factors", "tail", "inflation")
+    honours = CELL_KEYS | TYPED_KEYS | keys_of("model", "tail", "inflation")
 
     def __init__(self, ladder: Ladder) -> None:
         super().__init__(ladder)
@@ -49,7 +49,9 @@ class BerquistSherman(TriangleMethod):
         return frozenset({"inflation"})
 
     def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
-        links, is_degenerate = self.ladder.links(self.restated(cumulative), shocks)
+        links, is_degenerate = self.ladder.links(
+            self.restated(cumulative), shocks, self.restated(self.triangle.as_replicate)
+        )
         latest = self.triangle.latest_in(cumulative)
         return Projection(latest, develop(latest, self.triangle.latest_age, links), is_degenerate)
 

@@ -20,6 +20,7 @@ _STILL_DEVELOPING = 1.01  # an origin with nothing to date is worth a warning if
 
 class ChainLadderMethod(TriangleMethod):
     honours = LADDER_KEYS
+    ultimate_in_workbook = "{latest}*{factor}*{share}"
     # With no covariates, and all that emerges from zero loaded onto known losses, the layers' links are these.
     as_layers = MappingProxyType(
         {

@@ -1,4 +1,4 @@
-"""Bornhuetter-Ferguson and Cape Cod: the chain ladder's pattern, applied to expected losses.
+"""Expected losses, Bornhuetter-Ferguson, Benktander and Cape Cod: a pattern, applied to expected losses.
 
 An origin's reserve is its expected ultimate times the share that the pattern has still to develop. Unlike the chain
 ladder's, it does not grow with the origin's own losses to date.
@@ -76,6 +76,7 @@ class BornhuetterFerguson(_ExpectedLosses):
 
     title = "Bornhuetter-Ferguson"
     honours = LADDER_KEYS | keys_of("model", "loss_ratio") | EXPOSURE
+    ultimate_in_workbook = "{latest}+{prior}*({share}-1/{factor})"
 
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
         """In a replicate, one lognormal factor with mean 1 moves every origin's prior, so their errors add up."""
@@ -86,16 +87,69 @@ class BornhuetterFerguson(_ExpectedLosses):
         return np.asarray(prior * np.exp(log_sd * shocks.loss_ratio - log_sd**2 / 2))
 
 
+class Benktander(BornhuetterFerguson):
+    """Bornhuetter-Ferguson again, with the ultimate that it gave as the prior. Each round leans more on the losses."""
+
+    title = "Benktander"
+    honours = BornhuetterFerguson.honours | keys_of("model", "iterations")
+    ultimate_in_workbook = (
+        "{latest}+({latest}*{factor}+({prior}-{latest}*{factor})*IF({iterations}=1,1,(1-1/{factor})^({iterations}-1)))"
+        "*({share}-1/{factor})"
+    )
+
+    def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
+        expected = super()._expected_ultimates(latest, reached, shocks)
+        for _ in range(self.model.iterations - 1):
+            expected = latest + (1 - reached) * expected
+        return expected
+
+
+class ExpectedLosses(BornhuetterFerguson):
+    """The ultimate is the prior itself, whatever has happened so far. The pattern only times what is left."""
+
+    title = "Expected losses"
+    ultimate_in_workbook = "{prior}*{share}"
+
+    def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
+        triangle, patterned = self.triangle, super().project(cumulative, shocks)
+        prior = self._expected_ultimates(patterned.latest, patterned.latest, shocks)
+        left = (prior - triangle.latest[:, None]) * self._has_prior[:, None]
+        steps = patterned.future.clip(min=0)
+        timing = ratio(steps, steps.sum(axis=1, keepdims=True), triangle.next_cell[:, :, None])
+        return Projection(patterned.latest, left[:, None] * timing, patterned.fallbacks)
+
+    @property
+    def _has_prior(self) -> Mask:
+        return np.asarray(prior_ultimates(self.ladder) > 0)
+
+    def warnings(self) -> list[str]:
+        warnings = super().warnings()
+        if lacking := self.triangle.origins_where(~self._has_prior & self.triangle.has_losses):
+            warnings.append(
+                f"expected_losses: origins {listing(lacking)} have no prior, and keep their losses to date."
+            )
+        return warnings
+
+
 class CapeCod(_ExpectedLosses):
-    """The loss ratio is the triangle's own: all losses to date, over the premium that the pattern has used up."""
+    """The loss ratio is the triangle's own: all losses to date, over the premium that the pattern has used up.
+
+    As in Gluck (1997), each origin's losses are first trended to the origin in hand, and count for less the further
+    away they are.
+    """
 
     title = "Cape Cod"
-    honours = LADDER_KEYS | EXPOSURE
+    honours = LADDER_KEYS | EXPOSURE | keys_of("model", "loss_trend", "decay")
+    ultimate_in_workbook = "{latest}+{premium}*{own_loss_ratio}*({share}-1/{factor})"
 
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
         premium = self.ladder.premium(needed=_is_developing(self.ladder))[:, None]
-        used_up = (premium * reached).sum(axis=0)
-        return premium * ratio(latest[~self._lacks_premium].sum(axis=0), used_up)
+        places = np.arange(len(premium))
+        periods_after = places[:, None] - places
+        weights = self.model.decay ** np.abs(periods_after)
+        trend = (1 + self.model.loss_trend) ** (periods_after * self.triangle.grid.calendar.origin_months / 12)
+        losses = (weights * trend * ~self._lacks_premium) @ latest
+        return premium * ratio(losses, weights @ (premium * reached))
 
     @property
     def _lacks_premium(self) -> Mask:

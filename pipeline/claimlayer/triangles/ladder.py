@@ -1,7 +1,8 @@
 """The chain ladder's links, for many replicates at once. Replicates are on the last axis.
 
 The link from age j to the next is sum(w C[j + 1]) / sum(w C[j]), over the origins that show both ages. An origin's
-weight w is 1, or 1 / premium with `per_exposure`, or 0 if the study leaves its ratio out.
+weight w is 1, or 1 / premium with `per_exposure`, or 0 if the study leaves its ratio out. For a simple average it is
+1 / C[j], and for a regression C[j], both as they are in the actual triangle.
 """
 
 from __future__ import annotations
@@ -13,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.errors import listing
+from claimlayer.errors import InputError, listing
+from claimlayer.study.judgement_sections import ULTIMATE, Curve
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.tail import tail_factors, tail_warnings
+from claimlayer.triangles.tail_curves import CURVES, FittedCurve, fit_curve
 from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
 
 
@@ -28,18 +31,32 @@ class LinkSums(NamedTuple):
 
 def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
     """Origins x links: the link ratios that a model learns from. An excluded ratio takes no place in the window."""
-    pairs = triangle.pairs & ~triangle.named(model.exclude)[:, 1:]
+    pairs = triangle.pairs & ~triangle.left_out(model)[:, 1:]
     has_losses = np.nan_to_num(triangle.cumulative) != 0
-    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], model.latest_origins)
+    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], _windows(triangle, model))
 
 
-def _within_window(cells: Mask, counts: Mask, size: int | None) -> Mask:
-    """In each column, the cells from the last up to the `size`-th of those that count; all if there is no size."""
-    if size is None:
-        return cells
+def _windows(triangle: Triangle, model: ModelSection) -> Floats:
+    """By link: how many ratios it takes, which is infinite where there is no window."""
+    return np.array([model.windows.get(age, model.latest_origins or np.inf) for age in triangle.grid.ages[1:]])
+
+
+def _within_window(cells: Mask, counts: Mask, sizes: Floats) -> Mask:
+    """In each column, the cells from the last up to the `sizes`-th of those that count."""
     counted = cells & counts
     n_later = counted[::-1].cumsum(axis=0)[::-1] - counted
-    return np.asarray(cells & (n_later < size))
+    return np.asarray(cells & (n_later < sizes))
+
+
+def without_extremes(ratios: Floats, usable: Mask, n_high: int, n_low: int) -> Mask:
+    """Drop each link's highest and lowest ratios, where at least one is left. A ratio from nothing, NaN, stays."""
+    kept = usable.copy()
+    for link in range(usable.shape[1] if n_high or n_low else 0):
+        origins = np.flatnonzero(usable[:, link] & ~np.isnan(ratios[:, link]))
+        if len(origins) > n_high + n_low:
+            by_size = origins[np.argsort(ratios[origins, link], kind="stable")]
+            kept[by_size[:n_low], link] = kept[by_size[len(by_size) - n_high :], link] = False
+    return kept
 
 
 def link_sums(cumulative: Floats, weights: Mask | Floats) -> LinkSums:
@@ -76,40 +93,118 @@ class Ladder:
     model: ModelSection = field(default_factory=ModelSection)
 
     @cached_property
-    def usable(self) -> Mask:
-        """Origins x links: the ratios that the links are estimated from."""
+    def in_window(self) -> Mask:
+        """Origins x links: the ratios that are not excluded, before the highest and lowest are dropped."""
         return usable_pairs(self.triangle, self.model)
 
     @cached_property
+    def usable(self) -> Mask:
+        """Origins x links: the ratios that the links are estimated from."""
+        return without_extremes(self.triangle.link_ratios, self.in_window, self.model.drop_high, self.model.drop_low)
+
+    @cached_property
     def fitted_cells(self) -> Mask:
-        """Origins x ages: the increments that have residuals. An average of n ratios rests on n + 1 diagonals."""
-        triangle, window = self.triangle, self.model.latest_origins
-        cells = ~np.isnan(triangle.increments) & ~triangle.named(self.model.exclude)
-        return _within_window(cells, triangle.has_losses[:, None], None if window is None else window + 1)
+        """Origins x ages: the increments that have residuals. An average of n ratios rests on n + 1 diagonals.
+
+        A ratio that is dropped for being the highest or the lowest keeps its residual, or the range would shrink.
+        """
+        triangle, windows = self.triangle, _windows(self.triangle, self.model)
+        cells = ~np.isnan(triangle.increments) & ~triangle.left_out(self.model)
+        sizes = np.concatenate([windows[:1], windows]) + 1 if len(windows) else np.array([np.inf])
+        return _within_window(cells, triangle.has_losses[:, None], sizes)
+
+    @cached_property
+    def averages(self) -> list[str]:
+        """By link, the kind of its average."""
+        average = self.model.average
+        return [
+            average if isinstance(average, str) else average.get(age, "volume") for age in self.triangle.grid.ages[1:]
+        ]
 
     @cached_property
     def weights(self) -> Floats:
         """Origins x links: each origin's weight in a link's sums."""
-        return self.usable / self.triangle.exposure(self.model)[:, None]
+        before, kinds = self.triangle.as_replicate[:, :-1, 0], np.array(self.averages, str)
+        by_volume = self.usable / self.triangle.exposure(self.model)[:, None]
+        return np.select(
+            [kinds == "simple", kinds == "regression"], [ratio(self.usable, before), by_volume * before], by_volume
+        )
 
     @cached_property
     def factors(self) -> Floats:
         """The triangle's own links, and last the tail."""
         return self.links(self.triangle.as_replicate)[0][:, 0]
 
-    def links(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> tuple[Floats, Mask]:
+    @cached_property
+    def unselected(self) -> Ladder:
+        """The links as the data gives them, without typed factors or a curve."""
+        if not self.model.factors and not self.model.tail_curve:
+            return self
+        return Ladder(self.triangle, self.model.model_copy(update={"factors": {}, "tail_curve": None}))
+
+    @cached_property
+    def sources(self) -> list[str]:
+        """Where each link comes from, and last the tail."""
+        model = self.model
+        of_links = np.where(
+            self._is_estimated, np.where(self._is_attached, model.tail_curve or "", self.averages), "typed"
+        )
+        if ULTIMATE in model.factors or not (model.tail_curve or model.tail == "fitted"):
+            return [*of_links.tolist(), "typed" if self.factors[-1] != 1 or ULTIMATE in model.factors else "none"]
+        return [*of_links.tolist(), model.tail_curve or "fitted"]
+
+    def links(
+        self, cumulative: Floats, shocks: AssumptionShocks | None = None, actual: Floats | None = None
+    ) -> tuple[Floats, Mask]:
         """Estimate (links + tail) x replicates, and say which replicates are degenerate.
 
-        One is degenerate if a link's sum has turned zero or negative, or if it has lost its fitted tail.
+        One is degenerate if a link's sum has turned zero or negative, or if it has lost its fitted tail. Replicates
+        come with `shocks`. In them a typed factor moves as the average that it replaces does, from its value on the
+        `actual` triangle: typing a factor says where the link is, and does not make it better known.
         """
         sums = link_sums(cumulative, self.weights)
         is_watched = self._has_positive_sums & self._is_estimated
         is_degenerate: Mask = np.any(np.minimum(sums.before, sums.after)[is_watched] <= 0, axis=0)
         links = self._links_from(sums)
-        tail, lacks_tail = tail_factors(self.model.tail, links)
+        if shocks and not self._is_estimated.all():
+            centre = link_sums(self.triangle.as_replicate if actual is None else actual, self.weights)
+            move = ratio(sums.after, sums.before, 1.0) - ratio(centre.after, centre.before, 1.0)
+            links = links + move * (self._has_positive_sums & ~self._is_estimated)[:, None] * (sums.before > 0)
+        links, tail, lacks_tail = self._with_tail(links)
         if shocks:
             tail = tail + self.model.tail_sd * shocks.tail
         return np.vstack([links, tail]), is_degenerate | (lacks_tail & ~self._lacks_tail)
+
+    def _with_tail(self, links: Floats) -> tuple[Floats, Floats, Mask]:
+        """The links once any curve is attached, the tail, and the replicates to which none could be fitted."""
+        model = self.model
+        tail, lacks_tail = tail_factors(model.factors.get(ULTIMATE, model.tail), links)
+        if model.tail_curve is None:
+            return links, tail, lacks_tail
+        own, fitted = self.curve(model.tail_curve), self.curve(model.tail_curve, links)
+        if not own.decays[0]:
+            raise InputError(
+                f'tail_curve = "{model.tail_curve}" needs two links above 1 that decay, and there are none such. '
+                "Change tail_fit_from, or give tail a factor."
+            )
+        attached = np.where(fitted.decays, fitted.within, own.within)
+        links = np.where((self._is_attached & self._is_estimated)[:, None], attached, links)
+        if ULTIMATE not in model.factors:
+            tail = np.where(fitted.decays, fitted.tail, own.tail)
+        return links, tail, ~fitted.decays
+
+    def curve(self, curve: Curve, links: Floats | None = None) -> FittedCurve:
+        """A curve through links x replicates; by default through the triangle's own, with any that are typed."""
+        grid = self.triangle.grid
+        if links is None:
+            links = self._links_from(link_sums(self.triangle.as_replicate, self.weights))
+        is_fitted = np.array(grid.ages[:-1]) >= (self.model.tail_fit_from or 0)
+        return fit_curve(curve, links, is_fitted, 12 // grid.calendar.development_months)
+
+    @cached_property
+    def _is_attached(self) -> Mask:
+        attach = self.model.tail_attach if self.model.tail_curve else None
+        return np.array(self.triangle.grid.ages[:-1]) >= (attach or np.inf)
 
     def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
         """Develop each origin of origins x ages x replicates by that replicate's own links."""
@@ -220,7 +315,12 @@ class Ladder:
         triangle, ages = self.triangle, np.array(self.triangle.grid.ages[1:])
         is_applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & self._is_estimated
         is_empty = self._sums.before == 0
-        warnings = tail_warnings(self.model.tail, self.factors[:-1])
+        warnings = [] if ULTIMATE in self.model.factors else tail_warnings(self.model.tail, self.factors[:-1])
+        if self.sources[-1] in CURVES and self.factors[-1] > self.factors[len(self.factors) // 3 : -1].prod():
+            warnings.append(
+                f"The {self.sources[-1]} curve gives a tail of {self.factors[-1]:.4g}, which is more development than "
+                "the last two thirds of the links show. Check it against a benchmark."
+            )
         if empty := ages[is_applied & is_empty].tolist():
             warnings.append(
                 f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "

@@ -34,13 +34,14 @@ class Mack:
         if self.ladder.model.per_exposure:
             raise InputError("Mack's model weights by losses, so it takes no model.per_exposure.")
         cumulative = self.ladder.triangle.as_replicate[:, :, 0]
-        is_used = self.ladder.usable & (cumulative[:, :-1] > 0)
+        is_used = self.ladder.in_window & (cumulative[:, :-1] > 0)
         return cumulative[:, :-1] * is_used, cumulative[:, 1:] * is_used
 
     @cached_property
     def volumes(self) -> Floats:
-        """By link: the losses that it was estimated from."""
-        return np.asarray(self._pairs[0].sum(axis=0))
+        """By link: the losses that it was estimated from. An average that is not by volume is worth fewer."""
+        before, weights = self._pairs[0], self.ladder.weights
+        return ratio((weights * before).sum(axis=0) ** 2, (weights**2 * before).sum(axis=0))
 
     @cached_property
     def variances(self) -> Floats:
@@ -73,16 +74,19 @@ class Mack:
         return np.asarray(onward)
 
     def errors(self, horizon: Mask) -> Floats:
-        """The prediction error by origin and in total. Origins share their links, so their estimation errors add up."""
+        """The prediction error by origin and in total."""
+        return np.asarray(np.sqrt(sum(self.error_variances(horizon))))
+
+    def error_variances(self, horizon: Mask) -> tuple[Floats, Floats]:
+        """The process and the parameter variance. Origins share their links, so their parameter errors add up."""
         onward = self._onward(horizon)
         volumes = np.abs(self._starts)
         volumes[-1] = ratio(volumes[-1], np.abs(self._shares[:-1]))  # a part's variance goes with its size, unsquared
         process = (volumes * onward**2) @ np.append(self.variances, 0.0)
         link_variances = np.append(ratio(self.variances, self.volumes), self.ladder.model.tail_sd**2)
         sensitivity = self._starts * onward  # of the reserve to each link
-        by_origin = process + sensitivity**2 @ link_variances
-        in_total = process.sum() + sensitivity.sum(axis=0) ** 2 @ link_variances
-        return np.asarray(np.sqrt(np.append(by_origin, in_total)))
+        parameter = np.vstack([sensitivity, sensitivity.sum(axis=0)]) ** 2 @ link_variances
+        return np.append(process, process.sum()), parameter
 
     def one_year_errors(self, horizon: Mask) -> Floats:
         """The error of next year's re-estimate, by origin and in total.

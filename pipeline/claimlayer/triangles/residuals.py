@@ -31,7 +31,7 @@ def _fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
     the origin's other cells, the excluded cell is replaced by its fit, and the links are refitted until they settle.
     """
     triangle = ladder.triangle
-    excluded = triangle.named(ladder.model.exclude) & ~np.isnan(triangle.increments)
+    excluded = triangle.left_out(ladder.model) & ~np.isnan(triangle.increments)
     increments, set_aside = np.where(excluded, triangle.increments, 0.0), np.zeros(excluded.shape)
     for _ in range(_ROUNDS if excluded.any() else 1):
         links = ladder.links(triangle.as_replicate - set_aside.cumsum(axis=1)[:, :, None])[0][:-1, 0]
@@ -79,7 +79,11 @@ class Residuals:
 
     @classmethod
     def of_ladder(cls, ladder: Ladder, options: OdpSection) -> Residuals:
-        """The chain ladder's fit, from the latest diagonal back through the links: a level by origin and by age."""
+        """The chain ladder's fit, from the latest diagonal back through the links: a level by origin and by age.
+
+        The fit is the data's own. Typed factors move the replicates, and would only add bias to the residuals.
+        """
+        ladder = ladder.unselected
         exposure = ladder.triangle.exposure(ladder.model)
         fitted, set_aside = _fitted_increments(ladder)
         cells = ladder.fitted_cells & (fitted != 0)

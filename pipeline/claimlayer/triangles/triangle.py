@@ -14,7 +14,8 @@ from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, listing
 from claimlayer.periods import Grid
-from claimlayer.study.model_section import CellSection, ModelSection
+from claimlayer.study.judgement_sections import CellSection
+from claimlayer.study.model_section import ModelSection
 
 
 class Triangle:
@@ -93,10 +94,11 @@ class Triangle:
         """Future cells (origins x (ages + 1) x ...) summed by the periods ahead in which they fall.
 
         Period 0 is the rest of a short last period. What is overdue, such as an old origin's tail, falls in period 1.
+        A tail may have a column for each period in which it is paid.
         """
-        period = np.arange(1, self.grid.n_ages + 2) - self.grid.elapsed[:, None]
+        period = np.arange(1, future.shape[1] + 1) - self.grid.elapsed[:, None]
         is_rest = (period == 0) & (self.grid.short_months > 0)
-        is_rest[:, -1] = False
+        is_rest[:, self.grid.n_ages :] = False
         period = np.where(is_rest, 0, period.clip(min=1))
         sums = np.zeros((period.max() + 1, *future.shape[2:]))
         for periods, cells in zip(period, future, strict=True):
@@ -151,6 +153,18 @@ class Triangle:
             if cell.segment in (None, self.segment.name):
                 is_named |= np.outer(np.array(self.grid.origins) == cell.origin, np.array(self.grid.ages) == cell.age)
         return is_named
+
+    def left_out(self, model: ModelSection) -> Mask:
+        """Origins x ages: the cells that the study excludes, one by one or by their diagonal."""
+        cells = self.named(model.exclude)
+        for text in model.exclude_diagonals:
+            cells |= np.isin(self.grid.periods_ahead, self.grid.diagonals_in(text))
+        return cells
+
+    @cached_property
+    def link_ratios(self) -> Floats:
+        """Origins x links; NaN where either end is unobserved, or the first is zero."""
+        return ratio(self.cumulative[:, 1:], self.cumulative[:, :-1], np.nan)
 
     @cached_property
     def pairs(self) -> Mask:

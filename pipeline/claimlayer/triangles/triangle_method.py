@@ -21,9 +21,6 @@ from claimlayer.triangles.residuals import Residuals
 from claimlayer.triangles.triangle import AssumptionShocks, Projection, Refit, Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
-_LADDER_SETTINGS = ("exclude", "latest_origins", "factors", "tail", "per_exposure")
-_OF_ONE_BASIS = ("factors", "tail", "tail_sd")  # a factor for paid losses is none for incurred
-
 
 class TriangleMethod(Method):
     """A method on a triangle, whose projections are of whole origins and whole periods.
@@ -49,21 +46,7 @@ class TriangleMethod(Method):
 
     @classmethod
     def fit(cls, segment: Segment, model: ModelSection) -> TriangleFit:
-        defaults = ModelSection()
-        unused = {key: getattr(defaults, key) for key in _LADDER_SETTINGS if f"model.{key}" not in cls.honours}
-        of_other_basis = []
-        if segment.study_basis not in (None, segment.basis):
-            given = [
-                key for key in _OF_ONE_BASIS if key not in unused and getattr(model, key) != getattr(defaults, key)
-            ]
-            unused |= {key: getattr(defaults, key) for key in given}
-            of_other_basis = [
-                f"model.{key} was not used on {segment.basis} losses, as it is for the study's basis, "
-                f"{segment.study_basis}."
-                for key in given
-            ]
-        unpaid = Unpaid(cls(Ladder(Triangle(segment), model.model_copy(update=unused))))
-        return TriangleFit(segment, unpaid, tuple(of_other_basis))
+        return TriangleFit(segment, Unpaid(cls(Ladder(Triangle(segment), cls.honoured_part(model)))))
 
 
 @dataclass(frozen=True)
@@ -72,7 +55,6 @@ class TriangleFit:
 
     segment: Segment
     unpaid: Unpaid
-    unused: tuple[str, ...] = ()
     loads_known_losses = False
 
     @property
@@ -111,7 +93,7 @@ class TriangleFit:
         return [*self.unpaid.method.warnings(), *self.unpaid.warnings()]
 
     def unused_settings(self) -> list[str]:
-        return [*self.unused, *self.unpaid.method.unused_settings()]
+        return self.unpaid.method.unused_settings()
 
     def saved_form(self) -> dict[str, Any]:
         saved = self.unpaid.method.saved_form()

@@ -91,17 +91,19 @@ def detect(segment: Segment, model: ModelSection, history: Callable[[], CellHist
 def _detect(segment: Segment, model: ModelSection, history: Callable[[], CellHistory] | None) -> Changes:
     segment, timeline = segment.on_basis("paid"), Timeline(segment.grid)
     triangle = Triangle(segment)
-    is_used = np.column_stack([triangle.observed[:, 0], triangle.pairs]) & ~triangle.named(model.exclude)
+    is_used = np.column_stack([triangle.observed[:, 0], triangle.pairs]) & ~triangle.left_out(model)
     if segment.grid.short_months:  # an annualised diagonal is an estimate
         is_used &= segment.grid.periods_ahead < 0
-    plain = model.model_copy(update={"latest_origins": None, "future_inflation": None, "tail": 1.0})
+    plain = model.model_copy(update={"latest_origins": None, "windows": {}, "future_inflation": None, "tail": 1.0})
 
     if segment.blocks is not None and segment.counts is not None and segment.counts.open is not None:
         mix = Mix.of(segment, model)
         if speed := weigh(timeline, [closure_series(segment, mix, is_used)], {Kind.SPEED: level_shapes(timeline)}):
             return _in_rounds(segment, Changes(timeline, speed), partial(_by_claims, plain, mix, is_used))
 
-    links = Ladder(triangle, ModelSection(exclude=model.exclude)).factors[:-1]
+    links = Ladder(triangle, ModelSection(exclude=model.exclude, exclude_diagonals=model.exclude_diagonals)).factors[
+        :-1
+    ]
     found = {}
     if segment.incurred is not None:
         found = weigh(timeline, [cell_revision_series(segment, is_used)], {Kind.ADEQUACY: level_shapes(timeline)})
@@ -109,7 +111,7 @@ def _detect(segment: Segment, model: ModelSection, history: Callable[[], CellHis
     def by_links(restated: Segment, so_far: Changes) -> Changes:
         errors = None
         if segment.blocks is not None:
-            is_fitted = restated is segment and not model.latest_origins
+            is_fitted = restated is segment and not (model.latest_origins or model.windows)
             errors = history() if history and is_fitted else layers_history(restated, plain)
         kinds = {Kind.SPEED: level_shapes(timeline, with_steps=False), Kind.INFLATION: price_shapes(timeline)}
         return _reweighed(so_far, [link_series(restated, is_used, links, errors)], kinds)

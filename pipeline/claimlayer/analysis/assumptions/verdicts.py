@@ -69,6 +69,7 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
     shown = {kind: shown_change(changes, kind) for kind in TESTS}
     rows = [_row(changes, kind, change, work) for kind, change in shown.items()]
     findings.add(work.segment.name, "assumptions", pl.DataFrame(rows, _SCHEMA, orient="row"))
+    methods = [work.leading(methods[0]), *methods[1:]]
     misled_by = METHODS[methods[0]].misled_by(work.view_of(methods[0]).segment)
     for kind, change in shown.items():
         if change is None:
@@ -76,7 +77,7 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
         findings.add(work.segment.name, "assumption_paths", _points(changes, kind, change))
         is_allowed_for = change.kind is Kind.FORESEEN_INFLATION and Kind.ADEQUACY.value in misled_by
         if is_found(change) and kind.value in misled_by and not is_allowed_for:
-            _contradict(work, methods, kind, _described(changes, change), findings)
+            _contradict(work, methods, kind, _described(changes, change), change.size, findings)
 
 
 def shown_change(changes: Changes, kind: Kind) -> Change | None:
@@ -117,7 +118,10 @@ def _described(changes: Changes, change: Change) -> str:
     return f"{size:+.0f}{unit} since about {since:%B %Y}, with a 90% interval of {low:+.0f} to {high:+.0f}"
 
 
-def _contradict(work: SegmentAnalysis, methods: list[str], kind: Kind, detail: str, findings: Findings) -> None:
+def _contradict(
+    work: SegmentAnalysis, methods: list[str], kind: Kind, detail: str, size: float, findings: Findings
+) -> None:
+    """The effect is the gap to the ensemble if there is one, and otherwise the change's size on the reserve."""
     if work.segment.blocks is None:
         remedy = _FOR_TRIANGLES[kind]
     elif ENSEMBLE in methods:
@@ -126,4 +130,6 @@ def _contradict(work: SegmentAnalysis, methods: list[str], kind: Kind, detail: s
         remedy = f"The method {ENSEMBLE} allows for it: add it to model.methods."
     subject = kind.value.replace("_", " ").capitalize()
     doubt = f"{subject} has changed ({{}}), and {methods[0]} assumes that it has not. {remedy}"
-    findings.query(work.segment.name, doubt, detail)
+    reserve = work.reserve(methods[0]).sum()
+    effect = work.reserve(ENSEMBLE).sum() - reserve if ENSEMBLE in methods else size * reserve
+    findings.query(work.segment.name, doubt, detail, effect=effect)

@@ -71,4 +71,5 @@ def _add_walk(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
             "The layered reserve and the chain ladder's differ by over a quarter ({}). Read the walk, and run a "
             "backtest, before relying on either.",
             f"{layered:,.0f} against {ladder:,.0f}",
+            effect=(layered - ladder) * (methods[0] in (LAYERED, CHAIN_LADDER)),
         )

@@ -12,6 +12,8 @@ import polars as pl
 
 from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.method import AVERAGE_KEYS, TYPED_KEYS
+from claimlayer.study.model_section import ModelSection
 
 # The steps before the covariates', as mix.csv names them.
 START = CHAIN_LADDER
@@ -38,10 +40,12 @@ def walk(work: SegmentAnalysis) -> pl.DataFrame:
         return float(fit.point.future.sum() + case_reserve)
 
     reached = {START: float(work.reserve(START).sum())}
-    if model.factors:
-        reached[SELECTED] = float(work.with_model(factors={}).reserve(START).sum())
+    defaults = ModelSection()
+    plain = {name: getattr(defaults, name) for key in TYPED_KEYS | AVERAGE_KEYS if (name := key.removeprefix("model."))}
+    if any(getattr(model, name) != default for name, default in plain.items()):
+        reached[SELECTED] = float(work.with_model(**plain).reserve(START).sum())
     if model.per_exposure:
-        reached[PER_EXPOSURE] = float(work.with_model(factors={}, per_exposure=False).reserve(START).sum())
+        reached[PER_EXPOSURE] = float(work.with_model(**plain, per_exposure=False).reserve(START).sum())
     reached[FROM_ZERO] = reserve(frozenset())
     shares = dict(zip(covariates, _shares(reserve, covariates), strict=True))
     changes = [*np.diff(list(reached.values()), prepend=reached[START]), *(shares[name] for name in model.modelled)]

@@ -111,12 +111,10 @@ def verrall_bornhuetter_ferguson(work: SegmentAnalysis) -> Distribution:
 def _verrall_model(work: SegmentAnalysis, *, is_normal: bool) -> Verrall:
     if work.study.model.per_exposure:
         raise InputError("it weights by losses, so it takes no model.per_exposure.")
-    scale = None
-    if not is_normal:
-        # The scale is that of the data, so it follows the cells that are left in, and not the selected factors.
-        unselected = Ladder(work.triangle, work.study.model.model_copy(update={"factors": {}}))
-        scale = Residuals.of_ladder(unselected, OdpSection()).scale
-    return Verrall(work.ladder, work.study.ranges.bayes.factors, scale)
+    plain = {"average": "volume", "drop_high": 0, "drop_low": 0, "tail_attach": None}
+    ladder = Ladder(work.triangle, work.study.model.model_copy(update=plain))
+    scale = None if is_normal else Residuals.of_ladder(ladder, OdpSection()).scale
+    return Verrall(ladder, work.study.ranges.bayes.factors, scale)
 
 
 # From a model's increments to reserves. Without `rng` they are the means.

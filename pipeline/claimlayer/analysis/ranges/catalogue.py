@@ -13,14 +13,16 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from claimlayer.analysis.incurred import SUFFIX
 from claimlayer.analysis.ranges import bayes_ranges, claim_ranges, triangle_ranges
-from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, METHODS, lead_method, named_methods
+from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, METHODS, SELECTED, lead_method, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.bayes.meyers import MODELS
 from claimlayer.book.book import BookData
 from claimlayer.errors import InputError
-from claimlayer.method import EXPOSURE, LADDER_KEYS, keys_of
+from claimlayer.method import AVERAGE_KEYS, EXPOSURE, LADDER_KEYS, keys_of
 from claimlayer.resampling import combine
+from claimlayer.resampling.analytic import simulated
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.study import Study
 
@@ -28,12 +30,19 @@ Kind: TypeAlias = Literal["outcome", "one_year", "sampling"]
 Draw: TypeAlias = Callable[[SegmentAnalysis], Distribution]
 
 SHIFTED = "shifted"
+SELECTED_RANGE = "predictive_selected"
 _DRAW_KEYS = keys_of("ranges", "replicates", "seed")
 _TAIL_SD = keys_of("model", "tail_sd")
 _SAMPLER_KEYS = keys_of(
     "ranges.bayes", "chains", "warmup", "draws", "target_accept", "logelr", "alpha_sd", "beta_sd", "variance_step"
 )
-_MEYERS_PRIORS = {"csr": ["gamma"], "ccl": ["rho"], "lcl": [], "cit": ["rho", "tau"], "lit": ["tau"]}
+_MEYERS_PRIORS = {
+    "csr": ["gamma"],
+    "ccl": ["rho"],
+    "lcl": [],
+    "cit": ["rho", "tau", "falling_from"],
+    "lit": ["tau", "falling_from"],
+}
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,11 @@ def range_methods(study: Study) -> dict[str, Range]:
     ranges = _independent_ranges(predictive_of=lead or (with_predictive or named)[0], case_of=lead or named[0])
     blended, shifted = study.ranges.blend, [study.ranges.shift.of] if study.ranges.shift else []
     ranges["blend"] = _made_of(blended, ranges, _blend, "Blend", "A weighted mixture of other ranges.")
+    if study.selection:
+        members = [own_range(name, study) for name in [*study.selection.methods, named[0]] if name in METHODS]
+        measures = "What this book may cost, around the selection: its methods' ranges, mixed by their weights."
+        mixed = _made_of(members, ranges, _selected, "Selection's range", measures)
+        ranges[SELECTED_RANGE] = replace(mixed, estimate=SELECTED, honours=mixed.honours | _DRAW_KEYS)
     ranges[SHIFTED] = _made_of(shifted, ranges, _shifted, "Shifted", "Another range, moved to a chosen mean.")
     return ranges
 
@@ -82,12 +96,26 @@ def title_of(name: str) -> str | None:
 def _titles(methods: tuple[str, ...]) -> dict[str, str]:
     """Remembered, as a report asks for every heading."""
     of_methods = {name: _method_title(name) for name in methods}
-    return of_methods | {name: method.title for name, method in _independent_ranges().items()}
+    of_ranges = {name: method.title for name, method in _independent_ranges().items()}
+    return of_methods | of_ranges | {SELECTED_RANGE: "Selection's range"}
 
 
 def has_predictive_range(method: str) -> bool:
     """Whether the method is fitted on claims, or is a special case of the layers, which are."""
     return METHODS[method].needs_claims or METHODS[method].as_layers is not None
+
+
+def own_range(method: str, study: Study) -> str:
+    """The range by which a member of a selection is judged.
+
+    Incurred increments are often near zero or negative, which makes their Pearson residuals enormous. So a triangle
+    method on incurred losses takes Mack's errors.
+    """
+    if METHODS[method].needs_claims:
+        return f"predictive_{method}"
+    if (METHODS[method].basis or study.basis) == "incurred" and not study.model.per_exposure:
+        return "mack_incurred"
+    return "odp" if method == CHAIN_LADDER else f"odp_{method}"
 
 
 def draw_range(work: SegmentAnalysis, method: str) -> Distribution:
@@ -108,10 +136,12 @@ def _independent_ranges(predictive_of: str = LAYERED, case_of: str = LAYERED) ->
     """Every range that is not made of others."""
     ranges = {
         "predictive": replace(_predictive(predictive_of), title="Predictive"),
-        "case": replace(_case(case_of), title="Case bootstrap"),
+        "case": replace(_case(case_of), title="Resampled claims"),
         "odp": replace(_odp(CHAIN_LADDER), title="ODP"),
     }
     for name, method in METHODS.items():
+        if name == SELECTED:
+            continue
         ranges[f"case_{name}"] = _case(name)
         if method.needs_claims:
             ranges[f"predictive_{name}"] = _predictive(name)
@@ -152,7 +182,7 @@ def _predictive(method: str) -> Range:
 def _case(method: str) -> Range:
     return Range(
         partial(claim_ranges.case, method=method),
-        f"Case: {_method_title(method)}",
+        f"Resampled: {_method_title(method)}",
         f"How the {method.replace('_', ' ')} estimate would vary over other books of this kind; not a range for this "
         "one.",
         _bootstrap_keys(method) | keys_of("ranges", "weights"),
@@ -191,6 +221,13 @@ def _analytic_ranges() -> dict[str, Range]:
             LADDER_KEYS | _TAIL_SD,
             estimate=CHAIN_LADDER,
         ),
+        "mack_incurred": Range(
+            partial(triangle_ranges.mack, one_year=False, method=CHAIN_LADDER + SUFFIX),
+            "Mack, incurred",
+            "The incurred chain ladder's prediction error, by Mack's formula.",
+            LADDER_KEYS | _TAIL_SD,
+            estimate=CHAIN_LADDER + SUFFIX,
+        ),
         "merz_wuthrich": Range(
             partial(triangle_ranges.mack, one_year=True),
             "Merz-Wuthrich",
@@ -203,7 +240,7 @@ def _analytic_ranges() -> dict[str, Range]:
 
 
 def _meyers_ranges() -> dict[str, Range]:
-    shared = keys_of("model", "exclude", "tail") | _TAIL_SD | EXPOSURE | _DRAW_KEYS | _SAMPLER_KEYS
+    shared = keys_of("model", "exclude", "exclude_diagonals", "tail") | _TAIL_SD | EXPOSURE | _DRAW_KEYS | _SAMPLER_KEYS
     return {
         name: Range(
             partial(bayes_ranges.meyers, model=name),
@@ -216,7 +253,7 @@ def _meyers_ranges() -> dict[str, Range]:
 
 
 def _verrall_ranges() -> dict[str, Range]:
-    shared = LADDER_KEYS | _DRAW_KEYS | keys_of("ranges.bayes", "factors")
+    shared = (LADDER_KEYS - AVERAGE_KEYS - {"model.tail_attach"}) | _DRAW_KEYS | keys_of("ranges.bayes", "factors")
     return {
         "verrall": Range(
             partial(bayes_ranges.verrall, name="verrall", is_normal=False),
@@ -259,6 +296,28 @@ def _blend(work: SegmentAnalysis) -> Distribution:
         raise InputError("the weights in ranges.blend must add up to 1 for every origin.")
     sources = [draw_range(work, method) for method in given]
     return combine.blended(sources, weights[:, work.place], work.stream("blend").generator())
+
+
+def _selected(work: SegmentAnalysis) -> Distribution:
+    """A mixture, so that the members' disagreement widens the range, where an average of draws would narrow it.
+
+    Each member is first centred on its own estimate. A typed ultimate moves its origin's range, and keeps its width.
+    """
+    whole = work.parent or work
+    members = []
+    for method in whole.choices.weights:
+        try:
+            drawn, reserve = draw_range(whole, own_range(method, whole.study)), whole.reserve(method)
+            if not drawn.has_draws:
+                drawn = simulated(
+                    reserve, drawn.moments()[1], whole.study.ranges.replicates, work.stream(method).generator()
+                )
+            members.append(combine.shifted(drawn, reserve, "additive"))
+        except InputError as error:
+            raise InputError(f"{method} has no range: {error}") from None
+    weights = np.array(list(whole.choices.weights.values()))
+    mixed = combine.blended(members, weights, work.stream("selected").generator())
+    return combine.shifted(mixed, whole.reserve(SELECTED), "additive")
 
 
 def shifts_the_total(study: Study, book: BookData) -> bool:

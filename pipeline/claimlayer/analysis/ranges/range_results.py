@@ -99,6 +99,7 @@ def _tables(
     """One distribution's rows of each output table."""
     tables = {
         "ranges": output_tables.ranges(book.origins, method, distribution),
+        "percentiles": output_tables.percentiles(book.origins, method, distribution),
         "range_summary": output_tables.range_summary(method, measures, distribution),
     }
     if distribution.has_draws:

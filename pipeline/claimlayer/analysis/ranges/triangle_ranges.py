@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.cash_flows import paid_pattern, timing_of
 from claimlayer.analysis.ranges.residual_checks import residual_tables, unreasonable
 from claimlayer.analysis.registry import CHAIN_LADDER
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
@@ -19,6 +18,7 @@ from claimlayer.triangles.increment_glm import IncrementGlm
 from claimlayer.triangles.mack import Mack
 from claimlayer.triangles.odp import OdpBootstrap
 from claimlayer.triangles.residuals import Residuals
+from claimlayer.triangles.timing import timing_of
 
 
 def odp(work: SegmentAnalysis, *, method: str) -> Distribution:
@@ -30,6 +30,8 @@ def odp(work: SegmentAnalysis, *, method: str) -> Distribution:
     draws = residual_draws(_task(work, method, bootstrap), work.runner, "Resampling residuals", ranges.replicates)
     if draws.cash_flows is not None:
         tables["cash_flow_ranges"] = _cash_flow_ranges(work, draws.cash_flows)
+    if draws.cells is not None:
+        tables["cell_ranges"] = _cell_ranges(work, draws.cells, ranges.replicates)
     distribution = Distribution(
         draws.development + work.case_reserve[:, None],
         work.reserve(method),
@@ -57,7 +59,7 @@ def _task(work: SegmentAnalysis, method: str, bootstrap: OdpBootstrap) -> Residu
         picks = work.stream(name).split("picks")
     paid_timing = None
     if ranges.odp.cash_flows and work.segment.basis == "incurred":
-        paid = paid_pattern(work, method)
+        paid = work.paid_pattern(method)
         paid_timing = PaidTiming(OdpBootstrap.of(paid, ranges.odp), timing_of(paid))
     return ResidualTask(bootstrap, picks, work.stream(name), work.horizon, paid_timing)
 
@@ -73,6 +75,17 @@ def _cash_flow_ranges(work: SegmentAnalysis, flows: Floats) -> pl.DataFrame:
     return table.filter(np.count_nonzero(flows, axis=1) > 0).fill_nan(None)
 
 
+def _cell_ranges(work: SegmentAnalysis, sums: Floats, count: int) -> pl.DataFrame:
+    """Each future increment's mean and spread, from the sum of its draws and of their squares. The tail has no age."""
+    grid, mean = work.segment.grid, sums[0] / count
+    sd = np.sqrt((sums[1] - count * mean**2).clip(min=0) / (count - 1))
+    origin, age = np.nonzero(sums[1])
+    ages: list[int | None] = [*grid.ages, None]
+    figures = {"mean": mean, "sd": sd, "cv": ratio(sd, np.abs(mean), np.nan)}
+    places = {"origin": np.array(grid.origins)[origin], "age": pl.Series([ages[at] for at in age], dtype=pl.Int64)}
+    return pl.DataFrame(places | {name: values[origin, age] for name, values in figures.items()}).fill_nan(None)
+
+
 def odp_analytic(work: SegmentAnalysis) -> Distribution:
     """The triangle GLM's prediction error by the delta method, which its bootstrap should come close to."""
     unpaid = work.fit("glm").on_triangle()
@@ -81,11 +94,20 @@ def odp_analytic(work: SegmentAnalysis) -> Distribution:
     return Analytic.of(work.reserve("glm"), _with_rest(work, errors), glm.warnings())
 
 
-def mack(work: SegmentAnalysis, *, one_year: bool) -> Distribution:
+def mack(work: SegmentAnalysis, *, one_year: bool, method: str = CHAIN_LADDER) -> Distribution:
     """Mack's prediction error of the chain ladder, or Merz and Wuthrich's for the next year's move in it."""
     model = Mack(work.ladder)
     errors = model.one_year_errors(work.horizon) if one_year else model.errors(work.horizon)
-    return Analytic.of(work.reserve(CHAIN_LADDER), _with_rest(work, errors), model.warnings())
+    distribution = Analytic.of(work.reserve(method), _with_rest(work, errors), model.warnings())
+    if not one_year:
+        process, parameter = model.error_variances(work.horizon)
+        parts = {
+            "process": _with_rest(work, np.sqrt(process)),
+            "parameter": np.sqrt(parameter),
+            "sd": distribution.errors,
+        }
+        distribution.tables["mack_parts"] = pl.DataFrame({"origin": [*work.segment.grid.origins, "total"]} | parts)
+    return distribution
 
 
 def rest_variances(work: SegmentAnalysis) -> Floats:

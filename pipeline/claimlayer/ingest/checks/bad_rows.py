@@ -73,6 +73,16 @@ class BadRows:
     def _n_rows(self, key: str) -> int:
         return int(self.stages.row(f"select count(*) from {self._table(key).relation}")[0])
 
+    def counts_of_other_tables(self) -> pl.DataFrame:
+        """Rows for the control totals, for any that were set aside from [claims] or [exposure]."""
+        rows = [
+            (key, item, None, n_rows)
+            for key, count in self._counts.items()
+            if key != "losses"
+            for item, n_rows in (("source", self._n_rows(key)), (SET_ASIDE, count), ("kept", self._n_rows(key) - count))
+        ]
+        return pl.DataFrame(rows, ["measure", "item", "amount", "rows"], orient="row")
+
     def listed(self) -> tuple[pl.DataFrame, list[str]]:
         """The rows that were set aside, each with its place and first fault; and a warning for each table."""
         if not self._counts:

@@ -17,7 +17,7 @@ import polars as pl
 from claimlayer.arrays import Floats, ratio
 from claimlayer.book.levels import MISSING, REPORT_LAG
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.errors import counted, listing
+from claimlayer.errors import GraveWarning, counted, listing
 from claimlayer.ingest.layouts.records import StagedRecords
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
@@ -58,15 +58,20 @@ def plausibility_warnings(
 ) -> Iterator[str]:
     """Yield each doubt about the segments."""
     sample = _sample_claims(segments, covariates)
-    yield from _wrong_accumulation(records, segments, sample)
+    yield from map(GraveWarning, _wrong_accumulation(records, segments, sample))
     if all(segment.grid.n_ages == 1 for segment in segments):
-        yield (
+        yield GraveWarning(
             "The data has only one age, so no development can be estimated and none is in the reserve. If it is dated "
             'within the year, set calendar.origin = "month" or "quarter".'
         )
-    yield from _segments_that_are_totals(segments)
+    if sum(segment.paid_to_date.sum() for segment in segments) < 0:
+        yield GraveWarning(
+            f"{records.label}: paid to date is negative in total. If the data writes payments as negative amounts, set "
+            "losses.negate = true."
+        )
+    yield from map(GraveWarning, _segments_that_are_totals(segments))
     for segment in segments:
-        yield from _thin_diagonals(segment)
+        yield from map(GraveWarning, _thin_diagonals(segment))
     if sample is None:
         return
     outcomes = sample.outcomes
@@ -125,7 +130,7 @@ def check_paid_falls_to_zero(stages: Stages, study: Study, records: StagedRecord
     if records.n_age_columns and not study.valuation_date:
         stages.faults.append(message)
     else:
-        stages.warnings.append(message)
+        stages.warnings.append(GraveWarning(message))
 
 
 def _thin_diagonals(segment: Segment) -> Iterator[str]:

@@ -48,6 +48,21 @@ def header_months(names: Sequence[str], calendar: Calendar, order: str | None = 
     return {name: month_of(span[1]) for name, span in spans.items() if span}
 
 
+def months_in_names(names: Sequence[str], calendar: Calendar, order: str | None = None) -> list[int]:
+    """The months of columns that are all headed by a date, perhaps after a word, as Paid 2019 is; or else none."""
+    for texts in (
+        list(names),
+        [
+            re.sub(r"^[^\W\d]{3,}[^\d]*?[\W_]*(?=(?:q\d|\d))|[\W_]+[^\W\d]{3,}$", "", name, flags=re.IGNORECASE)
+            for name in names
+        ],
+    ):
+        months = header_months(texts, calendar, order)
+        if len(months) == len(names) > 1:
+            return list(months.values())
+    return []
+
+
 def grid_columns(
     stages: Stages, source: Source, losses: LossesSection, named: Sequence[str], calendar: Calendar
 ) -> LossesSection:
@@ -105,8 +120,9 @@ def read_ages(parser: ColumnParser, losses: LossesSection, accident_date: str) -
     first_age = losses.first_age or step
     if first_age > step:
         raise InputError(f"losses.first_age must be at most {step} months, one development period.")
-    if losses.is_grid and len(dated := header_months(losses.paid, calendar, losses.date_order)) == len(losses.paid):
-        months = list(dated.values())
+    if (losses.is_grid or losses.layout == "wide") and (
+        months := months_in_names(losses.paid, calendar, losses.date_order)
+    ):
         if {later - earlier for earlier, later in pairwise(months)} != {step}:
             raise InputError(
                 f"{parser.table.label}: the dates {listing(losses.paid)} are not in order and {step} months apart. "

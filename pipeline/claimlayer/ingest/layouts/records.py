@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from claimlayer.book.levels import REPORT_LAG
-from claimlayer.errors import InputError, nearest
+from claimlayer.errors import GraveWarning, InputError, nearest
 from claimlayer.ingest.checks.faults import KEY_SEPARATOR
 from claimlayer.ingest.layouts.ages import Ages, grid_columns, read_ages
 from claimlayer.ingest.parsing.column_parser import ColumnParser
@@ -42,6 +42,7 @@ _COLUMN_KEYS = (
     "age",
     *MEASURES,
     "is_open",
+    "sign",
     "premium",
     "reported_count",
     "closed_count",
@@ -133,8 +134,11 @@ def stage_records(stages: Stages, study: Study, columns: Sequence[str]) -> Stage
     if not losses.paid:
         losses = losses.model_copy(update={"paid": losses.incurred})
         stages.warnings.append(
-            f"{source.label} has incurred losses and no paid. So incurred stands in for paid to date, and each reserve "
-            "is IBNR alone: add the case reserves to it. The cash flows are the emergence of incurred losses."
+            GraveWarning(
+                f"{source.label} has incurred losses and no paid. So incurred stands in for paid to date, and each "
+                "reserve "
+                "is IBNR alone: add the case reserves to it. The cash flows are the emergence of incurred losses."
+            )
         )
     losses_table, claims_table = _find_columns(stages, study, losses, source, columns)
 
@@ -220,7 +224,7 @@ def _load(stages: Stages, table: _OpenedTable, calendar: Calendar, may_be_totals
         calendar,
         dates=_named_columns(section, ("accident_date", "report_date", "date")),
         numbers=_named_columns(section, (*MEASURES, "premium", "report_lag", *COUNTS)),
-        others=[*_named_columns(section, ("claim_id", "is_open", "age")), *table.attribute_names],
+        others=[*_named_columns(section, ("claim_id", "is_open", "age", "sign")), *table.attribute_names],
         may_be_totals=may_be_totals,
     )
 
@@ -263,6 +267,10 @@ def _claim_id(parser: ColumnParser, section: ClaimsSection, accident_date: str, 
 def _amount_columns(parser: ColumnParser, losses: LossesSection, ages: Ages, accident_date: str) -> dict[str, str]:
     """Return SQL for the amounts, the status and their date. Where columns are ages, the first two are lists."""
     by_key = {measure: [parser.number(name) for name in getattr(losses, measure)] for measure in MEASURES}
+    if losses.sign or losses.negate:
+        sign = parser.sign(losses.sign, losses.negative_values) if losses.sign else "1"
+        sign = f"-{sign}" if losses.negate else sign
+        by_key = {measure: [f"({value} * {sign})" for value in values] for measure, values in by_key.items()}
     if ages.are_dates:  # the zeros before an origin begins are padding
         ends = [month_end(month) for month in ages.of_columns or ()]
         for measure, values in by_key.items():

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import polars as pl
 
-from claimlayer.errors import InputError, counted, listing
+from claimlayer.errors import GraveWarning, InputError, counted, listing
 from claimlayer.ingest.layouts.claim_blocks import ClaimPlacement
 from claimlayer.ingest.layouts.records import StagedRecords
 from claimlayer.ingest.stages import Stages
@@ -248,9 +248,11 @@ def find_history_start(
         )
         return first
     stages.warnings.append(
-        f"{finding} If earlier payments are missing, the early ages count as zeros and the reserve is too high. "
-        f"Set history_start = {month_start(month_of(first))}, "
-        "with losses.opening_balances = true if the first rows are balances."
+        GraveWarning(
+            f"{finding} If earlier payments are missing, the early ages count as zeros and the reserve is too high. "
+            f"Set history_start = {month_start(month_of(first))}, "
+            "with losses.opening_balances = true if the first rows are balances."
+        )
     )
     return None
 

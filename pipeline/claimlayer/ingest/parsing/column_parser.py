@@ -163,7 +163,26 @@ class ColumnParser:
         with_mark = f" with {self.section.decimal!r} as its decimal mark" if self.section.decimal else ""
         if self.refuse(name, unreadable, f"a number{with_mark}", "Correct them"):
             return f"(case when {unreadable} then 0 else {value} end)"
-        return value
+        # A row that is left out is still in the control totals, where an infinity would swamp the rest.
+        return f"if(isinf({value}), null, {value})" if self.section.where or self.section.set_aside_up_to else value
+
+    def ambiguous_number(self, name: str) -> str | None:
+        """An example, if none of a column's values shows which mark is decimal."""
+        spelling = self._spellings.get(name)
+        return spelling.ambiguous_value if spelling and not spelling.decimal_proofs else None
+
+    def sign(self, name: str, negative_values: Sequence[str]) -> str:
+        """Return SQL that is -1 where a column has one of these values, and otherwise 1."""
+        text, wanted = f"lower({self.text(name)})", [value.strip().lower() for value in negative_values]
+        seen = sorted(
+            value for (value,) in self.stages.run(f"select distinct {text} from {self.table.relation}") if value
+        )
+        if unmatched := [value for value in wanted if value not in seen]:
+            (self.stages.faults if unmatched == wanted else self.stages.warnings).append(
+                f"{self._place(name)} has no {listing(unmatched)}, which {self.key}.negative_values lists. Its values "
+                f"are {listing(seen, most=12)}."
+            )
+        return f"if({text} in ({', '.join(map(literal, wanted))}), -1, 1)"
 
     def date(self, name: str, *, last_day: bool) -> str:
         """Return SQL for a date. A period, such as 2019Q3, stands for its first day or else its last."""

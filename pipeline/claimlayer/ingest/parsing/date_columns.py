@@ -13,7 +13,14 @@ from datetime import date
 import polars as pl
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, MAX_PERIODS, InputError
-from claimlayer.ingest.parsing.dates import PLACEHOLDERS, doubtful_serial, orders_shown, read_date, without_time
+from claimlayer.ingest.parsing.dates import (
+    PLACEHOLDERS,
+    doubtful_serial,
+    orders_shown,
+    read_date,
+    respelled,
+    without_time,
+)
 from claimlayer.ingest.parsing.numbers import non_blank
 from claimlayer.ingest.sources.table import LoadedTable
 from claimlayer.ingest.stages import Stages, literal
@@ -190,7 +197,8 @@ class DateColumns:
         if first_origin and name == self.section.accident_date:
             self.stages.warnings.append(f"{self.key}.first_origin was not used, as the origins are not numbered.")
         day_numbers = self.section.day_numbers or self.table.source.day_numbers
-        if not day_numbers and (serial := doubtful_serial(self._values[name])):
+        spellings = respelled(self._values[name], may_be_quarters=day_numbers != "sas")
+        if not day_numbers and (serial := doubtful_serial(spellings)):
             excel, sas = (read_date(serial, self.calendar, "dmy", epoch) for epoch in ("excel", "sas"))
             raise InputError(
                 *self.stages.faults,
@@ -198,8 +206,8 @@ class DateColumns:
                 f'{sas and sas[0]} to SAS. Set {self.key}.day_numbers = "sas" or "excel".',
             )
         order = self._order(name)
-        spans = [(value, read_date(value, self.calendar, order, day_numbers)) for value in self._values[name]]
-        return [(value, *span) for value, span in spans if span]
+        spans = [read_date(text, self.calendar, order, day_numbers) for text in spellings]
+        return [(value, *span) for value, span in zip(self._values[name], spans, strict=True) if span]
 
     def _are_numbered(self, name: str) -> bool:
         """Say whether most of a column's values are small whole numbers, alone or after a word."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR
@@ -61,6 +61,10 @@ _SAS_NUMBER = re.compile(r"(?:(\d{4,5})|(\d{9,10}))(?:[.,]\d+)?")  # days, or se
 _SAS_EPOCH, _SECONDS_A_DAY = date(1960, 1, 1), 86_400
 _LAST_DOUBTFUL_SERIAL = 29_220  # the end of 1979 to Excel, and of 2039 to SAS
 _FOREIGN_QUARTER = re.compile(r"(?<![a-z])(?:t|k|qtr ?)([1-4])(?!\d)")  # trimestre, kwartaal
+_QUARTER_FIRST = re.compile(r"([1-4]) ?[qt][ /-]?(\d{4}|\d\d)|q([1-4])[ /'-]+(\d\d)")  # 1Q21, 1T2021, Q1-21
+_SPLIT_YEAR = re.compile(r"(?i)(?:[a-z]y ?)?((?:19|20)\d\d|(?<=y)\d\d|(?<=y )\d\d) ?[/-] ?(\d\d)")
+_QUARTER_CODE = re.compile(r"((?:19|20)\d\d)([1-4])(?:\.0+)?")
+_FEWEST_QUARTER_CODES = 5  # so many day numbers would all end in 1 to 4 once in a hundred times
 _SERIAL_YEAR_LIMIT = 2100  # a later serial is more likely a placeholder, such as 99999
 _CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
 
@@ -68,6 +72,19 @@ _CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
 def without_time(text_sql: str) -> str:
     """Return SQL for some text without the time of day that ends it."""
     return f"regexp_replace(regexp_replace({text_sql}, '{TIME_OF_DAY}', ''), '{_DOTTED_TIME}', '\\1')"
+
+
+def respelled(values: Sequence[str], *, may_be_quarters: bool = True) -> list[str]:
+    """Rewrite periods that only a whole column shows to be such: 2011/12 among years, or 20211 among quarters."""
+    years = [_SPLIT_YEAR.fullmatch(value) for value in values]
+    matches = [match for match in years if match]
+    if len(matches) > 1 and all((int(match[1]) + 1) % 100 == int(match[2]) for match in matches):
+        return [str(_full_year(match[1]) + 1) if match else value for value, match in zip(values, years, strict=True)]
+    quarters = [_QUARTER_CODE.fullmatch(value) for value in values]
+    n_numbers = sum(bool(_SERIAL.fullmatch(value)) for value in values)
+    if may_be_quarters and n_numbers == sum(map(bool, quarters)) >= _FEWEST_QUARTER_CODES:
+        return [f"{match[1]}Q{match[2]}" if match else value for value, match in zip(values, quarters, strict=True)]
+    return list(values)
 
 
 def doubtful_serial(values: Iterable[str]) -> str | None:
@@ -112,6 +129,8 @@ def read_date(text: str, calendar: Calendar, order: str, day_numbers: str | None
     text = _WEEKDAY.sub("", " ".join(text.lower().split()))
     if not text.isascii():
         text = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+    if match := _QUARTER_FIRST.fullmatch(text):
+        text = f"{_full_year(match[2] or match[4])}q{match[1] or match[3]}"
     if period := calendar.period(_FOREIGN_QUARTER.sub(r"q\1", text)):
         return period
     if day_numbers == "sas" and (match := _SAS_NUMBER.fullmatch(text)):

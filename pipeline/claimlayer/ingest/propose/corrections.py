@@ -46,10 +46,16 @@ class _Steps:
 
 
 def correct_by_reading(stages: Stages, proposal: Proposal) -> bool:
-    """Correct the draft. Returns False if the calendar changed, so that the file must be read again."""
+    """Correct the draft. Returns False if the calendar or the sign changed, so that the file must be read again."""
     study = proposal.study()
     calendar, records = study.calendar.resolve(), stage_records(stages, study, study.segments)
     days = kept_days(stages, records.label)
+    if not study.losses.negate and stages.row("select sum(paid) < 0 from records where left_out is null")[0]:
+        proposal.choose("losses.negate", True, "the amounts are negative in total")
+        return False
+    examples = [records.losses_parser.ambiguous_number(name) for name in records.losses.paid]
+    if not study.losses.decimal and all(example and "." in example for example in examples):
+        proposal.offer("losses.decimal", ".", f'"," if the point in {examples[0]} separates thousands')
     dates: list[date] = days["date"].to_list()
     last_ages = _last_ages(stages, calendar)
     if not _ages_fit_the_calendar(proposal, records, calendar, last_ages) or _finds_year_end(proposal, records, dates):

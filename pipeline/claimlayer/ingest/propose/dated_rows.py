@@ -111,7 +111,22 @@ def _draft_claims(proposal: Proposal, profile: Profile, roles: Roles) -> None:
     if "accident_date" in roles:
         _choose_claim_calendar(proposal, profile, roles)
     keys = ("claim_id", "accident_date", "report_date", "report_lag", "date", "age", *_AMOUNTS, "is_open")
+    currencies = [
+        c for c in free_columns(profile, roles) if names.is_named(c.name, names.CURRENCY) and c.n_distinct > 1
+    ]
+    converted = [c for c in profile.columns.values() if c.is_amount and names.is_named(c.name, names.CONVERTED)]
+    if currencies and converted:
+        is_paid = [column for column in converted if names.measure_named(column.name) in (None, "paid")]
+        roles = {key: role for key, role in roles.items() if key not in _AMOUNTS or role.column in converted}
+        if is_paid:
+            roles["paid"] = Role(is_paid[0], f"it seems to be in one currency, while {currencies[0].name} varies")
     drafting.choose_columns(proposal, roles, keys)
+    if currencies and converted and "paid" not in roles:
+        drafting.ask_for(proposal, "paid", [column.name for column in converted])
+    elif currencies and not converted:
+        guess = "amounts in different currencies must not be added, so pass over the total"
+        proposal.offer("segments", [currencies[0].name], guess)
+    drafting.choose_signs(proposal, profile, roles)
     status = roles.get("is_open")
     if status and status.is_offer and not {value.lower() for value in status.column.sample} <= STATUS_WORDS:
         proposal.offer("losses.closed_values", closed_values(status.column), "any other status counts as open")
@@ -119,8 +134,6 @@ def _draft_claims(proposal: Proposal, profile: Profile, roles: Roles) -> None:
         if names.is_named(column.name, names.ROW_KIND) and "losses.where" not in proposal.settings:
             guess = f"if {column.name} marks rows that are not payments, leave them out here"
             proposal.choose("losses.where", "true", guess)
-        if names.is_named(column.name, names.CURRENCY) and column.n_distinct > 1:
-            proposal.offer("segments", [column.name], "amounts in different currencies must not be added")
 
 
 def _choose_claim_calendar(proposal: Proposal, profile: Profile, roles: Roles) -> None:

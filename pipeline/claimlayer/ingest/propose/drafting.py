@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from itertools import combinations
 
@@ -33,11 +34,37 @@ def choose_rows_of_paid(proposal: Proposal, profile: Profile, roles: Roles) -> N
             continue
         measures = {value: names.measure_named(value) for value in column.sample}
         others = [value for value, measure in measures.items() if measure not in ("paid", "is_open", None)]
-        if others and "paid" in measures.values():
+        not_gross = [value for value in measures if names.is_named(value, names.NOT_GROSS)]
+        is_by_reinsurance = not_gross and any(names.is_named(value, names.GROSS) for value in measures)
+        others = not_gross if is_by_reinsurance else others
+        if is_by_reinsurance or (others and "paid" in measures.values()):
             kept = ", ".join(literal(value) for value in measures if value not in others)
-            proposal.choose("losses.where", f"{quoted(column.name)} in ({kept})", f"{listing(others)} are not payments")
+            conditions = filter(None, [proposal.settings.get("losses.where"), f"{quoted(column.name)} in ({kept})"])
+            proposal.choose("losses.where", " and ".join(conditions), f"{listing(others)} must not be added to these")
             profile.keep(f"{column.text} in ({kept})")
+
+
+def choose_signs(proposal: Proposal, profile: Profile, roles: Roles) -> None:
+    """Find a column that marks which amounts are credits or recoveries, where the amounts themselves do not."""
+    paid = roles["paid"].column.number if "paid" in roles else ""
+    for column in free_columns(profile, roles) if paid else ():
+        if column.number or column.day or not 1 < column.n_distinct <= _MOST_MEASURES:
+            continue
+        credits, debits = (
+            [v for v in column.sample if names.is_named(v, side)] for side in (names.CREDIT, names.DEBIT)
+        )
+        is_spelt_out = all(len(value) > 1 for value in column.sample) or names.is_named(column.name, names.SIGN)
+        negative = [value for value in column.sample if names.is_named(value, names.RECOVERY)]
+        if credits and debits and len(credits + debits) == len(column.sample) and is_spelt_out:
+            negative = min(credits, debits, key=lambda side: profile.share(_is_among(column, side)))
+        if negative and profile.value(f"avg(({paid} > 0)::int) filter ({_is_among(column, negative)})") > 1 / 2:
+            proposal.choose("losses.sign", column.name, "it seems to mark amounts that are to be taken away")
+            proposal.choose("losses.negative_values", negative)
             return
+
+
+def _is_among(column: Column, values: Sequence[str]) -> str:
+    return f"{column.text} in ({', '.join(map(literal, values))})"
 
 
 def segments_of(profile: Profile, roles: Roles, cell: Sequence[Column]) -> list[str] | None:
@@ -66,7 +93,7 @@ def segments_of(profile: Profile, roles: Roles, cell: Sequence[Column]) -> list[
 
 def choose_origins(proposal: Proposal, origin: Column, development_months: int = 0) -> None:
     """Take a triangle's periods from its origins. `development_months` is the gap between its dates, if it has any."""
-    if not origin.day:
+    if not origin.day and not re.search(r"(19|20)\d\d", " ".join(origin.sample)):
         guess = "the origins are numbered; put the period of the first here"
         proposal.choose("losses.first_origin", _FIRST_NUMBERED_ORIGIN, guess)
         return

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from claimlayer.ingest.layouts.ages import AGE, header_months
+from claimlayer.ingest.layouts.ages import AGE, header_months, months_in_names
 from claimlayer.ingest.propose import drafting, names
 from claimlayer.ingest.propose.profile import Profile
 from claimlayer.ingest.propose.roles import Role, Roles, add_claim_id, add_origin, free_columns, money_columns
@@ -18,6 +18,7 @@ from claimlayer.periods import Calendar
 _PLAIN_STEM = r".*(paid|pay|loss|cum).*|c|m|dev|age|month|"
 _PLAIN_AGE = r"(?i)(age|dev)?\W?\d+\W?(m|months?)?"
 _FEWEST_DATES = 3
+_MOST_STACKED = 20
 _LOOKED_AT_ROWS = 1_000
 _CLAIM_KEYS = ("claim_id", "report_date", "report_lag")
 
@@ -51,6 +52,12 @@ def columns_across(headers: Sequence[str]) -> Across | None:
     dated = header_months(headers, Calendar())
     if len(dated) >= _FEWEST_DATES and 2 * len(dated) >= len(headers) - _FEWEST_DATES:
         return Across({"paid": list(dated)}, list(dated.values()))
+    for measure in ("paid", None):  # such as Paid 2019, Paid 2020
+        with_year = [
+            name for name in headers if re.search(r"(19|20)\d\d", name) and names.measure_named(name) == measure
+        ]
+        if len(with_year) >= _FEWEST_DATES and (months := months_in_names(with_year, Calendar())):
+            return Across({"paid": with_year}, months)
     by_measure: dict[str, list[str]] = {}
     unknown, doubt = [], None
     for stem, columns in names.columns_by_age(headers).items():
@@ -91,6 +98,8 @@ def has_origins_across(stages: Stages, table: LoadedTable, across: Across, profi
 
     Under calendar years, the row with the fewest figures has them at the latest dates. Under origins, at the earliest.
     """
+    if any(column.n_filled > column.n_distinct for column in profile.columns.values() if column.day):
+        return False
     if not across.months:
         first = next(iter(profile.columns.values()), None)
         return across.step == 1 and first is not None and len(first.counting) > 2 and first.counting[0] > 1
@@ -116,13 +125,29 @@ def draft_grid(proposal: Proposal, profile: Profile, roles: Roles, across: Acros
         if segments is not None:
             is_periodic = origin.months_apart or not origin.day
             segments = drafting.segments_of(profile, roles, [origin]) if is_periodic else None
-    if segments is None and not across.months:
+    if segments is None and not roles.keys() & set(_CLAIM_KEYS) and _are_stacked(profile, roles):
+        segments = []  # so that a run refuses the repeated cells
+        proposal.notes.append("Several triangles seem to stand under one another. Choose one with losses.cells.")
+    if segments is None:
         _draft_wide(proposal, profile, roles, across)
     else:
         _draft_triangle(proposal, profile, roles, across, segments or [], title)
     if across.step > 1 or across.months:
         proposal.choose_period("calendar.development", across.step, "from the headers")
     proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
+
+
+def _are_stacked(profile: Profile, roles: Roles) -> bool:
+    """Say whether the origins run in order, and then begin again. Those of claims stay together, or are mixed."""
+    if "accident_date" not in roles or not 2 < (origin := roles["accident_date"].column).n_distinct <= _LOOKED_AT_ROWS:
+        return False
+    value = origin.day or origin.number or origin.text
+    steps = f"select {value} as origin, lag({value}) over (order by row_id) as above from {profile.rows}"
+    n_level, n_falls, n_rises, n_restarts = profile.stages.row(
+        "select count(*) filter (origin = above), count(*) filter (origin < above), count(*) filter (origin > above), "
+        f"count(distinct origin) filter (origin < above) from ({steps})"
+    )
+    return bool(n_level == 0 and n_restarts == 1 and n_rises >= 2 * n_falls and n_falls < _MOST_STACKED)
 
 
 def _draft_wide(proposal: Proposal, profile: Profile, roles: Roles, across: Across) -> None:
@@ -164,7 +189,8 @@ def _draft_triangle(
             proposal.offer("losses.accident_date", origin.column.name, None)  # which a grid takes unasked
         drafting.choose_origins(proposal, roles["accident_date"].column, across.step if across.months else 0)
 
-    finds_its_columns = bool(across.months) or all(AGE.fullmatch(name) for name in across.columns)
+    are_dates = len(header_months(across.columns, Calendar())) == len(across.columns)
+    finds_its_columns = are_dates or all(AGE.fullmatch(name) for name in across.columns)
     if names.measure_named(title) == "incurred" and list(by_measure) == ["paid"] and finds_its_columns and not is_offer:
         proposal.offer("losses.incurred", across.columns, f"by the title, {title}; delete this line if they are paid")
     elif across.months != sorted(across.months):

@@ -24,7 +24,10 @@ PAYMENT_DATE = rf"(payment|paid|pay|trans|transaction|txn){_WHEN}|date(of)?(paym
 SNAPSHOT_DATE = rf"(evaluation|eval|valuation|snapshot|asof|asat|lossrun){_WHEN}?"
 LIKE_SNAPSHOT_DATE = _containing("eval valu asof asat snapshot stichtag bewert arrete inventaire corte peildat extract")
 LIKE_A_DATE = _containing("date dt$ day datum fecha data dol$ on$ tag$")
-NOT_A_CLAIM_DATE = _containing("birth dob naiss geburt nacim nascit incep effective effet expir renew hire beginn")
+NOT_A_CLAIM_DATE = _containing(
+    "birth dob naiss geburt nacim nascit dogum incep effective effet expir renew hire begin start baslang vigen decorr "
+    "poli[cz](?!yyear) vertrag contra"
+)
 ROW_KIND = r"(trans|transaction|txn|movement|record|amount)(type|kind|code)"
 PART_OF_PAID = "paid(alae|expenses?|medical|indemnity)"  # beside one of these, no column is surely the whole
 PAID = _containing("(?<!un)paid pay paie regl (?<!an)zahl pagad pago pagat pagam betaal betal wyplat liquidat")
@@ -37,6 +40,15 @@ PREMIUM = _containing("prem prime pr(a|ae)mie beitrag prima cotis ^[gn]?ep$")
 COUNT = _containing("(?<!ac)(?<!dis)count cnt number ^num ^nb ^noof ^nclaim nombre anzahl aantal quantid")
 CLOSED = _containing("clos settled final geschlossen erledigt cerrad chius gesloten")
 OPEN = _containing("open ouvert offen abiert apert")
+LINK_RATIO = _containing("(?<!pe)(?<!la)(?<!du)ratio factor faktor ldf cdf link ^ata agetoage coeff")
+NOT_GROSS = "net|netto|neto|netof.*|ceded|cede|cession|reinsur.*|ri"
+GROSS = "gross.*|brut|brutto|bruto|lordo|direct"
+RECOVERY = _containing("recover salvage subrog recours regress recobr refund")
+CREDIT, DEBIT = "cr|c|credit|h|haben|haber|avere", "dr|db|d|debit|s|soll|debe|dare"
+SIGN = _containing("drcr crdr debit credit sign ^dc$ ^cd$ ^sh$ soll")
+CONVERTED = _containing("usd eur gbp chf aud cad base conv reporting home functional ledger hauswa")
+PART_OF_YEAR = _containing("quarter qtr ^q$ ^aq$ trim quartal kwartaal month mth monat mois ^mes maand")
+OUTDATED = _containing("old copy backup bak prior prev draft kopie alt")
 MONEY = _containing("amount amt cost loss claim value betrag kosten montant cout importe importo valor bedrag")
 TO_DATE = _containing("cum kum todate ptd itd")
 TOTAL = _containing("total gesamt totaal")
@@ -77,7 +89,7 @@ NAMES = {
         rf"(accident|acc|loss|incident|occurrence|injury|origin){_WHEN}|dateof(loss|accident)|dol|ay|origin|accident",
         _containing(
             "accident incident occur orig loss event injur surv schade anfall ereignis ocurr ocorr sini?e?str accad "
-            "avven generazione ongeval skade szkod cohort underwriting ^u[wy] ^ay ^acc"
+            "avven generazione ongeval hasar skade szkod cohort underwriting ^u[wy] ^ay ^acc"
         ),
     ),
     "report_lag": NamePatterns(r"(report|reporting|rep)(lag|delay|del)"),
@@ -111,7 +123,13 @@ def is_named(name: str, pattern: str) -> bool:
 
 def measure_named(name: str) -> str | None:
     """The measure that a title, a label or the stem of some columns names, if it names one."""
-    measures = {"count": COUNT, "premium": PREMIUM, "paid": PAID, "incurred": f"{INCURRED}|{REPORTED}"}
+    measures = {
+        "count": COUNT,
+        "ratio": LINK_RATIO,
+        "premium": PREMIUM,
+        "paid": PAID,
+        "incurred": f"{INCURRED}|{REPORTED}",
+    }
     measures |= {"case_reserve": CASE_RESERVE, "is_open": "(is)?open|status"}
     return next((measure for measure, pattern in measures.items() if is_named(name, pattern)), None)
 

@@ -16,7 +16,7 @@ from itertools import pairwise
 from claimlayer.errors import MAX_PERIODS
 from claimlayer.ingest.layouts.ages import AGE
 from claimlayer.ingest.parsing.column_parser import ColumnParser
-from claimlayer.ingest.parsing.dates import orders_shown, read_date, without_time
+from claimlayer.ingest.parsing.dates import orders_shown, read_date, respelled, without_time
 from claimlayer.ingest.parsing.numbers import OTHER_MARK, non_blank, spelling_of
 from claimlayer.ingest.propose.names import LIKE_A_DATE, is_named, measure_named
 from claimlayer.ingest.sources.table import LoadedTable
@@ -131,15 +131,16 @@ def _holds_dates(table: LoadedTable, name: str, sample: Counter[str]) -> bool:
     """Numbers of five digits may be days, but need a date's name, or else to be all in recent years."""
     if table.type_of(name).startswith(("DATE", "TIMESTAMP")):
         return True
+    spellings = respelled(list(sample))
     readable = [
         value
-        for value in sample
-        if any(read_date(value, Calendar(), order, table.source.day_numbers) for order in ("dmy", "mdy"))
+        for value, text in zip(sample, spellings, strict=True)
+        if any(read_date(text, Calendar(), order, table.source.day_numbers) for order in ("dmy", "mdy"))
     ]
     if sum(sample[value] for value in readable) <= _MOST_VALUES * sample.total():
         return False
     day_numbers = [value for value in readable if _DAY_NUMBER.fullmatch(value)]
-    if len(day_numbers) < len(readable) / 2 or is_named(name, LIKE_A_DATE):
+    if len(day_numbers) < len(readable) / 2 or spellings != list(sample) or is_named(name, LIKE_A_DATE):
         return True
     return not measure_named(name) and all(float(value) in _LIKELY_SERIALS for value in day_numbers)
 

@@ -7,6 +7,7 @@ values correct it. Whatever is not certain is marked as a guess, with its reason
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from claimlayer.errors import InputError, listing
@@ -16,13 +17,16 @@ from claimlayer.ingest.propose.corrections import correct_by_reading
 from claimlayer.ingest.propose.dated_rows import draft_dated_rows
 from claimlayer.ingest.propose.grids import columns_across, draft_grid, has_origins_across, holds_the_losses
 from claimlayer.ingest.propose.profile import profile_of
+from claimlayer.ingest.propose.reshaping import pivot_labels, split_periods
 from claimlayer.ingest.propose.roles import roles_by_name
 from claimlayer.ingest.propose.settings import UNKNOWN, Proposal
 from claimlayer.ingest.read import read_data
 from claimlayer.ingest.sources.cell_ranges import OpenChoice
+from claimlayer.ingest.sources.derived import parts_of
 from claimlayer.ingest.sources.headers import is_figure
 from claimlayer.ingest.sources.opening import open_source
 from claimlayer.ingest.sources.table import Source, load_table, normalised_name
+from claimlayer.ingest.sources.workbooks import EVERY_SHEET
 from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.study.addresses import is_address
 from claimlayer.study.table_sections import TableSection
@@ -64,6 +68,8 @@ def propose(source: str, *, sheet: str | None = None, table: str | None = None, 
     if is_tried:
         _try_out(proposal)
     used = {name for value in proposal.settings.values() for name in (value if isinstance(value, list) else [value])}
+    if "losses.fill_down" in proposal.settings:
+        _keep_used_fill_down(proposal)
     proposal.unused = [name for name in headers if name not in used]
     return proposal
 
@@ -72,16 +78,29 @@ def _section(proposal: Proposal) -> TableSection:
     return TableSection(**{key.removeprefix("losses."): value for key, value in proposal.settings.items()})
 
 
-def _opened(stages: Stages, proposal: Proposal) -> tuple[Source, str]:
+def _keep_used_fill_down(proposal: Proposal) -> None:
+    others = " ".join(
+        str(value) for key, value in proposal.settings.items() if key not in ("losses.fill_down", "losses.source")
+    )
+    if not any(name in others for name in proposal.settings["losses.fill_down"]):
+        proposal.withdraw("losses.fill_down")
+
+
+def _opened(stages: Stages, proposal: Proposal, joined: Sequence[str]) -> tuple[Source, str]:
     """Open the source, choosing among its sheets or tables if it has several. Returns it with its title."""
     title = proposal.settings.get("losses.sheet") or Path(proposal.settings["losses.source"]).stem
     while True:
         try:
-            return open_source(stages, _section(proposal), ()), title
+            return open_source(stages, _section(proposal), joined), title
         except OpenChoice as choice:
             if f"losses.{choice.key}" in proposal.settings:
                 raise
             value, title = min(choice.options.items(), key=lambda option: _rank_of_title(option[1]))
+            alike = choice.options.get(EVERY_SHEET, "").split(", ")
+            if value in alike and not any(
+                names.measure_named(name) or names.is_named(name, names.OUTDATED) for name in alike
+            ):
+                value, title = EVERY_SHEET, ""
             described = {
                 option: f"{option} ({text})" if text and text != option else option
                 for option, text in choice.options.items()
@@ -95,9 +114,9 @@ def _rank_of_title(title: str) -> int:
     return {"paid": 0, None: 1, "incurred": 2}.get(names.measure_named(title), 3)
 
 
-def _draft(stages: Stages, proposal: Proposal) -> tuple[list[str], str]:
+def _draft(stages: Stages, proposal: Proposal, joined: Sequence[str] = ()) -> tuple[list[str], str]:
     """Draft the layout, the columns and the calendar. Returns the other columns' names, and the likelier date order."""
-    source, title = _opened(stages, proposal)
+    source, title = _opened(stages, proposal, joined)
     spellings = [normalised_name(name) for name in source.names]
     headers = [
         name
@@ -108,12 +127,20 @@ def _draft(stages: Stages, proposal: Proposal) -> tuple[list[str], str]:
     _refuse_figures_as_header(source, bool(across))
     in_series = {name for columns in names.columns_by_age(headers).values() for name in columns}
     in_series |= set(across.columns if across else ())
+    in_series |= set(parts_of(joined)) - set(joined)
     others = [name for name in headers if name not in in_series]
     if across and not others and not source.names[0]:  # a grid's corner is often blank
         source.names[0] = _BLANK_CORNER
         others = [_BLANK_CORNER]
     table = load_table(stages, source, "sample", [*others, *(across.columns if across else ())])
     profile = profile_of(stages, table, _section(proposal), others)
+    if source.typed_by_hand and "losses.fill_down" not in proposal.settings and (labels := pivot_labels(profile)):
+        proposal.choose("losses.fill_down", labels, "their blank cells seem to repeat the one above")
+        with open_stages(_DUCKDB_BYTES) as afresh:
+            return _draft(afresh, proposal)
+    if not joined and (periods := split_periods(profile)):
+        with open_stages(_DUCKDB_BYTES) as afresh:
+            return _draft(afresh, proposal, periods)
     roles = roles_by_name(profile)
     if across and holds_the_losses(stages, table, across, profile, roles):
         may_turn = source.typed_by_hand and "losses.transposed" not in proposal.settings

@@ -100,8 +100,11 @@ def _matching(columns: Sequence[Column], key: str, pattern: str) -> list[Column]
 
 
 def _by_name(matches: Sequence[Column]) -> str:
-    others = [column.name for column in matches[1:]]
-    return f"by its name; or {listing(others)}" if others else "by its name"
+    return _with_others("by its name", matches[1:])
+
+
+def _with_others(reason: str, others: Sequence[Column]) -> str:
+    return f"{reason}; or {listing([column.name for column in others])}" if others else reason
 
 
 def add_origin(profile: Profile, roles: Roles) -> None:
@@ -113,7 +116,7 @@ def add_origin(profile: Profile, roles: Roles) -> None:
         dates.pop(0)
     numbered = [column for column in free_columns(profile, roles) if column.counting and column.counting[0] <= 1]
     if dates:
-        roles["accident_date"] = Role(dates[0], "the earliest of the dates")
+        roles["accident_date"] = Role(dates[0], _with_others("the earliest of the dates", dates[1:]))
     elif "date" in roles and roles["date"].column.day and not is_named(roles["date"].column.name, names.PAYMENT_DATE):
         roles["accident_date"] = Role(roles.pop("date").column, "the only column of dates")
     elif numbered:
@@ -174,7 +177,7 @@ def add_evaluation(profile: Profile, roles: Roles) -> None:
     elif not dates and not origin.months_apart:  # among few rows, each accident date may come once
         dates = [column for column in _claim_dates(profile, roles) if column.mean > origin.mean]
     if dates:
-        roles["date"] = Role(dates[-1], "the latest of the dates")
+        roles["date"] = Role(dates[-1], _with_others("the latest of the dates", dates[:-1]))
     elif "age" not in roles and (counting := [column for column in free_columns(profile, roles) if column.counting]):
         roles["age"] = Role(max(counting, key=lambda column: column.n_distinct), "its values count the ages")
     if "age" in roles and "date" not in roles and origin.counting:

@@ -13,7 +13,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from claimlayer.errors import InputError, listing, nearest
-from claimlayer.ingest.sources.headers import HEADER_SEARCH_ROWS, Header, Rows, age_runs, find_header, is_figure
+from claimlayer.ingest.sources.headers import (
+    HEADER_SEARCH_ROWS,
+    Header,
+    Rows,
+    age_runs,
+    find_header,
+    is_figure,
+    link_runs,
+)
 from claimlayer.ingest.sources.table import DAMAGE, DescribeRow, Source, SourceRequest, normalised_name, number_rows
 from claimlayer.ingest.stages import Stages
 
@@ -177,7 +185,7 @@ def _table_under(rows: Rows, header: int, column: int) -> Area:
         starts_another = (follows_gap and (age_runs(row) or not has_figures)) or row[1:] == rows[header][
             left + 1 : right + 1
         ]
-        if n_filled > 1 and starts_another and last > header:
+        if n_filled > 1 and (starts_another or link_runs(row)) and last > header:
             break
         follows_gap = n_filled == 0 or (n_filled == 1 and not has_figures)
         if not follows_gap:
@@ -189,7 +197,7 @@ def triangles_in(rows: Rows) -> dict[Area, str]:
     """Find each table that is headed by ages or years, with the words above it or in its corner."""
     found: dict[Area, str] = {}
     for index, row in enumerate(rows):
-        for run in age_runs(row):
+        for run in age_runs(row) or link_runs(row):
             if any(index in area.rows and run.start in area.columns for area in found):
                 continue
             area = _table_under(rows, index, run.start)
@@ -205,7 +213,7 @@ def triangles_in(rows: Rows) -> dict[Area, str]:
                 if cell and not is_figure(cell)
             ]
             if len(area.rows) > 2:
-                found[area] = ", ".join(lone[::-1]) or next(iter(above[0]), "")
+                found[area] = ", ".join(lone[::-1]) or (next(iter(above[0]), "") if age_runs(row) else "Link ratios")
     return found
 
 
@@ -214,7 +222,7 @@ def refuse_several_triangles(rows: Rows, label: str) -> None:
     triangles, labels_seen = triangles_in(rows), set[tuple[str, ...]]()
     for area in triangles:
         header, *body = (rows[index][area.columns.start : area.columns.stop] for index in area.rows)
-        first_age = age_runs(header)[0].start
+        first_age = (age_runs(header) or link_runs(header))[0].start
         labels = {tuple(row[:first_age]) for row in body if any(map(is_figure, row[:first_age]))}
         if len(labels & labels_seen) > 1:
             options = {str(other): title for other, title in triangles.items()}

@@ -16,6 +16,7 @@ HEADER_SEARCH_ROWS = 100  # more than any report's titles take
 _LEAST_HEADER_WIDTH = 0.7  # of the widest row: a header may have a few blank cells, while a title has few filled
 _FIGURE = re.compile(r"[-+(\s$€£]*\d[\d\s.,:/'T-]*\)?")  # a number or a date
 _NUMBERED = re.compile(r"(\D*?)(\d{1,4})(?:\.0+)?(\D*)")
+_LINK = re.compile(r"(?i)\D*(\d{1,3}) ?m? ?(?:[-:/\u2013\u2192>]+|to) ?\D*(\d{1,3})\D*")
 _AGE_STEPS = (3, 6, 12)
 _YEARS = range(1900, 2200)
 _FEWEST_AGES = 3
@@ -56,6 +57,18 @@ def age_runs(row: Sequence[str]) -> list[range]:
         else:
             start += 1
     return runs
+
+
+def link_runs(row: Sequence[str]) -> list[range]:
+    """Find the runs of cells that head link ratios, such as 12-24, 24-36 or 1 to 2, 2 to 3."""
+    links = [_LINK.fullmatch(cell.strip()) for cell in row]
+    starts = [
+        at
+        for at, (one, other) in enumerate(pairwise(links))
+        if one and other and {one[1], one[2]} & {other[1], other[2]}
+    ]
+    firsts = [at for at in starts if at - 1 not in starts]
+    return [range(first, next(at for at in range(first, len(row)) if at not in starts) + 1) for first in firsts]
 
 
 def _count_up(parts: Sequence[re.Match[str] | None]) -> bool:
@@ -134,7 +147,8 @@ def _is_one_header(top: Sequence[str], bottom: Sequence[str]) -> bool:
 def _joined(top: Sequence[str], bottom: Sequence[str]) -> list[list[str]]:
     """The ways to read two rows as one, the likelier first: by the lower names alone, or each after the one above it.
 
-    A merged cell has its text in its first column, so the upper names carry on to the right.
+    A merged cell has its text in its first column, so the upper names carry on to the right; in the last way they do
+    not.
     """
     lower_only, both, group = [], [], ""
     cells = list(zip_longest(top, bottom, fillvalue=""))
@@ -146,7 +160,8 @@ def _joined(top: Sequence[str], bottom: Sequence[str]) -> list[list[str]]:
     repeats = Counter(lower_only)
     lower_only = [whole if repeats[name] > 1 else name for name, whole in zip(lower_only, both, strict=True)]
     is_wrapped = all(upper for upper, lower in cells if lower)
-    return [both, lower_only] if is_wrapped else [lower_only, both]
+    unmerged = [f"{upper} {lower}".strip() for upper, lower in cells]
+    return [both, lower_only] if is_wrapped else [lower_only, both, unmerged]
 
 
 def figures_above(rows: Rows, header: Header) -> int | None:

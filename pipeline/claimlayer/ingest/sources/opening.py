@@ -24,6 +24,7 @@ from claimlayer.ingest.sources import (
     text_files,
     workbooks,
 )
+from claimlayer.ingest.sources.derived import parts_of, with_derived_columns
 from claimlayer.ingest.sources.folders import list_files, name_in_source, passed_over_warning
 from claimlayer.ingest.sources.table import Source, SourceRequest, normalised_name
 from claimlayer.ingest.stages import Stages
@@ -170,6 +171,11 @@ READERS: tuple[Reader, ...] = (
 
 def open_source(stages: Stages, section: TableSection, expected_columns: Sequence[str]) -> Source:
     """Open a section's source. `expected_columns` are names by which a header is told from the titles above it."""
+    source = _open_as_stored(stages, section, [*parts_of(expected_columns), *section.fill_down])
+    return with_derived_columns(source, section.fill_down, expected_columns)
+
+
+def _open_as_stored(stages: Stages, section: TableSection, expected_columns: Sequence[str]) -> Source:
     if is_address(section.source):
         label = without_password(section.source)
         reader = _reader_of_address(section.source, label)

@@ -32,6 +32,13 @@ def stack_files(parts: Sequence[Source], request: SourceRequest) -> Source:
     shown = [folders.name_in_source(path, request.section.source) for path in paths]
     _refuse_strangers(parts, shown, request)
     folder_values = [folders.folder_values(path, request.section.source) for path in paths]
+    return stack(parts, shown, folder_values, request.label)
+
+
+def stack(
+    parts: Sequence[Source], shown: Sequence[str], folder_values: Sequence[dict[str, str | None]], label: str
+) -> Source:
+    """Join tables by their columns' names. `shown` names each in a message; `folder_values` are its added columns."""
     names = list(parts[0].names)
     for name in [*(name for part in parts for name in part.names), *(key for keys in folder_values for key in keys)]:
         if name and normalised_name(name) not in map(normalised_name, names):
@@ -55,7 +62,7 @@ def stack_files(parts: Sequence[Source], request: SourceRequest) -> Source:
 
     has = [{*map(normalised_name, [*part.names, *values])} for part, values in zip(parts, folder_values, strict=True)]
     partial = frozenset(name for name in names if not all(normalised_name(name) in of_part for of_part in has))
-    return Source(request.label, names, load, parts[0].delimiter, typed_by_hand=True, partial_names=partial)
+    return Source(label, names, load, parts[0].delimiter, typed_by_hand=True, partial_names=partial)
 
 
 def _refuse_strangers(parts: Sequence[Source], shown: Sequence[str], request: SourceRequest) -> None:

@@ -22,9 +22,11 @@ from claimlayer.ingest.sources.cell_ranges import (
     top_rows,
 )
 from claimlayer.ingest.sources.headers import HEADER_SEARCH_ROWS, figures_above
-from claimlayer.ingest.sources.stacking import stack_files
-from claimlayer.ingest.sources.table import Source, SourceRequest
+from claimlayer.ingest.sources.stacking import stack, stack_files
+from claimlayer.ingest.sources.table import Source, SourceRequest, normalised_name
 from claimlayer.ingest.stages import Stages, first_line
+
+EVERY_SHEET = "*"  # which no sheet can be named
 
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"')
 # A formula's cell, and the value that was saved with it. Programs that do not calculate save none, or zero.
@@ -48,7 +50,33 @@ def open_workbooks(stages: Stages, request: SourceRequest) -> Source:
 
 
 def _open_workbook(stages: Stages, path: Path, request: SourceRequest) -> Source:
-    sheet = _best_sheet(stages, path, _read_sheets(path, request))
+    sheets = _read_sheets(path, request)
+    if request.section.sheet != EVERY_SHEET:
+        return _open_sheet(stages, path, _best_sheet(stages, path, sheets), request)
+    alike = _alike(sheets)
+    if not alike:
+        raise InputError(f"{path.name}: it holds no table.")
+    if others := [sheet.name for sheet in sheets if sheet.name not in {chosen.name for chosen in alike}]:
+        stages.warnings.append(
+            f"{path.name}: sheets {listing(others)} are hidden or have other columns, and were not read."
+        )
+    parts = [_open_sheet(stages, path, sheet, request) for sheet in alike]
+    return stack(parts, [path.name] * len(alike), [{"sheet": sheet.name} for sheet in alike], path.name)
+
+
+def _alike(sheets: list[_Worksheet]) -> list[_Worksheet]:
+    """The visible sheets with all of the study's columns that any has; or, with none named, the commonest header."""
+    visible = [sheet for sheet in sheets if not sheet.is_hidden]
+    most_names = max((sheet.table.header.score.expected_names for sheet in visible), default=0)
+    if most_names:
+        return [sheet for sheet in visible if sheet.table.header.score.expected_names == most_names]
+    groups: dict[frozenset[str], list[_Worksheet]] = {}
+    for sheet in visible:
+        groups.setdefault(frozenset(map(normalised_name, filter(None, sheet.table.header.names))), []).append(sheet)
+    return max(groups.values(), key=len, default=[])
+
+
+def _open_sheet(stages: Stages, path: Path, sheet: _Worksheet, request: SourceRequest) -> Source:
     section, table, place = request.section, sheet.table, f"Sheet {sheet.name} of {path.name}"
     if section.cells or section.title:
         if cell := figures_beside(sheet.cells, table.area):
@@ -67,7 +95,8 @@ def _read_sheets(path: Path, request: SourceRequest) -> list[_Worksheet]:
     """Read the sheet that the study names, or else every sheet, and keep those that hold a table."""
     import fastexcel
 
-    named, sheets, refusals = request.section.sheet, [], []
+    named = None if request.section.sheet == EVERY_SHEET else request.section.sheet
+    sheets, refusals = [], []
     try:
         workbook = fastexcel.read_excel(path)
         if named and named not in workbook.sheet_names:
@@ -107,7 +136,13 @@ def _best_sheet(stages: Stages, path: Path, sheets: list[_Worksheet]) -> _Worksh
         by_size = sorted(visible or best, key=lambda sheet: -sheet.cells.height * sheet.cells.width)
         names = [f"{sheet.name} (hidden)" if sheet.is_hidden else sheet.name for sheet in best]
         options = {sheet.name: sheet.name for sheet in by_size}
-        raise OpenChoice(f"{path.name}: set sheet to one of {listing(names)}.", "sheet", options)
+        or_all = ""
+        if len(alike := _alike(sheets)) > 1:
+            options[EVERY_SHEET], or_all = (
+                ", ".join(sheet.name for sheet in alike),
+                f', or to "{EVERY_SHEET}" for them all',
+            )
+        raise OpenChoice(f"{path.name}: set sheet to one of {listing(names)}{or_all}.", "sheet", options)
     (chosen,) = visible or best
     if hidden := [sheet.name for sheet in best if sheet is not chosen]:
         stages.warnings.append(f"{path.name}: sheet {chosen.name} was read, and not the hidden {listing(hidden)}.")

@@ -1,0 +1,207 @@
+"""The tables that an actuary expects in any review: the summary, the triangles and the development factors."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from claimlayer.analysis.outcome import Findings
+from claimlayer.analysis.output_tables import TOTAL
+from claimlayer.analysis.registry import METHODS
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.arrays import Floats
+from claimlayer.book.book import BookData
+from claimlayer.book.segment import ALL, Segment, latest_of
+from claimlayer.errors import InputError
+from claimlayer.method import EXPOSURE
+from claimlayer.triangles.chain_ladder import ChainLadderMethod
+from claimlayer.triangles.judgement import link_names
+from claimlayer.triangles.ladder import Ladder
+from claimlayer.triangles.tail_curves import CURVES
+from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.unpaid import Unpaid
+
+# Each usual average, by the settings that make it.
+_AVERAGES: dict[str, dict[str, object]] = {
+    "simple_all": {"average": "simple"},
+    "simple_5": {"average": "simple", "latest_origins": 5},
+    "simple_3": {"average": "simple", "latest_origins": 3},
+    "simple_ex_high_low": {"average": "simple", "drop_high": 1, "drop_low": 1},
+    "volume_all": {},
+    "volume_5": {"latest_origins": 5},
+    "volume_3": {"latest_origins": 3},
+}
+_FEWEST_LINKS_FOR_CURVES = 3
+_PLOTTED_YEARS = 5  # of a curve, beyond the last age
+
+
+def has_only_incurred(book: BookData) -> bool:
+    """Whether incurred losses stand in for paid, which the data lacks."""
+    return bool(book.study.losses.incurred and not book.study.losses.paid)
+
+
+def earned_premium(segment: Segment) -> Floats:
+    """By origin, for the accidents that are reserved for; NaN where there is none."""
+    if segment.premium is None:
+        return np.full(segment.grid.n_origins, np.nan)
+    return np.append(segment.premium[:-1], segment.premium[-1] * segment.earned)
+
+
+def headline_method(estimates: pl.DataFrame) -> str | None:
+    """The first method with a figure for the whole book."""
+    return next(iter(estimates.filter(segment=ALL)["method"]), None)
+
+
+def summary(book: BookData, estimates: pl.DataFrame) -> pl.DataFrame:
+    """The headline's figures by segment and origin. If no method has every segment, each has its own first."""
+    known = np.zeros((len(book.segments), 2, len(book.origins)))
+    for figures, segment in zip(known, book.segments, strict=True):
+        figures[:, :] = np.where([[segment.premium is None], [segment.incurred is None]], np.nan, 0.0)
+        place = book.grid.origins_of(segment.grid)
+        is_unwritten = np.isnan(earned_premium(segment)) & ~np.nan_to_num(segment.paid).any(axis=1)
+        figures[0, place] = np.where(is_unwritten & (segment.premium is not None), 0.0, earned_premium(segment))
+        if segment.incurred is not None:
+            figures[1, place] = latest_of(segment.incurred)
+    names = book.segment_names
+    if len(names) > 1:
+        known, names = np.concatenate([known, known.sum(axis=0, keepdims=True)]), [*names, ALL]
+    known = np.concatenate([known, known.sum(axis=2, keepdims=True)], axis=2)
+    labels = [*book.origins, TOTAL]
+    facts = pl.DataFrame(
+        {
+            "segment": np.repeat(names, len(labels)),
+            "origin": labels * len(names),
+            "premium": known[:, 0].ravel(),
+            "incurred": known[:, 1].ravel(),
+        }
+    ).fill_nan(None)
+    method = headline_method(estimates)
+    headline = estimates.filter(pl.col("method") == (method or pl.col("method").first().over("segment")))
+    table = facts.join(headline, on=["segment", "origin"], maintain_order="left").select(
+        "segment",
+        "origin",
+        "premium",
+        paid="latest",
+        case_reserve=pl.col("incurred") - pl.col("latest"),
+        incurred="incurred",
+        ibnr=pl.col("ultimate") - pl.col("incurred"),
+        reserve="reserve",
+        ultimate="ultimate",
+        loss_ratio=pl.when(pl.col("premium") > 0).then(pl.col("ultimate") / pl.col("premium")),
+    )
+    if has_only_incurred(book):
+        return table.with_columns(pl.lit(None, pl.Float64).alias(name) for name in ("paid", "case_reserve", "reserve"))
+    return table
+
+
+def add_exhibits(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
+    """Add a segment's triangles, and the development of its paid losses, incurred losses and claims."""
+    segment, name = work.segment, work.segment.name
+    findings.add(name, "triangles", _triangles(segment, has_paid=not has_only_incurred(work.book)))
+    bases = (
+        ["paid", "incurred"] if segment.incurred is not None and not has_only_incurred(work.book) else [segment.basis]
+    )
+    for basis in bases:
+        try:
+            tables = _development(basis, work.judged_on(basis).ladder)
+        except InputError:  # its settings cannot be applied, as each method that takes them has said
+            continue
+        for table_name, table in tables.items():
+            findings.add(name, table_name, table)
+    for method in methods:
+        if METHODS[method].ultimate_in_workbook and METHODS[method].honours >= EXPOSURE:
+            findings.add(name, "priors", _priors(work, method))
+    if segment.counts is not None:
+        counts = Segment(name, segment.grid, "paid", segment.counts.reported)
+        for table_name, table in _development("reported_count", Ladder(Triangle(counts)), has_tail=False).items():
+            findings.add(name, table_name, table)
+
+
+def _priors(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+    """What a method that expects losses from premium works from.
+
+    There are no rows where its usual formula does not hold: with an annualised diagonal, or ages before any losses.
+    """
+    unpaid = work.fit(method).on_triangle()
+    ladder, model, grid = unpaid.ladder, unpaid.ladder.model, work.segment.grid
+    given = model.loss_ratio if "model.loss_ratio" in METHODS[method].honours else None
+    loss_ratios = [given.get(origin) if isinstance(given, dict) else given for origin in grid.origins]
+    table = pl.DataFrame(
+        {
+            "method": method,
+            "origin": grid.origins,
+            "premium": ladder.premium(needed=False),
+            "loss_ratio": pl.Series(loss_ratios, dtype=pl.Float64),
+            "earned_share": np.append(np.ones(grid.n_origins - 1), unpaid.shares[-1, 0]),
+            "iterations": model.iterations,
+            "decay": model.decay,
+            "trend_a_period": (1 + model.loss_trend) ** (grid.calendar.origin_months / 12),
+        }
+    )
+    is_usual = not grid.short_months and ladder.has_begun.all() and (ladder.triangle.latest_age >= 0).all()
+    return table if is_usual else table.clear()
+
+
+def _triangles(segment: Segment, *, has_paid: bool) -> pl.DataFrame:
+    """A row for each observed cell, with a column for each measure and each ratio of them."""
+    measures = {name: segment.measure(name) for name in Segment.MEASURES}
+    if not has_paid:
+        measures |= dict.fromkeys(("paid", "case_reserve", "paid_to_incurred", "average_case_reserve", "average_paid"))
+    origin, age = np.nonzero(~np.isnan(segment.paid) | ~np.isnan(segment.recorded_losses))
+    columns = {
+        name: np.full(len(origin), np.nan) if cells is None else cells[origin, age] for name, cells in measures.items()
+    }
+    places = {"origin": np.array(segment.grid.origins)[origin], "age": np.array(segment.grid.ages)[age]}
+    return pl.DataFrame(places | columns, nan_to_null=True)
+
+
+def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> dict[str, pl.DataFrame]:
+    """The link ratios, the averages beside the links that were selected, and the curves through those."""
+    triangle, grid = ladder.triangle, ladder.triangle.grid
+    names = np.array(link_names(grid.ages))
+    origin, age = np.nonzero(triangle.observed)
+    ratios = {
+        "measure": np.full(len(origin), measure),
+        "origin": np.array(grid.origins)[origin],
+        "age": np.array(grid.ages)[age],
+        "losses": triangle.cumulative[origin, age],
+        "ages": names[age],
+        "link": np.pad(triangle.link_ratios, ((0, 0), (0, 1)), constant_values=np.nan)[origin, age],
+        "weight": np.pad(np.where(triangle.pairs, ladder.weights, np.nan), ((0, 0), (0, 1)), constant_values=np.nan)[
+            origin, age
+        ],
+    }
+    plain = Ladder(triangle).model
+    has_ratio = np.append((~np.isnan(triangle.link_ratios)).any(axis=0), False)
+    averages = {
+        key: np.where(has_ratio, Ladder(triangle, plain.model_copy(update=settings)).factors, np.nan)
+        for key, settings in _AVERAGES.items()
+    }
+    selected = {
+        "selected": ladder.factors,
+        "source": np.array(ladder.sources),
+        "to_ultimate": ladder.factors[::-1].cumprod()[::-1],
+        "earned_share": Unpaid(ChainLadderMethod(ladder)).shares[:-1, 0],
+    }
+    places = {"measure": np.full(len(names), measure), "ages": names, "age": np.array(grid.ages)}
+    tables = {
+        "link_ratios": pl.DataFrame(ratios, nan_to_null=True),
+        "link_averages": pl.DataFrame(places | averages | selected, nan_to_null=True),
+    }
+    if has_tail and grid.n_ages > _FEWEST_LINKS_FOR_CURVES and (curves := _tail_curves(measure, ladder)):
+        tables["tail_curves"] = pl.concat(curves)
+    return tables
+
+
+def _tail_curves(measure: str, ladder: Ladder) -> list[pl.DataFrame]:
+    """Each curve that decays: its link from each age, and the tail that it gives after the last age."""
+    grid, curves = ladder.triangle.grid, []
+    step = grid.calendar.development_months
+    for name in CURVES:
+        curve = ladder.curve(name)
+        if curve.decays[0]:
+            links = np.append(curve.within[:, 0], curve.beyond[: _PLOTTED_YEARS * 12 // step, 0])
+            ages = grid.ages[0] + step * np.arange(len(links))
+            columns = {"measure": measure, "curve": name, "age": ages, "link": links, "tail_factor": curve.tail[0]}
+            curves.append(pl.DataFrame(columns))
+    return curves

@@ -1,0 +1,89 @@
+"""The movement since an earlier run adds up, and each cause lands in its own step."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import claimlayer
+from books import NO_RANGES, history_study, triangle_study
+
+FORMAT_1 = Path(__file__).parents[1] / "stored/format_1"
+LADDER = {"methods": ["chain_ladder"]}
+
+
+@pytest.fixture(scope="module")
+def study():
+    history = claimlayer.simulate("case-reserves", claims=600, first_year=1986)
+    source = history.study()["losses"]["source"].with_columns(line=(pl.col("claim_id") % 2).cast(pl.String))
+    return history_study(history, losses={"source": source}, model=LADDER)
+
+
+def steps_of(earlier, later):
+    """The whole book's steps, once those of every segment and origin are seen to add up."""
+    result = claimlayer.run(later, previous=earlier)
+    before = earlier.estimates.filter(method=earlier.estimates["method"][0]).select(
+        "segment", "origin", before="ultimate"
+    )
+    changes = result.movement.group_by("segment", "origin").agg(pl.col("change").sum())
+    both = changes.join(result.summary, on=["segment", "origin"]).join(before, on=["segment", "origin"], how="left")
+    np.testing.assert_allclose(both["before"].fill_null(0) + both["change"], both["ultimate"], rtol=1e-8)
+    return dict(result.movement.filter(segment="all", origin="total").select("step", "change").rows()), result
+
+
+def test_changed_tail_is_all_assumptions(study):
+    earlier = claimlayer.run(study)
+    steps, _ = steps_of(earlier, study.replace(model={"tail": 1.1}))
+    assumed = pytest.approx(0.1 * earlier.summary["ultimate"][-1])
+    assert steps == {"restated_data": 0, "experience": 0, "new_origins": 0, "assumptions": assumed}
+
+
+def test_corrected_payment_is_all_restated_and_its_claim_is_named(study):
+    study = study.replace(model={"methods": ["layered"]})
+    source, earlier = study.losses.source, claimlayer.run(study)
+    corrected = source.with_columns(pl.col("paid") + 50_000 * (pl.int_range(pl.len()) == 0))
+    steps, result = steps_of(earlier, study.replace(losses={"source": corrected}))
+    assert [step for step, change in steps.items() if change] == ["restated_data"]
+    named = result.movement_claims.select("claim_id", "what", "restated").rows()
+    assert named == [(str(source["claim_id"][0]), "restated", pytest.approx(50_000))]
+
+
+def test_book_that_develops_as_expected_moves_only_by_its_new_origin():
+    square = np.outer([100, 120, 90, 110, 130], [0.4, 0.7, 0.9, 1, 1])
+    study = triangle_study(square, ranges=NO_RANGES)
+    steps, result = steps_of(claimlayer.run(study.replace(valuation_date=2004)), study.replace(valuation_date=2005))
+    assert steps == pytest.approx({"restated_data": 0, "experience": 0, "new_origins": 130, "assumptions": 0})
+    np.testing.assert_allclose(result.actual_vs_expected["expected"], [0, 12, 18, 33, 63], atol=1e-9)
+    np.testing.assert_allclose(result.actual_vs_expected["difference"], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "dates", [("1995-06-30", "1995-09-30"), ("1994-12-31", "1995-03-31"), ("1994-09-30", "1995-12-31")]
+)
+def test_between_quarters_by_segment_the_actual_is_what_the_earlier_accidents_paid(dates, study):
+    earlier, later = (study.replace(valuation_date=day, segments="line") for day in dates)
+    steps, result = steps_of(claimlayer.run(earlier), later)
+    assert steps["restated_data"] == steps["assumptions"] == 0 < steps["new_origins"]
+    then, now = pl.Series(dates).str.to_date()
+    since = study.losses.source.filter(pl.col("accident_date") <= then, pl.col("date").is_between(then, now, "right"))
+    assert result.actual_vs_expected["actual"][-1] == pytest.approx(since["paid"].sum())
+
+
+def test_other_segments_leave_only_the_whole_book_and_the_run_says_so(study):
+    _, result = steps_of(claimlayer.run(study.replace(valuation_date=1994)), study.replace(segments="line"))
+    assert set(result.movement["segment"]) == {"all"}
+    assert any("other segments" in warning for warning in result.warnings)
+
+
+def test_folder_of_format_1_can_be_the_previous_run():
+    study = claimlayer.Study.load(FORMAT_1 / "study.toml").replace(ranges=NO_RANGES)
+    result = claimlayer.run(study, previous=FORMAT_1 / "run")
+    assert result.movement["change"].abs().max() < 1e-6 * result.summary["ultimate"][-1]  # the fit is iterative
+    with pytest.raises(claimlayer.InputError, match="from `backtest`"):
+        claimlayer.run(study, previous=FORMAT_1 / "backtest")
+
+
+def test_later_run_cannot_be_the_previous_one(study):
+    with pytest.raises(claimlayer.InputError, match="after this one's"):
+        claimlayer.run(study.replace(valuation_date=1994), previous=claimlayer.run(study))
