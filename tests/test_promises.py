@@ -1,11 +1,12 @@
 """The two promises: programs written against a release keep working, and what it stored opens whole.
 
 stored/surface.txt lists the public surface; lines may be added to it, but never changed or removed. Running this file
-prints the current list. stored/format_1 was written by release 1.0.0, and is never written again.
+prints it with the new lines. stored/format_1 was written by release 1.0.0, and is never written again.
 """
 
 import inspect
 import json
+import re
 import typing
 from functools import cache
 from pathlib import Path
@@ -116,7 +117,15 @@ def surface():
 
 
 def test_public_surface_is_the_pinned_one():
-    assert surface() == (STORED / "surface.txt").read_text().splitlines()
+    pinned, current = (STORED / "surface.txt").read_text().splitlines(), surface()
+    assert [line for line in current if line not in pinned] == []
+    assert [line for line in pinned if line not in current and not is_extended(line, current)] == []
+
+
+def is_extended(signature, lines):
+    """Whether a function still takes the arguments of an earlier signature, with only optional ones after them."""
+    more = rf"{re.escape(signature.removesuffix(')'))}(, \*)?(, \w+=[^,]+)+\)"
+    return any(re.fullmatch(more, line) for line in lines)
 
 
 @pytest.mark.parametrize("command", ["run", "backtest"])
@@ -152,4 +161,4 @@ def test_model_of_format_1_scores_as_a_new_fit_does(estimator):
 
 
 if __name__ == "__main__":
-    print(*surface(), sep="\n")
+    print(*sorted({*surface(), *(STORED / "surface.txt").read_text().splitlines()}), sep="\n")

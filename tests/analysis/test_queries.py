@@ -7,6 +7,7 @@ import pytest
 import claimlayer
 import taylor_ashe
 from books import NO_RANGES, column, history_study, triangle_study
+from claimlayer.api import outcome_of
 from claimlayer.report.headline import headline
 from published import RAA, as_array
 from taylor_ashe import TRIANGLE
@@ -16,7 +17,7 @@ FEW = {"methods": None, "replicates": 50}
 
 
 def range_in_headline(result):
-    return next(figure for figure in headline(result.tables) if figure.label == "90% range")
+    return next(figure for figure in headline(outcome_of(result)) if figure.label == "90% range")
 
 
 def test_ranges_follow_the_chain_ladder_where_no_claim_level_method_is_named():
@@ -37,7 +38,7 @@ def test_headline_takes_no_range_that_was_drawn_around_another_estimate():
 
 def test_headline_by_expected_losses_gets_a_range_of_its_own():
     result = taylor_ashe.run({"methods": "bornhuetter_ferguson", "loss_ratio": 0.4}, replicates=50)
-    assert "Bornhuetter-Ferguson" in range_in_headline(result).note
+    assert "bornhuetter ferguson" in range_in_headline(result).note
 
 
 def test_no_risk_margin_comes_from_a_case_bootstrap():
@@ -50,7 +51,7 @@ def test_walk_gives_selected_factors_a_step_of_their_own():
     changes = dict(selected.mix.select("step", "change").rows())
     assert changes["development_from_zero"] == pytest.approx(0, abs=1e-3)
     assert changes["without_selected_factors"] == pytest.approx(plain.mix["reserve"][0] - selected.mix["reserve"][0])
-    assert "selected factors" in headline(selected.tables)[-1].note
+    assert "selected factors" in headline(outcome_of(selected))[-1].note
 
 
 def test_reserve_below_the_case_reserves_comes_before_the_warnings_about_the_data():

@@ -107,3 +107,16 @@ def test_csr_gives_meyers_figures_for_his_example_in_a_backtest_and_a_blend():
     assert predicted["csr"] + latest == pytest.approx(37_597, abs=3 * 2401 / np.sqrt(600))
     assert column(scored, "csr", "percentile")[0] == pytest.approx(86.26, abs=4)
     assert predicted["odp"] > predicted["blend"] > predicted["csr"]
+
+
+def test_falling_betas_are_in_order_and_their_jacobian_is_exact():
+    study = study_of("lit", simulated("lit", 0, size=SIZE)[0]).replace(ranges={"bayes": {"falling_from": 24}})
+    cells = prepare("lit", Ladder(Triangle(read_data(study).segments[0])), study.ranges.bayes).cells
+    linear = np.random.default_rng(0).normal(size=2 * SIZE - 1)
+    with jax.enable_x64(True):
+        in_order = partial(densities._in_falling_order, jax.tree.map(jax.numpy.asarray, cells))
+        bent, log_jacobian = in_order(jax.numpy.asarray(linear))
+        jacobian = np.asarray(jax.jacobian(lambda values: in_order(values)[0])(linear))
+    assert (np.diff(bent[SIZE:]) < 0).all()  # the betas at 24 months and after
+    np.testing.assert_array_equal(bent[: SIZE + 1], linear[: SIZE + 1])
+    assert float(log_jacobian) == pytest.approx(np.linalg.slogdet(jacobian)[1])

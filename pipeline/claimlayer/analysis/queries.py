@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis.outcome import Findings
-from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
+from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, SELECTED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.book.segment import latest_of
@@ -34,6 +34,8 @@ def query_estimates(work: SegmentAnalysis, methods: Sequence[str], findings: Fin
     if not methods:
         return
     _below_case_reserves(work, methods, findings)
+    if methods[0] == SELECTED:
+        _typed_below_losses(work, findings)
     _open_without_reserve(work, methods[0], findings)
     _negative_reserve(work, methods, findings)
     _losses_without_premium(work, methods, findings)
@@ -71,6 +73,13 @@ def _below_case_reserves(work: SegmentAnalysis, methods: Sequence[str], findings
             f"{', '.join(short)}, of {_amount(held)}",
             effect=max(gaps[methods[0]], 0.0),
         )
+
+
+def _typed_below_losses(work: SegmentAnalysis, findings: Findings) -> None:
+    shortfall = np.nan_to_num(work.triangle.paid_to_date + _case_reserves(work) - work.choices.typed).clip(min=0)
+    if origins := work.triangle.origins_where(shortfall > _rounding(work)):
+        doubt = "A typed ultimate is below the losses that are already known ({})."
+        findings.query(work.segment.name, doubt, listing(origins), effect=shortfall.sum())
 
 
 def _open_without_reserve(work: SegmentAnalysis, method: str, findings: Findings) -> None:

@@ -122,7 +122,7 @@ class TableBlock:
             TablePart(
                 [Cell(titles[column], styles[column]) for column in labels + group],
                 [
-                    (text[0] in _TOTALS, [cell(row, column) for column in labels + group])
+                    (text[0] in _TOTALS and "t w" not in styles, [cell(row, column) for column in labels + group])
                     for row, text in enumerate(texts)
                     if group is groups[0] or any(text[column] for column in group)
                 ],

@@ -396,7 +396,7 @@ def tail_curves(links: pl.DataFrame, curves: pl.DataFrame) -> Spec:
         **series("curve", ["Selected links", *lines["curve"]], dashed=True),
     }
     dots = layer(points, "point", {key: encoding[key] for key in ("x", "y", "color")}, filled=True, size=45, opacity=1)
-    return chart(layer(lines, "line", encoding), dots, title="Tail curves", height=200)
+    return chart(layer(lines, "line", encoding), dots, title=f"Tail curves: {curves['measure'][0]} losses", height=200)
 
 
 def by_origin_and_age(cells: pl.DataFrame, measure: str, n_ages: int = 4) -> Spec:

@@ -10,11 +10,11 @@ from typing import Any
 import polars as pl
 
 from claimlayer.analysis.output_tables import TOTAL
-from claimlayer.analysis.registry import METHODS
+from claimlayer.analysis.ranges.catalogue import title_of
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
 from claimlayer.report.views import Tables, without_empty_columns
-from claimlayer.report.words import figure, heading, shortened
+from claimlayer.report.words import figure, shortened
 
 _MOST_ROWS = 12  # of the first page's table, before its total
 _STUDY_KEY = re.compile(
@@ -92,8 +92,7 @@ class Matter:
         """Without the sentences that speak of the study file, and with each method under its title."""
         first, *later = re.split(r"(?<=[.?]) (?=[A-Z])", self.warning)
         text = " ".join([first, *(sentence for sentence in later if not _STUDY_KEY.search(sentence))])
-        names = "|".join(name for name in METHODS if "_" in name)
-        return re.sub(rf"\b({names})\b", lambda name: heading(name[0]), text)
+        return re.sub(r"\b(\w+_\w+|odp|mack)\b", lambda name: title_of(name[0]) or name[0], text)
 
 
 def matters(record: Mapping[str, Any]) -> list[Matter]:

@@ -69,7 +69,7 @@ def write_ladders(sheet: Sheet, tables: Tables, basis: str, n_cells: int) -> dic
     shown = [key for key in averages if key in estimates and key in cells][: max(1, _MOST_CELLS // n_cells)]
     sheet.text(0, 0, _LEGEND, italic=True)
     sheet.raw.set_column(0, 0, width=24)
-    sheet.raw.set_column(1, max((len(table) for table in averages.values()), default=0) + len(_RESULTS) + 1, width=14)
+    sheet.raw.set_column(1, max((len(table) for table in averages.values()), default=0) + len(_RESULTS) + 1, width=13)
     sheet.raw.freeze_panes(1, 1)
     top, found, tops = 2, {}, []
     for key in shown:

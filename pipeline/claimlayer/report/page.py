@@ -83,6 +83,9 @@ def _run_sections(tables: views.Tables, segments: list[str]) -> tuple[list[PageS
     if "range_summary" in tables:
         totals = _with_segment_ranges(totals, tables)
     whole = views.of_segment(tables, ALL) | {name: tables[name] for name in ("judgements",) if name in tables}
+    if "movement_claims" in tables:
+        size = pl.coalesce("incurred_change", "paid_change").abs() + pl.col("restated").abs().fill_null(0.0)
+        whole["movement_claims"] = tables["movement_claims"].sort(size, descending=True, maintain_order=True)
     evidence = [
         PageSection("Segments", [TableBlock(totals, "Reserves by each method")]),
         *sections_of(EVIDENCE_SECTIONS, whole),

@@ -29,6 +29,9 @@ def _origins(tables: Tables) -> Iterator[Block]:
     if "estimates" in tables:
         yield ChartBlock("The reserve by origin, for each method", charts.origins(tables["estimates"]))
         yield TableBlock(side_by_side(tables["estimates"], "origin"), "Reserves")
+    if "links" in tables and tables["links"]["method"].n_unique() > 1:
+        factors = tables["links"].pivot("method", index="age", values="to_ultimate")
+        yield TableBlock(factors, "Implied factors to ultimate", is_folded=True, decimals=4)
     if "truth" in tables:
         yield TableBlock(tables["truth"], "Against what the simulated claims went on to pay")
 
@@ -67,9 +70,6 @@ def _walk(tables: Tables) -> Iterator[Block]:
         )
         yield TextBlock(" ".join([explanation, *map(describe_difference, intervals)]))
         yield ChartBlock("From the chain ladder to the layered reserve", charts.walk(tables["mix"]))
-    if "links" in tables and tables["links"]["method"].n_unique() > 1:
-        factors = tables["links"].pivot("method", index="age", values="to_ultimate")
-        yield TableBlock(factors, "Implied factors to ultimate", is_folded=True, decimals=4)
     if "what_if" in tables:
         yield TableBlock(tables["what_if"].filter(origin="total").drop("origin"), "The reserve at another mix")
     if "screen" in tables:

@@ -32,12 +32,18 @@ def _range_details(tables: Tables) -> Iterator[Block]:
     yield TableBlock(
         tables["range_summary"].select("method", "replicates", "mean_less_estimate", "mc_error", "fallbacks")
     )
-    yield TableBlock(tables["ranges"].drop("mc_error"), "Ranges by origin", is_folded=True)
+    first = tables["range_summary"]["method"][0]  # the workbook has the others
+    by_origin = tables["ranges"].filter(method=first).drop("method", "mc_error", "p25")
+    yield TableBlock(by_origin, f"{heading(first)}, by origin", is_folded=True)
     if "percentiles" in tables:
-        totals = tables["percentiles"].filter(origin="total").drop("origin")
+        totals = (
+            tables["percentiles"].filter(origin="total").select("method", "p2.5", "p97.5", "p98", "p99.9", "skewness")
+        )
         yield TableBlock(totals, "Further percentiles of the total, and its skewness", is_folded=True)
     if "tail_risk" in tables:
-        yield TableBlock(tables["tail_risk"], "Tail values at risk, and fitted distributions", is_folded=True)
+        simulated = tables["tail_risk"]["method"][0]
+        caption = f"{heading(simulated)}: tail values at risk, and fitted distributions"
+        yield TableBlock(tables["tail_risk"].filter(method=simulated).drop("method"), caption, is_folded=True)
     if "mack_parts" in tables:
         yield TableBlock(tables["mack_parts"], "Mack's process and parameter errors")
     if "cell_ranges" in tables:

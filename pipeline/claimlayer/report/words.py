@@ -162,6 +162,10 @@ def flattened(settings: dict[str, Any], prefix: str = "") -> list[tuple[str, str
         if isinstance(value, dict):
             pairs += flattened(value, f"{prefix}{key}.")
         elif value not in (None, "", []):
-            text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+            items = value if isinstance(value, list) else [value]
+            if isinstance(items[0], dict):
+                text = "; ".join(", ".join(" ".join(pair) for pair in flattened(entry)) for entry in items)
+            else:
+                text = ", ".join(map(str, items))
             pairs.append((f"{prefix}{key}", text))
     return pairs

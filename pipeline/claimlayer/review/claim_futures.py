@@ -27,7 +27,7 @@ _MOST_CELLS = 2_000_000  # claims x ages kept of an origin; beyond it the smalle
 _LARGEST_SHARE = 0.2  # of those that are kept, the largest claims, which are never sampled
 _MOST_LATE_CLAIMS = 20_000
 _NEIGHBOURS, _NEIGHBOUR_SHARE = 15, 0.02  # on each side of a claim among the donors in order of size: the greater
-_MOST_SCALING = 3.0  # a donor that differs by more is not like the claim, and its future is scaled only this far
+_MOST_SCALING = 3.0  # a donor that is smaller by more is not like the claim, and its future is scaled only this far
 _PAID_IN_SIZE = 0.1  # the case reserve says most about what is to come, but a closed claim has only its payments
 
 
@@ -145,18 +145,24 @@ def _with_donors_futures(claims: _Claims, pool: _Claims, age: int, rng: np.rando
     known = np.flatnonzero(pool.report_age <= age)
     if not len(known) or not len(claims.weight):
         return claims
-    size, donors = claims.size[:, age], np.zeros(len(claims.weight), int)
+    paid, left = claims.paid.copy(), claims.left.copy()
     for is_open in (False, True):
         takers = np.flatnonzero(claims.is_open[:, age] == is_open)
         alike = known[pool.is_open[known, age] == is_open]
         alike = alike if len(alike) else known
-        in_order = alike[np.argsort(pool.size[alike, age], kind="stable")]
-        donors[takers] = in_order[_neighbours(pool.size[in_order, age], size[takers], rng)]
-    scale = np.clip(ratio(size, pool.size[donors, age], 1.0), 1 / _MOST_SCALING, _MOST_SCALING)
-    scale = np.where(size > 0, scale, 1.0)
-    paid = claims.paid.copy()
-    paid[:, age:] += scale[:, None] * (pool.paid[donors, age:] - pool.paid[donors, age, None])
-    return replace(claims, paid=paid, left=scale * pool.left[donors])
+        alike = alike[np.argsort(pool.size[alike, age], kind="stable")]
+        sizes, own = pool.size[alike, age], claims.size[takers, age]
+        futures = np.column_stack([pool.paid[alike, age:] - pool.paid[alike, age, None], pool.left[alike]])
+        donors = _neighbours(sizes, own, rng)
+        scale = np.where(own > 0, np.minimum(ratio(own, sizes[donors], 1.0), _MOST_SCALING), 1.0)
+        # The size that scaling leaves over develops at the donors' average rate, which carries none of one's luck.
+        beyond = (own - scale * sizes[donors]).clip(min=0)
+        borrowed = scale[:, None] * futures[donors] + np.outer(
+            beyond, ratio(futures[sizes > 0].sum(axis=0), sizes.sum())
+        )
+        paid[takers, age:] += borrowed[:, :-1]
+        left[takers] = borrowed[:, -1]
+    return replace(claims, paid=paid, left=left)
 
 
 def _neighbours(sorted_sizes: Floats, sizes: Floats, rng: np.random.Generator) -> Ints:

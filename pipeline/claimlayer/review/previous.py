@@ -18,6 +18,7 @@ from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
 from claimlayer.study.study import Study
 from claimlayer.study.table_sections import CalendarSection
+from claimlayer.triangles.timing import CURVE_YEARS
 
 _METHOD_SECTIONS = ("basis", "model", "judgement", "selection")
 
@@ -114,7 +115,7 @@ class PreviousRun:
     def expected(self, segment: str, months_later: float) -> pl.DataFrame:
         """By origin: its losses to date, and what its own projection adds to them in so many months.
 
-        Between its ages the path is a monotone cubic. The tail comes in the period after the last age.
+        Between its ages the path is a monotone cubic. The tail comes evenly over its years, or else in one period.
         """
         from scipy.interpolate import PchipInterpolator
 
@@ -131,10 +132,18 @@ class PreviousRun:
             ]
             path = [latest, *cells.filter("is_projected")["losses"].fill_null(latest), ultimate[0], ultimate[0]]
             months = self._development_months * np.arange(len(path))
+            months[-2:] += max(12 * self._tail_years(segment) - self._development_months, 0)
             reached = float(PchipInterpolator(months, path)(min(months_later, months[-1])))
             rows.append((origin, self.basis_of(method), latest, reached - latest))
         schema = {"origin": pl.String, "measure": pl.String, "previous": pl.Float64, "expected": pl.Float64}
         return pl.DataFrame(rows, schema, orient="row")
+
+    def _tail_years(self, segment: str) -> int:
+        settings, years = self.outcome.record["settings"], 0
+        for keys in (settings["model"], *settings.get("judgement", ())):
+            if keys.get("segment") in (None, segment):
+                years = keys.get("tail_years") or years or (CURVE_YEARS if keys.get("tail_curve") else 0)
+        return years
 
     @property
     def _development_months(self) -> int:

@@ -19,6 +19,7 @@ from claimlayer.review.large_losses import add_large_losses
 from claimlayer.review.movement import Movement
 from claimlayer.review.previous import PreviousRun
 from claimlayer.review.reinsurance import Reinsurance
+from claimlayer.study.judgement_sections import TreatySection
 from claimlayer.study.study import Study
 
 
@@ -66,7 +67,7 @@ class _Review:
 
 
 def _judgements(study: Study) -> list[tuple[str | None, ...]]:
-    """A row for each setting that an entry of [[judgement]] or [selection] makes, with its reason."""
+    """A row for each setting that an entry of [[judgement]] or [selection] makes, with its reason; and the treaties."""
     rows: list[tuple[str | None, ...]] = []
     for entry in study.judgement:
         for key, value in entry.model_dump(mode="json", include=set(entry.changes), exclude_none=True).items():
@@ -79,7 +80,21 @@ def _judgements(study: Study) -> list[tuple[str | None, ...]]:
             place = f" for {', '.join(override.origin)}" if override.origin else ""
             value = _in_words(override.weights) if override.weights else f"{override.ultimate:,.2f}"
             rows.append((override.segment or ALL, None, setting + place, value, override.reason))
+    if study.large_losses:
+        rows.append((ALL, None, "large loss threshold", f"{study.large_losses.threshold:,.0f}", None))
+    for number, treaty in enumerate(study.reinsurance, start=1):
+        rows.append((", ".join(treaty.segments) or ALL, None, f"treaty {number}", _terms(treaty), treaty.name))
     return rows
+
+
+def _terms(treaty: TreatySection) -> str:
+    if treaty.retention is None:
+        terms = f"{treaty.quota_share:.1%} quota share"
+    else:
+        terms = (
+            f"{f'{treaty.limit:,.0f}' if treaty.limit else 'unlimited'} in excess of {treaty.retention:,.0f} a claim"
+        )
+    return f"{terms}, for {', '.join(treaty.origins)}" if treaty.origins else terms
 
 
 def _in_words(value: Any) -> str:

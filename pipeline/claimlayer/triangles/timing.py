@@ -11,7 +11,7 @@ from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Projection, Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
-_CURVE_YEARS = 10
+CURVE_YEARS = 10  # over which the tail of a curve is paid, unless the study says
 
 
 def pattern_to_reach(paid: Triangle, incurred: Projection) -> Unpaid:
@@ -25,7 +25,7 @@ def pattern_to_reach(paid: Triangle, incurred: Projection) -> Unpaid:
 def tail_payout(ladder: Ladder) -> Floats:
     """The share of the tail that is paid in each period after the last age: as its curve falls, or else evenly."""
     model, periods_a_year = ladder.model, 12 // ladder.triangle.grid.calendar.development_months
-    years = model.tail_years or (_CURVE_YEARS if model.tail_curve else 0)
+    years = model.tail_years or (CURVE_YEARS if model.tail_curve else 0)
     steps = np.ones(max(years * periods_a_year, 1))
     if model.tail_curve and (curve := ladder.curve(model.tail_curve)).decays[0]:
         steps = np.diff(np.cumprod(curve.beyond[: len(steps), 0]), prepend=1.0)

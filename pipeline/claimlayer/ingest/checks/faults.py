@@ -138,6 +138,6 @@ def run_check(
         )
     if stopping:
         stages.load("fault_wordings", pl.DataFrame(stopping, ["fault", "reason", "is_of_claim"], orient="row"))
-        stages.view("checks/rows_at_fault")
+        stages.view("staging/rows_at_fault")
         record_faulty(stages, key, "from rows_at_fault where row_id >= 0")
         record_faulty(stages, "claims", "select -1 - row_id, reason, about from rows_at_fault where row_id < 0")
