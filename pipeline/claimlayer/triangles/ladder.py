@@ -163,13 +163,12 @@ class Ladder:
         `actual` triangle: typing a factor says where the link is, and does not make it better known.
         """
         sums = link_sums(cumulative, self.weights)
-        is_watched = self._has_positive_sums & self._is_estimated
-        is_degenerate: Mask = np.any(np.minimum(sums.before, sums.after)[is_watched] <= 0, axis=0)
+        is_degenerate: Mask = np.any(np.minimum(sums.before, sums.after)[self._has_positive_sums] <= 0, axis=0)
         links = self._links_from(sums)
         if shocks and not self._is_estimated.all():
             centre = link_sums(self.triangle.as_replicate if actual is None else actual, self.weights)
             move = ratio(sums.after, sums.before, 1.0) - ratio(centre.after, centre.before, 1.0)
-            links = links + move * (self._has_positive_sums & ~self._is_estimated)[:, None] * (sums.before > 0)
+            links = links + move * (self._has_positive_sums & ~self._is_estimated)[:, None] * (sums.before != 0)
         links, tail, lacks_tail = self._with_tail(links)
         if shocks:
             tail = tail + self.model.tail_sd * shocks.tail
@@ -184,8 +183,8 @@ class Ladder:
         own, fitted = self.curve(model.tail_curve), self.curve(model.tail_curve, links)
         if not own.decays[0]:
             raise InputError(
-                f'tail_curve = "{model.tail_curve}" needs two links above 1 that decay, and there are none such. '
-                "Change tail_fit_from, or give tail a factor."
+                f'tail_curve = "{model.tail_curve}" gives no tail: it needs at least two links above 1, and a curve '
+                "through them that falls towards 1. Change tail_fit_from, or give tail a factor."
             )
         attached = np.where(fitted.decays, fitted.within, own.within)
         links = np.where((self._is_attached & self._is_estimated)[:, None], attached, links)
