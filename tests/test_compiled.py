@@ -26,8 +26,8 @@ def test_loop_is_compiled_where_no_folder_can_be_written(monkeypatch):
     monkeypatch.setattr(caching.os, "makedirs", read_only)
     function = compiled(nogil=True)(double)
     assert function(2) == 4
-    assert function.stats.cache_path is None
-    assert function.targetoptions["nogil"]
+    assert function.dispatcher.stats.cache_path is None
+    assert function.dispatcher.targetoptions["nogil"]
 
 
 def test_no_module_asks_numba_for_a_cache_itself():

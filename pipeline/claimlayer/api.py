@@ -28,6 +28,7 @@ def run(
     jobs: int | None = None,
     scheduler: str | None = None,
     previous: str | os.PathLike[str] | Result | None = None,
+    cache: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Estimate a study's reserve and its ranges.
 
@@ -40,9 +41,13 @@ def run(
     jobs : int, optional
         The number of cores to use; by default all. The figures do not depend on it.
     scheduler : str, optional
-        The address of a Dask scheduler, whose workers then take the replicates. Needs the extra `dask`.
+        The address of a Dask scheduler, whose workers then take the small segments and the replicates. Needs the extra
+        `dask`.
     previous : str, path or Result, optional
         An earlier run, or its folder, to compare with. It adds the movement, and actual against expected.
+    cache : str or path, optional
+        A folder in which to keep the checked data and the dear results, so that a rerun is quick. It will hold claim
+        data. The figures do not depend on it.
 
     Returns
     -------
@@ -69,7 +74,10 @@ def run(
     settings = as_study(study)
     earlier = outcome_of(previous) if previous is not None else None
     return carry_out(
-        "run", lambda runner: run_review(settings, runner, book, earlier), out, open_runner(jobs, scheduler)
+        "run",
+        lambda runner: run_review(settings, runner, book, earlier),
+        out,
+        open_runner(jobs, scheduler, cache=cache),
     )
 
 
@@ -100,7 +108,8 @@ def backtest(
     jobs : int, optional
         The number of cores to use; by default all. The figures do not depend on it.
     scheduler : str, optional
-        The address of a Dask scheduler, whose workers then take the replicates. Needs the extra `dask`.
+        The address of a Dask scheduler, whose workers then take the small segments and the replicates. Needs the extra
+        `dask`.
 
     Returns
     -------

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -20,21 +22,52 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _RANK_TOLERANCE = 1e-9
 
 
-def compiled(**options: Any) -> Callable[[_Function], _Function]:
-    """Compile a function with Numba's `njit` and these options, and cache the machine code if that can be written.
+class _Compiled:
+    """A function that Numba compiles, or loads from its cache, when it is first called.
 
-    Numba tries NUMBA_CACHE_DIR, the package's own folder and the user's home, and raises if it can write to none. The
-    function is then compiled afresh in each process, which takes longer and gives the same figures.
+    Numba is slow to import, and a check of the data or a run on triangles has no need of it.
     """
-    from numba import njit  # not needed for `claimlayer --help`, and slow to load
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function = function
+        self._options = options
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        """Numba tries NUMBA_CACHE_DIR, the package's own folder and the user's home, and raises if it can write to
+        none. The function is then compiled afresh in each process, which takes longer and gives the same figures.
+        """
+        from numba import njit
+
+        try:
+            return njit(cache=True, **self._options)(self._function)
+        except RuntimeError:
+            return njit(**self._options)(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Numba reads this, so that one compiled function can call another."""
+        return self.dispatcher._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.dispatcher(*arguments)
+
+
+def compiled(**options: Any) -> Callable[[_Function], _Function]:
+    """Compile a function with Numba's `njit` and these options, and cache the machine code if that can be written."""
 
     def decorate(function: _Function) -> _Function:
-        try:
-            return cast(_Function, njit(cache=True, **options)(function))
-        except RuntimeError:
-            return cast(_Function, njit(**options)(function))
+        return cast(_Function, _Compiled(function, options))
 
     return decorate
+
+
+def on_one_thread() -> AbstractContextManager[object]:
+    """Keep linear algebra on one thread. On several it adds in another order, which would change the last digits."""
+    import scipy.linalg  # noqa: F401  (Numba multiplies with its BLAS, which must be loaded to be limited)
+    from threadpoolctl import threadpool_limits
+
+    return cast(AbstractContextManager[object], threadpool_limits(1))
 
 
 def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float = 0.0) -> Floats:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +16,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 LAYOUTS = ("transactions", "wide", "snapshots", "triangle")
+_BY_CLAIM = ("origin", "report_age", "payments", "timing", "case_reserves", "is_open")
+_CELLS_IN_BLOCK = 1_000_000  # claims x ages
+_ROWS_IN_GROUP = 250_000  # of a Parquet file, whose groups a reader shares among its threads
 _PERIOD_NAMES = {12: "year", 6: "half", 3: "quarter", 1: "month"}
 
 
@@ -33,10 +38,21 @@ class SimulatedClaims:
     is_open: Array | None = None  # likewise; without it, a claim is open while it has a case reserve
     policies: pl.DataFrame | None = None
     decimals: int = 2  # of the payments, and so of their sums
+    first_id: int = 1
 
     @property
     def n_origins(self) -> int:
         return int(self.payments.shape[1])
+
+    def blocks(self) -> list[SimulatedClaims]:
+        """Split the claims, in order, into views that are each small enough to lay out as a table."""
+        size, blocks = max(1, _CELLS_IN_BLOCK // self.n_origins), []
+        for start in range(0, max(1, len(self.origin)), size):
+            rows = slice(start, start + size)
+            by_claim = {name: values[rows] for name in _BY_CLAIM if (values := getattr(self, name)) is not None}
+            covariates = {name: values[rows] for name, values in self.covariates.items()}
+            blocks.append(replace(self, **by_claim, covariates=covariates, first_id=self.first_id + start))
+        return blocks
 
     def starts(self, period: Array) -> Array:
         """Give the first day of each calendar period, where period 0 is the first origin."""
@@ -60,7 +76,7 @@ class SimulatedClaims:
         """Make a table with a row for each claim: its id, its accident and report dates, and its covariates."""
         claim = np.arange(len(self.origin))
         columns = {
-            "claim_id": claim + 1,
+            "claim_id": claim + self.first_id,
             "accident_date": self._day_in(self.origin, self.timing[:, 0]),
             "report_date": self.dates(claim, self.report_age),
         }
@@ -190,25 +206,35 @@ class History:
         ['claims.csv', 'study.toml', 'truth.csv']
         """
         folder = Path(folder)
-        settings = self.study(layout)
+        # The table of all the claims' records would be many times the size of the history, so it is never made.
+        blocks = [self._claims] if layout == "triangle" else self._claims.blocks()
+        settings = History(blocks[0]).study(layout)
         folder.mkdir(parents=True, exist_ok=True)
-        for section, name in (("losses", "claims"), ("exposure", "policies")):
+        later = (_losses_section(block, layout)["source"] for block in blocks[1:])
+        for section, name, rest in (("losses", "claims", later), ("exposure", "policies", ())):
             if section in settings:
-                settings[section]["source"] = _write_table(settings[section]["source"], folder, name, parquet=parquet)
+                tables = chain([settings[section]["source"]], rest)
+                settings[section]["source"] = _write_tables(tables, folder, name, parquet=parquet)
         self.truth().write_csv(folder / "truth.csv", float_precision=2)
         study_file = folder / "study.toml"
         study_file.write_text(_as_toml(settings), encoding="utf-8")
         return study_file
 
 
-def _write_table(table: pl.DataFrame, folder: Path, name: str, *, parquet: bool) -> str:
-    """Write a table, and return its file's name."""
+def _write_tables(tables: Iterator[pl.DataFrame], folder: Path, name: str, *, parquet: bool) -> str:
+    """Write some tables one after another as one file, and return its name."""
+    path = folder / f"{name}.{'parquet' if parquet else 'csv'}"
     if parquet:
-        path = folder / f"{name}.parquet"
-        table.write_parquet(path)
+        from pyarrow.parquet import ParquetWriter
+
+        first = next(tables).to_arrow()
+        with ParquetWriter(path, first.schema, compression="zstd") as writer:
+            for rows in chain([first], (table.to_arrow() for table in tables)):
+                writer.write_table(rows, _ROWS_IN_GROUP)
     else:
-        path = folder / f"{name}.csv"
-        table.write_csv(path)
+        with path.open("wb") as file:
+            for number, table in enumerate(tables):
+                table.write_csv(file, include_header=number == 0)
     return path.name
 
 

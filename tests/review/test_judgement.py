@@ -168,3 +168,12 @@ def test_further_percentiles_skewness_and_cells_describe_the_draws():
     # The second origin has one future cell, drawn apart from its total. An sd of 2,000 skewed draws is good to 5%.
     cell, origin = (table.filter(origin="2002").row(0, named=True) for table in (result.cell_ranges, result.ranges))
     assert (cell["mean"], cell["sd"]) == pytest.approx((origin["mean"], origin["sd"]), rel=0.08)
+
+
+def test_typing_a_link_below_one_leaves_the_range_as_wide():
+    cumulative = TRIANGLE.copy()
+    cumulative[0, -1] = cumulative[0, -2] * 0.98
+    cumulative[1, 2:] -= 2e6  # a large recovery, so that some replicates' sums turn negative
+    study = triangle_study(cumulative, ranges={"methods": ["odp"], "replicates": 2000})
+    typed = study.replace(model={"factors": {"108-120": 0.98}})
+    assert claimlayer.run(typed).range_summary["sd"][0] == pytest.approx(claimlayer.run(study).range_summary["sd"][0])

@@ -9,7 +9,6 @@ from functools import cache
 
 import numpy as np
 import polars as pl
-from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import output_tables, scores
 from claimlayer.analysis.matching import check_against, with_methods
@@ -18,17 +17,19 @@ from claimlayer.analysis.ranges.catalogue import draw_range, range_methods
 from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis, with_selected_ages
 from claimlayer.analysis.unused import unused_in_backtest
-from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.arrays import Floats, Ints, Mask, on_one_thread
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, listing
+from claimlayer.frames import frame, with_first_column
 from claimlayer.ingest.read import read_data
 from claimlayer.resampling.distribution import with_total
 from claimlayer.resampling.runner import Runner
-from claimlayer.study.study import Study, span_of
+from claimlayer.study.study import Study, memory_bytes, span_of, without_sources
 from claimlayer.triangles.triangle import Triangle
 
 _USUAL_DATES = 3  # how many earlier valuations are made, if the user names none
+_MOST_WAITING_CLAIMS = 500_000
 
 
 def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcome:
@@ -48,11 +49,21 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     findings = Findings()
     findings.warn(ALL, *unused_in_backtest(study, whole), rank=Rank.UNUSED_SETTING)
     findings.warn(ALL, *_other_basis(study), rank=Rank.QUERY)
+    waiting: list[_Cut] = []
     for done, day in enumerate(dates):
         runner.progress("Valuation dates", done, len(dates))
         book = _cut_at(study, whole, day)
         findings.warn(ALL, *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings))
-        _score_book(runner, whole, book, later_book(_last_date(book)), study, findings)
+        waiting += _cuts(whole, book, later_book(_last_date(book)), study, findings)
+        # Dates are scored together, so that they can share the cores, as far as their claims are few.
+        if day == dates[-1] or sum(cut.segment.n_claims for cut in waiting) > _MOST_WAITING_CLAIMS:
+            with on_one_thread():
+                scored = runner.share_out(
+                    "Segments", _scored, waiting, is_small=lambda cut: cut.later.is_small, memory=memory_bytes(study)
+                )
+            for of_cut in scored:
+                findings.extend(of_cut)
+            waiting = []
     runner.progress("Valuation dates", len(dates), len(dates))
 
     findings.stop_if_study_is_at_fault(methods, len(whole.segment_names) * len(dates))
@@ -201,16 +212,33 @@ def _of_accidents_to_date(segment: Segment, later: Segment, shift: int) -> Float
     return losses
 
 
-def _with_priors_to_last_age(work: SegmentAnalysis, whole: BookData, findings: Findings) -> SegmentAnalysis:
+@dataclass(frozen=True)
+class _Cut:
+    """One segment at one date, with all that another process needs to score it.
+
+    outline: that of the Book at this date.
+    later: the segment in the Book that shows what followed.
+    today: the outline of the study's own Book, and the segment's triangles in that; None if it is this date's.
+    """
+
+    study: Study
+    outline: BookData
+    segment: Segment
+    later: Segment
+    today: tuple[BookData, Segment] | None
+
+
+def _with_priors_to_last_age(work: SegmentAnalysis, cut: _Cut, findings: Findings) -> SegmentAnalysis:
     """Bring the loss ratios to the cut's last age, which its pattern takes for the end of development.
 
     A loss ratio is for the ultimate, which an earlier cut cannot see. The study's own Book says how much of it comes
     after the cut's last age, and like the loss ratio itself that is hindsight.
     """
     model = work.study.model
-    if model.loss_ratio is None or work.book is whole:
+    if model.loss_ratio is None or cut.today is None:
         return work
-    full = SegmentAnalysis(_namesake(whole, work.segment), whole, work.stated or work.study, work.runner)
+    whole, today = cut.today
+    full = SegmentAnalysis(today, whole, work.stated or work.study, work.runner)
     try:
         to_ultimate, tail = np.cumprod(full.ladder.factors[::-1])[::-1], work.ladder.factors[-1]
     except InputError:  # the methods that take a loss ratio will give the cause
@@ -228,10 +256,8 @@ def _with_priors_to_last_age(work: SegmentAnalysis, whole: BookData, findings: F
     return work.with_model(loss_ratio=model.loss_ratio * tail / beyond)
 
 
-def _score_book(
-    runner: Runner, whole: BookData, book: BookData, later: BookData, study: Study, findings: Findings
-) -> None:
-    """Score each segment of `book`, a cut of `whole`, on what `later` shows."""
+def _cuts(whole: BookData, book: BookData, later: BookData, study: Study, findings: Findings) -> list[_Cut]:
+    """Each segment of `book`, a cut of `whole`, to be scored on what `later` shows."""
     day = book.valuation_date
     if study.selection and study.selection.override and book is not whole:
         study = study.replace(selection={"override": []})
@@ -245,20 +271,29 @@ def _score_book(
             "Nor was any other setting by link, but for factors that are interpolated.",
             rank=Rank.UNUSED_SETTING,
         )
-    with threadpool_limits(1):
-        for done, segment in enumerate(book.segments, start=1):
-            segment = with_selected_ages(segment, study, book.grid)
-            followed = _Followed.of(segment, _namesake(later, segment))
-            if segment.earned < 1 and segment.dated_share != segment.earned:
-                findings.warn(
-                    segment.name,
-                    f"{day} falls inside an origin whose later accidents cannot be told from the earlier ones, so that "
-                    'origin is not scored. To score it whole, set calendar.last_origin = "whole".',
-                )
-            scored_cells = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
-            work = SegmentAnalysis(segment, book, study, runner, scored_cells)
-            _score_segment(_with_priors_to_last_age(work, whole, findings), followed, findings)
-            runner.progress("Segments", done, len(book.segment_names))
+    study, outline, outline_today, cuts = without_sources(study), book.outline(), whole.outline(), []
+    for segment in book.segments:
+        today = replace(_namesake(whole, segment), blocks=None, covariates=pl.DataFrame(), exposure=None)
+        cuts.append(
+            _Cut(study, outline, segment, _namesake(later, segment), None if book is whole else (outline_today, today))
+        )
+    return cuts
+
+
+def _scored(cut: _Cut, runner: Runner) -> Findings:
+    findings, segment = Findings(), with_selected_ages(cut.segment, cut.study, cut.outline.grid)
+    followed = _Followed.of(segment, cut.later)
+    if segment.earned < 1 and segment.dated_share != segment.earned:
+        findings.warn(
+            segment.name,
+            f"{segment.grid.valuation_date} falls inside an origin whose later accidents cannot be told from the "
+            "earlier "
+            'ones, so that origin is not scored. To score it whole, set calendar.last_origin = "whole".',
+        )
+    scored_cells = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
+    work = SegmentAnalysis(segment, cut.outline, cut.study, runner, scored_cells)
+    _score_segment(_with_priors_to_last_age(work, cut, findings), followed, findings)
+    return findings
 
 
 def _score_segment(work: SegmentAnalysis, on_study_basis: _Followed, findings: Findings) -> None:
@@ -292,7 +327,7 @@ def _score_segment(work: SegmentAnalysis, on_study_basis: _Followed, findings: F
 
 
 def _dated(work: SegmentAnalysis, table: pl.DataFrame) -> pl.DataFrame:
-    return table.select(pl.lit(work.segment.grid.valuation_date).alias("valuation_date"), pl.all())
+    return with_first_column("valuation_date", work.segment.grid.valuation_date, table)
 
 
 def _add_scores(
@@ -318,7 +353,7 @@ def _add_scores(
     table = output_tables.by_origin(
         work.book.origins, method, {name: shown(figures) for name, figures in columns.items()}
     )
-    findings.add(work.segment.name, "backtest_origins", _dated(work, table.fill_nan(None)))
+    findings.add(work.segment.name, "backtest_origins", _dated(work, table))
 
 
 def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed: _Followed) -> None:
@@ -330,7 +365,7 @@ def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed
         if age < block.paid.shape[1] or (outcomes := outcomes_of(block.origin)) is None:
             continue
         paid = block.paid[:, -1]
-        predictions = pl.DataFrame(
+        predictions = frame(
             {
                 "method": method,
                 "claim_id": block.claim_id,

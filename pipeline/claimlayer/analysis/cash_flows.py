@@ -8,6 +8,7 @@ import polars as pl
 from claimlayer.analysis.registry import CHAIN_LADDER
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
+from claimlayer.frames import frame
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.report_section import ReportSection
 from claimlayer.triangles.timing import tail_payout
@@ -27,7 +28,7 @@ def cash_flows(work: SegmentAnalysis, method: str, payments: Floats | None = Non
     months_to_end = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
     months_to_start = np.concatenate([[0], months_to_end[:-1]])
     years = (months_to_start + months_to_end) / 24
-    table = pl.DataFrame(
+    table = frame(
         {
             "method": method,
             "period_end": [grid.period_end(ahead) for ahead in range(len(amounts))],
@@ -51,7 +52,7 @@ def risk_margin(report: ReportSection, distribution: Distribution, discount_fact
     """The total's percentile less its mean, discounted as the first estimate is."""
     mean, value = distribution.moments()[0][-1], distribution.percentiles((report.risk_margin,))[0, -1]
     margin = value - mean
-    return pl.DataFrame(
+    return frame(
         {
             "percentile": report.risk_margin,
             "mean": mean,
@@ -66,7 +67,7 @@ def completed(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     """Losses to date in every cell, seen or projected. `weight` is that of the link ratio which ends there."""
     work = work.view_of(method)
     triangle, grid = work.triangle, work.segment.grid
-    point = work.fit(method).point
+    point = work.point(method)
     projected = point.latest + point.future[:, :-1, 0].cumsum(axis=1)
     columns = {
         "method": method,
@@ -76,19 +77,19 @@ def completed(work: SegmentAnalysis, method: str) -> pl.DataFrame:
         "is_projected": triangle.future.ravel(),
         "weight": np.pad(work.ladder.weights, ((0, 0), (1, 0))).ravel(),
     }
-    return pl.DataFrame(columns).fill_nan(None)
+    return frame(columns)
 
 
 def factors(work: SegmentAnalysis) -> pl.DataFrame:
     """The chain ladder's link from each age; the last is the tail."""
     ladder = work.ladder
     is_given = [source != average for source, average in zip(ladder.sources, ladder.averages, strict=False)]
-    return pl.DataFrame({"age": work.segment.grid.ages, "link": work.ladder.factors, "is_given": [*is_given, True]})
+    return frame({"age": work.segment.grid.ages, "link": work.ladder.factors, "is_given": [*is_given, True]})
 
 
 def part_origin(work: SegmentAnalysis) -> pl.DataFrame:
     """By age, the share of the chain ladder's whole last origin that is on accidents up to the valuation date."""
     grid = work.segment.grid
     shares = work.fit(CHAIN_LADDER).on_triangle().shares[:-1, 0]
-    table = pl.DataFrame({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})
+    table = frame({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})
     return table.slice(int(grid.reached[-1]) - 1)

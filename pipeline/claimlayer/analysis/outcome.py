@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from claimlayer.analysis.output_tables import in_segment
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.errors import GraveWarning, InputError, SettingError, listing
+from claimlayer.frames import with_first_column
 from claimlayer.study.study import Study
 
 RUN_FORMAT = 1
@@ -58,7 +58,19 @@ class Findings:
 
     def add(self, segment: str, name: str, table: pl.DataFrame) -> None:
         """Add a segment's rows to the table of that name."""
-        self._parts[name].append(in_segment(segment, table))
+        self._parts[name].append(with_first_column("segment", segment, table))
+
+    def extend(self, later: Findings) -> None:
+        """Add what was found apart, as if it had been added here."""
+        for name, parts in later._parts.items():
+            self._parts[name] += parts
+        for warning, details in later._details.items():
+            self._details[warning] |= details
+        for doubt, effect in later._effects.items():
+            self._effects[doubt] += effect
+        for key, errors in later._bad_settings.items():
+            self._bad_settings[key] += errors
+        self._refusals = later._refusals | self._refusals
 
     def has(self, name: str) -> bool:
         return name in self._parts
@@ -120,7 +132,11 @@ class Findings:
         self.add(ALL, name, summed)
 
     def table(self, name: str) -> pl.DataFrame:
-        return pl.concat(self._parts[name], how="diagonal_relaxed", rechunk=False)
+        parts = self._parts[name]
+        try:
+            return pl.concat(parts, rechunk=False)
+        except pl.exceptions.PolarsError:  # they differ in their columns or types, which takes a slower way
+            return pl.concat(parts, how="diagonal_relaxed", rechunk=False)
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}

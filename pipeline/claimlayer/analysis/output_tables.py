@@ -9,6 +9,7 @@ import polars as pl
 
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
+from claimlayer.frames import frame
 from claimlayer.method import Fit
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
 
@@ -37,16 +38,15 @@ def with_empty(found: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
 
 def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | None]) -> pl.DataFrame:
     """Each array has a value for every origin and then the total; None gives a column of nulls."""
-    blank = pl.Series([None] * (len(origins) + 1), dtype=pl.Float64)
-    values = {name: blank if column is None else column + 0.0 for name, column in columns.items()}
-    return pl.DataFrame({"method": method, "origin": [*origins, TOTAL]} | values)
+    values = {name: None if column is None else column + 0.0 for name, column in columns.items()}
+    return frame({"method": method, "origin": [*origins, TOTAL]} | values)
 
 
 def estimates(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     """A method's reserve by origin. Only a claim-level method splits it between reported and unreported claims."""
     paid = with_total(work.on_book_origins(work.triangle.paid_to_date))
     reserve = with_total(work.on_book_origins(work.reserve(method)))
-    late = work.fit(method).point.unreported
+    late = work.point(method).unreported
     unreported = None if late is None else with_total(work.on_book_origins(late.sum(axis=(1, 2))))
     reported = None if unreported is None else reserve - unreported
     columns = {
@@ -73,7 +73,7 @@ def percentiles(origins: Sequence[str], method: str, distribution: Distribution)
             strict=True,
         )
     )
-    return by_origin(origins, method, {**values, "skewness": distribution.skewness()}).fill_nan(None)
+    return by_origin(origins, method, {**values, "skewness": distribution.skewness()})
 
 
 def range_summary(method: str, measures: str, distribution: Distribution) -> pl.DataFrame:
@@ -91,9 +91,7 @@ def range_summary(method: str, measures: str, distribution: Distribution) -> pl.
     }
     figures |= {"mc_error": distribution.mc_error()[-1], "mean_less_estimate": mean - estimate}
     counts = {"replicates": distribution.draws.shape[1], "fallbacks": distribution.fallbacks}
-    return pl.DataFrame(
-        {"method": method} | figures | counts | {"measures": measures}, schema_overrides={"cv": pl.Float64}
-    )
+    return frame({"method": method} | figures | counts | {"measures": measures})
 
 
 def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
@@ -113,10 +111,10 @@ def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl
     count, labels = distribution.draws.shape[1], pl.Series([*origins, TOTAL])
     columns = {
         "replicate": np.tile(np.arange(count, dtype=np.int32), len(labels)),
-        "origin": labels.gather(np.arange(len(labels), dtype=np.uint32).repeat(count)),
+        "origin": pl.concat([labels.new_from_index(place, count) for place in range(len(labels))], rechunk=True),
         "reserve": distribution.totalled.ravel(),
     }
-    return pl.DataFrame(columns).select(pl.lit(method).alias("method"), pl.all())
+    return frame({"method": method} | columns)
 
 
 def claims(fit: Fit) -> pl.DataFrame:
@@ -126,7 +124,7 @@ def claims(fit: Fit) -> pl.DataFrame:
         paid, ultimate = block.paid[:, -1], fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
         origin = segment.grid.origins[block.origin]
         parts.append(
-            pl.DataFrame(
+            frame(
                 {
                     "claim_id": block.claim_id,
                     "origin": origin,
@@ -156,8 +154,3 @@ def against_truth(estimates: pl.DataFrame, truth: pl.DataFrame) -> pl.DataFrame:
     """Each method's total beside a simulator's true reserve."""
     totals = estimates.filter(origin=TOTAL).select("method", "reserve", truth=pl.lit(truth["reserve"][-1]))
     return totals.with_columns(error=pl.col("reserve") / pl.col("truth") - 1)
-
-
-def in_segment(name: str, table: pl.DataFrame) -> pl.DataFrame:
-    """The table with the segment's name as its first column."""
-    return table.select(pl.lit(name, pl.String).alias("segment"), pl.all())

@@ -116,7 +116,7 @@ def _losses_without_premium(work: SegmentAnalysis, methods: Sequence[str], findi
         return
     is_unwritten = (premium == 0) & triangle.has_losses & triangle.future[:, -1]
     for method in methods:
-        if origins := triangle.origins_where(is_unwritten & ~work.fit(method).point.future.any(axis=(1, 2))):
+        if origins := triangle.origins_where(is_unwritten & ~work.point(method).future.any(axis=(1, 2))):
             findings.query(
                 work.segment.name,
                 f"Some origins have losses and a premium of zero ({{}}), and {method} expects no more of them.",
@@ -150,7 +150,7 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
 
     Raising those to zero would bias the total, in which they offset others' errors. So they stay, and are pointed out.
     """
-    segment, point = work.segment, work.fit(method).point
+    segment, point = work.segment, work.point(method)
     blocks, tail = segment.blocks or (), work.study.model.tail
     if isinstance(tail, float) and tail < 1:  # the study itself expects recoveries
         return
@@ -173,7 +173,7 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
 
 def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """The last links that have data, over a year of ages, against a method that stops there."""
-    grid, point = work.segment.grid, work.fit(method).point
+    grid, point = work.segment.grid, work.point(method)
     if point.future[:, -1].any():
         return
     work = work.view_of(work.leading(method))

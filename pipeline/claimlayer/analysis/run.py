@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
-from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import cash_flows, output_tables
 from claimlayer.analysis.assumptions.verdicts import add_tests
@@ -17,15 +18,16 @@ from claimlayer.analysis.queries import query_estimates, query_negative_parts
 from claimlayer.analysis.ranges.catalogue import SHIFTED, draw_range, range_methods, ranges_of_kind, shifts_the_total
 from claimlayer.analysis.ranges.range_results import add_ranges
 from claimlayer.analysis.registry import METHODS, lead_method
+from claimlayer.analysis.reuse import book_of
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.analysis.unused import idle_selections, unused_settings
+from claimlayer.arrays import on_one_thread
 from claimlayer.book.book import BookData
-from claimlayer.book.segment import ALL
+from claimlayer.book.segment import ALL, Segment
 from claimlayer.errors import InputError
-from claimlayer.ingest.read import read_data
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.runner import Runner
-from claimlayer.study.study import Study
+from claimlayer.study.study import Study, memory_bytes, without_sources
 
 _READING = "Reading and checking"
 
@@ -36,11 +38,45 @@ class Reviewer(Protocol):
     def begin(self, study: Study, book: BookData, runner: Runner) -> None:
         """Called once the data is read, and before anything is fitted."""
 
-    def add_segment(self, work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
-        """`methods` are those that gave an estimate for the segment, the headline first."""
+    @staticmethod
+    def add_segment(work: SegmentAnalysis, methods: list[str], findings: Findings) -> Any:
+        """`methods` are those that gave an estimate for the segment, the headline first.
 
-    def finish(self, study: Study, book: BookData, findings: Findings) -> dict[str, pl.DataFrame]:
+        It may run in another process, so it returns whatever `finish` needs besides the findings.
+        """
+
+    def finish(
+        self, study: Study, book: BookData, findings: Findings, by_segment: dict[str, Any]
+    ) -> dict[str, pl.DataFrame]:
         """Called once the estimates are added up. Returns the tables that are not in `findings`."""
+
+
+class _SegmentResult(NamedTuple):
+    findings: Findings
+    drawn: dict[str, Distribution]
+    for_reviewer: Any
+
+
+@dataclass(frozen=True)
+class _SegmentTask:
+    """All the work on any one segment. It holds no claims, so it is cheap to send to another process."""
+
+    study: Study
+    outline: BookData
+    review: Callable[[SegmentAnalysis, list[str], Findings], Any] | None
+
+    def __call__(self, segment: Segment, runner: Runner) -> _SegmentResult:
+        work, findings, drawn = SegmentAnalysis(segment, self.outline, self.study, runner), Findings(), {}
+        estimated = _estimate_and_explain(work, findings)
+        for method in self.study.ranges.methods or ():
+            with findings.refusing(segment.name, method):
+                drawn[method] = _draw_on_book_origins(work, method)
+                followed = range_methods(self.study)[method].estimate
+                if followed and followed not in (self.study.model.methods or ()):
+                    findings.warn(segment.name, *_account_of(work, followed).unused, rank=Rank.UNUSED_SETTING)
+        for_reviewer = self.review(work, estimated, findings) if self.review else None
+        findings.warn(ALL, *runner.cache_notes())
+        return _SegmentResult(findings, drawn, for_reviewer)
 
 
 def run_study(study: Study, runner: Runner, book: BookData | None = None, reviewer: Reviewer | None = None) -> Outcome:
@@ -50,7 +86,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, review
     """
     study = with_methods(study)
     runner.progress(_READING, 0, 1)
-    book = book or read_data(study)
+    book = book or book_of(study, runner.cache)
     runner.progress(_READING, 1, 1)
     check_against(study, book)
     methods, n_segments = study.model.methods or (), len(book.segments)
@@ -60,19 +96,16 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, review
 
     findings = Findings()
     findings.warn(ALL, *unused_settings(study, book), rank=Rank.UNUSED_SETTING)
+    task = _SegmentTask(without_sources(study), book.outline(), reviewer.add_segment if reviewer else None)
+    with on_one_thread():
+        results = runner.share_out(
+            "Segments", task, book.segments, is_small=lambda segment: segment.is_small, memory=memory_bytes(study)
+        )
     drawn: dict[str, dict[str, Distribution]] = {method: {} for method in study.ranges.methods or ()}
-    with threadpool_limits(1):
-        for done, segment in enumerate(book.segments, start=1):
-            work = SegmentAnalysis(segment, book, study, runner)
-            estimated = _estimate_and_explain(work, findings)
-            for method, by_segment in drawn.items():
-                with findings.refusing(segment.name, method):
-                    by_segment[segment.name] = _draw_on_book_origins(work, method)
-                    if (followed := range_methods(study)[method].estimate) and followed not in methods:
-                        findings.warn(segment.name, *work.fit(followed).unused_settings(), rank=Rank.UNUSED_SETTING)
-            if reviewer:
-                reviewer.add_segment(work, estimated, findings)
-            runner.progress("Segments", done, n_segments)
+    for name, result in zip(book.segment_names, results, strict=True):
+        findings.extend(result.findings)
+        for method, distribution in result.drawn.items():
+            drawn[method][name] = distribution
 
     findings.stop_if_study_is_at_fault([*methods, "what_if"], n_segments)
     if not findings.has("estimates"):
@@ -83,8 +116,10 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, review
         findings.add_total("mix", ("step",), n_segments)
     add_ranges(study, book, drawn, findings)
 
-    with threadpool_limits(1):
-        reviewed = reviewer.finish(study, book, findings) if reviewer else {}
+    with on_one_thread():
+        by_segment = {name: result.for_reviewer for name, result in zip(book.segment_names, results, strict=True)}
+        reviewed = reviewer.finish(study, book, findings, by_segment) if reviewer else {}
+    findings.warn(ALL, *runner.cache_notes())
 
     tables = output_tables.with_empty(findings.tables()) | reviewed
     if "range_summary" in tables:
@@ -137,22 +172,41 @@ def _part_origin_rule(work: SegmentAnalysis) -> str:
     )
 
 
+class _Account(NamedTuple):
+    """What a fit says of itself."""
+
+    tables: dict[str, pl.DataFrame]
+    unused: list[str]
+    warnings: list[str]
+
+
+def _account_of(work: SegmentAnalysis, method: str) -> _Account:
+    def ask() -> tuple[dict[str, pl.DataFrame], list[str], list[str]]:
+        fit = work.fit(method)
+        return fit.tables(), fit.unused_settings(), fit.warnings()
+
+    return _Account(*(work.kept(("account", method), ask, of=method) if METHODS[method].needs_claims else ask()))
+
+
 def estimate(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """Add one method's tables and warnings for a segment. Raises InputError if the method refuses it."""
-    name, fit = work.segment.name, work.fit(method)
-    if not np.isfinite(fit.point.future).all():
+    name = work.segment.name
+    if not np.isfinite(work.point(method).future).all():
         raise InputError("its projection overflows, so some link must be extreme.")
     flows = cash_flows.cash_flows(work, method)  # first, so that a refusal leaves no estimate without them
     findings.add(name, "estimates", output_tables.estimates(work, method))
     findings.add(name, "cash_flows", flows)
     if METHODS[method].needs_claims:
-        claims = output_tables.claims(fit) if method == lead_method(work.study) else None
+        claims = None
+        if method == lead_method(work.study):
+            claims = work.kept(("claims", method), lambda: output_tables.claims(work.fit(method)), of=method)
         query_negative_parts(work.view_of(method), method, claims, findings)
         if claims is not None:
             findings.add(name, "claims", claims)
             if work.study.report.projections:
-                findings.add(name, "projections", output_tables.projections(fit))
-    for table_name, table in fit.tables().items():
+                findings.add(name, "projections", output_tables.projections(work.fit(method)))
+    account = _account_of(work, method)
+    for table_name, table in account.tables.items():
         findings.add(name, table_name, table)
-    findings.warn(name, *fit.unused_settings(), rank=Rank.UNUSED_SETTING)
-    findings.warn(name, *fit.warnings())
+    findings.warn(name, *account.unused, rank=Rank.UNUSED_SETTING)
+    findings.warn(name, *account.warnings)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from claimlayer.analysis.registry import LAYERED, METHODS, SELECTED, named_methods
+from claimlayer.analysis.reuse import key_of_segment
 from claimlayer.analysis.selection import Choices, SelectedFit
 from claimlayer.arrays import Floats, Mask
 from claimlayer.book.book import BookData
@@ -28,7 +29,7 @@ from claimlayer.study.study import Study, memory_bytes
 from claimlayer.triangles.judgement import OF_ONE_BASIS, judged_model
 from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.timing import pattern_to_reach, timing_of
-from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.triangle import Projection, Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
 Made = TypeVar("Made")
@@ -160,6 +161,28 @@ class SegmentAnalysis:
         made: Made = self._made[key]
         return made
 
+    def kept(self, key: object, make: Callable[[], Made], *, of: str | None = None) -> Made:
+        """As `once`, but also kept in the run's cache, if it has one. `of` is the method that the result belongs to.
+
+        The result must not depend on the selection, on [report] or on which methods the study lists, unless `key` says.
+        """
+        cache = self.runner.cache
+        if cache is None:
+            return self.once(key, make)
+
+        def from_cache() -> Made:
+            models = [self.study.model, *(self._judged(basis).model for basis in _BASES)]
+            of_segment = key_of_segment(self.segment, self.study, models, of)
+            return cache.get((key, self.book.grid, self.scored_cells, of_segment), make)
+
+        return self.once(key, from_cache)
+
+    def point(self, method: str) -> Projection:
+        """A method's estimate. That of a claim-level method may come from the cache, without a fit."""
+        if METHODS[method].needs_claims:
+            return self.kept(("point", method), lambda: self.fit(method).point, of=method)
+        return self.fit(method).point
+
     def fit(self, method: str) -> Fit:
         """A registered method, fitted to the segment."""
         view, whole = self.view_of(method), self.parent or self
@@ -181,11 +204,11 @@ class SegmentAnalysis:
 
     def reserve(self, method: str) -> Floats:
         """A method's reserve by origin."""
-        return within(self.fit(method).point.future, self.horizon)[:, 0] + self.view_of(method).case_reserve
+        return within(self.point(method).future, self.horizon)[:, 0] + self.view_of(method).case_reserve
 
     def payments(self, method: str) -> Floats:
         """Origins x (ages + 1): when a method's whole reserve is paid."""
-        view, point = self.view_of(method), self.fit(method).point
+        view, point = self.view_of(method), self.point(method)
         if view.segment.basis == "paid":
             return point.future[:, :, 0]
         reserve = point.future.sum(axis=(1, 2)) + view.triangle.recorded_latest - view.triangle.paid_to_date
@@ -194,7 +217,7 @@ class SegmentAnalysis:
     def paid_pattern(self, method: str) -> Unpaid:
         """The chain ladder on paid losses, which times the payments of a method's reserve on the incurred basis."""
         triangle = self.once("paid triangle", lambda: Triangle(replace(self.segment, basis="paid")))
-        return pattern_to_reach(triangle, self.fit(method).point)
+        return pattern_to_reach(triangle, self.point(method))
 
     def case_draws(self, method: str) -> CaseDraws:
         """A method's case bootstrap, which its `case` and `predictive` ranges share."""
@@ -203,7 +226,7 @@ class SegmentAnalysis:
             task = CaseTask(self.fit(method), self.study.ranges, self.horizon)
             return case_draws(task, self.runner, f"Resampling claims: {method}", memory_bytes(self.study))
 
-        return self.once(("case", method), draw)
+        return self.kept(("case", method), draw, of=method)
 
     def stream(self, name: str) -> Stream:
         """The random numbers of this segment for one purpose."""

@@ -65,7 +65,9 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
         name = "The [exposure] table" if key == "exposure" else key
         if key.startswith("model.") and key.removeprefix("model.") not in _changed(study.model):
             name = key.replace("model.", "judgement.")
-        if key not in honoured:
+        if key == "exposure" and key not in honoured and study.exposure and study.exposure.premium:
+            yield f"{name} was not used for any estimate. Its premium gives only a run's loss ratios."
+        elif key not in honoured:
             yield f"{name} was not used: none of this run's methods takes it ({listing([*estimates, *ranges])})."
         elif missed:
             yield f"{name} was not used by {listing(missed, most=12)}, which cannot take it."
@@ -162,6 +164,12 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
     for key in ("tail_fit_from", "tail_attach"):
         if any(getattr(keys, key) for keys in patterns) and not any(keys.tail_curve for keys in patterns):
             yield f"model.{key}", "there is no tail_curve"
+    has_tail = any(
+        keys.tail != 1 or keys.tail_curve or any(str(link).endswith(ULTIMATE) for link in keys.factors)
+        for keys in patterns
+    )
+    if any(keys.tail_years for keys in patterns) and not has_tail:
+        yield "model.tail_years", "there is no tail"
     if ranges.odp.cash_flows and any(keys.tail_years or keys.tail_curve for keys in patterns):
         yield "The tail's payout over years", "in cash_flow_ranges the tail is paid at once"
     dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)

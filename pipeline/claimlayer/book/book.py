@@ -16,7 +16,7 @@ import polars as pl
 from claimlayer.book.segment import Segment
 from claimlayer.errors import InputError, listing, nearest
 from claimlayer.periods import Grid
-from claimlayer.study.study import Study
+from claimlayer.study.study import Study, without_sources
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,12 @@ class BookData:
     @property
     def segment_names(self) -> list[str]:
         return [segment.name for segment in self.segments]
+
+    def outline(self) -> BookData:
+        """The Book without its claims and sources, for another process that is sent some of its segments."""
+        segments = tuple(Segment(one.name, one.grid, one.basis, np.zeros((0, 0))) for one in self.segments)
+        study = without_sources(self.study)
+        return BookData(study, self.grid, segments, pl.DataFrame(), (), (), self.data_end)
 
     @property
     def n_claims(self) -> int:

@@ -17,6 +17,7 @@ from claimlayer.book.spillable import SpillableList
 from claimlayer.periods import Grid
 
 ALL = "all"  # the name of the only segment, or of the total of several
+_MOST_CLAIMS_IF_SMALL = 20_000
 _RATIOS = {
     "paid_to_incurred": ("paid", "incurred"),
     "closure_rate": ("closed_count", "reported_count"),
@@ -171,6 +172,11 @@ class Segment:
     @property
     def n_claims(self) -> int:
         return sum(self.block_sizes)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its time goes on Python rather than on its claims, and it is cheap to send to another process."""
+        return self.n_claims <= _MOST_CLAIMS_IF_SMALL
 
     @property
     def typical_claim(self) -> float:

@@ -13,10 +13,12 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from claimlayer.arrays import Floats, Ints
+from claimlayer.arrays import Floats, Ints, compiled
 from claimlayer.book.segment import ClaimBlock, EarlyAccidents, Segment
 
 Counts: TypeAlias = NDArray[np.uint8]
+
+_CACHED_WEIGHTS = 16_384
 
 
 class Weights(Protocol):
@@ -49,10 +51,23 @@ def weighted_blocks(segment: Segment, weights: Weights) -> Iterator[tuple[ClaimB
 def weighted_triangles(segment: Segment, weights: Weights) -> Floats:
     """Sum the weighted claims' losses to date into triangles, origins x ages x replicates."""
     cumulative = np.zeros((*segment.paid.shape, weights.count))
-    for block, weight in weighted_blocks(segment, weights):
-        losses = block.losses(segment.basis)
-        cumulative[block.origin, : losses.shape[1]] += losses.T @ weight
+    for number, block in enumerate(segment.blocks or ()):
+        losses = np.ascontiguousarray(block.losses(segment.basis))
+        add_products(losses, weights.of_claims(number, len(block)), cumulative[block.origin, : losses.shape[1]])
     return cumulative
+
+
+@compiled(nogil=True)
+def add_products(values: Floats, weights: Counts, sums: Floats) -> None:
+    """sums += values' x weights, where both are claims x columns, in runs of claims that stay in the cache."""
+    n_claims, n_replicates = weights.shape
+    length = max(1, _CACHED_WEIGHTS // n_replicates)
+    as_floats, flat = np.empty(length * n_replicates), weights.ravel()
+    for start in range(0, n_claims, length):
+        run = flat[start * n_replicates : (start + length) * n_replicates]
+        for place in range(len(run)):
+            as_floats[place] = run[place]
+        sums += np.dot(values[start : start + length].T, as_floats[: len(run)].reshape(-1, n_replicates))
 
 
 def triangle_replicate_bytes(segment: Segment) -> int:

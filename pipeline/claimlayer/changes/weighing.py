@@ -14,10 +14,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.changes.paths import PRIOR_CHANCE, Shapes, Timeline
@@ -26,6 +27,7 @@ _PERIOD_SDS = np.array([0.0, 0.01, 0.02, 0.04, 0.08, 0.16])  # of a period's noi
 _LEAST_VARIANCE = 1e-8  # of a cell, so that an exact book has finite weights
 _FEWEST_SPARE_CELLS = 3  # beyond the effects fitted, from which the cells' scatter is measured
 _MOST_PERIODS = 120  # the latest diagonals, and the first ages, that are looked at
+_COARSE_STEP = 25  # points, in the search for an interval
 _FLAT = 1e-6  # the precision of an effect about which nothing is known beforehand
 
 
@@ -90,13 +92,20 @@ class Change:
         """In logs, if there has been a change."""
         return float(self._chances_if_changed @ self.sizes)
 
-    @property
+    @cached_property
     def interval(self) -> tuple[float, float]:
         """The size's 90% interval, in logs, if there has been a change."""
         reach = 4 * self.size_sds[1:].max()
         points = np.linspace(self.sizes[1:].min() - reach, self.sizes[1:].max() + reach, 2001)
-        below = ndtr((points[:, None] - self.sizes[1:]) / self.size_sds[1:]) @ self._chances_if_changed[1:]
-        low, high = np.interp([0.05, 0.95], below, points)
+        sizes, sds, chances = self.sizes[1:], self.size_sds[1:], self._chances_if_changed[1:]
+
+        def below(places: Floats) -> Floats:
+            return np.asarray(scipy.special.ndtr((places[:, None] - sizes) / sds) @ chances)
+
+        # A coarse pass finds the two stretches in which the fine one is needed.
+        ends = _COARSE_STEP * np.searchsorted(below(points[::_COARSE_STEP]), (0.05, 0.95))
+        near = points[np.unique(ends[:, None] - np.arange(_COARSE_STEP + 1)).clip(0, len(points) - 1)]
+        low, high = np.interp([0.05, 0.95], below(near), near)
         return float(low), float(high)
 
     @property

@@ -46,6 +46,7 @@ class CommandOptions:
     jobs: int | None = None
     scheduler: str | None = None
     memory_limit: str | None = None
+    cache: Path | None = None
 
     def applied_to(self, study: Study) -> Study:
         """Make a copy of a study in which the options that were given take the place of its settings."""
@@ -56,7 +57,7 @@ class CommandOptions:
     @contextmanager
     def runner(self) -> Iterator[Runner]:
         """Open the workers for the replicates, with their progress shown on standard error."""
-        with progress_bars() as progress, open_runner(self.jobs, self.scheduler, progress) as runner:
+        with progress_bars() as progress, open_runner(self.jobs, self.scheduler, progress, self.cache) as runner:
             yield runner
 
     def folder_for(self, command: str) -> Path:

@@ -37,7 +37,7 @@ Replicates = Annotated[int | None, typer.Option(min=2, metavar="N", help="Replic
 Jobs = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Cores to use; by default all. The figures do not depend on it.")
 ]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the replicates on this Dask cluster.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Share the work out on this Dask cluster.")]
 MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="Such as 2GB; beyond it, claims go to disk.")]
 
 
@@ -98,11 +98,14 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="An earlier run's folder, to compare with.")
     ] = None,
     details: Annotated[bool, typer.Option("--details", help="Also print each method, range and warning.")] = False,
+    cache: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep claim data and results here, so that a rerun is quick.")
+    ] = None,
 ) -> None:
     """Estimate the reserve and its ranges."""
     from claimlayer.cli import commands
 
-    options = commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit)
+    options = commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit, cache)
     commands.run(study, options, previous, details=details)
 
 

@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import polars as pl
 from pydantic import ValidationError
-from threadpoolctl import threadpool_limits
 
 from claimlayer.analysis import output_tables
 from claimlayer.analysis.assumptions.verdicts import add_tests
@@ -21,10 +20,12 @@ from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.run import estimate, review, run_study
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.analysis.unused import unused_by_estimator
+from claimlayer.arrays import on_one_thread
 from claimlayer.book.book import Book, BookData, data_of
 from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
 from claimlayer.estimators.scoring import SavedModel, saved_form
+from claimlayer.frames import with_first_column
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.section import as_input_error
@@ -257,7 +258,7 @@ class FittedModel:
         self._segments = [SegmentAnalysis(segment, book, study, Runner()) for segment in book.segments]
         self._findings = Findings()
         self._findings.warn(ALL, *unused_settings, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
-        with threadpool_limits(1):
+        with on_one_thread():
             for work in self._segments:
                 estimate(work, self._method, self._findings)
                 add_tests(work, [self._method], self._findings)
@@ -376,7 +377,7 @@ class FittedModel:
         if not METHODS[self._method].needs_claims:
             raise InputError(f"{self._method} does not project single claims.")
         return pl.concat(
-            output_tables.in_segment(work.segment.name, output_tables.projections(work.fit(self._method)))
+            with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))
             for work in self._segments
         )
 

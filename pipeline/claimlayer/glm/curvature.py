@@ -10,11 +10,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from claimlayer.arrays import Floats, Matrix, ratio
+from claimlayer.glm.kernels import invert_in_place
 
 RIDGE = 1e-10  # on a Hessian with a unit diagonal; it picks one of many solutions, and moves none
+_FEW_COLUMNS = 24  # up to this many, Hessians are inverted by our own loop
+_LEAST_PIVOT = 1e-5  # with a smaller one, columns are all but aliased, and LAPACK's greater care is needed
 _CONJUGATE_TOLERANCE = 1e-11  # of the score
 _NOISE_IN_NULL_SPACE = 1e-7  # a smaller part of a free direction is rounding
 
@@ -50,7 +53,7 @@ class Curvature(ABC):
 
 def curvature_of(matrix: Matrix, mean: Floats, penalty: Floats | float = 0.0) -> Curvature:
     """The curvature at fitted means, rows x replicates. `penalty` is added to the Hessian's diagonal."""
-    if sparse.issparse(matrix):
+    if scipy.sparse.issparse(matrix):
         return _ByConjugateGradients(matrix, mean, penalty)
     return _ByInversion(matrix, mean, penalty)
 
@@ -60,14 +63,22 @@ class _ByInversion(Curvature):
 
     def __init__(self, matrix: Floats, mean: Floats, penalty: Floats | float) -> None:
         hessian = _hessians(matrix, mean)
-        diagonal = np.einsum("rii->ir", hessian)  # a view, so the penalty reaches the Hessian
+        diagonal = np.einsum("iir->ir", hessian)  # a view, so what is added to it reaches the Hessian
         diagonal += penalty
         super().__init__(diagonal)
-        scaled = hessian / self._root.T[:, :, None] / self._root.T[:, None, :]
-        self._inverse = np.linalg.inv(scaled + RIDGE * np.eye(matrix.shape[1]))
+        hessian /= self._root[:, None] * self._root
+        diagonal += RIDGE
+        self._inverse, is_delicate = hessian.copy(), np.ones(hessian.shape[2], bool)
+        if len(hessian) <= _FEW_COLUMNS:
+            is_delicate = ~((invert_in_place(self._inverse) > _LEAST_PIVOT) | self._is_unused).all(axis=0)
+        if is_delicate.any():
+            delicate = hessian[:, :, is_delicate].transpose(2, 0, 1)
+            self._inverse[:, :, is_delicate] = np.linalg.inv(delicate).transpose(1, 2, 0)
 
     def _solve_scaled(self, vectors: Floats) -> Floats:
-        return np.asarray((self._inverse @ vectors.T[:, :, None])[:, :, 0].T)
+        if self._inverse.shape[2] == 1:  # a point estimate's, which may serve many replicates
+            return np.asarray(self._inverse[:, :, 0] @ vectors)
+        return np.asarray(np.einsum("ijr,jr->ir", self._inverse, vectors))
 
     def _null_part(self, vectors: Floats) -> Floats:
         """RIDGE x inverse keeps a null direction and all but removes any other. It is applied twice."""
@@ -75,16 +86,16 @@ class _ByInversion(Curvature):
 
 
 def _hessians(matrix: Floats, mean: Floats) -> Floats:
-    """Replicates x columns x columns, by a loop over whichever of the two is shorter."""
+    """Columns x columns x replicates, by a loop over whichever of the two is shorter."""
     n_columns, n_replicates = matrix.shape[1], mean.shape[1]
-    hessian = np.empty((n_replicates, n_columns, n_columns))
+    hessian = np.empty((n_columns, n_columns, n_replicates))
     if n_replicates < n_columns:
         for replicate in range(n_replicates):
-            hessian[replicate] = matrix.T @ (matrix * mean[:, replicate, None])
+            hessian[:, :, replicate] = matrix.T @ (matrix * mean[:, replicate, None])
     else:
         for column in range(n_columns):
-            products = mean.T @ (matrix[:, column:] * matrix[:, column, None])
-            hessian[:, column, column:] = hessian[:, column:, column] = products
+            products = (matrix[:, column:] * matrix[:, column, None]).T @ mean
+            hessian[column, column:] = hessian[column:, column] = products
     return hessian
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (numba multiplies with its BLAS, which must be loaded before threads are limited)
 
 from claimlayer.arrays import Floats, compiled
 
@@ -49,3 +48,31 @@ def fitted_moments(matrix: Floats, offset: Floats, beta: Floats) -> Floats:
         scaled_exp(mean.ravel(), offset[start : start + length].ravel())
         moments += np.dot(rows.T, mean)
     return moments
+
+
+@compiled(nogil=True, error_model="numpy")
+def invert_in_place(matrices: Floats) -> Floats:
+    """Replace each of columns x columns x replicates by its inverse, by Gauss and Jordan's elimination.
+
+    For a few columns it is many times faster than a call of LAPACK for each. No rows are exchanged, so an inverse is
+    accurate only if its pivots, which are returned as columns x replicates, are well above zero.
+    """
+    size, _, n_replicates = matrices.shape
+    factor, pivots = np.empty(n_replicates), np.empty((size, n_replicates))
+    for pivot in range(size):
+        for r in range(n_replicates):
+            pivots[pivot, r] = matrices[pivot, pivot, r]
+            factor[r] = 1 / matrices[pivot, pivot, r]
+            matrices[pivot, pivot, r] = 1.0
+        for column in range(size):
+            for r in range(n_replicates):
+                matrices[pivot, column, r] *= factor[r]
+        for row in range(size):
+            if row != pivot:
+                for r in range(n_replicates):
+                    factor[r] = matrices[row, pivot, r]
+                    matrices[row, pivot, r] = 0.0
+                for column in range(size):
+                    for r in range(n_replicates):
+                        matrices[row, column, r] -= factor[r] * matrices[pivot, column, r]
+    return pivots

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from claimlayer.arrays import Floats, Ints, Matrix
 from claimlayer.glm.solver import Observations, Prior, Solution, solve
@@ -41,7 +41,7 @@ class ScaledDesign:
         centre, spread = self._centre_and_spread
         matrix = (self.raw[rows] - centre) / spread
         is_sparse = matrix.shape[1] > _MANY_COLUMNS and np.count_nonzero(matrix) < _MOSTLY_ZEROS * matrix.size
-        return sparse.csr_array(matrix) if is_sparse else matrix
+        return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
     def unscaled(self, coefficients: Floats) -> Floats:
         """Coefficients of the scaled columns, on the last axis, as those of the raw ones."""
@@ -69,7 +69,7 @@ def relativities(
     shape = n_columns, target.shape[1]
     if n_columns == 1 or not n_rows:
         return np.zeros(shape)
-    everyone = sparse.csr_array(np.ones((1, n_rows)))
+    everyone = scipy.sparse.csr_array(np.ones((1, n_rows)))
     rows = Observations(matrix, np.zeros(n_rows, int), np.zeros(1), everyone, np.zeros(1, bool), n_columns)
     precisions = np.zeros(shape) + np.reshape(precision, (-1, 1))
     precisions[0] = 0.0

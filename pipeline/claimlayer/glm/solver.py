@@ -18,7 +18,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from claimlayer.arrays import Floats, Ints, Mask, Matrix, ratio
 from claimlayer.glm.curvature import Curvature, curvature_of
@@ -48,7 +48,7 @@ class Observations:
     matrix: Matrix
     kind: Ints
     default_rates: Floats
-    groups: sparse.csr_array
+    groups: scipy.sparse.csr_array
     may_be_zero: Mask
     n_shared: int
 
@@ -72,7 +72,7 @@ class Observations:
         return np.asarray(np.diff(self.groups.indptr) > 0)
 
     @cached_property
-    def _memberships(self) -> sparse.csr_array:
+    def _memberships(self) -> scipy.sparse.csr_array:
         return self.groups.T.tocsr()
 
     def in_groups(self, is_flagged: Mask) -> Mask:
@@ -207,7 +207,7 @@ def solve(
     has_failed[needs_newton] = fit.has_failed
 
     is_point_estimate = len(has_failed) == 1 and prior is None and not has_failed[0]
-    if is_point_estimate and len(target) >= MANY_ROWS and not sparse.issparse(rows.matrix):
+    if is_point_estimate and len(target) >= MANY_ROWS and not scipy.sparse.issparse(rows.matrix):
         return replace(solution, curvature=fit.curvature)
     return solution
 

@@ -18,6 +18,7 @@ from claimlayer.ingest.layouts.triangle_cells import read_cells
 from claimlayer.ingest.layouts.valuation import choose_valuation, end_of_data, kept_days
 from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.periods import Grid
+from claimlayer.study.judgement_sections import PatternKeys
 from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
 
 _DUCKDB_MEMORY_DIVISOR = 3  # DuckDB gets a third of memory_limit, as the Book's arrays are built while it is open
@@ -59,6 +60,15 @@ def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
     if isinstance(covariates, str):
         covariates = [covariates]
     return Book(read_data(as_study(study), covariates))
+
+
+def settings_for_reading(study: Study) -> dict[str, object]:
+    """The settings that a Book may depend on: all but those that the reading is known not to consult."""
+    unread = {"judgement", "selection", "large_losses", "reinsurance", "ranges", "report"}
+    model = {name: value for name, value in study.model if name not in {*PatternKeys.model_fields, "methods"}}
+    model["gives development"] = bool(study.model.factors or study.model.tail != 1)
+    model["has layers"] = "layered" in (study.model.methods or ["layered"])
+    return {name: value for name, value in study if name not in unread} | {"model": model}
 
 
 def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:

@@ -14,11 +14,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
-from scipy import sparse
+import scipy
 
 from claimlayer.arrays import Floats, Ints
 from claimlayer.book.levels import as_levels, distinct_rows
@@ -130,16 +131,23 @@ class Columns:
         """A kind's own columns: its intercept or indicator, and then its covariates'."""
         return slice(self.start[kind], self.start[kind] + len(self.repeated[kind]))
 
+    @cached_property
+    def _scaled(self) -> Floats:
+        if not self._centre.any() and (self._spread == 1).all():
+            return self.design.matrix
+        return np.ascontiguousarray((self.design.matrix - self._centre) / self._spread)
+
     def observations(self, records: LayerRecords) -> Observations:
         """Some records as the solver takes them."""
-        scaled = (self.design.matrix[records.row] - self._centre) / self._spread
-        matrix = np.zeros((len(records.row), len(self.names)))
-        matrix[:, self.columns_of(DEVELOPED)] = scaled
+        matrix = scaled = self._scaled.take(records.row, axis=0)
+        if self.interacted:
+            matrix = np.zeros((len(records.row), len(self.names)))
+            matrix[:, self.columns_of(DEVELOPED)] = scaled
         for kind in self.interacted:  # each from-zero kind's indicator, and its products with covariates
             is_of_kind = records.kind == kind
             matrix[is_of_kind, self.columns_of(kind)] = scaled[is_of_kind][:, self.repeated[kind]]
         return Observations(
-            sparse.csr_array(matrix) if self._is_sparse else matrix,
+            scipy.sparse.csr_array(matrix) if self._is_sparse else matrix,
             records.kind,
             _DEFAULT_RATES,
             self._groups(records),
@@ -147,7 +155,7 @@ class Columns:
             n_shared=len(self.design.names),
         )
 
-    def _groups(self, records: LayerRecords) -> sparse.csr_array:
+    def _groups(self, records: LayerRecords) -> scipy.sparse.csr_array:
         """Groups x records, 1 for a member."""
         everyone = np.arange(len(records.row))
         groups, members = [records.kind], [everyone]
@@ -156,7 +164,7 @@ class Columns:
             groups.append(partition.group_of_row[records.row[chosen]])
             members.append(chosen)
         places = np.concatenate(groups), np.concatenate(members)
-        return sparse.csr_array((np.ones(len(places[0])), places), shape=(len(self.group_names), len(everyone)))
+        return scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=(len(self.group_names), len(everyone)))
 
     def unscaling(self) -> Floats:
         """The matrix that turns coefficients of the scaled columns into those of the user's."""

@@ -11,13 +11,14 @@ chance, the part that has developed would go on earning the from-zero amount in 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.glm.learners import learn
-from claimlayer.glm.solver import Prior, Rates, Solution, solve
+from claimlayer.glm.solver import Observations, Prior, Rates, Solution, solve
 from claimlayer.layers.cells import Cells, LayerSums
 from claimlayer.layers.columns import DEVELOPED, FROM_ZERO_KINDS, KINDS, NIL, POLICY, Columns, LayerRecords
 
@@ -74,8 +75,6 @@ class Layer:
         self.observations = columns.observations(self.records)
         self.years = self._years_of_row[self.records.row] * (self.records.kind != DEVELOPED)
         self._from_zero = slice(self.observations.of_kind[NIL].start, None)
-        from_zero = LayerRecords(self.records.kind[self._from_zero], self.records.row[self._from_zero])
-        self._from_zero_observations = leaving_columns.observations(from_zero)
 
         projected = cells.projected
         first_origin = np.count_nonzero(cells.segment.grid.reached > number + 1)
@@ -85,6 +84,11 @@ class Layer:
         self.moving = {kind: MovingRecords(columns, kind, rows[kind]) for kind in KINDS}
         self._moving_from_zero = {kind: MovingRecords(leaving_columns, kind, rows[kind]) for kind in FROM_ZERO_KINDS}
 
+    @cached_property
+    def _from_zero_observations(self) -> Observations:
+        kind, row = self.records
+        return self.leaving_columns.observations(LayerRecords(kind[self._from_zero], row[self._from_zero]))
+
     def fit(self, sums: LayerSums, trend: Floats, start: LayerFit | None) -> LayerFit:
         """Fit both GLMs in each replicate. `start` is a fit near which they lie, usually the point estimate."""
         offset = _inflated(sums.offset, self.years, trend)
@@ -93,13 +97,13 @@ class Layer:
         else:
             amounts = learn(self.learner, self.observations, sums.target, offset)
 
-        leaving = None
+        leaving, new_claims = None, 0.0
         if len(sums.leavers):
+            new_claims = sums.leavers[self._from_zero_observations.of_kind[POLICY]].sum(axis=0)
             at_zero = sums.offset[self._from_zero]
             leaving = solve(self._from_zero_observations, sums.leavers, at_zero, start=start.leaving if start else None)
 
         total_target = sums.target.sum(axis=0)
-        new_claims = sums.leavers[self._from_zero_observations.of_kind[POLICY]].sum(axis=0)
         return LayerFit(
             amounts,
             leaving,
@@ -159,9 +163,17 @@ class MovingRecords:
 
     def __init__(self, columns: Columns, kind: int, row: Ints) -> None:
         self.row = row
-        distinct, place = np.unique(row, return_inverse=True)
-        self._place = place if 2 * len(distinct) < len(row) else None
-        self._observations = columns.observations(LayerRecords.of_kind(kind, row if self._place is None else distinct))
+        self._columns = columns
+        self._kind = kind
+        self._predicted, self._place = row, None
+        n_rows = len(columns.design.matrix)
+        is_used = np.bincount(row, minlength=n_rows) > 0
+        if 2 * np.count_nonzero(is_used) < len(row):
+            self._predicted, self._place = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[row]
+
+    @cached_property
+    def _observations(self) -> Observations:
+        return self._columns.observations(LayerRecords.of_kind(self._kind, self._predicted))
 
     def rates(self, solution: Solution) -> Rates:
         """Cells x replicates."""
@@ -175,6 +187,8 @@ class MovingRecords:
 
     def moments(self, values: Floats) -> Floats:
         """X' values, for values that are cells x 1."""
+        if not len(self.row):
+            return np.zeros((len(self._columns.names), 1))
         if self._place is not None:
             values = np.bincount(self._place, values[:, 0])[:, None]
         return np.asarray(self._observations.matrix.T @ values)

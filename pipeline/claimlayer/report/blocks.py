@@ -96,6 +96,8 @@ class TableBlock:
     @property
     def parts(self) -> list[TablePart]:
         """The table as text, in as many parts as fit the page. Each repeats the labels at the left."""
+        if not self.frame.width:
+            return []
         texts, titles = self._texts(), [heading(name) for name in self.frame.columns]
         styles, widths = [], []
         for column, dtype in enumerate(self.frame.dtypes):

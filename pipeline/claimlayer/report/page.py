@@ -128,7 +128,10 @@ def _with_segment_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataF
     )
     if around.is_empty():
         return totals
-    return totals.join(around.select("segment", "cv", "p5", "p95"), on="segment", how="left", maintain_order="left")
+    joined = totals.join(around.select("segment", "cv", "p5", "p95"), on="segment", how="left", maintain_order="left")
+    return joined.select(
+        *totals.columns[:3], "cv", "p5", "p95", *totals.columns[3:]
+    )  # beside the reserve that it is of
 
 
 def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:

@@ -59,7 +59,7 @@ def movement(tables: Tables) -> Iterator[Block]:
         against = tables["actual_vs_expected"]
         caption = f"{against['measure'][0].capitalize()} losses since then, against the earlier run's own projection"
         yield TableBlock(against.drop("measure").rename({"previous": "at_the_earlier_date"}), caption)
-    if "movement_claims" in tables:
+    if len(tables.get("movement_claims", ())):
         yield TableBlock(
             without_empty_columns(tables["movement_claims"].head(_MOST_CLAIMS)), "The claims that moved most"
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, among, with_total
@@ -38,7 +38,7 @@ class Analytic(Distribution):
 
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
         mean, sd = self.moments()
-        normal = ndtri(np.array(levels) / 100)[:, None]
+        normal = scipy.special.ndtri(np.array(levels) / 100)[:, None]
         spread = lognormal_spread(mean, sd)
         return np.asarray(np.where(mean > 0, mean * np.exp(spread * normal - spread**2 / 2), mean + sd * normal))
 
@@ -54,7 +54,7 @@ class Analytic(Distribution):
         logs = np.log(np.maximum(ratio(outcomes, mean), 1e-300)) + spread**2 / 2
         as_lognormal = ratio(logs, spread, without_variance)
         as_normal = ratio(outcomes - mean, sd, without_variance)
-        return np.asarray(100 * ndtr(np.where(mean > 0, as_lognormal, as_normal)))
+        return np.asarray(100 * scipy.special.ndtr(np.where(mean > 0, as_lognormal, as_normal)))
 
 
 def lognormal_spread(mean: Floats, sd: Floats) -> Floats:

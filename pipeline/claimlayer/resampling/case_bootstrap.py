@@ -20,9 +20,11 @@ from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
 from claimlayer.study.ranges_section import RangesSection
 
-_BATCH_SIZES = (128, 64, 32, 16, 8, 4, 2)
+_BATCH_SIZES = (1024, 512, 256, 128, 64, 32, 16, 8, 4, 2)
 _LARGE_BATCH = 32  # replicates; a larger batch is faster only while it fits in the processor's cache
 _CACHE_BYTES = 64_000_000
+# A batch of over 128 replicates saves Python's time on a small segment. A large one needs many batches, for the cores.
+_USUAL_BATCH, _MOST_WEIGHTS = 128, 2_000_000
 
 
 def within(future: Floats, horizon: Mask) -> Floats:
@@ -84,7 +86,7 @@ def _case_reserves(segment: Segment, weights: Weights) -> Floats:
 
 def case_draws(task: CaseTask, runner: Runner, label: str, memory: int) -> CaseDraws:
     """Run every replicate. The batches under way at one time take up to half of `memory`, in bytes."""
-    batch_size = _batch_size(task.fit.replicate_bytes, memory)
+    batch_size = _batch_size(task.fit, memory)
     most_jobs = max(1, memory // 2 // (batch_size * task.fit.replicate_bytes))
     batches = list(runner.map(label, task, task.ranges.replicates, batch_size, most_jobs=most_jobs))
     return CaseDraws(
@@ -95,10 +97,11 @@ def case_draws(task: CaseTask, runner: Runner, label: str, memory: int) -> CaseD
     )
 
 
-def _batch_size(replicate_bytes: int, memory: int) -> int:
+def _batch_size(fit: Fit, memory: int) -> int:
     """The largest batch that takes no more than an eighth of the memory."""
     for size in _BATCH_SIZES:
         limit = min(memory // 8, _CACHE_BYTES) if size > _LARGE_BATCH else memory // 8
-        if size * replicate_bytes <= limit:
+        is_too_long = size > _USUAL_BATCH and size * fit.segment.n_claims > _MOST_WEIGHTS
+        if size * fit.replicate_bytes <= limit and not is_too_long:
             return size
     return 1

@@ -1,23 +1,33 @@
-"""Replicates in parallel, through joblib. The batches are fixed by the work, never by the number of workers."""
+"""Where work is done: on threads, in further processes or on a cluster. None of these changes a figure.
+
+There are two kinds of work. The batches of a large segment's replicates share its claims, and go to threads. Small
+segments are each done whole, and go to processes.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
 
-from joblib import Parallel, cpu_count, delayed, parallel_config
-from threadpoolctl import threadpool_limits
+from claimlayer.cache.store import Cache
+from claimlayer.resampling.cluster import Cluster, open_cluster
+from claimlayer.resampling.processes import SharedWork, are_helpers_started
 
-from claimlayer.errors import InputError
-
-BatchResult = TypeVar("BatchResult")
+Unit = TypeVar("Unit")
+Done = TypeVar("Done")
 Progress = Callable[[str, int, int], None]
 """Called with what is being done, how much of it is done, and how much there is."""
 
-_CONNECT_SECONDS = 10
+_HELPER_BYTES = 500_000_000  # of memory_limit, for each process
+# The seconds of work that make a helper worth having, where it must first be started, and where it is ready.
+_WORTH_STARTING, _WORTH_SENDING = 2.0, 0.2
+_CHUNK_SECONDS = 0.3  # of the units that a helper is sent at once
+_CLUSTER_CHUNKS = 256  # the most into which small units are split
 
 
 def silent(label: str, done: int, total: int) -> None:
@@ -26,69 +36,122 @@ def silent(label: str, done: int, total: int) -> None:
 
 @dataclass(frozen=True)
 class Runner:
-    """Runs batches of replicates on threads, or with `client`, a Dask client, on its workers.
-
-    Threads share the claims without copying them, and the heavy loops release the interpreter's lock.
-    """
+    """The cores, or the cluster, that a command may use, and its cache if it has one."""
 
     jobs: int | None = None
     progress: Progress = silent
-    client: Any = None
+    cluster: Cluster | None = None
+    cache: Cache | None = None
+
+    @cached_property
+    def n_cores(self) -> int:
+        if self.jobs:
+            return self.jobs
+        from joblib import cpu_count  # which knows a container's limits
+
+        return int(cpu_count())
+
+    def cache_notes(self) -> list[str]:
+        """What there is to say of the cache, since this was last asked."""
+        return self.cache.take_notes() if self.cache else []
 
     def map(
         self,
         label: str,
-        task: Callable[[range], BatchResult],
+        task: Callable[[range], Done],
         replicates: int,
         batch_size: int,
         *,
         most_jobs: int | None = None,
-    ) -> Iterator[BatchResult]:
-        """Yield the task's result for each batch of replicates, in order. `most_jobs` batches fit in memory."""
+    ) -> Iterator[Done]:
+        """Yield the task's result for each batch of replicates, in order. `most_jobs` batches fit in memory.
+
+        Threads share the claims without copying them, and the heavy loops release the interpreter's lock.
+        """
         batches = [range(start, min(start + batch_size, replicates)) for start in range(0, replicates, batch_size)]
         self.progress(label, 0, replicates)
-        if self.client is not None and len(batches) > 1:
-            results = self._on_cluster(task, batches)
+        if self.cluster and len(batches) > 1:
+            results = self.cluster.map(task, [[batch] for batch in batches])
         else:
-            jobs = min(self.jobs or cpu_count(), len(batches), most_jobs or len(batches))
-            results = Parallel(jobs, backend="threading", return_as="generator")(map(delayed(task), batches))
+            results = self.on_threads(task, batches, most_jobs=most_jobs)
         for batch, result in zip(batches, results, strict=True):
             self.progress(label, batch.stop, replicates)
             yield result
 
-    def _on_cluster(self, task: Callable[[range], BatchResult], batches: list[range]) -> Iterator[BatchResult]:
-        """Send the task, with its claims, to every worker once. A worker that dies leaves copies on the others."""
-        with parallel_config("dask", client=self.client, scatter=[task]):
-            yield from Parallel(-1, return_as="generator", batch_size=1)(
-                delayed(_on_one_core)(task, batch) for batch in batches
-            )
+    def on_threads(
+        self, task: Callable[[Unit], Done], units: Sequence[Unit], *, most_jobs: int | None = None
+    ) -> Iterator[Done]:
+        """Yield each unit's result, in order, from this process."""
+        jobs = min(len(units), most_jobs or len(units))
+        if jobs <= 1 or self.n_cores == 1:
+            return map(task, units)
+        from joblib import Parallel, delayed
+
+        parallel = Parallel(min(jobs, self.n_cores), backend="threading", return_as="generator")
+        results: Iterator[Done] = parallel(map(delayed(task), units))
+        return results
+
+    def share_out(
+        self,
+        label: str,
+        task: Callable[[Unit, Runner], Done],
+        units: Sequence[Unit],
+        *,
+        is_small: Callable[[Unit], bool],
+        memory: int,
+    ) -> list[Done]:
+        """Return each unit's result, in order. The task is also given the Runner for its own replicates.
+
+        A unit that is not small is done here, where its replicates can have every core.
+        """
+        small = [place for place, unit in enumerate(units) if is_small(unit)] if len(units) > 1 else []
+        results: dict[int, Done] = {}
+        for place in sorted(set(range(len(units))) - set(small)):
+            results[place] = task(units[place], self)
+            self.progress(label, len(results), len(units))
+        for place, result in self._small_units(task, [units[place] for place in small], memory):
+            results[small[place]] = result
+            self.progress(label, len(results), len(units))
+        return [results[place] for place in range(len(units))]
+
+    def _small_units(
+        self, task: Callable[[Unit, Runner], Done], units: Sequence[Unit], memory: int
+    ) -> Iterator[tuple[int, Done]]:
+        """Yield each unit's place and result. They are done here until their pace shows that helpers would pay."""
+        if self.cluster and units:
+            size = 1 + len(units) // _CLUSTER_CHUNKS
+            chunks = [units[start : start + size] for start in range(0, len(units), size)]
+            yield from enumerate(self.cluster.map(partial(_with_runner, task, Runner(1)), chunks))
+            return
+        start = time.perf_counter()
+        for place, unit in enumerate(units):
+            yield place, task(unit, self)
+            if place == 0:  # its time went partly on loading code
+                start = time.perf_counter()
+                continue
+            pace, left = (time.perf_counter() - start) / place, units[place + 1 :]
+            worth = int(pace * len(left) / (_WORTH_SENDING if are_helpers_started() else _WORTH_STARTING))
+            n_helpers = min(self.n_cores - 1, memory // _HELPER_BYTES - 1, len(left) - 1, worth)
+            if n_helpers > 0:
+                cache = self.cache and replace(self.cache, notes=[])
+                alone = partial(_with_runner, task, Runner(1, cache=cache))
+                for later, result in SharedWork(alone, left, 1 + int(_CHUNK_SECONDS / pace)).results(n_helpers):
+                    yield place + 1 + later, result
+                return
 
 
-def _on_one_core(task: Callable[[range], BatchResult], replicates: range) -> BatchResult:
-    """Linear algebra on several threads adds in another order, which would change the last digits."""
-    with threadpool_limits(1):
-        return task(replicates)
+def _with_runner(task: Callable[[Unit, Runner], Done], runner: Runner, unit: Unit) -> Done:
+    return task(unit, runner)
 
 
 @contextmanager
-def open_runner(jobs: int | None, scheduler: str | None = None, progress: Progress = silent) -> Iterator[Runner]:
+def open_runner(
+    jobs: int | None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+    cache: str | os.PathLike[str] | None = None,
+) -> Iterator[Runner]:
     """Give a Runner on this machine, or one that is connected to a Dask scheduler for as long as the block lasts."""
-    if scheduler is None:
-        yield Runner(jobs, progress)
-        return
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise InputError('A scheduler needs an extra. In the checkout: pip install ".[dask]"') from None
-    try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"There is no Dask scheduler at {scheduler}: {error}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
-            yield Runner(jobs, progress, client)
-        except (TimeoutError, KilledWorker, CancelledError) as error:
-            raise InputError(
-                f"The cluster at {scheduler} has no workers, or lost all that held the claims: {error}"
-            ) from None
+    opened = None if cache is None else Cache.open(cache)
+    with nullcontext() if scheduler is None else open_cluster(scheduler) as cluster:
+        yield Runner(jobs, progress, cluster, opened)

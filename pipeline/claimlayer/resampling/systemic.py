@@ -7,7 +7,6 @@ points: each replicate draws its own from their posterior, found on a grid by re
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,7 +71,7 @@ class SystemicShocks:
                 grids.append((getattr(given, name),))
             else:
                 grids.append(persistences if name == "persistence" else SDS)
-        values = np.array(list(itertools.product(*grids)))
+        values = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))
         priors = np.where(values[:, :3] == 0, PRIOR_AT_ZERO, (1 - PRIOR_AT_ZERO) / (len(SDS) - 1))
         log_weight = np.log(priors).sum(axis=1)
         if len(values) > 1:
@@ -87,29 +86,28 @@ class SystemicShocks:
         cell_sds: tuple[float, ...],
         persistences: tuple[float, ...],
     ) -> Floats:
-        """One axis for each parameter. With the shocks' sds on the diagonal of S, integrating them out adds
+        """One axis for each parameter.
 
-        (s'(I + S Z'PZ S)^-1 s - log |I + S Z'PZ S|) / 2,   where s = S Z'Pr.
+        Take shocks with the variance v, and let Z'PZ have the eigenvalues e, in whose eigenvectors Z'Pr is s. Then
+        integrating them out adds sum(v s^2 / (1 + v e) - log(1 + v e)) / 2, so one decomposition serves every v. The
+        calendar shocks go first, and leave the equations of the origins' shocks.
         """
-        found = np.zeros((len(calendar_sds), len(origin_sds), len(cell_sds), len(persistences)))
         if not self.size.any():
-            return found
+            return np.zeros((len(calendar_sds), len(origin_sds), len(cell_sds), len(persistences)))
         n_periods = int(self.period[:, 1:-1][self.size > 0].max()) + 1
-        n_shocks = n_periods + len(self.size)
-        for cell_place, cell_sd in enumerate(cell_sds):
-            equations = self._normal_equations(cell_sd, n_periods)
-            for persistence_place, persistence in enumerate(persistences):
-                carry = np.eye(n_shocks)
-                carry[:n_periods, :n_periods] = _carry(persistence, n_periods)
-                gram, score = carry.T @ equations.gram @ carry, carry.T @ equations.score
-                for calendar_place, calendar_sd in enumerate(calendar_sds):
-                    sds = np.where(np.arange(n_shocks) < n_periods, calendar_sd, np.array(origin_sds)[:, None])
-                    precision = np.eye(n_shocks) + gram * sds[:, :, None] * sds[:, None, :]
-                    scaled = sds * score
-                    explained = (scaled * np.linalg.solve(precision, scaled[:, :, None])[:, :, 0]).sum(axis=1)
-                    gain = (explained - np.linalg.slogdet(precision)[1]) / 2
-                    found[calendar_place, :, cell_place, persistence_place] = equations.log_likelihood + gain
-        return found
+        periods, origins = slice(n_periods), slice(n_periods, None)
+        carry = np.array([_carry(persistence, n_periods) for persistence in persistences])
+        by_cell_sd = []
+        for cell_sd in cell_sds:
+            log_likelihood, gram, score = self._normal_equations(cell_sd, n_periods)
+            calendar = _integrated(carry.mT @ gram[periods, periods] @ carry, score[periods] @ carry, calendar_sds)
+            crossed = gram[origins, periods] @ carry @ calendar.vectors  # persistences x origins x eigenvectors
+            shrunk = crossed * calendar.shrinkage[:, :, None]
+            left_gram = gram[origins, origins] - shrunk @ crossed.mT
+            left_score = score[origins] - (shrunk * calendar.score[:, None]).sum(axis=-1)
+            gain = _integrated(left_gram, left_score, origin_sds).gain + calendar.gain
+            by_cell_sd.append(log_likelihood + gain.swapaxes(0, 1))
+        return np.stack(by_cell_sd, axis=2)
 
     def _normal_equations(self, cell_sd: float, n_periods: int) -> _NormalEquations:
         origin, layer = np.nonzero(self.size > 0)
@@ -152,6 +150,25 @@ class SystemicShocks:
         future = _by_period(exposed, self.period, n_periods) @ of_periods + exposed.sum(axis=1)[:, None] * of_origins
         future += cell_sd * np.sqrt((exposed**2).sum(axis=1))[:, None] * rng.standard_normal(future.shape)
         return np.asarray(future - exposed[:, 1:-1] @ past)
+
+
+class _Integrated(NamedTuple):
+    """Some shocks, integrated out. `shrinkage`, which is v / (1 + v e), and `gain` have the sds on their first axis."""
+
+    vectors: Floats
+    score: Floats
+    shrinkage: Floats
+    gain: Floats
+
+
+def _integrated(gram: Floats, score: Floats, sds: tuple[float, ...]) -> _Integrated:
+    """`gram` is ... x shocks x shocks, and `score` is ... x shocks."""
+    values, vectors = np.linalg.eigh(gram)
+    turned = (score[..., None] * vectors).sum(axis=-2)
+    variances = np.square(sds).reshape(-1, *[1] * values.ndim)
+    spread = 1 + variances * values.clip(min=0)
+    shrinkage = variances / spread
+    return _Integrated(vectors, turned, shrinkage, (shrinkage * turned**2 - np.log(spread)).sum(axis=-1) / 2)
 
 
 def _carry(persistence: float, n_periods: int) -> Floats:

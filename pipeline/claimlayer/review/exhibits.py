@@ -13,6 +13,7 @@ from claimlayer.arrays import Floats
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_of
 from claimlayer.errors import InputError
+from claimlayer.frames import frame
 from claimlayer.method import EXPOSURE
 from claimlayer.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.triangles.judgement import link_names
@@ -152,7 +153,7 @@ def _triangles(segment: Segment, *, has_paid: bool) -> pl.DataFrame:
         name: np.full(len(origin), np.nan) if cells is None else cells[origin, age] for name, cells in measures.items()
     }
     places = {"origin": np.array(segment.grid.origins)[origin], "age": np.array(segment.grid.ages)[age]}
-    return pl.DataFrame(places | columns, nan_to_null=True)
+    return frame(places | columns)
 
 
 def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> dict[str, pl.DataFrame]:
@@ -185,8 +186,8 @@ def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> dict
     }
     places = {"measure": np.full(len(names), measure), "ages": names, "age": np.array(grid.ages)}
     tables = {
-        "link_ratios": pl.DataFrame(ratios, nan_to_null=True),
-        "link_averages": pl.DataFrame(places | averages | selected, nan_to_null=True),
+        "link_ratios": frame(ratios),
+        "link_averages": frame(places | averages | selected),
     }
     if has_tail and grid.n_ages > _FEWEST_LINKS_FOR_CURVES and (curves := _tail_curves(measure, ladder)):
         tables["tail_curves"] = pl.concat(curves)
@@ -203,5 +204,5 @@ def _tail_curves(measure: str, ladder: Ladder) -> list[pl.DataFrame]:
             links = np.append(curve.within[:, 0], curve.beyond[: _PLOTTED_YEARS * 12 // step, 0])
             ages = grid.ages[0] + step * np.arange(len(links))
             columns = {"measure": measure, "curve": name, "age": ages, "link": links, "tail_factor": curve.tail[0]}
-            curves.append(pl.DataFrame(columns))
+            curves.append(frame(columns))
     return curves

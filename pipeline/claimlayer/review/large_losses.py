@@ -20,6 +20,9 @@ from claimlayer.book.segment import ClaimBlock, Segment, summed_to_triangles
 from claimlayer.book.spillable import SpillableList
 from claimlayer.errors import InputError
 from claimlayer.resampling.distribution import with_total
+from claimlayer.review.claim_futures import simulate_futures
+from claimlayer.review.treaties import Cession
+from claimlayer.study.judgement_sections import TreatySection
 
 _NOTABLE = 0.01  # of the reserve; a negative excess that is smaller is noise in the links
 
@@ -31,7 +34,7 @@ def add_large_losses(work: SegmentAnalysis, methods: list[str], findings: Findin
     capped_work = _with_capped_prior(work, replace(work, segment=_capped(work.segment, threshold), _made={}))
     for method in methods:
         with findings.refusing(name, f"The capped part of {method}"):
-            reserve, capped = work.reserve(method), _capped_reserve(work, capped_work, method)
+            reserve, capped = work.reserve(method), _capped_reserve(work, capped_work, method, threshold)
             columns: dict[str, Floats | None] = {
                 part: with_total(work.on_book_origins(values))
                 for part, values in (("capped", capped), ("excess", reserve - capped))
@@ -70,14 +73,25 @@ def _with_capped_prior(work: SegmentAnalysis, capped: SegmentAnalysis) -> Segmen
     return replace(capped, segment=replace(capped.segment, premium=scaled), _made={})
 
 
-def _capped_reserve(work: SegmentAnalysis, capped_work: SegmentAnalysis, method: str) -> Floats:
-    """A typed ultimate is split as the weights that it replaces would have split the origin."""
+def _capped_reserve(work: SegmentAnalysis, capped_work: SegmentAnalysis, method: str, threshold: float) -> Floats:
+    """A typed ultimate is split as the weights that it replaces would have split the origin.
+
+    Where those give no reserve to go by, it is split as a treaty above the threshold would split it.
+    """
     if method != SELECTED:
         return capped_work.reserve(method)
     weights = work.choices.weights
     whole, capped = (sum(weights[name] * view.reserve(name) for name in weights) for view in (work, capped_work))
     is_typed = ~np.isnan(work.choices.typed)
-    return np.where(is_typed, work.reserve(SELECTED) * ratio(capped, whole, 1.0), capped)
+    selected = work.reserve(SELECTED)
+    found = np.where(is_typed, selected * ratio(capped, whole, 1.0), capped)
+    lacks_guide = is_typed & (selected > 0) & (whole <= 0)
+    if lacks_guide.any():
+        cover, payments = [TreatySection(retention=threshold)], work.payments(SELECTED)
+        for origin, futures in enumerate(simulate_futures(work.segment, work.stream("reinsurance").generator())):
+            if lacks_guide[origin]:
+                found[origin] = selected[origin] - Cession(futures, cover, payments[origin]).by_age.sum()
+    return found
 
 
 def _large_claims(segment: Segment, threshold: float) -> pl.DataFrame:

@@ -20,16 +20,18 @@ import polars as pl
 
 from claimlayer.analysis.outcome import Findings, Rank
 from claimlayer.analysis.output_tables import TOTAL
+from claimlayer.analysis.reuse import book_of
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_of
-from claimlayer.errors import InputError
-from claimlayer.ingest.read import read_data
+from claimlayer.errors import InputError, listing
+from claimlayer.frames import frame
 from claimlayer.periods import is_month_end, month_of
 from claimlayer.resampling.runner import Runner
 from claimlayer.review.movement_claims import claims_behind
-from claimlayer.review.previous import PreviousRun
+from claimlayer.review.previous import PreviousRun, of_whole_book
+from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study
 
 STEPS = ("restated_data", "experience", "new_origins", "assumptions")
@@ -57,7 +59,7 @@ class Movement:
         """`summary` has today's ultimates."""
         today = summary.filter(pl.col("origin") != TOTAL).select(*_KEYS, "ultimate")
         against = self._actual_against_expected()
-        steps = self._steps(self._comparable(today), against)
+        steps = self._steps(self._comparable(today, self.book.segment_names), against)
         movement = _with_totals(steps, _KEYS).unpivot(STEPS, index=_KEYS, variable_name="step", value_name="change")
         order = pl.int_range(pl.len()) % (pl.len() // len(STEPS))
         tables = {"movement": movement.sort(order, maintain_order=True)}
@@ -76,11 +78,11 @@ class Movement:
     def _has_same_segments(self) -> bool:
         return self.previous.segment_columns == list(self.study.segments)
 
-    def _comparable(self, table: pl.DataFrame) -> pl.DataFrame:
+    def _comparable(self, table: pl.DataFrame, segments: list[str]) -> pl.DataFrame:
         """The rows of single segments; or the whole book's, if the two runs divide it differently."""
         if self._has_same_segments and self.study.segments and (table["segment"] != ALL).any():
             return table.filter(pl.col("segment") != ALL)
-        return table.filter(segment=ALL)
+        return of_whole_book(table, segments)
 
     def _summed(self, table: pl.DataFrame) -> pl.DataFrame:
         """Rows by single segments, as `_comparable` would give them."""
@@ -96,10 +98,10 @@ class Movement:
             is_read = study.basis == self.study.basis and set(study.model.covariates) <= set(
                 self.study.model.covariates
             )
-            return self.book if is_read else read_data(study.replace(valuation_date=day))
+            return self.book if is_read else book_of(study.replace(valuation_date=day), self.runner.cache)
         # Today's premium for a part origin covers more of it than had passed then.
         exposure = {"last_exposure": "whole"} if self._is_part_origin_over else {}
-        return read_data(study.replace(valuation_date=day, calendar=exposure))
+        return book_of(study.replace(valuation_date=day, calendar=exposure), self.runner.cache)
 
     @property
     def _is_part_origin_over(self) -> bool:
@@ -142,7 +144,11 @@ class Movement:
                 raise InputError("the data lacks a column that it used")
             work = SegmentAnalysis(segment, book, study, self.runner)
             ultimate = work.triangle.paid_to_date + work.reserve(self.previous.method)
-            parts.append(pl.DataFrame({"segment": segment.name, "origin": segment.grid.origins, "value": ultimate}))
+            # A tail typed from a named age has begun to be paid, and must not be applied again to what it foresaw.
+            has_named_tail = ULTIMATE in work.view_of(work.leading(self.previous.method)).study.model.factors
+            is_in_tail = has_named_tail & np.isin(segment.grid.origins, self.previous.at_last_age(segment.name))
+            columns = {"value": ultimate, "paid_in_tail": np.where(is_in_tail, work.triangle.paid_to_date, np.nan)}
+            parts.append(frame({"segment": segment.name, "origin": segment.grid.origins} | columns))
         return pl.concat(parts)
 
     def _refits(self) -> tuple[pl.DataFrame | None, pl.DataFrame | None]:
@@ -161,7 +167,12 @@ class Movement:
                     "The earlier run's typed factors were interpolated to today's ages where they span a link. Its "
                     "other settings by age have no place at these, so their loss counts as experience."
                 )
-            return self._refitted(self._cut, study) if self._cut else None, now
+            if self._cut is None:
+                return None, now.drop("paid_in_tail")
+            then = self._refitted(self._cut, study).drop("paid_in_tail")
+            now = now.join(then, on=_KEYS, how="left", suffix="_then", maintain_order="left")
+            held = pl.when(pl.col("paid_in_tail").is_not_null()).then(pl.max_horizontal("value_then", "paid_in_tail"))
+            return then, now.select(*_KEYS, value=pl.coalesce(held, "value"))
         except InputError as error:
             self._note_no_refit(error)
             return None, None
@@ -176,7 +187,7 @@ class Movement:
 
     def _steps(self, today: pl.DataFrame, against: pl.DataFrame) -> pl.DataFrame:
         then, now = self._refits()
-        table = self._comparable(self.previous.estimates).select(*_KEYS, earlier="ultimate")
+        table = self._comparable(self.previous.estimates, self.previous.segments).select(*_KEYS, earlier="ultimate")
         table = today.join(table, on=_KEYS, how="full", coalesce=True).sort(_KEYS).fill_null(0.0)
         measured = against.select(*_KEYS, "restated", surprise=pl.col("actual") - pl.col("expected"))
         for other in (
@@ -210,7 +221,7 @@ class Movement:
         months = (
             month_of(now) - month_of(then) if is_month_end(then) and is_month_end(now) else (now - then).days / 30.4375
         )
-        names = self.previous.outcome.record["book"]["segments"]
+        names = self.previous.segments
         expected = pl.concat(self.previous.expected(name, months).with_columns(segment=pl.lit(name)) for name in names)
         measure = next(iter(expected["measure"]), "paid")
         expected = self._summed(expected.filter(measure=measure))
@@ -259,11 +270,20 @@ class Movement:
         return losses
 
     def _query(self, movement: pl.DataFrame, findings: Findings) -> None:
-        reserve = abs(self.previous.estimates.filter(segment=ALL)["reserve"].to_numpy().sum())
-        for change in movement.filter(segment=ALL, origin=TOTAL, step=STEPS[0])["change"]:
-            if abs(change) > _NOTABLE * reserve:
-                doubt = "The data up to the last review has been restated since ({}). Find out what was corrected."
-                findings.query(ALL, doubt, f"{change:+,.0f} on the ultimates", effect=change)
+        reserve = abs(of_whole_book(self.previous.estimates, self.previous.segments)["reserve"].to_numpy().sum())
+        restated = dict(movement.filter(origin=TOTAL, step=STEPS[0]).select("segment", "change").rows())
+        change, before, now = restated[ALL], self.previous.segments, self.book.segment_names
+        for verb, names, others in (("new", now, before), ("gone", before, now)):
+            if self._has_same_segments and (moved := [name for name in names if name not in others]):
+                effect = sum(restated.get(name, 0.0) for name in moved)
+                change -= effect
+                doubt = (
+                    f"Some segments are {verb} since the last review ({{}}). The movement has them as restated data."
+                )
+                findings.query(ALL, doubt, f"{listing(moved)}, for {effect:+,.0f}", effect=effect)
+        if abs(change) > _NOTABLE * reserve:
+            doubt = "The data up to the last review has been restated since ({}). Find out what was corrected."
+            findings.query(ALL, doubt, f"{change:+,.0f} on the ultimates", effect=change)
 
 
 def _added(table: pl.DataFrame, keys: list[str]) -> pl.DataFrame:

@@ -23,6 +23,11 @@ from claimlayer.triangles.timing import CURVE_YEARS
 _METHOD_SECTIONS = ("basis", "model", "judgement", "selection")
 
 
+def of_whole_book(table: pl.DataFrame, segments: list[str]) -> pl.DataFrame:
+    """A table's rows for all segments together. A book with one segment has no such rows but that segment's."""
+    return table.with_columns(segment=pl.lit(ALL)) if len(segments) == 1 else table.filter(segment=ALL)
+
+
 @dataclass(frozen=True)
 class PreviousRun:
     """`method` is its headline."""
@@ -40,7 +45,7 @@ class PreviousRun:
         calendar, ours = CalendarSection(**record["settings"]["calendar"]).resolve(), study.calendar.resolve()
         if (calendar.origin_months, calendar.year_end_month) != (ours.origin_months, ours.year_end_month):
             raise InputError("previous: that run has other origin periods, so its ultimates cannot be compared.")
-        whole = outcome.tables["estimates"].filter(segment=ALL)
+        whole = of_whole_book(outcome.tables["estimates"], record["book"]["segments"])
         if whole.is_empty():
             raise InputError("previous: no method of that run has a figure for the whole book.")
         return cls(outcome, date.fromisoformat(record["settings"]["valuation_date"]), whole["method"][0])
@@ -48,6 +53,10 @@ class PreviousRun:
     @property
     def segment_columns(self) -> list[str]:
         return list(self.outcome.record["settings"]["segments"])
+
+    @property
+    def segments(self) -> list[str]:
+        return list(self.outcome.record["book"]["segments"])
 
     @property
     def earned_share(self) -> float:
@@ -62,6 +71,13 @@ class PreviousRun:
     def estimates(self) -> pl.DataFrame:
         """The headline's, by segment and origin."""
         return self.outcome.tables["estimates"].filter(pl.col("origin") != TOTAL, method=self.method)
+
+    def at_last_age(self, segment: str) -> list[str]:
+        """The origins of a segment that had only the tail ahead of them."""
+        if "completed" not in self.outcome.tables:
+            return []
+        cells = self.outcome.tables["completed"].filter(segment=segment)
+        return cells.filter(~pl.col("is_projected").any().over("origin"))["origin"].unique().to_list()
 
     def basis_of(self, method: str) -> str:
         """The losses that one of its methods developed."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -26,51 +26,54 @@ from claimlayer.study.study import Study
 _FEWEST_PIERCING = 10  # claims; with fewer above the retention, the history says little about the layer
 
 
-@dataclass
-class Reinsurance:
-    """Keeps each segment's range, with its ceded part, until they can be added up."""
+CededRange: TypeAlias = tuple[str, Distribution]
+"""A range's name, and its draws with their ceded and net parts."""
 
-    _ranges: dict[str, tuple[str, Distribution]] = field(default_factory=dict)
 
-    def add_segment(self, work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
-        """`methods` are those that gave an estimate, the headline first."""
-        name, gross = work.segment.name, {method: work.payments(method) for method in methods}
-        chosen = _headline_range(work, methods[0])
-        draws = chosen[1].draws if chosen else None
-        ceded_payments, ceded_draws = _cede(work, gross, draws)
-        for method in methods:
-            reserve, recovered = (
-                with_total(work.on_book_origins(part[method].sum(axis=1))) for part in (gross, ceded_payments)
-            )
-            columns: dict[str, Floats | None] = {"gross": reserve, "ceded": recovered, "net": reserve - recovered}
-            findings.add(name, "net", output_tables.by_origin(work.book.origins, method, columns))
-            findings.add(name, "net_cash_flows", _net_cash_flows(work, method, ceded_payments[method]))
-        if chosen and ceded_draws is not None:
-            parts = {"ceded": ceded_draws, "net": chosen[1].draws - ceded_draws}
-            with_parts = Distribution(
-                chosen[1].draws, chosen[1].estimate, parts=parts, residual_cells=chosen[1].residual_cells
-            )
-            self._ranges[name] = chosen[0], with_parts.among(work.place, len(work.book.origins))
-        elif work.study.ranges.methods:
-            reason = f"There is no net range, as no simulated range of this book was drawn around {methods[0]}."
-            findings.warn(name, reason, rank=Rank.UNUSED_SETTING)
-        _warn_of_thin_layers(work, float(ceded_payments[methods[0]].sum()), findings)
+def add_reinsurance(work: SegmentAnalysis, methods: list[str], findings: Findings) -> CededRange | None:
+    """`methods` are those that gave an estimate, the headline first."""
+    name, gross = work.segment.name, {method: work.payments(method) for method in methods}
+    chosen = _headline_range(work, methods[0])
+    draws = chosen[1].draws if chosen else None
+    ceded_payments, ceded_draws = _cede(work, gross, draws)
+    for method in methods:
+        reserve, recovered = (
+            with_total(work.on_book_origins(part[method].sum(axis=1))) for part in (gross, ceded_payments)
+        )
+        columns: dict[str, Floats | None] = {"gross": reserve, "ceded": recovered, "net": reserve - recovered}
+        findings.add(name, "net", output_tables.by_origin(work.book.origins, method, columns))
+        findings.add(name, "net_cash_flows", _net_cash_flows(work, method, ceded_payments[method]))
+    ceded_range = None
+    if chosen and ceded_draws is not None:
+        parts = {"ceded": ceded_draws, "net": chosen[1].draws - ceded_draws}
+        with_parts = Distribution(
+            chosen[1].draws, chosen[1].estimate, parts=parts, residual_cells=chosen[1].residual_cells
+        )
+        ceded_range = chosen[0], with_parts.among(work.place, len(work.book.origins))
+    elif work.study.ranges.methods:
+        reason = f"There is no net range, as no simulated range of this book was drawn around {methods[0]}."
+        findings.warn(name, reason, rank=Rank.UNUSED_SETTING)
+    _warn_of_thin_layers(work, float(ceded_payments[methods[0]].sum()), findings)
+    return ceded_range
 
-    def finish(self, study: Study, book: BookData, findings: Findings) -> None:
-        n_segments, ranges = len(book.segments), dict(self._ranges)
-        if n_segments > 1:
-            findings.add_total("net", ("method", "origin"), n_segments)
-            findings.add_total("net_cash_flows", ("method", "period_end"), n_segments)
-        names = {name for name, _ in ranges.values()}
-        if n_segments > 1 and len(ranges) == n_segments and len(names) == 1:
-            dependence, rng = study.ranges.dependence, Stream(study.ranges.seed).split("copula").generator()
-            with findings.refusing(ALL, "The net range"):
-                segments = combine.resorted([drawn for _, drawn in ranges.values()], dependence, rng)
-                ranges[ALL] = names.pop(), combine.added(segments, dependence)
-        for segment, (method, drawn) in ranges.items():
-            for part, draws in ({"gross": drawn.draws} | drawn.parts).items():
-                table = output_tables.ranges(book.origins, method, Distribution(draws, draws.mean(axis=1)))
-                findings.add(segment, "net_ranges", table.insert_column(1, pl.lit(part).alias("part")))
+
+def add_net_totals(study: Study, book: BookData, findings: Findings, by_segment: dict[str, CededRange | None]) -> None:
+    """Add up the segments, and add the tables of their ranges."""
+    n_segments = len(book.segments)
+    ranges = {segment: ceded_range for segment, ceded_range in by_segment.items() if ceded_range}
+    if n_segments > 1:
+        findings.add_total("net", ("method", "origin"), n_segments)
+        findings.add_total("net_cash_flows", ("method", "period_end"), n_segments)
+    names = {name for name, _ in ranges.values()}
+    if n_segments > 1 and len(ranges) == n_segments and len(names) == 1:
+        dependence, rng = study.ranges.dependence, Stream(study.ranges.seed).split("copula").generator()
+        with findings.refusing(ALL, "The net range"):
+            segments = combine.resorted([drawn for _, drawn in ranges.values()], dependence, rng)
+            ranges[ALL] = names.pop(), combine.added(segments, dependence)
+    for segment, (method, drawn) in ranges.items():
+        for part, draws in ({"gross": drawn.draws} | drawn.parts).items():
+            table = output_tables.ranges(book.origins, method, Distribution(draws, draws.mean(axis=1)))
+            findings.add(segment, "net_ranges", table.insert_column(1, pl.lit(part).alias("part")))
 
 
 def _headline_range(work: SegmentAnalysis, method: str) -> tuple[str, Distribution] | None:

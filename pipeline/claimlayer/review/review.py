@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
@@ -18,7 +18,7 @@ from claimlayer.review import exhibits
 from claimlayer.review.large_losses import add_large_losses
 from claimlayer.review.movement import Movement
 from claimlayer.review.previous import PreviousRun
-from claimlayer.review.reinsurance import Reinsurance
+from claimlayer.review.reinsurance import CededRange, add_net_totals, add_reinsurance
 from claimlayer.study.judgement_sections import TreatySection
 from claimlayer.study.study import Study
 
@@ -39,24 +39,25 @@ class _Review:
 
     previous: PreviousRun | None
     _movement: Movement | None = None
-    _reinsurance: Reinsurance = field(default_factory=Reinsurance)
 
     def begin(self, study: Study, book: BookData, runner: Runner) -> None:
         if self.previous:
             self._movement = Movement(self.previous, study, book, runner)
 
-    def add_segment(self, work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
+    @staticmethod
+    def add_segment(work: SegmentAnalysis, methods: list[str], findings: Findings) -> CededRange | None:
         exhibits.add_exhibits(work, methods, findings)
         if methods and work.study.large_losses:
             add_large_losses(work, methods, findings)
-        if methods and work.study.reinsurance:
-            self._reinsurance.add_segment(work, methods, findings)
+        return add_reinsurance(work, methods, findings) if methods and work.study.reinsurance else None
 
-    def finish(self, study: Study, book: BookData, findings: Findings) -> dict[str, pl.DataFrame]:
+    def finish(
+        self, study: Study, book: BookData, findings: Findings, by_segment: dict[str, CededRange | None]
+    ) -> dict[str, pl.DataFrame]:
         n_segments = len(book.segments)
         if n_segments > 1:
             findings.add_total("large_losses", ("method", "origin"), n_segments)
-        self._reinsurance.finish(study, book, findings)
+        add_net_totals(study, book, findings, by_segment)
         tables = {"summary": exhibits.summary(book, findings.table("estimates"))}
         if judgements := _judgements(study):
             schema = dict.fromkeys(("segment", "basis", "setting", "value", "reason"), pl.String)

@@ -305,3 +305,9 @@ def _decode(raw: bytes) -> str:
         # An edit in another editor may have touched only some lines.
         lines = raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
         return "".join(map(_decode, lines)) if len(lines) > 1 else raw.decode("cp1252", errors="replace")
+
+
+def without_sources(study: Study) -> Study:
+    """The study less its data frames and addresses, which another process has no need of."""
+    tables = {name: section for name in ("losses", "claims", "exposure") if (section := getattr(study, name))}
+    return study.model_copy(update={name: table.model_copy(update={"source": ""}) for name, table in tables.items()})

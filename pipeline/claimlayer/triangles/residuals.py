@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from claimlayer.arrays import Floats, Ints, Mask, Matrix, dense, ratio
 from claimlayer.errors import InputError
@@ -96,7 +96,7 @@ class Residuals:
             fitted,
             variances=np.abs(fitted) * exposure[:, None],
             cells=cells,
-            matrix=sparse.csr_array((np.ones(2 * len(age)), places), shape=(len(age), n_origins + n_ages)),
+            matrix=scipy.sparse.csr_array((np.ones(2 * len(age)), places), shape=(len(age), n_origins + n_ages)),
             weights=np.abs(fitted / exposure[:, None])[cells],
             set_aside=set_aside,
             future_variance=VarianceFunction(exposure),

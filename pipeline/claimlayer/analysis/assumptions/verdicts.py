@@ -7,10 +7,11 @@ import polars as pl
 
 from claimlayer.analysis.assumptions.detection import Changes, detect
 from claimlayer.analysis.outcome import Findings
-from claimlayer.analysis.registry import ENSEMBLE, METHODS
+from claimlayer.analysis.registry import ENSEMBLE, LAYERED, METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.changes.weighing import Change, Kind
 from claimlayer.errors import InputError
+from claimlayer.frames import frame
 from claimlayer.layers.variance import CellHistory, residuals_of
 
 TESTS = (Kind.SPEED, Kind.ADEQUACY, Kind.INFLATION)
@@ -63,7 +64,7 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
         return residuals_of(paid.layers_with_indicator().whole)[1]
 
     try:
-        changes = detect(paid.segment, work.study.model, history)
+        changes = work.kept("changes", lambda: detect(paid.segment, work.study.model, history), of=LAYERED)
     except InputError:  # the formula cannot be applied to this segment, as each method that takes it has said
         return
     shown = {kind: shown_change(changes, kind) for kind in TESTS}
@@ -107,8 +108,7 @@ def _points(changes: Changes, kind: Kind, change: Change) -> pl.DataFrame:
     logs = {"level": observed, "level_p5": observed - margin, "level_p95": observed + margin}
     logs["fitted_level"] = change.path_if_changed[periods]
     columns = {name: np.expm1(values.clip(max=10)) for name, values in logs.items()}
-    table = pl.DataFrame({"period_end": pl.Series(ends, dtype=pl.Date)} | columns)
-    return table.select(pl.lit(kind.value).alias("test"), pl.all())
+    return frame({"test": kind.value, "period_end": pl.Series(ends, dtype=pl.Date)} | columns)
 
 
 def _described(changes: Changes, change: Change) -> str:

@@ -12,6 +12,7 @@ from claimlayer.analysis.explain.drift import Bands
 from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.book.weighting import LeaveOneOut
 from claimlayer.claim_method import ClaimFit
+from claimlayer.frames import frame
 from claimlayer.glm.curvature import curvature_of
 from claimlayer.layers.claim_residuals import ClaimResiduals, claim_residuals
 from claimlayer.layers.layered import Layered
@@ -48,15 +49,17 @@ class _GroupSums(NamedTuple):
         return _GroupSums(*map(regroup, self))
 
     def table(self, by: str, names: Sequence[str]) -> pl.DataFrame:
+        is_shown = (self.actual != 0) | (self.expected != 0)
+        actual, expected, squares = (sums[is_shown] for sums in self)
         columns = {
             "by": by,
-            "group": names,
-            "actual": self.actual,
-            "expected": self.expected,
-            "ratio": ratio(self.actual, self.expected, np.nan),
-            "z": ratio(self.actual - self.expected, np.sqrt(np.abs(self.squares))),
+            "group": np.array(names, str)[is_shown],
+            "actual": actual,
+            "expected": expected,
+            "ratio": ratio(actual, expected, np.nan),
+            "z": ratio(actual - expected, np.sqrt(np.abs(squares))),
         }
-        return pl.DataFrame(columns).filter((self.actual != 0) | (self.expected != 0)).fill_nan(None)
+        return frame(columns)
 
 
 class Diagnostics:
@@ -139,16 +142,18 @@ class Diagnostics:
         parts = []
         for block in segment.blocks or ():
             is_in_block = (chosen >= block.start) & (chosen < block.claims.stop)
+            if not is_in_block.any():
+                continue
             rows = chosen[is_in_block] - block.start
             case_reserve = block.losses(segment.basis)[rows, -1] - block.paid[rows, -1]
             columns = {
-                "claim_id": block.claim_id.gather(rows).cast(pl.String),
-                "origin": pl.Series([segment.grid.origins[block.origin]] * len(rows), dtype=pl.String),
+                "claim_id": [str(block.claim_id[row]) for row in rows.tolist()],
+                "origin": segment.grid.origins[block.origin],
                 "latest": block.paid[rows, -1],
                 "reserve": development[chosen[is_in_block]] + case_reserve,
                 "effect": case_reserve + effects[is_in_block],
             }
-            parts.append(pl.DataFrame(columns))
+            parts.append(frame(columns))
         return pl.concat(parts).sort(pl.col("effect").abs(), descending=True, maintain_order=True)
 
     def _development_without(self, claims: Ints) -> Floats:

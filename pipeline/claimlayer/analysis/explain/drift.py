@@ -14,6 +14,7 @@ from claimlayer.arrays import Floats, Ints, ratio, sum_by
 from claimlayer.book.levels import MISSING, as_levels
 from claimlayer.book.segment import Segment
 from claimlayer.errors import SettingError, listing, nearest
+from claimlayer.frames import frame
 from claimlayer.resampling.distribution import with_total
 from claimlayer.study.model_section import ModelSection, WhatIfSection
 from claimlayer.triangles.ladder import link_sums
@@ -74,7 +75,7 @@ class Bands:
     def table(self, key: str, labels: list[str] | list[int], **columns: Floats) -> pl.DataFrame:
         """A row for each level and label, from arrays that are labels x levels. `key` names the labels' column."""
         rows = {"covariate": self.covariate, "level": np.repeat(self.names, len(labels)), key: labels * len(self.names)}
-        return pl.DataFrame(rows | {name: values.T.ravel() for name, values in columns.items()}).fill_nan(None)
+        return frame(rows | {name: values.T.ravel() for name, values in columns.items()})
 
 
 def drift(bands: Bands) -> pl.DataFrame:
@@ -102,7 +103,7 @@ def implied_links(work: SegmentAnalysis, method: str) -> pl.DataFrame:
 
     Where several origins have reached the same age, the latest of them stands for it.
     """
-    triangle, point = work.view_of(method).triangle, work.fit(method).point
+    triangle, point = work.view_of(method).triangle, work.point(method)
     by_origin = ratio(point.latest[:, 0] + point.future.sum(axis=(1, 2)), triangle.latest, np.nan)
     ages, from_last_origin = np.unique(triangle.latest_age[::-1], return_index=True)
     is_observed = ages >= 0
@@ -113,7 +114,7 @@ def implied_links(work: SegmentAnalysis, method: str) -> pl.DataFrame:
         "link": ratio(to_ultimate, np.append(to_ultimate[1:], 1.0), np.nan),
         "to_ultimate": to_ultimate,
     }
-    return pl.DataFrame(columns).fill_nan(None)
+    return frame(columns)
 
 
 def what_if(work: SegmentAnalysis, method: str, scenario: WhatIfSection) -> tuple[pl.DataFrame, list[str]]:

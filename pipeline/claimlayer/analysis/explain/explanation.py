@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import polars as pl
+
 from claimlayer.analysis import cash_flows
 from claimlayer.analysis.explain import drift, walk
 from claimlayer.analysis.explain.diagnostics import Diagnostics
@@ -27,10 +29,9 @@ def explain(work: SegmentAnalysis, methods: list[str], findings: Findings) -> No
         findings.add(name, "factors", cash_flows.factors(work))
         if work.segment.earned < 1:
             findings.add(name, "part_origin", cash_flows.part_origin(work))
-    covariates = [drift.Bands.of(work.segment, covariate, study.model) for covariate in study.model.covariates]
-    for bands in covariates:
-        findings.add(name, "drift", drift.drift(bands))
-        findings.add(name, "patterns", drift.patterns(bands))
+    if study.model.covariates:
+        for table_name, table in work.kept("drift", lambda: _drift_tables(work), of=LAYERED):
+            findings.add(name, table_name, table)
     if (lead := lead_method(study)) in methods:
         for entry, scenario in enumerate(study.model.what_if):
             with findings.refusing(name, "what_if", entry=entry):
@@ -38,20 +39,35 @@ def explain(work: SegmentAnalysis, methods: list[str], findings: Findings) -> No
                 findings.add(name, "what_if", table)
                 findings.warn(name, *warnings)
     if LAYERED in methods:
-        _explain_layers(work, covariates, methods, findings)
+        _explain_layers(work, methods, findings)
 
 
-def _explain_layers(
-    work: SegmentAnalysis, covariates: list[drift.Bands], methods: list[str], findings: Findings
-) -> None:
-    name, layers = work.segment.name, work.layers()
-    if layers.whole.layers:
-        diagnostics = Diagnostics(layers, covariates)
-        findings.add(name, "actual_expected", diagnostics.actual_against_expected())
-        findings.add(name, "influence", diagnostics.influence())
+def _bands(work: SegmentAnalysis) -> list[drift.Bands]:
+    model = work.study.model
+    return work.once(
+        "bands", lambda: [drift.Bands.of(work.segment, covariate, model) for covariate in model.covariates]
+    )
+
+
+def _drift_tables(work: SegmentAnalysis) -> list[tuple[str, pl.DataFrame]]:
+    makers = {"drift": drift.drift, "patterns": drift.patterns}
+    return [(name, make(bands)) for bands in _bands(work) for name, make in makers.items()]
+
+
+def _diagnostic_tables(work: SegmentAnalysis) -> dict[str, pl.DataFrame]:
+    if not work.layers().whole.layers:
+        return {}
+    diagnostics = Diagnostics(work.layers(), _bands(work))
+    return {"actual_expected": diagnostics.actual_against_expected(), "influence": diagnostics.influence()}
+
+
+def _explain_layers(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
+    name = work.segment.name
+    for table_name, table in work.kept("diagnostics", lambda: _diagnostic_tables(work), of=LAYERED).items():
+        findings.add(name, table_name, table)
     if work.study.model.screen:
         with findings.refusing(name, "screen"):
-            findings.add(name, "screen", screen(layers))
+            findings.add(name, "screen", work.kept("screen", lambda: screen(work.layers()), of=LAYERED))
     with findings.refusing(name, "The walk"):
         _add_walk(work, methods, findings)
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtrc
+import scipy
 
 from claimlayer.analysis.explain.drift import Bands
 from claimlayer.arrays import ratio
@@ -48,7 +48,9 @@ def _drift(bands: Bands) -> tuple[float, float]:
     rows, columns = np.subtract(counts.shape, 1)  # the degrees of freedom of each
     if rows == 0 or columns == 0:
         return 0.0, 1.0
-    return float(np.sqrt(statistic / counts.sum() / min(rows, columns))), float(chdtrc(rows * columns, statistic))
+    return float(np.sqrt(statistic / counts.sum() / min(rows, columns))), float(
+        scipy.special.chdtrc(rows * columns, statistic)
+    )
 
 
 def _prediction(model: Layered, bands: Bands) -> float:
@@ -66,4 +68,4 @@ def _prediction(model: Layered, bands: Bands) -> float:
     gap = ratio(error, expected)
     centred = gap - ratio((precision * gap).sum(axis=1), precision.sum(axis=1))[:, None]
     freedom = np.maximum((precision > 0).sum(axis=1) - 1, 0).sum()
-    return float(chdtrc(freedom, (precision * centred**2).sum())) if freedom else 1.0
+    return float(scipy.special.chdtrc(freedom, (precision * centred**2).sum())) if freedom else 1.0

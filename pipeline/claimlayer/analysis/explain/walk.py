@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import numpy as np
 import polars as pl
@@ -14,6 +13,7 @@ from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.method import AVERAGE_KEYS, TYPED_KEYS
 from claimlayer.study.model_section import ModelSection
+from claimlayer.study.study import memory_bytes
 
 # The steps before the covariates', as mix.csv names them.
 START = CHAIN_LADDER
@@ -22,6 +22,8 @@ PER_EXPOSURE = "without_exposure_weights"
 FROM_ZERO = "development_from_zero"
 
 _MOST_EXACT = 5  # covariates; the exact shares take a fit for every subset
+_COPIES_OF_DESIGN = 2  # the records that a layer is fitted on, and those that it projects
+_LEAST_BYTES_FOR_THREADS = 200_000  # of a replicate; a smaller fit's time goes on Python, which threads cannot share
 
 
 def walk(work: SegmentAnalysis) -> pl.DataFrame:
@@ -30,14 +32,12 @@ def walk(work: SegmentAnalysis) -> pl.DataFrame:
     The layers take neither selected factors nor weights by exposure, so the first steps take those out again. The next
     leads to the layers with no covariates, and then each covariate has one.
     """
-    layers = work.layers()
     model, case_reserve = work.study.model, work.case_reserve.sum()
     covariates = sorted(model.modelled)
+    developments = work.kept("walk", lambda: _developments(work, covariates), of=LAYERED)
 
-    @cache
     def reserve(used: frozenset[str]) -> float:
-        fit = layers if len(used) == len(covariates) else layers.changed(lambda layered: layered.with_only(used))
-        return float(fit.point.future.sum() + case_reserve)
+        return float(developments[tuple(sorted(used))] + case_reserve)
 
     reached = {START: float(work.reserve(START).sum())}
     defaults = ModelSection()
@@ -54,6 +54,29 @@ def walk(work: SegmentAnalysis) -> pl.DataFrame:
     )
 
 
+def _sizes(count: int) -> Sequence[int]:
+    """To how many others a covariate is added."""
+    return range(count) if count <= _MOST_EXACT else (0, count - 1)
+
+
+def _developments(work: SegmentAnalysis, covariates: Sequence[str]) -> dict[tuple[str, ...], float]:
+    """The layers' total development under each subset of the covariates that the shares need, refitted in parallel."""
+    layers, count = work.layers(), len(covariates)
+    sizes = sorted({0} | {size + added for size in _sizes(count) for added in (0, 1)})
+    subsets = [subset for size in sizes for subset in itertools.combinations(covariates, size)]
+
+    def development(used: tuple[str, ...]) -> float:
+        fit = layers if len(used) == count else layers.changed(lambda layered: layered.with_only(used))
+        return float(fit.point.future.sum())
+
+    # Each refit has designs of its own.
+    refit_bytes = _COPIES_OF_DESIGN * layers.replicate_bytes * (count + 1)
+    most_jobs = (
+        1 if layers.replicate_bytes < _LEAST_BYTES_FOR_THREADS else max(1, memory_bytes(work.study) // refit_bytes)
+    )
+    return dict(zip(subsets, work.runner.on_threads(development, subsets, most_jobs=most_jobs), strict=True))
+
+
 def _shares(reserve: Callable[[frozenset[str]], float], names: Sequence[str]) -> list[float]:
     """Shapley values: each covariate's effect, averaged over every order in which they could be added.
 
@@ -61,14 +84,13 @@ def _shares(reserve: Callable[[frozenset[str]], float], names: Sequence[str]) ->
     interact; what they leave is shared in proportion to size.
     """
     count = len(names)
-    sizes = range(count) if count <= _MOST_EXACT else (0, count - 1)
 
     def effect(name: str, size: int) -> float:
         """What a covariate adds to `size` others, on average."""
         others = map(frozenset, itertools.combinations([other for other in names if other != name], size))
         return sum(reserve(used | {name}) - reserve(used) for used in others) / math.comb(count - 1, size)
 
-    shares = np.array([np.mean([effect(name, size) for size in sizes]) for name in names])
+    shares = np.array([np.mean([effect(name, size) for size in _sizes(count)]) for name in names])
     left_over = reserve(frozenset(names)) - reserve(frozenset()) - shares.sum()
     weights = np.abs(shares) + 1e-300
     return list(shares + left_over * weights / weights.sum())

@@ -20,7 +20,7 @@ from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.bayes.meyers import MODELS
 from claimlayer.book.book import BookData
 from claimlayer.errors import InputError
-from claimlayer.method import AVERAGE_KEYS, EXPOSURE, LADDER_KEYS, keys_of
+from claimlayer.method import AVERAGE_KEYS, EXPOSURE, LADDER_KEYS, Method, keys_of
 from claimlayer.resampling import combine
 from claimlayer.resampling.analytic import simulated
 from claimlayer.resampling.distribution import Distribution
@@ -121,11 +121,15 @@ def own_range(method: str, study: Study) -> str:
 def draw_range(work: SegmentAnalysis, method: str) -> Distribution:
     """Draw a range for a segment, once, whether it is wanted for itself or for a blend."""
 
+    chosen = range_methods(work.study)[method]
+
     def draw() -> Distribution:
-        chosen = range_methods(work.study)[method]
         return chosen.draw(work.view_of(chosen.estimate) if chosen.estimate else work)
 
-    distribution = work.once(("range", method), draw)
+    if method in ("blend", SHIFTED, SELECTED_RANGE):  # these are quickly made of others, and may follow the selection
+        distribution = work.once(("range", method), draw)
+    else:
+        distribution = work.kept(("range", method, chosen.estimate), draw, of=chosen.estimate)
     with np.errstate(over="ignore", invalid="ignore"):
         if not np.isfinite(distribution.moments()).all():
             raise InputError("some replicates overflow, so some link must be extreme.")
@@ -134,12 +138,18 @@ def draw_range(work: SegmentAnalysis, method: str) -> Distribution:
 
 def _independent_ranges(predictive_of: str = LAYERED, case_of: str = LAYERED) -> dict[str, Range]:
     """Every range that is not made of others."""
+    return dict(_ranges_of(tuple(METHODS.items()), predictive_of, case_of))
+
+
+@cache
+def _ranges_of(methods: tuple[tuple[str, type[Method]], ...], predictive_of: str, case_of: str) -> dict[str, Range]:
+    """Remembered, as every segment asks several times."""
     ranges = {
         "predictive": replace(_predictive(predictive_of), title="Predictive"),
         "case": replace(_case(case_of), title="Resampled claims"),
         "odp": replace(_odp(CHAIN_LADDER), title="ODP"),
     }
-    for name, method in METHODS.items():
+    for name, method in methods:
         if name == SELECTED:
             continue
         ranges[f"case_{name}"] = _case(name)

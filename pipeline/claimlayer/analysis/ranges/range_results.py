@@ -17,6 +17,7 @@ from claimlayer.analysis.ranges.residual_checks import tail_tables
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
+from claimlayer.frames import with_first_column
 from claimlayer.resampling import combine
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.streams import Stream
@@ -107,7 +108,7 @@ def _tables(
     if distribution.parts:
         tables["risk_parts"] = output_tables.risk_parts(book.origins, method, distribution)
     for name, table in (distribution.tables | tail_tables(distribution) | {"risk_margin": margin}).items():
-        tables[name] = table.select(pl.lit(method).alias("method"), pl.all())
+        tables[name] = with_first_column("method", method, table)
     return tables
 
 

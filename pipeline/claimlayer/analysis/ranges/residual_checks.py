@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import polars as pl
-from scipy.special import gammaincinv, log_ndtr, ndtri
+import scipy
 
-from claimlayer.arrays import Floats, ratio
+from claimlayer.arrays import Floats, Ints, ratio
+from claimlayer.frames import frame
 from claimlayer.resampling.analytic import lognormal_spread
 from claimlayer.resampling.distribution import PERCENTILES, Distribution
 from claimlayer.triangles.residuals import Residuals
@@ -21,12 +22,18 @@ def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
     origin, age = np.nonzero(cells)
     low, high = np.percentile(values, (25, 75))
     normal = np.empty(len(values))
-    normal[np.argsort(values)] = ndtri((np.arange(len(values)) + 0.5) / len(values))
-    table = pl.DataFrame(
-        {
-            "origin": np.array(grid.origins)[origin],
-            "age": np.array(grid.ages)[age],
-            "period_end": [grid.period_end(ahead) for ahead in grid.periods_ahead[cells].tolist()],
+    normal[np.argsort(values)] = scipy.special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    places = {
+        "origin": np.array(grid.origins)[origin],
+        "age": np.array(grid.ages)[age],
+        "period_end": np.array([grid.period_end(ahead) for ahead in grid.periods_ahead[cells].tolist()], "M8[D]"),
+    }
+    rank = np.argsort(np.argsort(residuals.fitted[cells], kind="stable"))
+    groups = dict(zip(("origin", "age", "calendar period"), places.values(), strict=True))
+    groups["fitted quarter"] = 1 + 4 * rank // len(rank)
+    table = frame(
+        places
+        | {
             "actual": residuals.triangle.increments[cells],
             "fitted": residuals.fitted[cells],
             "hat": residuals.hat,
@@ -39,36 +46,23 @@ def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
     pattern = ratio(residuals.fitted.sum(axis=0), residuals.fitted.sum())
     return {
         "residuals": table,
-        "residual_groups": _by_group(table.with_columns(adjusted=residuals.adjusted)),
+        "residual_groups": _by_group(groups, residuals.adjusted),
         "residual_tests": _tests(residuals, normal),
         "implied_pattern": pl.DataFrame({"age": grid.ages, "incremental": pattern, "developed": pattern.cumsum()}),
     }
 
 
-def _by_group(table: pl.DataFrame) -> pl.DataFrame:
+def _by_group(keys: dict[str, Ints], adjusted: Floats) -> pl.DataFrame:
     """Each group's mean and spread, before any hetero adjustment, so that they show which groups to make."""
-    adjusted, overall_sd = pl.col("adjusted"), table["adjusted"].std() or None
-    groups = {
-        "origin": pl.col("origin"),
-        "age": pl.col("age"),
-        "calendar period": pl.col("period_end"),
-        "fitted quarter": 1 + 4 * (pl.col("fitted").rank("ordinal") - 1) // pl.len(),
-    }
-    return pl.concat(
-        table.lazy()
-        .group_by(group=key)
-        .agg(adjusted)  # lists keep their order; a grouped mean adds in whichever order its threads finish
-        .select(
-            "group",
-            cells=adjusted.list.len().cast(pl.Int64),
-            mean=adjusted.list.mean(),
-            relative_sd=adjusted.list.std() / pl.lit(overall_sd, pl.Float64),
-        )
-        .sort("group")
-        .select(pl.lit(by).alias("by"), pl.all())
-        .cast({"group": pl.String})
-        for by, key in groups.items()
-    ).collect()
+    overall_sd = adjusted.std(ddof=1) if len(adjusted) > 1 else 0.0
+    parts = []
+    for by, key in keys.items():
+        names, group, count = np.unique(key, return_inverse=True, return_counts=True)
+        mean = np.bincount(group, adjusted) / count
+        sd = np.sqrt(ratio(np.bincount(group, (adjusted - mean[group]) ** 2), count - 1, np.nan))
+        figures = {"cells": count.astype(np.int64), "mean": mean, "relative_sd": ratio(sd, overall_sd, np.nan)}
+        parts.append(frame({"by": by, "group": names.astype(str)} | figures))
+    return pl.concat(parts)
 
 
 def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
@@ -79,15 +73,18 @@ def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
     if spread:
         squares = ((values - values.mean() - spread * normal) ** 2).mean()
         ordered = np.sort(values - values.mean()) / spread
-        anderson = -count - ((2 * np.arange(count) + 1) * (log_ndtr(ordered) + log_ndtr(-ordered[::-1]))).mean()
+        anderson = (
+            -count
+            - (
+                (2 * np.arange(count) + 1) * (scipy.special.log_ndtr(ordered) + scipy.special.log_ndtr(-ordered[::-1]))
+            ).mean()
+        )
         figures = {
             "normality_p": _anderson_darling_p(anderson * (1 + 0.75 / count + 2.25 / count**2)),
             "aic": count * (np.log(2 * np.pi * squares) + 1) + 2 * parameters,
             "bic": count * np.log(squares) + parameters * np.log(count),
         }
-    return pl.DataFrame({"cells": count, "parameters": parameters, "scale": residuals.scale} | figures).cast(
-        dict.fromkeys(figures, pl.Float64)
-    )
+    return frame({"cells": count, "parameters": parameters, "scale": residuals.scale} | figures)
 
 
 def _anderson_darling_p(statistic: float) -> float:
@@ -118,9 +115,9 @@ def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
         log_mean = np.log(mean) - spread**2 / 2
         shape, scale = (mean / sd) ** 2, sd**2 / mean
     fitted = {
-        "normal": mean + sd * ndtri(levels),
-        "lognormal": np.exp(log_mean + spread * ndtri(levels)),
-        "gamma": scale * gammaincinv(shape, levels),
+        "normal": mean + sd * scipy.special.ndtri(levels),
+        "lognormal": np.exp(log_mean + spread * scipy.special.ndtri(levels)),
+        "gamma": scale * scipy.special.gammaincinv(shape, levels),
     }
     beyond = [total[min(np.searchsorted(total, value), len(total) - 1) :].mean() for value in values]
     parameters = {
@@ -132,10 +129,8 @@ def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
         "gamma_scale": scale,
     }
     return {
-        "tail_risk": pl.DataFrame(
-            {"percentile": 100 * levels, "reserve": values, "tail_value_at_risk": beyond} | fitted
-        ).fill_nan(None),
-        "fitted_distributions": pl.DataFrame(parameters).fill_nan(None),
+        "tail_risk": frame({"percentile": 100 * levels, "reserve": values, "tail_value_at_risk": beyond} | fitted),
+        "fitted_distributions": frame(parameters),
     }
 
 

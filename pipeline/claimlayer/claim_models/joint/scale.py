@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
@@ -53,9 +53,9 @@ def fit_scale(segment: Segment, design: ScaledDesign, row_of_claim: Ints) -> Sca
     years = (np.arange(grid.n_origins) - (grid.n_origins - 1) / 2) * grid.calendar.origin_months / 12
 
     columns = design.of_rows(row)
-    stack = sparse.hstack if sparse.issparse(columns) else np.hstack
+    stack = scipy.sparse.hstack if scipy.sparse.issparse(columns) else np.hstack
     matrix = stack([columns, years[origin, None]])
-    matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+    matrix = scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
     fitted = relativities(matrix, (target * (offset > 0))[:, None], offset[:, None], _ONE_CLAIM * amounts.mean())[:, 0]
     relativity = np.exp(columns @ fitted[:-1])
 

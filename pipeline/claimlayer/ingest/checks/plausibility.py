@@ -197,7 +197,8 @@ def _outcomes(block: ClaimBlock, chosen: slice) -> pl.DataFrame:
     if block.is_open is not None:
         columns["is_open"] = block.is_open[chosen, -1]
     if block.incurred is not None:
-        columns["case_reserve_fell"] = (np.diff(block.incurred[chosen] - paid, axis=1) < 0).any(axis=1)
+        rounding = 1e-9 * np.abs(block.incurred[chosen, 1:])
+        columns["case_reserve_fell"] = (np.diff(block.incurred[chosen] - paid, axis=1) < -rounding).any(axis=1)
     return pl.DataFrame(columns)
 
 

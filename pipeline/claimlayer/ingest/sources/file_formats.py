@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import polars as pl
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from claimlayer.errors import InputError
 from claimlayer.ingest.sources.column_types import create_typed_view
 from claimlayer.ingest.sources.table import DescribeRow, Source, SourceRequest, describe_by_number, fingerprint_rows
 from claimlayer.ingest.sources.time_zones import fixed_offset, is_local_zone
 from claimlayer.ingest.stages import Stages, first_line
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def open_data_frame(stages: Stages, request: SourceRequest) -> Source:
@@ -63,7 +65,8 @@ def _as_polars(data: Any, time_zone: str | None) -> pl.DataFrame:
     """Convert a frame of any library. It goes through Arrow, where what polars would refuse can be put right."""
     if isinstance(data, pl.LazyFrame):
         return data.collect()
-    if isinstance(data, pd.DataFrame):
+    pandas = sys.modules.get("pandas")  # slow to import, and without it there can be no frame of its
+    if pandas and isinstance(data, pandas.DataFrame):
         table = pa.Table.from_pandas(_with_one_zone_a_column(data.rename(columns=str)), preserve_index=False)
     elif isinstance(data, pl.DataFrame | pl.Series) or not hasattr(data, "__arrow_c_stream__"):
         return pl.DataFrame(data)
@@ -75,6 +78,8 @@ def _as_polars(data: Any, time_zone: str | None) -> pl.DataFrame:
 
 def _with_one_zone_a_column(frame: pd.DataFrame) -> pd.DataFrame:
     """Put times of mixed zones in UTC. Arrow would give them all the first row's zone, and so move dates unseen."""
+    import pandas as pd
+
     for name, column in frame.items():
         if column.dtype == object and pd.api.types.infer_dtype(column) == "datetime":
             zones = {str(time.tzinfo) for time in column.dropna()}
@@ -92,6 +97,8 @@ def _acceptable_to_polars(column: pa.ChunkedArray, time_zone: str | None) -> pa.
     if offset is None:
         return column
     if is_local_zone(zone) and not time_zone:
+        import pyarrow.compute as pc
+
         in_utc = column.cast(pa.timestamp(column.type.unit))
         return pc.add(in_utc, pa.scalar(offset, pa.duration(column.type.unit)))
     return column.cast(pa.timestamp(column.type.unit, "UTC"))

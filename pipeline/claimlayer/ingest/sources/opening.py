@@ -175,6 +175,27 @@ def open_source(stages: Stages, section: TableSection, expected_columns: Sequenc
     return with_derived_columns(source, section.fill_down, expected_columns)
 
 
+def identify_files(section: TableSection) -> object | None:
+    """All that the reading of a source depends on: its files' names and content, and the files that are passed over.
+
+    None if the source is not plain files. A database file is not, as its rows may lie in a journal or behind a view.
+    """
+    if not isinstance(section.source, str) or is_address(section.source):
+        return None
+    try:
+        files, warnings = _listed(section.source)
+        if any(_reader_of_file(file).is_single_file for file in files):
+            return None
+        return [_fingerprint(file) for file in files], warnings
+    except (InputError, OSError):  # as for a Delta table; any fault is for the reading to report
+        return None
+
+
+def _listed(source: str) -> tuple[list[Path], list[str]]:
+    suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
+    return list_files(source, suffixes, [reader.folder_marker for reader in READERS if reader.folder_marker])
+
+
 def _open_as_stored(stages: Stages, section: TableSection, expected_columns: Sequence[str]) -> Source:
     if is_address(section.source):
         label = without_password(section.source)
@@ -240,9 +261,7 @@ def _open_path(stages: Stages, section: TableSection, expected_columns: Sequence
 
 def _files_of(stages: Stages, source: str) -> list[Path]:
     """List the files that a path stands for, and warn of those that look like data and are passed over."""
-    suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
-    markers = [reader.folder_marker for reader in READERS if reader.folder_marker]
-    files, warnings = list_files(source, suffixes, markers)
+    files, warnings = _listed(source)
     stages.warnings.extend(warnings)
     giving_way = {suffix for reader in READERS if reader.gives_way for suffix in reader.suffixes}
     kept = [file for file in files if file.suffix.lower() not in giving_way]
