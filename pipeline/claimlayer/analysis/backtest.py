@@ -21,7 +21,7 @@ from claimlayer.arrays import Floats, Ints, Mask, on_one_thread
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, listing
-from claimlayer.frames import frame, with_first_column
+from claimlayer.frames import Rows, Table, with_first_column
 from claimlayer.ingest.read import read_data
 from claimlayer.resampling.distribution import with_total
 from claimlayer.resampling.runner import Runner
@@ -326,7 +326,7 @@ def _score_segment(work: SegmentAnalysis, on_study_basis: _Followed, findings: F
             )
 
 
-def _dated(work: SegmentAnalysis, table: pl.DataFrame) -> pl.DataFrame:
+def _dated(work: SegmentAnalysis, table: Table) -> Table:
     return with_first_column("valuation_date", work.segment.grid.valuation_date, table)
 
 
@@ -365,7 +365,7 @@ def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed
         if age < block.paid.shape[1] or (outcomes := outcomes_of(block.origin)) is None:
             continue
         paid = block.paid[:, -1]
-        predictions = frame(
+        predictions = Rows(
             {
                 "method": method,
                 "claim_id": block.claim_id,
@@ -374,6 +374,6 @@ def _add_claims(findings: Findings, work: SegmentAnalysis, method: str, followed
                 "paid": paid,
             }
         )
-        scored = predictions.join(outcomes, on="claim_id", how="left", maintain_order="left")
+        scored = predictions.frame().join(outcomes, on="claim_id", how="left", maintain_order="left")
         scored = scored.with_columns(actual=pl.col("reached").fill_null(0.0) - pl.col("paid")).drop("reached", "paid")
         findings.add(segment.name, "backtest_claims", _dated(work, scored))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import polars as pl
 
 from claimlayer.analysis.registry import CHAIN_LADDER
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
-from claimlayer.frames import frame
+from claimlayer.frames import Rows
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.report_section import ReportSection
 from claimlayer.triangles.timing import tail_payout
@@ -16,7 +15,7 @@ from claimlayer.triangles.timing import tail_payout
 _ROUNDING = 1e-13  # of the losses to date: an amount that arithmetic alone can leave behind
 
 
-def cash_flows(work: SegmentAnalysis, method: str, payments: Floats | None = None) -> pl.DataFrame:
+def cash_flows(work: SegmentAnalysis, method: str, payments: Floats | None = None) -> Rows:
     """A method's reserve by the period in which it is paid, and discounted.
 
     Payments fall in the middle of their period. Period 0 is the rest of a short last period, where there is one.
@@ -28,10 +27,10 @@ def cash_flows(work: SegmentAnalysis, method: str, payments: Floats | None = Non
     months_to_end = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
     months_to_start = np.concatenate([[0], months_to_end[:-1]])
     years = (months_to_start + months_to_end) / 24
-    table = frame(
+    table = Rows(
         {
             "method": method,
-            "period_end": [grid.period_end(ahead) for ahead in range(len(amounts))],
+            "period_end": np.array([grid.period_end(ahead) for ahead in range(len(amounts))], "M8[D]"),
             "amount": amounts,
             "discounted": amounts * _discount_factors(work.study.report, years),
         }
@@ -39,7 +38,7 @@ def cash_flows(work: SegmentAnalysis, method: str, payments: Floats | None = Non
     is_paid = np.abs(amounts) > _ROUNDING * np.abs(work.triangle.latest).sum()
     first_period = 0 if grid.short_months else 1
     last_period = int(np.flatnonzero(is_paid).max(initial=1))
-    return table[first_period : last_period + 1]
+    return table.sliced(slice(first_period, last_period + 1))
 
 
 def _discount_factors(report: ReportSection, years: Floats) -> Floats:
@@ -48,13 +47,13 @@ def _discount_factors(report: ReportSection, years: Floats) -> Floats:
     return np.asarray((1 + np.interp(years, *np.transpose(sorted(curve.items())))) ** -years)
 
 
-def risk_margin(report: ReportSection, distribution: Distribution, discount_factor: float) -> pl.DataFrame:
+def risk_margin(report: ReportSection, distribution: Distribution, discount_factor: float) -> Rows:
     """The total's percentile less its mean, discounted as the first estimate is."""
     mean, value = distribution.moments()[0][-1], distribution.percentiles((report.risk_margin,))[0, -1]
     margin = value - mean
-    return frame(
+    return Rows(
         {
-            "percentile": report.risk_margin,
+            "percentile": np.array([report.risk_margin]),
             "mean": mean,
             "at_percentile": value,
             "margin": margin,
@@ -63,7 +62,7 @@ def risk_margin(report: ReportSection, distribution: Distribution, discount_fact
     )
 
 
-def completed(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+def completed(work: SegmentAnalysis, method: str) -> Rows:
     """Losses to date in every cell, seen or projected. `weight` is that of the link ratio which ends there."""
     work = work.view_of(method)
     triangle, grid = work.triangle, work.segment.grid
@@ -77,19 +76,19 @@ def completed(work: SegmentAnalysis, method: str) -> pl.DataFrame:
         "is_projected": triangle.future.ravel(),
         "weight": np.pad(work.ladder.weights, ((0, 0), (1, 0))).ravel(),
     }
-    return frame(columns)
+    return Rows(columns)
 
 
-def factors(work: SegmentAnalysis) -> pl.DataFrame:
+def factors(work: SegmentAnalysis) -> Rows:
     """The chain ladder's link from each age; the last is the tail."""
     ladder = work.ladder
     is_given = [source != average for source, average in zip(ladder.sources, ladder.averages, strict=False)]
-    return frame({"age": work.segment.grid.ages, "link": work.ladder.factors, "is_given": [*is_given, True]})
+    return Rows({"age": work.segment.grid.ages, "link": work.ladder.factors, "is_given": [*is_given, True]})
 
 
-def part_origin(work: SegmentAnalysis) -> pl.DataFrame:
+def part_origin(work: SegmentAnalysis) -> Rows:
     """By age, the share of the chain ladder's whole last origin that is on accidents up to the valuation date."""
     grid = work.segment.grid
     shares = work.fit(CHAIN_LADDER).on_triangle().shares[:-1, 0]
-    table = frame({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})
-    return table.slice(int(grid.reached[-1]) - 1)
+    table = Rows({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})
+    return table.sliced(slice(int(grid.reached[-1]) - 1, None))

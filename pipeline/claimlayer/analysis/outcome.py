@@ -18,7 +18,7 @@ import polars as pl
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.errors import GraveWarning, InputError, SettingError, listing
-from claimlayer.frames import with_first_column
+from claimlayer.frames import Table, stacked, with_first_column
 from claimlayer.study.study import Study
 
 RUN_FORMAT = 1
@@ -50,15 +50,15 @@ class Rank(IntEnum):
 class Findings:
     """Collects each segment's tables and warnings."""
 
-    _parts: dict[str, list[pl.DataFrame]] = field(default_factory=lambda: defaultdict(list))
+    _parts: dict[str, list[Table]] = field(default_factory=lambda: defaultdict(list))
     _details: dict[tuple[Rank, str], dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
     _effects: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     _refusals: dict[str, InputError] = field(default_factory=dict)
     _bad_settings: dict[tuple[str, int], list[SettingError]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, segment: str, name: str, table: pl.DataFrame) -> None:
+    def add(self, segment: str, name: str, *parts: Table) -> None:
         """Add a segment's rows to the table of that name."""
-        self._parts[name].append(with_first_column("segment", segment, table))
+        self._parts[name] += [with_first_column("segment", segment, part) for part in parts]
 
     def extend(self, later: Findings) -> None:
         """Add what was found apart, as if it had been added here."""
@@ -132,11 +132,9 @@ class Findings:
         self.add(ALL, name, summed)
 
     def table(self, name: str) -> pl.DataFrame:
-        parts = self._parts[name]
-        try:
-            return pl.concat(parts, rechunk=False)
-        except pl.exceptions.PolarsError:  # they differ in their columns or types, which takes a slower way
-            return pl.concat(parts, how="diagonal_relaxed", rechunk=False)
+        whole = stacked(self._parts[name])
+        self._parts[name] = [whole]
+        return whole
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}

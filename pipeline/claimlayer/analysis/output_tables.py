@@ -9,7 +9,7 @@ import polars as pl
 
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
-from claimlayer.frames import frame
+from claimlayer.frames import Rows, stacked
 from claimlayer.method import Fit
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
 
@@ -36,13 +36,13 @@ def with_empty(found: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
     return {name: pl.DataFrame(schema=schema) for name, schema in _ALWAYS_WRITTEN.items()} | found
 
 
-def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | None]) -> pl.DataFrame:
+def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | None]) -> Rows:
     """Each array has a value for every origin and then the total; None gives a column of nulls."""
     values = {name: None if column is None else column + 0.0 for name, column in columns.items()}
-    return frame({"method": method, "origin": [*origins, TOTAL]} | values)
+    return Rows({"method": method, "origin": [*origins, TOTAL]} | values)
 
 
-def estimates(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+def estimates(work: SegmentAnalysis, method: str) -> Rows:
     """A method's reserve by origin. Only a claim-level method splits it between reported and unreported claims."""
     paid = with_total(work.on_book_origins(work.triangle.paid_to_date))
     reserve = with_total(work.on_book_origins(work.reserve(method)))
@@ -59,12 +59,12 @@ def estimates(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     return by_origin(work.book.origins, method, columns)
 
 
-def ranges(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+def ranges(origins: Sequence[str], method: str, distribution: Distribution) -> Rows:
     values = [*distribution.moments(), *distribution.percentiles(), distribution.mc_error()]
     return by_origin(origins, method, dict(zip(RANGE_COLUMNS, values, strict=True)))
 
 
-def percentiles(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+def percentiles(origins: Sequence[str], method: str, distribution: Distribution) -> Rows:
     """The further percentiles that papers and regulators quote, and the skewness."""
     values = dict(
         zip(
@@ -76,7 +76,7 @@ def percentiles(origins: Sequence[str], method: str, distribution: Distribution)
     return by_origin(origins, method, {**values, "skewness": distribution.skewness()})
 
 
-def range_summary(method: str, measures: str, distribution: Distribution) -> pl.DataFrame:
+def range_summary(method: str, measures: str, distribution: Distribution) -> Rows:
     """The total's range, and how far it can be trusted."""
     mean, sd = (moment[-1] for moment in distribution.moments())
     estimate = float(distribution.estimate.sum())
@@ -91,10 +91,10 @@ def range_summary(method: str, measures: str, distribution: Distribution) -> pl.
     }
     figures |= {"mc_error": distribution.mc_error()[-1], "mean_less_estimate": mean - estimate}
     counts = {"replicates": distribution.draws.shape[1], "fallbacks": distribution.fallbacks}
-    return frame({"method": method} | figures | counts | {"measures": measures})
+    return Rows({"method": method} | figures | counts | {"measures": measures})
 
 
-def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> Rows:
     """Each risk's standard deviation. They are independent, so their variances add up to the whole's, near enough."""
     parts = distribution.parts | {"sd": distribution.draws}
     return by_origin(origins, method, {name: with_total(part).std(axis=1, ddof=1) for name, part in parts.items()})
@@ -106,15 +106,13 @@ def ranking(summary: pl.DataFrame, case_ranges: Sequence[str]) -> pl.DataFrame:
     return cases.select("segment", pl.int_range(1, pl.len() + 1).over("segment").alias("rank"), "method", "mean", "sd")
 
 
-def draws(origins: Sequence[str], method: str, distribution: Distribution) -> pl.DataFrame:
+def draws(origins: Sequence[str], method: str, distribution: Distribution) -> list[Rows]:
     """One row for each origin and replicate, and then the totals."""
-    count, labels = distribution.draws.shape[1], pl.Series([*origins, TOTAL])
-    columns = {
-        "replicate": np.tile(np.arange(count, dtype=np.int32), len(labels)),
-        "origin": pl.concat([labels.new_from_index(place, count) for place in range(len(labels))], rechunk=True),
-        "reserve": distribution.totalled.ravel(),
-    }
-    return frame({"method": method} | columns)
+    replicate = np.arange(distribution.draws.shape[1], dtype=np.int32)
+    return [
+        Rows({"method": method, "replicate": replicate, "origin": origin, "reserve": reserve})
+        for origin, reserve in zip([*origins, TOTAL], distribution.totalled, strict=True)
+    ]
 
 
 def claims(fit: Fit) -> pl.DataFrame:
@@ -124,7 +122,7 @@ def claims(fit: Fit) -> pl.DataFrame:
         paid, ultimate = block.paid[:, -1], fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
         origin = segment.grid.origins[block.origin]
         parts.append(
-            frame(
+            Rows(
                 {
                     "claim_id": block.claim_id,
                     "origin": origin,
@@ -134,7 +132,7 @@ def claims(fit: Fit) -> pl.DataFrame:
                 }
             )
         )
-    return pl.concat(parts, rechunk=False)
+    return stacked(parts)
 
 
 def projections(fit: Fit) -> pl.DataFrame:

@@ -50,6 +50,7 @@ _LOADABLE = {
     "claimlayer.changes.restatement": {"Restatement"},
     "claimlayer.changes.weighing": {"Change", "Kind"},
     "claimlayer.errors": {"GraveWarning"},
+    "claimlayer.frames": {"Rows"},
     "claimlayer.periods": {"Calendar", "Grid"},
     "claimlayer.resampling.analytic": {"Analytic"},
     "claimlayer.resampling.case_bootstrap": {"CaseDraws"},

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,17 +11,13 @@ from typing import Any
 
 import claimlayer_sim
 from claimlayer.analysis.backtest import run_backtest
-from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.output_tables import against_truth
-from claimlayer.analysis.unused import unused_settings
 from claimlayer.api import carry_out, outcome_of
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
+from claimlayer.cli.reading import load_or_infer_study
 from claimlayer.errors import InputError, nearest
-from claimlayer.glm.encoding import check_formula
-from claimlayer.ingest.propose.proposal import propose
-from claimlayer.ingest.read import read_data
 from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
 from claimlayer.report.read_back import add_selections
@@ -30,7 +25,6 @@ from claimlayer.reproduce.meyers_triangles import meyers
 from claimlayer.reproduce.papers import Request, england, guszcza_lommele, larsen
 from claimlayer.resampling.runner import Runner, open_runner
 from claimlayer.review.review import run_review
-from claimlayer.study.addresses import is_address, without_password
 from claimlayer.study.study import Study
 
 PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen, "meyers": meyers}
@@ -67,46 +61,9 @@ class CommandOptions:
         return self.out
 
 
-def _load_or_infer_study(path: str) -> Study:
-    """Load a study file, or infer the study of a data file or a database that leaves nothing to guess."""
-    if not is_address(path) and Path(path).suffix.lower() == ".toml":
-        return Study.load(path)
-    proposal = propose(path, is_tried=False).without_offers()
-    if proposal.guesses:
-        guesses = "; ".join(f"{key} = {proposal.settings[key]} ({reason})" for key, reason in proposal.guesses.items())
-        name, typed = (without_password(path), "ADDRESS") if is_address(path) else (Path(path).name, path)
-        raise InputError(
-            f"{name} needs a study file, as these would be guesses: {guesses}. "
-            f'Write one with: claimlayer init "{typed}" --out study.toml'
-        )
-    return proposal.study()
-
-
-def init(source: str, out: Path | None, *, sheet: str | None, table: str | None) -> None:
-    """Print a proposed study, or write it to a new file."""
-    if out and out.exists():
-        raise InputError(f"{out} exists already. Delete it, or give another name.")
-    proposal = propose(source, sheet=sheet, table=table)
-    folder = out.absolute().parent if out else Path.cwd()
-    # A path that was typed in full, to somewhere else, is a fixed place such as a shared drive.
-    is_fixed = Path(source).is_absolute() and not Path(source).is_relative_to(folder)
-    text = proposal.toml(None if is_fixed else folder, is_ascii=not out and not sys.stdout.isatty())
-    if out is None:
-        print(text, end="")
-        return
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        out.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{out} cannot be written ({error.strerror}).") from None
-    show.say(f"Wrote {out}. Look over each line that is marked GUESS, then: claimlayer check {out}")
-    for note in proposal.notes:
-        show.say(note)
-
-
 def run(path: str, options: CommandOptions, previous: Path | None = None, *, details: bool = False) -> None:
     """Run a study, write its folder and print the main tables."""
-    study = options.applied_to(_load_or_infer_study(path))
+    study = options.applied_to(load_or_infer_study(path))
     earlier = outcome_of(previous) if previous else None
     result = carry_out("run", lambda runner: run_review(study, runner, None, earlier), options.out, options.runner())
     show.run(result, options.out, details=details)
@@ -126,7 +83,7 @@ def select(study: Path, workbook: Path) -> None:
 
 def backtest(path: str, at: Sequence[str], options: CommandOptions) -> None:
     """Backtest a study at the dates `at`, write its folder and print the scores."""
-    study = options.applied_to(_load_or_infer_study(path))
+    study = options.applied_to(load_or_infer_study(path))
     result = carry_out("backtest", lambda runner: run_backtest(study, runner, at), options.out, options.runner())
     show.backtest(result, options.out)
 
@@ -145,20 +102,6 @@ def demo(options: CommandOptions) -> None:
         "A simulated book in which bad-credit claims, which develop more slowly, grow from 30% to 75% of the mix.\n"
     )
     show.run(result, options.out)
-
-
-def check(path: str) -> None:
-    """Read a study's data, and print its control totals and warnings. Nothing is fitted."""
-    study = with_methods(_load_or_infer_study(path))
-    book = read_data(study)
-    check_against(study, book)
-    warnings = [
-        warning
-        for segment in book.segments
-        for formula in filter(None, study.model.formulas)
-        for warning in check_formula(formula, segment.covariates)
-    ]
-    show.book(book, [*dict.fromkeys(warnings), *unused_settings(study, book)])
 
 
 def simulate(scenario: str, settings: Sequence[str], options: CommandOptions, *, layout: str, parquet: bool) -> None:

@@ -1,14 +1,17 @@
 """The commands and their options.
 
-The work is in `commands`, which is imported only once a command runs, so that `--help` need not load the numerical
-libraries. A command's docstring is its help text.
+The work is in `commands` and `reading`, which are imported only once a command runs, so that `--help` need not load the
+numerical libraries. A command's docstring is its help text.
 """
 
 from __future__ import annotations
 
+import gc
 import io
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -41,6 +44,21 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Share th
 MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="Such as 2GB; beyond it, claims go to disk.")]
 
 
+@contextmanager
+def _loading(*, draws_charts: bool = False) -> Iterator[None]:
+    """Import a command's code. That makes no garbage, and looking for some would add a quarter to the time."""
+    if draws_charts:
+        from claimlayer.report.renderer import start_renderer
+
+        start_renderer()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"claimlayer {__version__}")
@@ -59,7 +77,8 @@ def demo(
     out: Out = Path("claimlayer-demo"), seed: Seed = None, replicates: Replicates = None, jobs: Jobs = None
 ) -> None:
     """Simulate a book whose mix changes, reserve it, and compare with the truth."""
-    from claimlayer.cli import commands
+    with _loading(draws_charts=jobs != 1):
+        from claimlayer.cli import commands
 
     commands.demo(commands.CommandOptions(out, seed, replicates, jobs))
 
@@ -72,17 +91,19 @@ def init(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the study here, and do not print it.")] = None,
 ) -> None:
     """Print a study file for your data, with each guess marked."""
-    from claimlayer.cli import commands
+    with _loading():
+        from claimlayer.cli import reading
 
-    commands.init(file, out, sheet=sheet, table=table)
+    reading.init(file, out, sheet=sheet, table=table)
 
 
 @app.command()
 def check(study: StudyFile) -> None:
     """Read the data only: list every fault, and tie out the control totals."""
-    from claimlayer.cli import commands
+    with _loading():
+        from claimlayer.cli import reading
 
-    commands.check(study)
+    reading.check(study)
 
 
 @app.command()
@@ -103,7 +124,8 @@ def run(
     ] = None,
 ) -> None:
     """Estimate the reserve and its ranges."""
-    from claimlayer.cli import commands
+    with _loading(draws_charts=jobs != 1):
+        from claimlayer.cli import commands
 
     options = commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit, cache)
     commands.run(study, options, previous, details=details)
@@ -115,7 +137,8 @@ def select(
     workbook: Annotated[Path, typer.Argument(metavar="WORKBOOK", help="A run's reserves.xlsx, edited and saved.")],
 ) -> None:
     """Add the links, weights and ultimates that you typed in a workbook to its study."""
-    from claimlayer.cli import commands
+    with _loading():
+        from claimlayer.cli import commands
 
     commands.select(study, workbook)
 
@@ -134,7 +157,8 @@ def backtest(
     memory_limit: MemoryLimit = None,
 ) -> None:
     """Refit at earlier dates, and score each method on what followed."""
-    from claimlayer.cli import commands
+    with _loading(draws_charts=jobs != 1):
+        from claimlayer.cli import commands
 
     commands.backtest(study, at or (), commands.CommandOptions(out, seed, replicates, jobs, scheduler, memory_limit))
 
@@ -155,7 +179,8 @@ def simulate(
     seed: Seed = None,
 ) -> None:
     """Write a simulated history, future included, and its study file."""
-    from claimlayer.cli import commands
+    with _loading():
+        from claimlayer.cli import commands
 
     parameters = list(settings or ())
     if claims:
@@ -174,7 +199,8 @@ def reproduce(
     jobs: Jobs = None,
 ) -> None:
     """Print a paper's figures beside ours."""
-    from claimlayer.cli import commands
+    with _loading():
+        from claimlayer.cli import commands
 
     commands.reproduce(paper, commands.CommandOptions(out, seed, replicates, jobs), folder or data)
 
@@ -191,3 +217,5 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(_EXIT_INPUT_FAULT)
+    finally:
+        gc.freeze()  # or the interpreter would search every library's objects for garbage as it exits

@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 from rich import box
@@ -19,9 +19,11 @@ from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
 from claimlayer.report import front
 from claimlayer.report.headline import headline
-from claimlayer.report.result import Result
 from claimlayer.report.views import side_by_side
 from claimlayer.report.words import as_text, describe_difference, figure, heading, shortened
+
+if TYPE_CHECKING:
+    from claimlayer.report.result import Result
 
 # These keep a table, and the list of warnings, within about one screen. The run folder has them whole.
 _MOST_ROWS = 25

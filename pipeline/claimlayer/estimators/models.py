@@ -25,7 +25,7 @@ from claimlayer.book.book import Book, BookData, data_of
 from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
 from claimlayer.estimators.scoring import SavedModel, saved_form
-from claimlayer.frames import with_first_column
+from claimlayer.frames import stacked, with_first_column
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.section import as_input_error
@@ -376,9 +376,11 @@ class FittedModel:
         """
         if not METHODS[self._method].needs_claims:
             raise InputError(f"{self._method} does not project single claims.")
-        return pl.concat(
-            with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))
-            for work in self._segments
+        return stacked(
+            [
+                with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))
+                for work in self._segments
+            ]
         )
 
     def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:

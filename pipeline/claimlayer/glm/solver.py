@@ -48,7 +48,7 @@ class Observations:
     matrix: Matrix
     kind: Ints
     default_rates: Floats
-    groups: scipy.sparse.csr_array
+    groups: Matrix
     may_be_zero: Mask
     n_shared: int
 
@@ -69,11 +69,11 @@ class Observations:
     @cached_property
     def has_members(self) -> Mask:
         """The groups that hold any of these rows."""
-        return np.asarray(np.diff(self.groups.indptr) > 0)
+        return np.asarray(self.groups.sum(axis=1) > 0)
 
     @cached_property
-    def _memberships(self) -> scipy.sparse.csr_array:
-        return self.groups.T.tocsr()
+    def _memberships(self) -> Matrix:
+        return self.groups.T.tocsr() if scipy.sparse.issparse(self.groups) else self.groups.T
 
     def in_groups(self, is_flagged: Mask) -> Mask:
         """From groups (x replicates) to rows (x replicates): whether a row belongs to any flagged group."""

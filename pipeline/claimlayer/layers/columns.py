@@ -21,7 +21,7 @@ import numpy as np
 import polars as pl
 import scipy
 
-from claimlayer.arrays import Floats, Ints
+from claimlayer.arrays import Floats, Ints, Matrix
 from claimlayer.book.levels import as_levels, distinct_rows
 from claimlayer.glm.encoding import Design, Term
 from claimlayer.glm.solver import Observations
@@ -33,6 +33,7 @@ KIND_NAMES = ("claims with losses", "reported claims with nothing to date", "cla
 
 _DEFAULT_RATES = np.array([1.0, 0.0, 0.0])  # with nothing to learn from, no kind develops
 _MANY_COLUMNS, _MOSTLY_ZEROS = 40, 0.25  # past the first, a design with a smaller share filled is kept sparse
+_FEW_RECORDS = 16  # for this many, making a sparse array takes longer than all the work with it
 _CONSTANT = 1e-12  # a column whose spread is below this share of its mean is not scaled
 
 CovariatesByKind: TypeAlias = Mapping[int, Sequence[str]]
@@ -155,7 +156,7 @@ class Columns:
             n_shared=len(self.design.names),
         )
 
-    def _groups(self, records: LayerRecords) -> scipy.sparse.csr_array:
+    def _groups(self, records: LayerRecords) -> Matrix:
         """Groups x records, 1 for a member."""
         everyone = np.arange(len(records.row))
         groups, members = [records.kind], [everyone]
@@ -164,7 +165,12 @@ class Columns:
             groups.append(partition.group_of_row[records.row[chosen]])
             members.append(chosen)
         places = np.concatenate(groups), np.concatenate(members)
-        return scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=(len(self.group_names), len(everyone)))
+        shape = len(self.group_names), len(everyone)
+        if len(everyone) > _FEW_RECORDS:
+            return scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=shape)
+        is_member = np.zeros(shape)
+        is_member[places] = 1.0
+        return is_member
 
     def unscaling(self) -> Floats:
         """The matrix that turns coefficients of the scaled columns into those of the user's."""

@@ -21,6 +21,8 @@ from claimlayer.layers.cells import Holdings, ProjectedCells
 from claimlayer.layers.columns import DEVELOPED, FROM_ZERO_KINDS, KINDS, POLICY
 from claimlayer.layers.layer import CellRates, Layer, LayerFit
 
+_LEAST_COUNT = 1e-9  # of claims or policies; less is what rounding leaves when all of them have left zero
+
 PooledCells = dict[int, Mask | None]
 """For one layer, by kind: moving cells x replicates, where a pooled rate acted on something. None means nowhere."""
 
@@ -94,7 +96,8 @@ def _pooled_cells(holdings: Holdings, layer: Layer, rates: CellRates) -> PooledC
     pooled: PooledCells = dict.fromkeys(KINDS)
     for kind, uses_pooled_rate in rates.uses_pooled_rate.items():
         if uses_pooled_rate is not None:
-            pooled[kind] = uses_pooled_rate & holdings.of_kind(kind)[layer.first_moving[kind] :].any(axis=1)
+            held = np.abs(holdings.of_kind(kind)[layer.first_moving[kind] :])
+            pooled[kind] = uses_pooled_rate & (held > (0 if kind == DEVELOPED else _LEAST_COUNT)).any(axis=1)
     return pooled
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from xlsxwriter.utility import quote_sheetname, xl_range_abs, xl_rowcol_to_cell
+from xlsxwriter.worksheet import Worksheet
 
 HEADER_STYLE = {"bold": True, "bg_color": "#EEF1F4", "bottom": 1, "text_wrap": True, "valign": "bottom"}
 FACTOR, SHARE = "0.0000", "0.0%"
@@ -40,6 +41,12 @@ def span(rows: range, column: int) -> str:
     return str(xl_range_abs(rows[0], column, rows[-1], column))
 
 
+class _PlainWorksheet(Worksheet):  # type: ignore[misc]
+    def _prepare_formula(self, formula: str, *_: object, **__: object) -> str:
+        """XlsxWriter would search each formula for thirty new functions, which ours never use."""
+        return formula.removeprefix("=")
+
+
 @dataclass
 class Sheet:
     """A worksheet. Rows and columns count from 0. Keyword arguments are XlsxWriter's format properties."""
@@ -50,7 +57,7 @@ class Sheet:
     raw: Any = field(init=False)
 
     def __post_init__(self) -> None:
-        self.raw = self.workbook.add_worksheet(self.name)
+        self.raw = self.workbook.add_worksheet(self.name, _PlainWorksheet)
         self.raw.set_landscape()
         self.raw.set_paper(9)  # A4
         self.raw.fit_to_pages(1, 0)  # one page wide, and as long as it needs

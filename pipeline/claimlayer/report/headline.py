@@ -55,7 +55,9 @@ def _of_run(outcome: Outcome) -> list[Figure]:
     if "net" in tables and len(
         net := tables["net"].filter(segment=lead["segment"], method=lead["method"], origin="total")
     ):
-        figures.append(_net(tables, net.row(0, named=True)))
+        figures.append(
+            _net(tables, net.row(0, named=True), "Net IBNR" if figures[0].label == "IBNR" else "Net reserve")
+        )
     walk = tables["mix"].filter(segment=lead["segment"])
     ladder = totals.filter(method=CHAIN_LADDER)["reserve"]
     if lead["method"] != CHAIN_LADDER and (len(ladder) or len(walk)) and len(figures) < _MOST_FIGURES:
@@ -93,14 +95,14 @@ def _movement(movement: pl.DataFrame, since: str) -> Figure:
     return Figure(f"Change in ultimates since {since}", _signed(sum(steps.values()), decimals), note)
 
 
-def _net(tables: Tables, net: dict[str, Any]) -> Figure:
+def _net(tables: Tables, net: dict[str, Any], label: str) -> Figure:
     note = f"Ceded: {figure(net['ceded'])}."
     if "net_ranges" in tables:
         for low, high in (
             tables["net_ranges"].filter(segment=net["segment"], origin="total", part="net").select("p5", "p95").rows()
         ):
             note += f" 90% range: {figure(low)} to {figure(high)}."
-    return Figure("Net reserve", figure(net["net"]), note)
+    return Figure(label, figure(net["net"]), note)
 
 
 def _against_ladder(tables: Tables, lead: dict[str, Any], ladder_reserve: float, walk: pl.DataFrame) -> Figure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -98,10 +99,12 @@ class Result:
         True
         """
         record = self._outcome.record
-        with whole_folder(Path(folder), record["command"]) as draft:
-            (draft / "report.html").write_text(page(self._outcome), encoding="utf-8")
+        with whole_folder(Path(folder), record["command"]) as draft, ThreadPoolExecutor(1) as beside:
+            report = beside.submit(page, self._outcome)  # it mostly waits for the charts
+            entries = write_tables(self._outcome.tables, draft)
             write_workbook(self._outcome, draft / "reserves.xlsx")
-            write_record(record | {"tables": write_tables(self._outcome.tables, draft)}, draft)
+            (draft / "report.html").write_text(report.result(), encoding="utf-8")
+            write_record(record | {"tables": entries}, draft)
         return Path(folder)
 
     def _repr_html_(self) -> str:

@@ -7,10 +7,11 @@ import math
 import textwrap
 from collections.abc import Sequence
 from datetime import date
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import polars as pl
+
+from claimlayer.report.renderer import rendered
 
 Spec: TypeAlias = dict[str, Any]
 
@@ -136,12 +137,4 @@ def chart(*layers: Spec, title: str = "", width: int = WIDE, height: int = 240, 
 
 def to_svg(spec: Spec) -> str:
     """Draw a chart as SVG, in the report's style."""
-    return _rendered(json.dumps(spec | {"config": _CONFIG}))
-
-
-@lru_cache(maxsize=128)
-def _rendered(text: str) -> str:
-    """Draw a chart from its JSON, with no access to the network. It is cached, as a result is often shown and saved."""
-    import vl_convert
-
-    return vl_convert.vegalite_to_svg(json.loads(text), allowed_base_urls=[])
+    return rendered(json.dumps(spec | {"config": _CONFIG}))

@@ -17,6 +17,7 @@ from claimlayer.report.contents import CONTENTS
 from claimlayer.report.files import AS_PARQUET
 from claimlayer.report.headline import headline
 from claimlayer.report.ladder_sheet import write_ladders
+from claimlayer.report.long_sheets import save_with_rows
 from claimlayer.report.selection_sheet import write_selection
 from claimlayer.report.summary_sheet import write_summary
 from claimlayer.report.words import SHARES, as_text, column_decimals, heading
@@ -24,6 +25,7 @@ from claimlayer.report.words import SHARES, as_text, column_decimals, heading
 SELECTION_SHEET, LADDER_SHEET = "Selection", "Chain ladder"
 
 _MOST_ROWS = 50_000  # of a sheet; more would be slow to write and to open, and the CSV file has them
+_MOST_PLAIN_ROWS = 200  # of a table that is written cell by cell
 _WIDEST = 70  # characters in a column, beyond which text wraps
 _MEASURED_HEAD, _MEASURED_TAIL = 200, 50  # the rows that set a column's width; the totals, at the end, are the widest
 _PADDING = 2  # characters: once for a column's margin, and again for its heading's filter button
@@ -44,6 +46,7 @@ class _Workbook:
         self._formats: dict[tuple[tuple[str, Any], ...], Any] = {}
         self._index = Sheet(workbook, "Index", self._formats)
         self._listed: dict[str, str] = {}
+        self.long_tables: dict[int, pl.DataFrame] = {}
 
     def add(self, name: str, holds: str, *, is_live: bool = False) -> Sheet:
         self._listed[name] = holds
@@ -51,6 +54,12 @@ class _Workbook:
         if is_live:
             sheet.raw.set_tab_color(_LIVE_COLOUR)
         return sheet
+
+    def fill(self, sheet: Sheet, table: pl.DataFrame, amount_decimals: int | None = None) -> None:
+        """Give a sheet its table. The middle of a long one is left for `save_with_rows`."""
+        _write_table(sheet, table, amount_decimals)
+        if len(table) > _MOST_PLAIN_ROWS:
+            self.long_tables[self._workbook.worksheets().index(sheet.raw)] = table.head(_MOST_ROWS)
 
     def write_index(self, title: str, note: str) -> None:
         index = self._index
@@ -79,7 +88,7 @@ def write_workbook(outcome: Outcome, path: Path) -> None:
             _write_live_sheets(workbook, outcome)
         else:
             figures = [(figure.label, figure.value, figure.note) for figure in headline(outcome)]
-            _write_table(
+            workbook.fill(
                 workbook.add("Summary", "The key figures"),
                 pl.DataFrame(figures, ["item", "figure", "note"], orient="row"),
             )
@@ -90,20 +99,20 @@ def write_workbook(outcome: Outcome, path: Path) -> None:
                 "possible_effect": [effects.get(text) for text in record["warnings"]],
             }
             sheet = workbook.add("Warnings", "Every warning, the weightiest first")
-            _write_table(sheet, pl.DataFrame(warnings, schema_overrides={"possible_effect": pl.Float64}))
+            workbook.fill(sheet, pl.DataFrame(warnings, schema_overrides={"possible_effect": pl.Float64}))
         for name in _sheet_order(tables):
             sheet = workbook.add(
                 _SHEET_NAMES.get(name, heading(name)),
                 CONTENTS.get(name.removesuffix("_incurred"), "A method's workings"),
             )
-            _write_table(sheet, tables[name], 4 if name.removesuffix("_incurred") in _COEFFICIENT_TABLES else None)
+            workbook.fill(sheet, tables[name], 4 if name.removesuffix("_incurred") in _COEFFICIENT_TABLES else None)
         sheet = workbook.add(
             "Control totals", "The source's rows and amounts, split into the book and what was left out"
         )
-        _write_table(sheet, views.control_totals(record), amount_decimals=2)
-        _write_table(workbook.add("Settings", "Every setting, the inputs and the versions"), views.settings(record))
+        workbook.fill(sheet, views.control_totals(record), amount_decimals=2)
+        workbook.fill(workbook.add("Settings", "Every setting, the inputs and the versions"), views.settings(record))
         workbook.write_index(front.title(record), _HOW_TO_SELECT if "summary" in tables else "")
-    path.write_bytes(stream.getvalue())
+    save_with_rows(stream.getvalue(), workbook.long_tables, path)
 
 
 def _write_live_sheets(workbook: _Workbook, outcome: Outcome) -> None:
@@ -136,7 +145,9 @@ def _write_table(named: Sheet, table: pl.DataFrame, amount_decimals: int | None 
     sheet, style = named.raw, named.style
     shown = table.head(_MOST_ROWS)
     decimals = column_decimals(table, amount_decimals)
-    measured_rows = as_text(pl.concat([shown.head(_MEASURED_HEAD), shown.tail(_MEASURED_TAIL)]), amount_decimals)
+    measured_rows = as_text(
+        pl.concat([shown.head(_MEASURED_HEAD), shown[_MEASURED_HEAD:].tail(_MEASURED_TAIL)]), amount_decimals
+    )
     for column, values in enumerate(shown):
         title = heading(values.name)
         width = max(len(title) + 2 * _PADDING, *(len(row[column]) for row in measured_rows)) + _PADDING
@@ -152,8 +163,13 @@ def _write_table(named: Sheet, table: pl.DataFrame, amount_decimals: int | None 
         )
         sheet.set_column(column, column, min(width, _WIDEST))
         cell_style = style(**_column_format(values, decimals.get(values.name, 0), wrap=width > _WIDEST))
-        for row, value in enumerate(values, start=1):
-            _write_cell(sheet, row, column, value, cell_style)
+        if len(table) > _MOST_PLAIN_ROWS:
+            for row in (1, len(shown)):
+                sheet.write_blank(row, column, None, cell_style)
+                _write_cell(sheet, row, column, values[row - 1], cell_style)
+        else:
+            for row, value in enumerate(values.to_list(), start=1):
+                _write_cell(sheet, row, column, value, cell_style)
     sheet.freeze_panes(1, 0)
     sheet.autofilter(0, 0, len(shown), shown.width - 1)
     sheet.repeat_rows(0)
@@ -165,6 +181,8 @@ def _column_format(values: pl.Series, decimals: int, *, wrap: bool) -> dict[str,
     """Choose the properties of a column's cell format."""
     if values.dtype == pl.Date:
         return {"num_format": "yyyy-mm-dd", "align": "left"}
+    if values.dtype == pl.Boolean:
+        return {"valign": "top"}
     if not values.dtype.is_numeric():
         return {"num_format": "@", "text_wrap": wrap, "valign": "top"}
     if values.name in SHARES:
@@ -179,7 +197,7 @@ def _write_cell(sheet: Any, row: int, column: int, value: object, style: Any) ->
     if isinstance(value, str):
         sheet.write_string(row, column, plain_text(value), style)
     elif isinstance(value, bool):
-        sheet.write_boolean(row, column, value)
+        sheet.write_boolean(row, column, value, style)
     elif isinstance(value, date):
         sheet.write_datetime(row, column, value, style)
     elif value is not None:

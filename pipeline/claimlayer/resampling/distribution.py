@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
 from claimlayer.arrays import Floats, ratio
+from claimlayer.frames import Table
 
 PERCENTILES = (5, 25, 50, 75, 90, 95, 99, 99.5)
 _ROUNDING = 1e-9
@@ -43,7 +43,7 @@ class Distribution:
     fallbacks: int = 0
     warnings: list[str] = field(default_factory=list)
     parts: dict[str, Floats] = field(default_factory=dict)
-    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
     residual_cells: tuple[int, ...] = ()
     effective: float = np.inf
     redrawn: bool = False
@@ -112,7 +112,8 @@ class Distribution:
         """The third central moment over the cube of the standard deviation; NaN where nothing varies."""
         mean, sd = self.totalled.mean(axis=1), self.totalled.std(axis=1)
         varies = sd > _ROUNDING * np.abs(mean)
-        return np.asarray((ratio(self.totalled - mean[:, None], (sd * varies)[:, None], np.nan) ** 3).mean(axis=1))
+        scaled = (self.totalled - mean[:, None]) * ratio(1.0, sd * varies, np.nan)[:, None]
+        return np.asarray((scaled**2 * scaled).mean(axis=1))  # numpy's cube is thirty times slower
 
     def percentile_of(self, outcomes: Floats) -> Floats:
         """Where outcomes fall, from 0 to 100; a tie counts half."""

@@ -37,7 +37,11 @@ def _pool(n_helpers: int) -> Any:
         _stop_helpers()
         ignore_ctrl_c = signal.SIGINT, signal.SIG_IGN  # this process answers it
         _pools[n_helpers] = ProcessPoolExecutor(
-            n_helpers, timeout=_IDLE_SECONDS, initializer=signal.signal, initargs=ignore_ctrl_c
+            n_helpers,
+            timeout=_IDLE_SECONDS,
+            initializer=signal.signal,
+            initargs=ignore_ctrl_c,
+            env={"POLARS_MAX_THREADS": "1"},
         )
     return next(iter(_pools.values()))
 

@@ -9,29 +9,22 @@ from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.output_tables import TOTAL
 from claimlayer.analysis.registry import METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, ratio
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_of
 from claimlayer.errors import InputError
-from claimlayer.frames import frame
+from claimlayer.frames import Rows
 from claimlayer.method import EXPOSURE
+from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.triangles.judgement import link_names
-from claimlayer.triangles.ladder import Ladder
+from claimlayer.triangles.ladder import Ladder, usable_pairs, without_extremes
 from claimlayer.triangles.tail_curves import CURVES
 from claimlayer.triangles.triangle import Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
-# Each usual average, by the settings that make it.
-_AVERAGES: dict[str, dict[str, object]] = {
-    "simple_all": {"average": "simple"},
-    "simple_5": {"average": "simple", "latest_origins": 5},
-    "simple_3": {"average": "simple", "latest_origins": 3},
-    "simple_ex_high_low": {"average": "simple", "drop_high": 1, "drop_low": 1},
-    "volume_all": {},
-    "volume_5": {"latest_origins": 5},
-    "volume_3": {"latest_origins": 3},
-}
+_AVERAGES = ("simple_all", "simple_5", "simple_3", "simple_ex_high_low", "volume_all", "volume_5", "volume_3")
+_WINDOWS = [ModelSection(latest_origins=size) for size in (None, 5, 3)]
 _FEWEST_LINKS_FOR_CURVES = 3
 _PLOTTED_YEARS = 5  # of a curve, beyond the last age
 
@@ -107,14 +100,14 @@ def add_exhibits(work: SegmentAnalysis, methods: list[str], findings: Findings) 
             tables = _development(basis, work.judged_on(basis).ladder)
         except InputError:  # its settings cannot be applied, as each method that takes them has said
             continue
-        for table_name, table in tables.items():
+        for table_name, table in tables:
             findings.add(name, table_name, table)
     for method in methods:
         if METHODS[method].ultimate_in_workbook and METHODS[method].honours >= EXPOSURE:
             findings.add(name, "priors", _priors(work, method))
     if segment.counts is not None:
         counts = Segment(name, segment.grid, "paid", segment.counts.reported)
-        for table_name, table in _development("reported_count", Ladder(Triangle(counts)), has_tail=False).items():
+        for table_name, table in _development("reported_count", Ladder(Triangle(counts)), has_tail=False):
             findings.add(name, table_name, table)
 
 
@@ -143,7 +136,7 @@ def _priors(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     return table if is_usual else table.clear()
 
 
-def _triangles(segment: Segment, *, has_paid: bool) -> pl.DataFrame:
+def _triangles(segment: Segment, *, has_paid: bool) -> Rows:
     """A row for each observed cell, with a column for each measure and each ratio of them."""
     measures = {name: segment.measure(name) for name in Segment.MEASURES}
     if not has_paid:
@@ -153,10 +146,10 @@ def _triangles(segment: Segment, *, has_paid: bool) -> pl.DataFrame:
         name: np.full(len(origin), np.nan) if cells is None else cells[origin, age] for name, cells in measures.items()
     }
     places = {"origin": np.array(segment.grid.origins)[origin], "age": np.array(segment.grid.ages)[age]}
-    return frame(places | columns)
+    return Rows(places | columns)
 
 
-def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> dict[str, pl.DataFrame]:
+def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> list[tuple[str, Rows]]:
     """The link ratios, the averages beside the links that were selected, and the curves through those."""
     triangle, grid = ladder.triangle, ladder.triangle.grid
     names = np.array(link_names(grid.ages))
@@ -172,12 +165,7 @@ def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> dict
             origin, age
         ],
     }
-    plain = Ladder(triangle).model
-    has_ratio = np.append((~np.isnan(triangle.link_ratios)).any(axis=0), False)
-    averages = {
-        key: np.where(has_ratio, Ladder(triangle, plain.model_copy(update=settings)).factors, np.nan)
-        for key, settings in _AVERAGES.items()
-    }
+    averages = _usual_averages(triangle)
     selected = {
         "selected": ladder.factors,
         "source": np.array(ladder.sources),
@@ -185,16 +173,25 @@ def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> dict
         "earned_share": Unpaid(ChainLadderMethod(ladder)).shares[:-1, 0],
     }
     places = {"measure": np.full(len(names), measure), "ages": names, "age": np.array(grid.ages)}
-    tables = {
-        "link_ratios": frame(ratios),
-        "link_averages": frame(places | averages | selected),
-    }
+    tables = [("link_ratios", Rows(ratios)), ("link_averages", Rows(places | averages | selected))]
     if has_tail and grid.n_ages > _FEWEST_LINKS_FOR_CURVES and (curves := _tail_curves(measure, ladder)):
-        tables["tail_curves"] = pl.concat(curves)
+        tables += [("tail_curves", curve) for curve in curves]
     return tables
 
 
-def _tail_curves(measure: str, ladder: Ladder) -> list[pl.DataFrame]:
+def _usual_averages(triangle: Triangle) -> dict[str, Floats]:
+    """By link, and blank for the tail: the links that a Ladder would give under each usual average, found together."""
+    everything, latest_5, latest_3 = (usable_pairs(triangle, window) for window in _WINDOWS)
+    trimmed = without_extremes(triangle.link_ratios, everything, 1, 1)
+    losses = triangle.as_replicate[:, :, 0]
+    simple = ratio(np.array([everything, latest_5, latest_3, trimmed]), losses[:, :-1])
+    weights = np.concatenate([simple, [everything, latest_5, latest_3]])
+    links = ratio((weights * losses[:, 1:]).sum(axis=1), (weights * losses[:, :-1]).sum(axis=1), 1.0)
+    links[:, np.isnan(triangle.link_ratios).all(axis=0)] = np.nan
+    return dict(zip(_AVERAGES, np.column_stack([links, np.full(len(links), np.nan)]), strict=True))
+
+
+def _tail_curves(measure: str, ladder: Ladder) -> list[Rows]:
     """Each curve that decays: its link from each age, and the tail that it gives after the last age."""
     grid, curves = ladder.triangle.grid, []
     step = grid.calendar.development_months
@@ -204,5 +201,5 @@ def _tail_curves(measure: str, ladder: Ladder) -> list[pl.DataFrame]:
             links = np.append(curve.within[:, 0], curve.beyond[: _PLOTTED_YEARS * 12 // step, 0])
             ages = grid.ages[0] + step * np.arange(len(links))
             columns = {"measure": measure, "curve": name, "age": ages, "link": links, "tail_factor": curve.tail[0]}
-            curves.append(frame(columns))
+            curves.append(Rows(columns))
     return curves

@@ -26,7 +26,7 @@ from claimlayer.arrays import Floats
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_of
 from claimlayer.errors import InputError, listing
-from claimlayer.frames import frame
+from claimlayer.frames import Rows, stacked
 from claimlayer.periods import is_month_end, month_of
 from claimlayer.resampling.runner import Runner
 from claimlayer.review.movement_claims import claims_behind
@@ -148,8 +148,8 @@ class Movement:
             has_named_tail = ULTIMATE in work.view_of(work.leading(self.previous.method)).study.model.factors
             is_in_tail = has_named_tail & np.isin(segment.grid.origins, self.previous.at_last_age(segment.name))
             columns = {"value": ultimate, "paid_in_tail": np.where(is_in_tail, work.triangle.paid_to_date, np.nan)}
-            parts.append(frame({"segment": segment.name, "origin": segment.grid.origins} | columns))
-        return pl.concat(parts)
+            parts.append(Rows({"segment": segment.name, "origin": segment.grid.origins} | columns))
+        return stacked(parts)
 
     def _refits(self) -> tuple[pl.DataFrame | None, pl.DataFrame | None]:
         """At the earlier date, and at today's."""

@@ -72,7 +72,7 @@ def add_net_totals(study: Study, book: BookData, findings: Findings, by_segment:
             ranges[ALL] = names.pop(), combine.added(segments, dependence)
     for segment, (method, drawn) in ranges.items():
         for part, draws in ({"gross": drawn.draws} | drawn.parts).items():
-            table = output_tables.ranges(book.origins, method, Distribution(draws, draws.mean(axis=1)))
+            table = output_tables.ranges(book.origins, method, Distribution(draws, draws.mean(axis=1))).frame()
             findings.add(segment, "net_ranges", table.insert_column(1, pl.lit(part).alias("part")))
 
 
@@ -112,9 +112,11 @@ def _cede(
 
 
 def _net_cash_flows(work: SegmentAnalysis, method: str, ceded_payments: Floats) -> pl.DataFrame:
-    gross = cash_flows(work, method).rename({"amount": "gross", "discounted": "gross_discounted"})
-    recovered = cash_flows(work, method, ceded_payments).select(
-        "period_end", ceded="amount", ceded_discounted="discounted"
+    gross = cash_flows(work, method).frame().rename({"amount": "gross", "discounted": "gross_discounted"})
+    recovered = (
+        cash_flows(work, method, ceded_payments)
+        .frame()
+        .select("period_end", ceded="amount", ceded_discounted="discounted")
     )
     both = gross.join(recovered, on="period_end", how="left", maintain_order="left").fill_null(0.0)
     return both.select(

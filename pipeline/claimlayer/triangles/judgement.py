@@ -30,7 +30,7 @@ def entries_for(study: Study, segment: str, basis: str) -> list[JudgementSection
 
 def judged_model(study: Study, segment: str, basis: str, grid: Grid) -> ModelSection:
     """A link that the Book's grid lacks is passed over here. `link_faults` reports it."""
-    settings = {key: getattr(PatternKeys(), key) for key in PatternKeys.model_fields}
+    settings = dict(PatternKeys())
     layers: list[tuple[dict[str, Any], str | None]] = [({key: getattr(study.model, key) for key in settings}, None)]
     layers += [(entry.changes, entry.basis) for entry in entries_for(study, segment, basis)]
     for changes, own_basis in layers:

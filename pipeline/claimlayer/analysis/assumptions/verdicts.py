@@ -11,7 +11,7 @@ from claimlayer.analysis.registry import ENSEMBLE, LAYERED, METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.changes.weighing import Change, Kind
 from claimlayer.errors import InputError
-from claimlayer.frames import frame
+from claimlayer.frames import Rows
 from claimlayer.layers.variance import CellHistory, residuals_of
 
 TESTS = (Kind.SPEED, Kind.ADEQUACY, Kind.INFLATION)
@@ -100,7 +100,7 @@ def _row(changes: Changes, kind: Kind, change: Change | None, work: SegmentAnaly
     return kind.value, is_found(change), change.probability, *sizes, since, evidence
 
 
-def _points(changes: Changes, kind: Kind, change: Change) -> pl.DataFrame:
+def _points(changes: Changes, kind: Kind, change: Change) -> Rows:
     """By period, as shares above the level before the change: what the cells show, and the path of a change."""
     periods = np.flatnonzero(~np.isnan(change.observed))
     observed, margin = change.observed[periods], _Z_90 * change.errors[periods]
@@ -108,7 +108,7 @@ def _points(changes: Changes, kind: Kind, change: Change) -> pl.DataFrame:
     logs = {"level": observed, "level_p5": observed - margin, "level_p95": observed + margin}
     logs["fitted_level"] = change.path_if_changed[periods]
     columns = {name: np.expm1(values.clip(max=10)) for name, values in logs.items()}
-    return frame({"test": kind.value, "period_end": pl.Series(ends, dtype=pl.Date)} | columns)
+    return Rows({"test": kind.value, "period_end": np.array(ends, "M8[D]")} | columns)
 
 
 def _described(changes: Changes, change: Change) -> str:

@@ -12,7 +12,7 @@ from claimlayer.analysis.explain.drift import Bands
 from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.book.weighting import LeaveOneOut
 from claimlayer.claim_method import ClaimFit
-from claimlayer.frames import frame
+from claimlayer.frames import Rows, stacked
 from claimlayer.glm.curvature import curvature_of
 from claimlayer.layers.claim_residuals import ClaimResiduals, claim_residuals
 from claimlayer.layers.layered import Layered
@@ -48,7 +48,7 @@ class _GroupSums(NamedTuple):
     def each(self, regroup: Callable[[Floats], Floats]) -> _GroupSums:
         return _GroupSums(*map(regroup, self))
 
-    def table(self, by: str, names: Sequence[str]) -> pl.DataFrame:
+    def table(self, by: str, names: Sequence[str]) -> Rows:
         is_shown = (self.actual != 0) | (self.expected != 0)
         actual, expected, squares = (sums[is_shown] for sums in self)
         columns = {
@@ -59,7 +59,7 @@ class _GroupSums(NamedTuple):
             "ratio": ratio(actual, expected, np.nan),
             "z": ratio(actual - expected, np.sqrt(np.abs(squares))),
         }
-        return frame(columns)
+        return Rows(columns)
 
 
 class Diagnostics:
@@ -91,7 +91,7 @@ class Diagnostics:
                 steps.claim, steps.error * leverage[steps.record], len(block)
             )
 
-    def actual_against_expected(self) -> pl.DataFrame:
+    def actual_against_expected(self) -> list[Rows]:
         """Increments, summed over the steps that the layers were fitted on. `z` is the gap over its claim noise."""
         grid = self._model.segment.grid
         periods_back = -grid.periods_ahead[:, 1:].clip(max=0).ravel()
@@ -107,7 +107,7 @@ class Diagnostics:
         ]
         for sums, bands in zip(self._by_level, self._covariates, strict=True):
             tables.append(sums.table(bands.covariate, bands.names))
-        return pl.concat(tables)
+        return tables
 
     def _leverage(self) -> Floats:
         """For each record: roughly what a unit more of its target adds to the reserve, through the coefficients.
@@ -153,8 +153,8 @@ class Diagnostics:
                 "reserve": development[chosen[is_in_block]] + case_reserve,
                 "effect": case_reserve + effects[is_in_block],
             }
-            parts.append(frame(columns))
-        return pl.concat(parts).sort(pl.col("effect").abs(), descending=True, maintain_order=True)
+            parts.append(Rows(columns))
+        return stacked(parts).sort(pl.col("effect").abs(), descending=True, maintain_order=True)
 
     def _development_without(self, claims: Ints) -> Floats:
         """For each of these claims, the segment's total development when it is left out."""

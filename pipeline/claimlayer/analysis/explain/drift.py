@@ -14,7 +14,7 @@ from claimlayer.arrays import Floats, Ints, ratio, sum_by
 from claimlayer.book.levels import MISSING, as_levels
 from claimlayer.book.segment import Segment
 from claimlayer.errors import SettingError, listing, nearest
-from claimlayer.frames import frame
+from claimlayer.frames import Rows
 from claimlayer.resampling.distribution import with_total
 from claimlayer.study.model_section import ModelSection, WhatIfSection
 from claimlayer.triangles.ladder import link_sums
@@ -72,13 +72,13 @@ class Bands:
             sums[block.origin, : losses.shape[1]] += sum_by(self.of_claim[block.claims], losses, len(self.names)).T
         return sums
 
-    def table(self, key: str, labels: list[str] | list[int], **columns: Floats) -> pl.DataFrame:
+    def table(self, key: str, labels: list[str] | list[int], **columns: Floats) -> Rows:
         """A row for each level and label, from arrays that are labels x levels. `key` names the labels' column."""
         rows = {"covariate": self.covariate, "level": np.repeat(self.names, len(labels)), key: labels * len(self.names)}
-        return frame(rows | {name: values.T.ravel() for name, values in columns.items()})
+        return Rows(rows | {name: values.T.ravel() for name, values in columns.items()})
 
 
-def drift(bands: Bands) -> pl.DataFrame:
+def drift(bands: Bands) -> Rows:
     """Each level's share of each origin's claims, and of its losses to date."""
     claims, losses = bands.claims, Triangle(bands.segment).latest_in(bands.losses)
     return bands.table(
@@ -90,7 +90,7 @@ def drift(bands: Bands) -> pl.DataFrame:
     )
 
 
-def patterns(bands: Bands) -> pl.DataFrame:
+def patterns(bands: Bands) -> Rows:
     """The chain ladder of each level alone: its link from each age, and the share of its ultimate reached by then."""
     before, after = link_sums(bands.losses, Triangle(bands.segment).pairs)
     links = np.vstack([ratio(after, before, 1.0), np.ones(len(bands.names))])
@@ -98,7 +98,7 @@ def patterns(bands: Bands) -> pl.DataFrame:
     return bands.table("age", bands.segment.grid.ages, link=links, developed=ratio(1.0, to_ultimate, np.nan))
 
 
-def implied_links(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+def implied_links(work: SegmentAnalysis, method: str) -> Rows:
     """As in the paper: each origin's ultimate over its latest, and the ratios of those from one origin to the next.
 
     Where several origins have reached the same age, the latest of them stands for it.
@@ -114,7 +114,7 @@ def implied_links(work: SegmentAnalysis, method: str) -> pl.DataFrame:
         "link": ratio(to_ultimate, np.append(to_ultimate[1:], 1.0), np.nan),
         "to_ultimate": to_ultimate,
     }
-    return frame(columns)
+    return Rows(columns)
 
 
 def what_if(work: SegmentAnalysis, method: str, scenario: WhatIfSection) -> tuple[pl.DataFrame, list[str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import polars as pl
+from collections.abc import Sequence
 
 from claimlayer.analysis import cash_flows
 from claimlayer.analysis.explain import drift, walk
@@ -12,6 +12,7 @@ from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.ranges.catalogue import range_methods
 from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, lead_method
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.frames import Rows, Table
 
 _LARGE_GAP = 0.25  # of the larger reserve
 _ROUNDING = 1e-9  # of the losses to date
@@ -30,8 +31,8 @@ def explain(work: SegmentAnalysis, methods: list[str], findings: Findings) -> No
         if work.segment.earned < 1:
             findings.add(name, "part_origin", cash_flows.part_origin(work))
     if study.model.covariates:
-        for table_name, table in work.kept("drift", lambda: _drift_tables(work), of=LAYERED):
-            findings.add(name, table_name, table)
+        for table_name, rows in work.kept("drift", lambda: _drift_tables(work), of=LAYERED):
+            findings.add(name, table_name, rows)
     if (lead := lead_method(study)) in methods:
         for entry, scenario in enumerate(study.model.what_if):
             with findings.refusing(name, "what_if", entry=entry):
@@ -49,22 +50,22 @@ def _bands(work: SegmentAnalysis) -> list[drift.Bands]:
     )
 
 
-def _drift_tables(work: SegmentAnalysis) -> list[tuple[str, pl.DataFrame]]:
+def _drift_tables(work: SegmentAnalysis) -> list[tuple[str, Rows]]:
     makers = {"drift": drift.drift, "patterns": drift.patterns}
     return [(name, make(bands)) for bands in _bands(work) for name, make in makers.items()]
 
 
-def _diagnostic_tables(work: SegmentAnalysis) -> dict[str, pl.DataFrame]:
+def _diagnostic_tables(work: SegmentAnalysis) -> dict[str, Sequence[Table]]:
     if not work.layers().whole.layers:
         return {}
     diagnostics = Diagnostics(work.layers(), _bands(work))
-    return {"actual_expected": diagnostics.actual_against_expected(), "influence": diagnostics.influence()}
+    return {"actual_expected": diagnostics.actual_against_expected(), "influence": [diagnostics.influence()]}
 
 
 def _explain_layers(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
     name = work.segment.name
-    for table_name, table in work.kept("diagnostics", lambda: _diagnostic_tables(work), of=LAYERED).items():
-        findings.add(name, table_name, table)
+    for table_name, parts in work.kept("diagnostics", lambda: _diagnostic_tables(work), of=LAYERED).items():
+        findings.add(name, table_name, *parts)
     if work.study.model.screen:
         with findings.refusing(name, "screen"):
             findings.add(name, "screen", work.kept("screen", lambda: screen(work.layers()), of=LAYERED))

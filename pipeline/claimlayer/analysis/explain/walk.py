@@ -11,6 +11,7 @@ import polars as pl
 
 from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.frames import Rows
 from claimlayer.method import AVERAGE_KEYS, TYPED_KEYS
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.study import memory_bytes
@@ -26,7 +27,7 @@ _COPIES_OF_DESIGN = 2  # the records that a layer is fitted on, and those that i
 _LEAST_BYTES_FOR_THREADS = 200_000  # of a replicate; a smaller fit's time goes on Python, which threads cannot share
 
 
-def walk(work: SegmentAnalysis) -> pl.DataFrame:
+def walk(work: SegmentAnalysis) -> Rows:
     """Each step's change, and the reserve after it.
 
     The layers take neither selected factors nor weights by exposure, so the first steps take those out again. The next
@@ -49,8 +50,12 @@ def walk(work: SegmentAnalysis) -> pl.DataFrame:
     reached[FROM_ZERO] = reserve(frozenset())
     shares = dict(zip(covariates, _shares(reserve, covariates), strict=True))
     changes = [*np.diff(list(reached.values()), prepend=reached[START]), *(shares[name] for name in model.modelled)]
-    return pl.DataFrame(
-        {"step": [*reached, *model.modelled], "change": changes, "reserve": reached[START] + np.cumsum(changes)}
+    return Rows(
+        {
+            "step": [*reached, *model.modelled],
+            "change": np.array(changes),
+            "reserve": reached[START] + np.cumsum(changes),
+        }
     )
 
 

@@ -76,7 +76,7 @@ def range_methods(study: Study) -> dict[str, Range]:
     if study.selection:
         members = [own_range(name, study) for name in [*study.selection.methods, named[0]] if name in METHODS]
         measures = "What this book may cost, around the selection: its methods' ranges, mixed by their weights."
-        mixed = _made_of(members, ranges, _selected, "Selection's range", measures)
+        mixed = _made_of(members, ranges, _selected, "Predictive: Selected", measures)
         ranges[SELECTED_RANGE] = replace(mixed, estimate=SELECTED, honours=mixed.honours | _DRAW_KEYS)
     ranges[SHIFTED] = _made_of(shifted, ranges, _shifted, "Shifted", "Another range, moved to a chosen mean.")
     return ranges
@@ -97,7 +97,7 @@ def _titles(methods: tuple[str, ...]) -> dict[str, str]:
     """Remembered, as a report asks for every heading."""
     of_methods = {name: _method_title(name) for name in methods}
     of_ranges = {name: method.title for name, method in _independent_ranges().items()}
-    return of_methods | of_ranges | {SELECTED_RANGE: "Selection's range"}
+    return of_methods | of_ranges | {SELECTED_RANGE: "Predictive: Selected"}
 
 
 def has_predictive_range(method: str) -> bool:

@@ -7,13 +7,12 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-import polars as pl
 
 from claimlayer.analysis.registry import LAYERED, METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.claim_method import ClaimFit, ClaimMethod
 from claimlayer.errors import InputError
-from claimlayer.frames import frame
+from claimlayer.frames import Rows
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.predictive import Risk
 from claimlayer.resampling.systemic import PARAMETERS
@@ -52,10 +51,10 @@ def predictive(work: SegmentAnalysis, *, method: str) -> Distribution:
     )
 
 
-def _risk_parameters(risk: Risk) -> pl.DataFrame:
+def _risk_parameters(risk: Risk) -> Rows:
     of_power = [np.nan, risk.law.power, np.nan]
     low, middle, high = np.vstack([risk.posterior.quantiles((0.05, 0.5, 0.95)), of_power]).T
-    return frame({"parameter": [*PARAMETERS, "variance power"], "p5": low, "p50": middle, "p95": high})
+    return Rows({"parameter": [*PARAMETERS, "variance power"], "p5": low, "p50": middle, "p95": high})
 
 
 def _by_way_of_layers(work: SegmentAnalysis, method: str, settings: Mapping[str, object]) -> Distribution:

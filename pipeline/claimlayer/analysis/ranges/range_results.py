@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ from claimlayer.analysis.ranges.residual_checks import tail_tables
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
-from claimlayer.frames import with_first_column
+from claimlayer.frames import Rows, Table, with_first_column
 from claimlayer.resampling import combine
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.streams import Stream
@@ -46,8 +46,8 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
         for method, distribution in ranges.items():
             margin = risk_margin(study.report, distribution, discounting.get(segment, 1.0))
             if methods[method].kind == "sampling":  # its percentiles are not this book's
-                margin = margin.clear()
-            for name, table in _tables(book, method, methods[method].measures, distribution, margin).items():
+                margin = margin.sliced(slice(0))
+            for name, table in _tables(book, method, methods[method].measures, distribution, margin):
                 findings.add(segment, name, table)
             warnings = [*distribution.warnings, *distribution.doubts()]
             findings.warn(segment, *(f"{method}: {warning}" for warning in warnings))
@@ -95,21 +95,19 @@ def _discounting(findings: Findings) -> dict[str, float]:
 
 
 def _tables(
-    book: BookData, method: str, measures: str, distribution: Distribution, margin: pl.DataFrame
-) -> dict[str, pl.DataFrame]:
-    """One distribution's rows of each output table."""
-    tables = {
-        "ranges": output_tables.ranges(book.origins, method, distribution),
-        "percentiles": output_tables.percentiles(book.origins, method, distribution),
-        "range_summary": output_tables.range_summary(method, measures, distribution),
-    }
+    book: BookData, method: str, measures: str, distribution: Distribution, margin: Rows
+) -> Iterator[tuple[str, Table]]:
+    """One distribution's rows of each output table, with that table's name."""
+    yield "ranges", output_tables.ranges(book.origins, method, distribution)
+    yield "percentiles", output_tables.percentiles(book.origins, method, distribution)
+    yield "range_summary", output_tables.range_summary(method, measures, distribution)
     if distribution.has_draws:
-        tables["draws"] = output_tables.draws(book.origins, method, distribution)
+        for of_origin in output_tables.draws(book.origins, method, distribution):
+            yield "draws", of_origin
     if distribution.parts:
-        tables["risk_parts"] = output_tables.risk_parts(book.origins, method, distribution)
-    for name, table in (distribution.tables | tail_tables(distribution) | {"risk_margin": margin}).items():
-        tables[name] = with_first_column("method", method, table)
-    return tables
+        yield "risk_parts", output_tables.risk_parts(book.origins, method, distribution)
+    for name, table in {**distribution.tables, **tail_tables(distribution), "risk_margin": margin}.items():
+        yield name, with_first_column("method", method, table)
 
 
 def _correlations(method: str, names: list[str], segments: list[Distribution]) -> pl.DataFrame:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import polars as pl
 import scipy
 
 from claimlayer.arrays import Floats, Ints, ratio
-from claimlayer.frames import frame
+from claimlayer.frames import Rows, Table
 from claimlayer.resampling.analytic import lognormal_spread
 from claimlayer.resampling.distribution import PERCENTILES, Distribution
 from claimlayer.triangles.residuals import Residuals
@@ -16,7 +15,7 @@ _OUTLIER_RANGES = 3  # interquartile ranges beyond a quartile
 _NOTABLE = 1.5  # how far a figure must stray from the usual order to be warned of
 
 
-def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
+def residual_tables(residuals: Residuals) -> dict[str, Table]:
     """The residuals cell by cell and by group, their tests, and the pattern that the fit implies."""
     grid, cells, values = residuals.triangle.grid, residuals.cells, residuals.evened
     origin, age = np.nonzero(cells)
@@ -31,7 +30,7 @@ def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
     rank = np.argsort(np.argsort(residuals.fitted[cells], kind="stable"))
     groups = dict(zip(("origin", "age", "calendar period"), places.values(), strict=True))
     groups["fitted quarter"] = 1 + 4 * rank // len(rank)
-    table = frame(
+    table = Rows(
         places
         | {
             "actual": residuals.triangle.increments[cells],
@@ -48,11 +47,11 @@ def residual_tables(residuals: Residuals) -> dict[str, pl.DataFrame]:
         "residuals": table,
         "residual_groups": _by_group(groups, residuals.adjusted),
         "residual_tests": _tests(residuals, normal),
-        "implied_pattern": pl.DataFrame({"age": grid.ages, "incremental": pattern, "developed": pattern.cumsum()}),
+        "implied_pattern": Rows({"age": grid.ages, "incremental": pattern, "developed": pattern.cumsum()}),
     }
 
 
-def _by_group(keys: dict[str, Ints], adjusted: Floats) -> pl.DataFrame:
+def _by_group(keys: dict[str, Ints], adjusted: Floats) -> Rows:
     """Each group's mean and spread, before any hetero adjustment, so that they show which groups to make."""
     overall_sd = adjusted.std(ddof=1) if len(adjusted) > 1 else 0.0
     parts = []
@@ -61,11 +60,11 @@ def _by_group(keys: dict[str, Ints], adjusted: Floats) -> pl.DataFrame:
         mean = np.bincount(group, adjusted) / count
         sd = np.sqrt(ratio(np.bincount(group, (adjusted - mean[group]) ** 2), count - 1, np.nan))
         figures = {"cells": count.astype(np.int64), "mean": mean, "relative_sd": ratio(sd, overall_sd, np.nan)}
-        parts.append(frame({"by": by, "group": names.astype(str)} | figures))
-    return pl.concat(parts)
+        parts.append({"by": np.full(len(names), by), "group": names.astype(str)} | figures)
+    return Rows({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
-def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
+def _tests(residuals: Residuals, normal: Floats) -> Rows:
     """Test the residuals for normality. AIC and BIC are Shapland's, of their distance from their normal quantiles."""
     values, parameters = residuals.evened, residuals.parameters
     count, spread = len(values), values.std(ddof=1)
@@ -84,7 +83,7 @@ def _tests(residuals: Residuals, normal: Floats) -> pl.DataFrame:
             "aic": count * (np.log(2 * np.pi * squares) + 1) + 2 * parameters,
             "bic": count * np.log(squares) + parameters * np.log(count),
         }
-    return frame({"cells": count, "parameters": parameters, "scale": residuals.scale} | figures)
+    return Rows({"cells": count, "parameters": parameters, "scale": residuals.scale} | figures)
 
 
 def _anderson_darling_p(statistic: float) -> float:
@@ -102,7 +101,7 @@ def _anderson_darling_p(statistic: float) -> float:
     return 0.0
 
 
-def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
+def tail_tables(distribution: Distribution) -> dict[str, Rows]:
     """The total's percentiles and tail values at risk, beside distributions with its mean and standard deviation."""
     if not distribution.has_draws:
         return {}
@@ -129,8 +128,8 @@ def tail_tables(distribution: Distribution) -> dict[str, pl.DataFrame]:
         "gamma_scale": scale,
     }
     return {
-        "tail_risk": frame({"percentile": 100 * levels, "reserve": values, "tail_value_at_risk": beyond} | fitted),
-        "fitted_distributions": frame(parameters),
+        "tail_risk": Rows({"percentile": 100 * levels, "reserve": values, "tail_value_at_risk": beyond} | fitted),
+        "fitted_distributions": Rows(parameters),
     }
 
 

@@ -9,6 +9,7 @@ from claimlayer.analysis.ranges.residual_checks import residual_tables, unreason
 from claimlayer.analysis.registry import CHAIN_LADDER
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
+from claimlayer.frames import Rows
 from claimlayer.resampling.analytic import Analytic
 from claimlayer.resampling.distribution import Distribution, with_total
 from claimlayer.resampling.residual_bootstrap import PaidTiming, ResidualTask, residual_draws
@@ -106,7 +107,7 @@ def mack(work: SegmentAnalysis, *, one_year: bool, method: str = CHAIN_LADDER) -
             "parameter": np.sqrt(parameter),
             "sd": distribution.errors,
         }
-        distribution.tables["mack_parts"] = pl.DataFrame({"origin": [*work.segment.grid.origins, "total"]} | parts)
+        distribution.tables["mack_parts"] = Rows({"origin": [*work.segment.grid.origins, "total"]} | parts)
     return distribution
 
 

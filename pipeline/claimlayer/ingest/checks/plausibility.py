@@ -18,6 +18,7 @@ from claimlayer.arrays import Floats, ratio
 from claimlayer.book.levels import MISSING, REPORT_LAG
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.errors import GraveWarning, counted, listing
+from claimlayer.frames import Rows, stacked
 from claimlayer.ingest.layouts.records import StagedRecords
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
@@ -174,16 +175,18 @@ def _sample_claims(segments: Sequence[Segment], covariates: Sequence[str]) -> _C
     outcomes = []
     values: dict[str, list[pl.Series]] = {name: [] for name in covariates}
     for segment in segments:
+        places = []
         for block in segment.blocks or ():
             outcomes.append(_outcomes(block, chosen))
-            for name in covariates:
-                values[name].append(segment.covariates[name][block.claims][chosen])
+            places.append(np.arange(block.start, block.claims.stop, stride))
+        for name in covariates if places else ():
+            values[name].append(segment.covariates[name].gather(np.concatenate(places)))
     if not outcomes:
         return None
-    return _ClaimSample(pl.concat(outcomes), {name: pl.concat(parts) for name, parts in values.items()})
+    return _ClaimSample(stacked(outcomes), {name: pl.concat(parts) for name, parts in values.items()})
 
 
-def _outcomes(block: ClaimBlock, chosen: slice) -> pl.DataFrame:
+def _outcomes(block: ClaimBlock, chosen: slice) -> Rows:
     """Summarise how each chosen claim developed. `last_payment_age` is -1 for a claim with no payment."""
     paid = block.paid[chosen]
     has_payment = np.diff(paid, axis=1, prepend=0.0) != 0
@@ -199,7 +202,7 @@ def _outcomes(block: ClaimBlock, chosen: slice) -> pl.DataFrame:
     if block.incurred is not None:
         rounding = 1e-9 * np.abs(block.incurred[chosen, 1:])
         columns["case_reserve_fell"] = (np.diff(block.incurred[chosen] - paid, axis=1) < -rounding).any(axis=1)
-    return pl.DataFrame(columns)
+    return Rows(columns)
 
 
 def _movement_counts(paid: Floats) -> dict[str, Floats]:

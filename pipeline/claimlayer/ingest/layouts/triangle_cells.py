@@ -216,7 +216,7 @@ def _on_segment_grid(
         last = int(written.max(initial=last))
     n_ages = int(cells["age"].to_numpy().max()) + 1
     grid = replace(book_grid, first_origin=book_grid.first_origin + first, n_origins=last - first + 1, n_ages=n_ages)
-    return grid, cells.with_columns(pl.col("origin") - first)
+    return grid, cells.with_columns(pl.col("origin") - first) if first else cells
 
 
 def _usable_cells(records: StagedRecords, grid: Grid, cells: pl.DataFrame, measure: str) -> pl.DataFrame:
@@ -225,13 +225,14 @@ def _usable_cells(records: StagedRecords, grid: Grid, cells: pl.DataFrame, measu
     Shorter origins may be summed to the calendar's. An amount to date is then usable only if every one of them that
     had begun gives it; a sum that lacks one would count it as zero.
     """
-    given = cells.drop_nulls(measure)
+    given = cells.drop_nulls(measure) if cells[measure].has_nulls() else cells
     if not _is_to_date(records, measure):
         return given
-    given = given.filter("on_diagonal")
-    short_origins = cells.select("origin", begun="accident_date").unique()
-    if short_origins["origin"].is_unique().all():
+    if not given["on_diagonal"].to_numpy().all():
+        given = given.filter("on_diagonal")
+    if cells["accident_date"].n_unique() == cells["origin"].n_unique():
         return given
+    short_origins = cells.select("origin", begun="accident_date").unique()
     diagonals = given.group_by("origin", "age").agg(pl.col("months_back").first(), n_given=pl.len())
     step = grid.calendar.development_months
     ends = {months: grid.period_end(-(months // step)) for months in diagonals["months_back"].unique()}
@@ -264,7 +265,10 @@ def _n_origins_given(cells: pl.DataFrame) -> int:
 
 def _standing_total(usable: pl.DataFrame, measure: str) -> float:
     """Sum each origin's last amounts from the rows, as a check on the triangle."""
-    return float(usable.filter(pl.col("age") == pl.col("age").max().over("origin"))[measure].sum())
+    origin, age = usable["origin"].to_numpy(), usable["age"].to_numpy()
+    last_age = np.zeros(origin.max(initial=0) + 1, int)
+    np.maximum.at(last_age, origin, age)
+    return float(usable[measure].to_numpy()[age == last_age[origin]].sum())
 
 
 def _counts(records: StagedRecords, grid: Grid, cells: pl.DataFrame) -> ClaimCounts | None:
@@ -289,11 +293,13 @@ def _premium(grid: Grid, cells: pl.DataFrame) -> Floats | None:
     """Return each origin's premium as last stated; NaN if it, or that of a shorter origin in it, is never stated."""
     if "x_premium" not in cells.columns:
         return None
-    stated = cells.group_by("origin", "accident_date").agg(pl.col("x_premium").drop_nulls().last())
-    stated = stated.sort("accident_date")
+    stated: dict[tuple[date, int], float] = {}
+    for begun, origin, amount in zip(cells["accident_date"], cells["origin"], cells["x_premium"], strict=True):
+        stated[begun, origin] = stated.get((begun, origin), np.nan) if amount is None else amount
     premium = np.full(grid.n_origins, np.nan)
-    premium[stated["origin"].to_numpy()] = 0.0
-    np.add.at(premium, stated["origin"].to_numpy(), stated["x_premium"].to_numpy())
+    premium[[origin for _, origin in stated]] = 0.0
+    for (_, origin), amount in sorted(stated.items()):
+        premium[origin] += amount
     return premium
 
 
