@@ -99,6 +99,16 @@ def independent_columns(gram: Floats) -> Ints:
     return np.array(kept, int)
 
 
+def distinct_places(keys: Ints) -> tuple[Ints, Ints]:
+    """The sorted distinct keys, and each key's place among them. Keys that lie close together need no sorting."""
+    if not keys.size or np.ptp(keys) > keys.size:
+        distinct, place = np.unique(keys, return_inverse=True)
+        return distinct, place
+    least = keys.min()
+    is_seen = np.bincount((keys - least).ravel()) > 0
+    return np.flatnonzero(is_seen) + least, (np.cumsum(is_seen) - 1)[keys - least]
+
+
 def sum_by(group: Ints, values: Floats, n_groups: int) -> Floats:
     """Sum `values` along its first axis, within each group. A sparse product does it far faster than np.add.at."""
     from scipy import sparse  # not needed for `claimlayer --help`, and slow to load

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import polars as pl
 
+_PIECE_ROWS = 65_536
 _SEQUENCES = (np.ndarray, list, tuple, pl.Series)
 
 
@@ -44,7 +45,13 @@ def with_first_column(name: str, value: object, table: Table) -> Table:
     """Put a column that holds one value before a table's own."""
     if isinstance(table, Rows):
         return Rows({name: value, **table.columns})
-    return table.clone().insert_column(0, pl.Series(name, [value]).new_from_index(0, len(table)))
+    return table.clone().insert_column(0, repeated(value, len(table)).alias(name))
+
+
+def repeated(value: object, height: int) -> pl.Series:
+    """A column of one value. A long one is the same short piece many times over, and so takes no memory."""
+    piece = pl.Series([value]).new_from_index(0, min(height, _PIECE_ROWS))
+    return piece if height <= _PIECE_ROWS else pl.concat([piece] * (1 + height // _PIECE_ROWS), rechunk=False)[:height]
 
 
 def stacked(tables: Sequence[Table]) -> pl.DataFrame:
@@ -56,7 +63,7 @@ def stacked(tables: Sequence[Table]) -> pl.DataFrame:
             [_column(name, [part.columns[name] for part in parts], heights) for name in parts[0].columns]
         )
     frames = [table.frame() if isinstance(table, Rows) else table for table in tables]
-    return pl.concat(frames, how="diagonal_relaxed", rechunk=False)
+    return frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal_relaxed", rechunk=False)
 
 
 def _column(name: str, parts: list[Any], heights: list[int]) -> pl.Series:

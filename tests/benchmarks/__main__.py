@@ -1,5 +1,5 @@
-from benchmarks import replicates, sampling, scale
+from benchmarks import everyday, replicates, sampling, scale
 from studies import main
 
 if __name__ == "__main__":
-    main([replicates, sampling, scale])
+    main([everyday, replicates, sampling, scale])

@@ -1,9 +1,21 @@
-"""Time and peak memory."""
+"""Time and peak memory, of this checkout or of the first release."""
 
+import io
+import os
 import subprocess
 import sys
+import tarfile
 import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
 
+import psutil
+
+ROOT = Path(__file__).parents[2]
+FIRST_RELEASE = "0111e30"
+_LOOK_SECONDS = 0.05
 # A child inherits its parent's peak memory, so the work is started by a small process in between.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -11,6 +23,18 @@ start = time.perf_counter()
 subprocess.run([sys.executable, *sys.argv[1:]], check=True)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+# A first run compiles the kernels, which must not be timed.
+_WARM_UP = """
+import claimlayer
+assert claimlayer.__version__ == "1.0.0"
+claimlayer.run(claimlayer.simulate(covariates=2, claims=20_000).study())
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float
+    lines: list[str]  # that the process printed
 
 
 def seconds(work, *, repeats=1):
@@ -23,12 +47,45 @@ def seconds(work, *, repeats=1):
     return min(times)
 
 
-def process(*arguments):
-    """A Python process's seconds, its peak GB, and the lines that it printed."""
-    done = subprocess.run(
-        [sys.executable, "-c", _LAUNCHER, *map(str, arguments)], capture_output=True, text=True, check=False
-    )
-    assert done.returncode == 0, done.stderr
-    *lines, last = done.stdout.splitlines()
-    elapsed, peak = map(float, last.split())
-    return elapsed, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, lines
+def process(*arguments, released=False):
+    """What a Python process costs, with those that it starts. If `released`, it imports release 1.0.0."""
+    environment = os.environ | ({"PYTHONPATH": _first_release()} if released else {})
+    command, pipe, together = [sys.executable, "-c", _LAUNCHER, *map(str, arguments)], subprocess.PIPE, 0
+    with psutil.Popen(command, stdout=pipe, stderr=pipe, text=True, env=environment) as launcher:
+        while True:
+            try:
+                output, errors = launcher.communicate(timeout=_LOOK_SECONDS)
+                break
+            except subprocess.TimeoutExpired:
+                with suppress(psutil.Error):  # one of them has just ended
+                    now = sum(child.memory_info().rss for child in launcher.children(recursive=True))
+                    together = max(together, now)
+    assert launcher.returncode == 0, errors
+    *lines, last = output.splitlines()
+    elapsed, largest = map(float, last.split())
+    return Cost(elapsed, max(together, largest * (1 if sys.platform == "darwin" else 1024)) / 1e9, lines)
+
+
+def command(*arguments, released=False, repeats=1):
+    """The quickest of some runs of a `claimlayer` command."""
+    return min(process("-m", "claimlayer", *arguments, released=released) for _ in range(repeats))
+
+
+def run(study, *options, released=False, repeats=1):
+    """The whole `claimlayer run`, into a folder beside the study."""
+    out = study.parent / ("out-1.0.0" if released else "out")
+    return command("run", study, "--out", out, *options, released=released, repeats=repeats)
+
+
+@cache
+def _first_release():
+    """Take the first release out of git, and return the path from which it is imported."""
+    folder = ROOT / "build" / "release-1.0.0"
+    if not (folder / "pipeline/claimlayer/sql").is_dir():
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        (folder / "sql").rename(folder / "pipeline/claimlayer/sql")
+    path = os.pathsep.join(str(folder / part) for part in ("pipeline", "sim"))
+    subprocess.run([sys.executable, "-c", _WARM_UP], env=os.environ | {"PYTHONPATH": path}, check=True)
+    return path

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor
+from joblib import Parallel, cpu_count, delayed
 from sklearn.linear_model import PoissonRegressor
 
 import claimlayer
@@ -54,23 +55,37 @@ def _collapsed(x, origin, paid):
     )
 
 
+def _loop(fit, claims, on_cells, seed, count):
+    """What a user would write: resample the rows, and refit."""
+    rng = np.random.default_rng(seed)
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(count):
+            rows = rng.integers(len(claims[0]), size=len(claims[0]))
+            resampled = [values[rows] for values in claims]
+            _refit(fit, *(_collapsed(*resampled) if on_cells else resampled))
+
+
+def _on_every_core(fit, claims, on_cells):
+    """Seconds for a replicate, with a process on each core. The first round starts them, and is never the least."""
+    cores, count = cpu_count(), 24 if on_cells else 3
+    with Parallel(cores) as parallel:
+        tasks = [delayed(_loop)(fit, claims, on_cells, seed, count) for seed in range(cores)]
+        return seconds(lambda: parallel(tasks), repeats=3) / (cores * count)
+
+
 def _against_the_loop(covariates):
     history = claimlayer.simulate(claims=100_000, covariates=covariates, effect=0.05)
     study = history_study(history, "wide", model={"methods": ["layered"]}, ranges={"methods": ["predictive", "case"]})
     wide, book = study.losses.source, claimlayer.read_book(study)
     x = wide.select(pl.col("credit") == "good", pl.selectors.starts_with("x")).to_numpy().astype(float)
     claims = x, wide["accident_date"].dt.year().to_numpy() - 1990, wide.select(study.losses.paid).to_numpy()
-    rng, times = np.random.default_rng(0), {}
-
-    def resampled():
-        rows = rng.integers(len(x), size=len(x))
-        return [values[rows] for values in claims]
+    times = {}
+    for name, fit in PEERS.items():
+        times[f"{name} on rows"] = _on_every_core(fit, claims, on_cells=False)
+        if not covariates:
+            times[f"{name} on cells"] = _on_every_core(fit, claims, on_cells=True)
 
     with warnings.catch_warnings(action="ignore"):
-        for name, fit in PEERS.items():
-            times[f"{name} on rows"] = seconds(lambda fit=fit: _refit(fit, *resampled()), repeats=4)
-            if not covariates:
-                times[f"{name} on cells"] = seconds(lambda fit=fit: _refit(fit, *_collapsed(*resampled())), repeats=4)
         weights = PoissonWeights(Stream(0), range(32))
         ours = Layered(data_of(book).segments[0], study.model).resample(weights)[0].future.sum(axis=(0, 1))
         copies = np.vstack(
@@ -83,7 +98,7 @@ def _against_the_loop(covariates):
             )
             for r in range(4)
         ]
-    our_time = seconds(lambda: claimlayer.run(book), repeats=2) / study.ranges.replicates
+    our_time = seconds(lambda: claimlayer.run(book), repeats=3) / study.ranges.replicates
     table = pl.DataFrame(
         [(name, 1000 * time, time / our_time) for name, time in (times | {"claimlayer": our_time}).items()],
         ["method", "ms a replicate", "times ours"],
@@ -106,7 +121,7 @@ def continuous():
     """The same with six continuous covariates added."""
     table, speedup, error = _against_the_loop(6)
     return table, {
-        f"30 times the fastest loop ({speedup:.0f})": speedup >= 30,
+        f"40 times the fastest loop ({speedup:.0f})": speedup >= 40,
         f"within 1e-6 of full refits ({error:.0e})": error < 1e-6,
     }
 

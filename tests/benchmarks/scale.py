@@ -6,7 +6,7 @@ import duckdb
 import polars as pl
 
 import claimlayer
-from benchmarks.measure import process, seconds
+from benchmarks.measure import command, run, seconds
 
 _CHUNK = 250_000
 _BARE = """
@@ -15,7 +15,7 @@ _BARE = """
 """
 
 
-def _warehouse(folder, claims, *, levels=0, **parameters):
+def write_warehouse(folder, claims, *, levels=0, **parameters):
     """Writes the payments known at the valuation date. Returns the study."""
     Path(folder, "payments").mkdir()
     size = min(claims, _CHUNK)
@@ -35,14 +35,10 @@ def _rows(study):
     return pl.scan_parquet(study.parent / "payments").select(pl.len()).collect().item()
 
 
-def _run(study, *options):
-    return process("-m", "claimlayer", "run", study, "--out", study.parent / "out", *options)[:2]
-
-
 def ingest():
     """10 million payment rows in Parquet to a checked Book, beside one bare group-by on claim and age."""
     with tempfile.TemporaryDirectory() as folder:
-        study = _warehouse(folder, 1_820_000)
+        study = write_warehouse(folder, 1_820_000)
         bare = seconds(lambda: duckdb.connect().execute(_BARE, [f"{folder}/payments/*"]), repeats=3)
         ours = seconds(lambda: claimlayer.read_book(study), repeats=3)
         table = pl.DataFrame({"work": ["bare group-by", "read_book"], "rows": _rows(study), "seconds": [bare, ours]})
@@ -51,21 +47,26 @@ def ingest():
 
 def warehouse():
     """The whole `claimlayer run`, with the default methods, as claims and replicates grow tenfold."""
+    runs = {
+        1_000_000: [(1000, "2GB", False), (10_000, "2GB", False)],
+        10_000_000: [(1000, "2GB", False), (1000, "2GB", True)],
+    }
     rows = []
-    for claims, runs in ((1_000_000, ((1000, "4GB"), (10_000, "4GB"))), (10_000_000, ((1000, "4GB"), (1000, "2GB")))):
+    for claims, settings in runs.items():
         with tempfile.TemporaryDirectory() as folder:
-            study = _warehouse(folder, claims)
-            rows += [
-                (claims, _rows(study), count, limit, *_run(study, "--replicates", count, "--memory-limit", limit))
-                for count, limit in runs
-            ]
-    (*_, base, base_peak), (*_, longer, longer_peak), (*_, large, large_peak), _ = rows
-    table = pl.DataFrame(rows, ["claims", "payments", "replicates", "memory_limit", "seconds", "peak GB"], orient="row")
-    return table, {
-        "10 million claims in 5 minutes and under 4 GB": large < 300 and large_peak < 4,
-        f"ten times the claims take at most 11 times as long ({large / base:.1f})": large <= 11 * base,
-        f"ten times the replicates take at most 11 times as long ({longer / base:.1f})": longer <= 11 * base,
-        "and at most a tenth more memory": longer_peak <= 1.1 * base_peak,
+            study = write_warehouse(folder, claims)
+            for count, limit, released in settings:
+                cost = run(study, "--replicates", count, "--memory-limit", limit, released=released)
+                rows.append(("1.0.0" if released else "this", claims, _rows(study), count, limit, *cost[:2]))
+    (*_, base, base_peak), (*_, longer, longer_peak), (*_, large, large_peak), (*_, first, _) = rows
+    names = ["release", "claims", "payments", "replicates", "memory_limit", "seconds", "peak GB"]
+    return pl.DataFrame(rows, names, orient="row"), {
+        f"10 million claims in half the time of 1.0.0 ({large / first:.2f})": large <= first / 2,
+        f"and within a memory_limit of 2 GB ({large_peak:.2f})": large_peak <= 2,
+        f"ten times the claims take at most ten times as long ({large / base:.1f})": large <= 10 * base,
+        f"and at most ten times the memory ({large_peak / base_peak:.1f})": large_peak <= 10 * base_peak,
+        f"ten times the replicates take at most ten times as long ({longer / base:.1f})": longer <= 10 * base,
+        f"and at most a tenth more memory ({longer_peak / base_peak:.2f})": longer_peak <= 1.1 * base_peak,
     }
 
 
@@ -79,8 +80,8 @@ def shapes():
     rows = []
     for name, parameters in cases.items():
         with tempfile.TemporaryDirectory() as folder:
-            study = _warehouse(folder, 1_000_000, **parameters)
-            rows.append((name, _rows(study), *_run(study)))
+            study = write_warehouse(folder, 1_000_000, **parameters)
+            rows.append((name, _rows(study), *run(study)[:2]))
     table = pl.DataFrame(rows, ["book", "payments", "seconds", "peak GB"], orient="row")
     return table, {"each completes under 4 GB": table["peak GB"].max() < 4}
 
@@ -88,11 +89,11 @@ def shapes():
 def start_up():
     """The commands that a new user tries first. The first run after installing also compiles the kernels."""
     with tempfile.TemporaryDirectory() as folder:
-        demo = ("-m", "claimlayer", "demo", "--out", Path(folder, "out"))
+        demo = ("demo", "--out", Path(folder, "out"))
         os.environ["NUMBA_CACHE_DIR"] = str(Path(folder, "compiled"))
-        times = {"demo, first run": process(*demo)[0], "demo": min(process(*demo)[0] for _ in range(2))}
+        times = {"demo, first run": command(*demo).seconds, "demo": command(*demo, repeats=2).seconds}
         del os.environ["NUMBA_CACHE_DIR"]
-    times["--help"] = min(process("-m", "claimlayer", "--help")[0] for _ in range(3))
+    times["--help"] = command("--help", repeats=3).seconds
     table = pl.DataFrame({"command": times.keys(), "seconds": times.values()})
     return table, {"--help in 0.3 s": times["--help"] <= 0.3, "demo in 5 s": times["demo"] <= 5}
 

@@ -12,6 +12,7 @@ import pytest
 import claimlayer
 from books import column, history_study, naive_chain_ladder, random_claims
 from claimlayer.report import result as result_module
+from claimlayer.report import workbook as workbook_module
 from claimlayer.report.read_back import add_selections
 
 SOFFICE = shutil.which("soffice")
@@ -152,6 +153,20 @@ def test_text_from_the_data_is_never_a_formula_or_a_link(tmp_path):
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row if cell.value in names.values()]
     assert {cell.value for cell in cells} == set(names.values())
     assert {(cell.data_type, cell.hyperlink) for cell in cells} == {("s", None)}
+
+
+def test_long_table_reads_as_it_would_if_written_cell_by_cell(tmp_path, monkeypatch):
+    names = {"a": '=1+1 <b>&"é" ', "b": "two\nlines, 007", "c": "{=SUM(1,2)}"}
+    source = CLAIMS.wide().with_columns(pl.col("kind").replace(names))
+    ranges = {"methods": ["odp"], "replicates": 20}
+    result = claimlayer.run(CLAIMS.study(losses={"source": source}, segments="kind", ranges=ranges))
+    plain = workbook(result, tmp_path)
+    monkeypatch.setattr(workbook_module, "_MOST_PLAIN_ROWS", 3)
+    for by_cell, by_column in zip(plain, workbook(result, tmp_path), strict=True):
+        for expected, found in zip(by_cell.iter_rows(), by_column.iter_rows(), strict=True):
+            for was, now in zip(expected, found, strict=True):
+                assert now.value == (pytest.approx(was.value) if isinstance(was.value, float) else was.value)
+                assert was.value is None or (now.data_type, now.number_format) == (was.data_type, was.number_format)
 
 
 @needs_libreoffice

@@ -5,8 +5,9 @@ from polars.testing import assert_frame_equal
 
 import claimlayer
 from books import END_1999, column, history_study, random_claims
+from claimlayer.resampling.poisson_draws import poisson_table, poisson_weights
 from claimlayer.resampling.streams import Stream
-from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights, poisson_table
+from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
 
 RANGES = {"methods": None, "replicates": 300}
 
@@ -91,3 +92,10 @@ def test_replicates_that_lose_a_rare_level_are_kept_and_counted():
     assert result.draws["reserve"].is_finite().sum() == 1000 * (5 + 1)  # five origins and the total
     # The level has one claim in the oldest origin, whose Poisson weight is 0 with a chance of 1 / e.
     assert result.range_summary["fallbacks"][0] == pytest.approx(1000 / np.e, abs=60)  # four standard errors
+
+
+@pytest.mark.parametrize("n_claims", [1, 7, 1001])
+def test_compiled_weights_are_numpys_random_numbers_looked_up_in_the_table(n_claims):
+    numbers = np.random.PCG64DXSM(3).random_raw((9, -(-n_claims // 4))).view(np.uint16)[:, :n_claims]
+    ours = poisson_weights(np.random.PCG64DXSM(3), range(4, 9), n_claims)
+    np.testing.assert_array_equal(ours, poisson_table()[numbers[4:]].T)

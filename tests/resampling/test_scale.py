@@ -5,8 +5,12 @@ import signal
 import subprocess
 import sys
 import threading
+import time
+from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from polars.testing import assert_frame_equal
@@ -106,6 +110,33 @@ def test_cluster_gives_the_local_figures_and_gets_the_claims_once(cluster, long_
     assert 0 < len(sent) < 16  # there are 32 tasks, and each holds one or two lists of blocks
 
 
+def test_small_segments_on_a_cluster_give_the_local_figures(cluster, long_study):
+    study = long_study.replace(segments="credit", model={"formula": "1"}, ranges={"replicates": 20})
+    remote = claimlayer.run(study, scheduler=cluster.scheduler_address)
+    for name, table in claimlayer.run(study).tables.items():
+        assert_frame_equal(remote[name], table, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("module", "found"), [(SimpleNamespace(__version__="1.0.0"), "has claimlayer 1.0.0"), (None, "has no claimlayer")]
+)
+def test_worker_with_another_claimlayer_or_none_is_refused(module, found, cluster, long_study):
+    def swap(dask_worker):
+        import claimlayer.cache
+
+        dask_worker.ours = {name: sys.modules[name] for name in ("claimlayer", claimlayer.cache.__name__)}
+        sys.modules.update({"claimlayer": module, "claimlayer.cache": None})
+
+    with Client(cluster, set_as_default=False) as client:
+        one = [min(client.nthreads())]
+        client.run(swap, workers=one)
+        try:
+            with pytest.raises(claimlayer.InputError, match=f"{one[0]} {found}"):
+                claimlayer.run(long_study, scheduler=cluster.scheduler_address)
+        finally:
+            client.run(lambda dask_worker: sys.modules.update(dask_worker.ours), workers=one)
+
+
 def test_worker_killed_midway_changes_no_figure(cluster, long_study):
     with Client(cluster, set_as_default=False) as client:
         victims = [min(client.run(os.getpid).values())]
@@ -118,6 +149,15 @@ def test_worker_killed_midway_changes_no_figure(cluster, long_study):
         remote = run_study(long_study, runner).tables["draws"]
     assert not victims
     assert_frame_equal(remote, claimlayer.run(long_study).draws, check_exact=True)
+
+
+def running_in_group(group):
+    running = []
+    for process in psutil.process_iter(["status"]):
+        with suppress(ProcessLookupError):
+            if os.getpgid(process.pid) == group and process.info["status"] != psutil.STATUS_ZOMBIE:
+                running.append(process)
+    return running
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has neither these signals nor process groups")
@@ -137,7 +177,9 @@ def test_interrupted_run_leaves_earlier_results_and_no_workers(signal_name, tmp_
         assert "Traceback" not in run.stderr.read()
         watchdog.cancel()
     assert run.returncode in (128 + stop, -signal.SIGKILL if stop == signal.SIGKILL else None)
-    with pytest.raises(ProcessLookupError):
-        os.killpg(run.pid, 0)
+    deadline = time.monotonic() + 60  # after a SIGKILL, the chart renderer ends once it finds its input closed
+    while running_in_group(run.pid) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not running_in_group(run.pid)
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before
     assert [path.name for path in out.parent.iterdir()] == ["out"]

@@ -87,3 +87,19 @@ def test_folder_of_format_1_can_be_the_previous_run():
 def test_later_run_cannot_be_the_previous_one(study):
     with pytest.raises(claimlayer.InputError, match="after this one's"):
         claimlayer.run(study.replace(valuation_date=1994), previous=claimlayer.run(study))
+
+
+def test_tail_typed_as_a_link_is_not_taken_for_restated_data(study):
+    study = study.replace(model={"factors": {"120-ult": 1.05}})
+    steps, _ = steps_of(claimlayer.run(study.replace(valuation_date="1995-12-31")), study)
+    assert steps == {"restated_data": 0, "experience": 0, "new_origins": 0, "assumptions": 0}
+
+
+@pytest.mark.parametrize("later_has", ["line = '0'", "true"])
+def test_earlier_run_with_a_lone_segment_can_be_compared(later_has, study):
+    earlier = study.replace(segments="line", valuation_date=1994, losses={"where": "line = '0'"})
+    result = claimlayer.run(
+        study.replace(segments="line", losses={"where": later_has}), previous=claimlayer.run(earlier)
+    )
+    moved = result.movement.filter(segment=result.summary["segment"][-1], origin="total")["change"].sum()
+    assert moved == pytest.approx(result.summary["ultimate"][-1] - claimlayer.run(earlier).summary["ultimate"][-1])

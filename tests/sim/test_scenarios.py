@@ -3,8 +3,10 @@
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from claimlayer_sim import SCENARIOS, simulate
+from claimlayer_sim import history as history_module
 
 
 def test_credit_mix_has_the_papers_links_and_mix():
@@ -30,3 +32,16 @@ def test_truth_is_what_the_file_pays_after_the_valuation_date(scenario):
     assert unreported["paid"].sum() == pytest.approx(truth["unreported"])
     assert (rows["accident_date"] <= rows["report_date"]).all()
     assert (rows["report_date"] <= rows["date"]).all()
+
+
+@pytest.mark.parametrize("parquet", [False, True])
+@pytest.mark.parametrize("layout", ["transactions", "wide", "snapshots"])
+def test_history_written_in_blocks_is_the_whole_table(layout, parquet, tmp_path, monkeypatch):
+    history = simulate("case-reserves", claims=250, origins=4)
+    monkeypatch.setattr(history_module, "_CELLS_IN_BLOCK", 300)
+    history.write(tmp_path, layout=layout, parquet=parquet)
+    if parquet:
+        written = pl.read_parquet(tmp_path / "claims.parquet")
+    else:
+        written = pl.read_csv(tmp_path / "claims.csv", try_parse_dates=True)
+    assert_frame_equal(written, history.study(layout)["losses"]["source"], check_exact=True)

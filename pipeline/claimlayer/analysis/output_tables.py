@@ -9,7 +9,7 @@ import polars as pl
 
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
-from claimlayer.frames import Rows, stacked
+from claimlayer.frames import Rows, repeated
 from claimlayer.method import Fit
 from claimlayer.resampling.distribution import PERCENTILES, Distribution, with_total
 
@@ -116,23 +116,17 @@ def draws(origins: Sequence[str], method: str, distribution: Distribution) -> li
 
 
 def claims(fit: Fit) -> pl.DataFrame:
-    """Each reported claim's reserve."""
-    segment, parts = fit.segment, []
+    """Each reported claim's reserve. It is as long as the book, so no column of it is ever copied."""
+    segment, ids = fit.segment, []
+    paid, ultimate = np.empty((2, segment.n_claims))
     for block in segment.blocks or ():
-        paid, ultimate = block.paid[:, -1], fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
-        origin = segment.grid.origins[block.origin]
-        parts.append(
-            Rows(
-                {
-                    "claim_id": block.claim_id,
-                    "origin": origin,
-                    "latest": paid,
-                    "reserve": ultimate - paid,
-                    "ultimate": ultimate,
-                }
-            )
-        )
-    return stacked(parts)
+        paid[block.claims] = block.paid[:, -1]
+        ultimate[block.claims] = fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
+        ids.append(block.claim_id)
+    counts = np.bincount(segment.block_origins, segment.block_sizes, segment.grid.n_origins).astype(int).tolist()
+    origins = [repeated(origin, count) for origin, count in zip(segment.grid.origins, counts, strict=True)]
+    labels = {"claim_id": pl.concat(ids, rechunk=False), "origin": pl.concat(origins, rechunk=False)}
+    return pl.DataFrame(labels | {"latest": paid, "reserve": ultimate - paid, "ultimate": ultimate})
 
 
 def projections(fit: Fit) -> pl.DataFrame:

@@ -17,8 +17,9 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
+import scipy
 
-from claimlayer.arrays import Floats, Ints, Mask, compiled
+from claimlayer.arrays import Floats, Ints, Mask, compiled, distinct_places
 from claimlayer.book.spillable import SpillableList
 from claimlayer.book.weighting import Counts, Weights
 
@@ -41,19 +42,16 @@ class Entries:
 
 @dataclass(frozen=True)
 class _BlockMatrix:
-    """A block's part of the matrix. Claim i adds `values[k]` to the block's sum `slots[k]`, for k from `starts[i]`."""
+    """A block's part of the matrix. Slot s adds `values[k]` for the claim `claims[k]`, for k from `starts[s]`."""
 
+    n_claims: int
     starts: Ints
-    slots: Ints
+    claims: Ints
     values: Floats
 
     @property
-    def n_claims(self) -> int:
-        return len(self.starts) - 1
-
-    @property
     def size(self) -> int:
-        return self.starts.nbytes + self.slots.nbytes + self.values.nbytes
+        return self.starts.nbytes + self.claims.nbytes + self.values.nbytes
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,7 @@ class WeightedSums:
         sums = np.zeros((self.size, weights.count))
         for block, (matrix, row_of_slot) in enumerate(zip(self._matrices, self._row_of_slot, strict=True)):
             counts = weights.of_claims(block, matrix.n_claims)
-            _add_weighted(matrix.starts, matrix.slots, matrix.values, row_of_slot, counts, sums)
+            _add_weighted(matrix.starts, matrix.claims, matrix.values, row_of_slot, counts, sums)
         return sums
 
     def pick(self, sums: Floats, table: Enum, quantity: Enum) -> Floats:
@@ -116,7 +114,7 @@ class WeightedSums:
 
 
 def _compress(block_entries: Iterable[Entries]) -> tuple[_BlockMatrix, list[_SlotRun]]:
-    """Store a block's entries claim by claim without their zeros, and say which sum each slot stands for."""
+    """Store a block's entries slot by slot without their zeros, and say which sum each slot stands for."""
     slots, values, runs = [], [], []
     n_slots = 0
     for entries in block_entries:
@@ -131,12 +129,17 @@ def _compress(block_entries: Iterable[Entries]) -> tuple[_BlockMatrix, list[_Slo
     all_values = np.hstack(values)
     is_kept = all_values != 0
     starts = np.concatenate([[0], np.cumsum(is_kept.sum(axis=1))]).astype(np.int32)
-    return _BlockMatrix(starts, np.hstack(slots)[is_kept], all_values[is_kept]), runs
+    n_claims = len(all_values)
+    by_slot = scipy.sparse.csr_array(
+        (all_values[is_kept], np.hstack(slots)[is_kept], starts), (n_claims, n_slots)
+    ).tocsc()
+    claims = by_slot.indices.astype(np.uint16 if n_claims < 2**16 else np.uint32)
+    return _BlockMatrix(n_claims, by_slot.indptr.astype(np.int32), claims, by_slot.data), runs
 
 
 def _number_keys(entries: Entries) -> tuple[Ints, Ints]:
     """Number the keys that are present from 0. Returns each entry's number, claims x columns, and those keys."""
-    distinct, claim_place = np.unique(entries.claim_key, return_inverse=True)
+    distinct, claim_place = distinct_places(entries.claim_key)
     n_columns = len(entries.column_key)
     place = claim_place.reshape(len(claim_place), -1) * n_columns + np.arange(n_columns)
     is_used = np.zeros(len(distinct) * n_columns, bool)
@@ -152,17 +155,27 @@ def _sorted_distinct(keys: Ints) -> Ints:
 
 
 @compiled(nogil=True, fastmath={"contract"})
-def _add_weighted(starts: Ints, slots: Ints, values: Floats, row_of_slot: Ints, weights: Counts, sums: Floats) -> None:
-    """sums[row_of_slot[slots[k]], r] += values[k] x weights[i, r], for k from starts[i] up to starts[i + 1].
+def _add_weighted(starts: Ints, claims: Ints, values: Floats, row_of_slot: Ints, weights: Counts, sums: Floats) -> None:
+    """sums[row_of_slot[s], r] += values[k] x weights[claims[k], r], for k from starts[s] up to starts[s + 1].
 
-    Compiled, and free of the interpreter's lock, so that threads can share one copy of the claims.
+    Compiled, and free of the interpreter's lock, so that threads can share one copy of the claims. Four entries are
+    added at once, as most of the time goes on reading and writing the sums.
     """
-    n_claims, n_replicates = weights.shape
-    weight = np.empty(n_replicates)
-    for claim in range(n_claims):
-        for replicate in range(n_replicates):
-            weight[replicate] = weights[claim, replicate]
-        for entry in range(starts[claim], starts[claim + 1]):
-            total, value = sums[row_of_slot[slots[entry]]], values[entry]
-            for replicate in range(n_replicates):
-                total[replicate] += value * weight[replicate]
+    n_replicates = weights.shape[1]
+    for slot in range(len(starts) - 1):
+        row, k, end = np.uint64(row_of_slot[slot]), starts[slot], starts[slot + 1]
+        while k + 4 <= end:
+            a, b, c, d = claims[k], claims[k + 1], claims[k + 2], claims[k + 3]
+            of_a, of_b, of_c, of_d = values[k], values[k + 1], values[k + 2], values[k + 3]
+            for r in range(n_replicates):
+                sums[row, r] += (
+                    of_a * np.int32(weights[a, r])
+                    + of_b * np.int32(weights[b, r])
+                    + of_c * np.int32(weights[c, r])
+                    + of_d * np.int32(weights[d, r])
+                )
+            k += 4
+        for last in range(k, end):
+            a, of_a = claims[last], values[last]
+            for r in range(n_replicates):
+                sums[row, r] += of_a * np.int32(weights[a, r])

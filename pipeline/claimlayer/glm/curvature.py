@@ -89,7 +89,11 @@ def _hessians(matrix: Floats, mean: Floats) -> Floats:
     """Columns x columns x replicates, by a loop over whichever of the two is shorter."""
     n_columns, n_replicates = matrix.shape[1], mean.shape[1]
     hessian = np.empty((n_columns, n_columns, n_replicates))
-    if n_replicates < n_columns:
+    if n_replicates < n_columns and mean.min(initial=0.0) >= 0:
+        for replicate in range(n_replicates):
+            weighted = matrix * np.sqrt(mean[:, replicate, None])
+            hessian[:, :, replicate] = weighted.T @ weighted  # which numpy knows to be symmetric
+    elif n_replicates < n_columns:
         for replicate in range(n_replicates):
             hessian[:, :, replicate] = matrix.T @ (matrix * mean[:, replicate, None])
     else:

@@ -148,7 +148,7 @@ class Solution:
             causes.append(is_in_unsound_group)
         if self.has_failed.any():
             causes.append(np.broadcast_to(self.has_failed, (len(rows.kind), len(self.has_failed))))
-        if self.free_direction[rows.used_columns].any():
+        if self.free_direction.any() and self.free_direction[rows.used_columns].any():
             causes.append(np.abs(rows.matrix @ self.free_direction) > _UNDETERMINED)
         return np.logical_or.reduce(causes) if causes else None
 

@@ -177,7 +177,9 @@ class Cells:
         yield Steps(DEVELOPED, row, is_usable & (before != 0), offset=before, target=after)
 
         one = np.broadcast_to(1.0, before.shape)  # the paper's log offset of zero
-        is_reported = np.arange(losses.shape[1]) >= block.report_age[:, None]
+        if before.all() and not self.rows.policies:  # no claim was ever at zero
+            return
+        is_reported = block.is_reported
         is_nil = is_reported[:, :-1] & (before == 0)
         yield Steps(NIL, row, is_usable & is_nil, offset=one, target=after, leaves_zero=after != 0)
         if self.rows.policies:  # until it is reported, a claim is a claim-free policy

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Ints
+from claimlayer.arrays import Floats, Ints, distinct_places
 from claimlayer.book.segment import ClaimBlock
 from claimlayer.layers.columns import DEVELOPED, POLICY
 
@@ -60,10 +60,12 @@ def claim_residuals(model: Layered) -> Iterator[ClaimResiduals]:
             if not len(claim):
                 continue
             # Many claims share a row, so each distinct one is looked up only once in each layer.
-            rows, row_of_claim = np.unique(steps.row, return_inverse=True)
+            rows, row_of_claim = distinct_places(steps.row)
             places = cells.record_places(np.arange(steps.is_present.shape[1])[:, None], steps.kind, rows)
-            record = places[layer, row_of_claim[claim]]
-            offset, target = steps.offset[steps.is_present], steps.target[steps.is_present]
+            record, offset, target = (
+                np.ravel(values) if len(claim) == values.size else values[steps.is_present]
+                for values in (places.T.take(row_of_claim, axis=0), steps.offset, steps.target)
+            )
             yield ClaimResiduals(
                 block.origin, steps.kind, block, claim, layer, record, offset, target, offset * rates[record]
             )

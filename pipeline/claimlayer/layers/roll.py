@@ -40,8 +40,14 @@ class Rolled:
 
 
 def as_views(*views: Holdings) -> Holdings:
-    """Put some holdings side by side as the views of one, in new arrays that can be rolled."""
-    by_kind = [np.concatenate(np.broadcast_arrays(*(view.of_kind(kind) for view in views)), axis=1) for kind in KINDS]
+    """Put some holdings of one view each side by side as the views of one, in new arrays that can be rolled."""
+    by_kind = []
+    for kind in KINDS:
+        parts = [view.of_kind(kind) for view in views]
+        together = np.empty((len(parts[0]), len(parts), max(part.shape[2] for part in parts)))
+        for place, part in enumerate(parts):
+            together[:, place] = part[:, 0]
+        by_kind.append(together)
     return Holdings(*by_kind)
 
 

@@ -174,9 +174,10 @@ def _completed(tables: Tables) -> Iterator[Block]:
 def _claims(tables: Tables) -> Iterator[Block]:
     """Show the claims with the largest reserves, and those that move the total most."""
     if "claims" in tables:
-        largest = (
-            tables["claims"].top_k(_MOST_CLAIMS, by=["reserve", "latest"]).sort("reserve", "latest", descending=True)
-        )
+        reserves = tables["claims"]["reserve"].to_numpy()
+        least = np.partition(reserves, -min(_MOST_CLAIMS, len(reserves)))[-_MOST_CLAIMS:][0]
+        candidates = tables["claims"][np.flatnonzero(reserves >= least)]  # sorting every claim would take much memory
+        largest = candidates.sort("reserve", "latest", descending=True, maintain_order=True).head(_MOST_CLAIMS)
         yield TableBlock(largest.cast({"claim_id": pl.String}), "By reserve")
     if "influence" in tables:
         yield TableBlock(tables["influence"], "By influence: how much lower the total would be without the claim")

@@ -40,10 +40,9 @@ class _GroupSums(NamedTuple):
     def zeros(cls, *shape: int) -> _GroupSums:
         return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
 
-    def add(self, group: Ints, steps: ClaimResiduals) -> None:
-        before = steps.losses_before
-        for sums, values in zip(self, (steps.target - before, steps.expected - before, steps.error**2), strict=True):
-            sums += np.bincount(group, values * steps.count, len(sums))
+    def add(self, group: Ints, of_steps: _GroupSums) -> None:
+        for sums, values in zip(self, of_steps, strict=True):
+            sums += np.bincount(group, values, len(sums))
 
     def each(self, regroup: Callable[[Floats], Floats]) -> _GroupSums:
         return _GroupSums(*map(regroup, self))
@@ -82,14 +81,16 @@ class Diagnostics:
     def _add(self, steps: ClaimResiduals, leverage: Floats) -> None:
         before = steps.losses_before
         size = np.where(before == 0, 0, 1 + np.searchsorted(_SIZE_EDGES, np.abs(before), side="right"))
-        self._by_size.add(size, steps)
-        self._by_cell.each(lambda sums: sums[steps.origin]).add(steps.layer, steps)
+        error = steps.error
+        of_steps = _GroupSums(steps.target - before, steps.expected - before, error**2)
+        if steps.block is None:
+            of_steps = of_steps.each(lambda values: values * steps.count)
+        self._by_size.add(size, of_steps)
+        self._by_cell.each(lambda sums: sums[steps.origin]).add(steps.layer, of_steps)
         if block := steps.block:
             for sums, bands in zip(self._by_level, self._covariates, strict=True):
-                sums.add(bands.of_claim[block.claims][steps.claim], steps)
-            self._pull_on_fit[block.claims] += np.bincount(
-                steps.claim, steps.error * leverage[steps.record], len(block)
-            )
+                sums.add(bands.of_claim[block.claims][steps.claim].astype(np.intp), of_steps)
+            self._pull_on_fit[block.claims] += np.bincount(steps.claim, error * leverage[steps.record], len(block))
 
     def actual_against_expected(self) -> list[Rows]:
         """Increments, summed over the steps that the layers were fitted on. `z` is the gap over its claim noise."""

@@ -73,7 +73,7 @@ def meyers(work: SegmentAnalysis, *, model: str) -> Distribution:
         reserves[:, rng.permutation(len(chosen))[:n_replicates]],
         work.reserve(CHAIN_LADDER),
         warnings=prepared.warnings + convergence.warnings,
-        tables=convergence.tables,
+        tables=dict(convergence.tables),
         effective=convergence.effective_reserves,
     )
 

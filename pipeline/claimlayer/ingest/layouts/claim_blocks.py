@@ -1,8 +1,8 @@
-"""Sums the records into blocks of claims, in passes that each fit the memory limit.
+"""Sums the records into blocks of claims, in stretches that each fit the memory limit.
 
 Think of all blocks laid end to end as one flat array of cells, with each claim's ages side by side. A record's cell is
-then its claim's offset plus its age, so records can be added in any order and need no sorting. A pass fills one stretch
-of that array and cuts it into blocks.
+then its claim's offset plus its age, so records can be added in any order and need no sorting. One stretch of that
+array is filled at a time, and cut into blocks.
 
 Amounts are added as whole multiples of a small decimal unit. Such sums are exact, so the order of the
 source's rows changes nothing, and a payment that is recovered in full leaves exactly zero.
@@ -14,6 +14,8 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -89,44 +91,72 @@ def claim_blocks(
     for block, (start, stop) in enumerate(pairwise(edges)):
         claim_offsets[placement.order[start:stop]] = block_offsets[block] + n_ages[block] * np.arange(stop - start)
 
-    cells_per_pass = max(memory // (_BYTES_PER_CELL * len(is_to_date)), 1)
-    pass_of_block = block_offsets[:-1] // cells_per_pass
-    for current_pass in np.unique(pass_of_block):
-        blocks = np.flatnonzero(pass_of_block == current_pass).tolist()
-        low, high = int(block_offsets[blocks[0]]), int(block_offsets[blocks[-1] + 1])
-        flat = {
-            measure: _sum_into_cells(stages, measure, is_to_date[measure], claim_offsets, low, high, units)
-            for measure in is_to_date
-        }
-        for block in blocks:
+    cells_per_stretch = max(memory // (_BYTES_PER_CELL * len(is_to_date)), 1)
+    firsts = np.unique(block_offsets[:-1] // cells_per_stretch, return_index=True)[1].tolist()
+    stretches = list(pairwise([*firsts, len(n_ages)]))
+    bounds = block_offsets[[*firsts, -1]]
+    by_measure = {
+        measure: _summed(_by_stretch(stages, measure, to_date, claim_offsets, bounds), bounds, to_date, units)
+        for measure, to_date in is_to_date.items()
+    }
+    for first, end in stretches:
+        flat, low = {measure: next(sums) for measure, sums in by_measure.items()}, block_offsets[first]
+        for block in range(first, end):
             start, stop = edges[block : block + 2].tolist()
             cells = slice(block_offsets[block] - low, block_offsets[block + 1] - low)
             values = {measure: array[cells].reshape(stop - start, -1) for measure, array in flat.items()}
             yield _fill_block(placement, slice(start, stop), values, is_to_date, units)
-        del flat, values  # before the next pass allocates its cells
+        del flat, values  # before the next stretch allocates its cells
 
 
-def _sum_into_cells(
-    stages: Stages, measure: str, is_to_date: bool, claim_offsets: Ints, low: int, high: int, units: float
-) -> Floats:
-    """Fill the cells from `low` up to `high`, in units. An amount to date is NaN at an age with no record."""
-    stages.set(measure=measure)
-    stages.view("marts/amounts")
-    n_cells = high - low
-    sums, has_record = np.zeros(n_cells), np.zeros(n_cells if is_to_date else 0, bool)
-    is_only_pass = low == 0 and high > claim_offsets.max()
-    for batch in stages.select_batches("marts/standing" if is_to_date else "marts/movements"):
-        claim, age, amount = [column.to_numpy() for column in batch.columns]
-        cell = claim_offsets[claim] + age - low
-        if not is_only_pass:
-            inside = (cell >= 0) & (cell < n_cells)
-            cell, amount = cell[inside], amount[inside]
-        np.add.at(sums, cell, np.rint(amount * units))
+_Records: TypeAlias = Iterator[tuple[Ints, Floats]]
+"""Batches of records: their cells, counted from the start of their stretch, and their amounts."""
+
+
+def _by_stretch(
+    stages: Stages, measure: str, is_to_date: bool, claim_offsets: Ints, bounds: Ints
+) -> Iterator[_Records]:
+    """Yield each stretch's records. The query runs once, for the first, and leaves the others' records in files."""
+    paths = [stages.scratch / f"{measure}-{stretch}.records" for stretch in range(1, len(bounds) - 1)]
+
+    def queried() -> _Records:
+        stages.set(measure=measure)
+        stages.view("marts/amounts")
+        for path in paths:
+            path.write_bytes(b"")
+        for batch in stages.select_batches("marts/standing" if is_to_date else "marts/movements"):
+            claim, age, amount = [column.to_numpy() for column in batch.columns]
+            cell = claim_offsets[claim] + age
+            for path, low, high in zip(paths, bounds[1:], bounds[2:], strict=False):
+                if (inside := (cell >= low) & (cell < high)).any():
+                    with path.open("ab") as file:
+                        np.save(file, (cell[inside] - low).astype(np.min_scalar_type(high - low)))
+                        np.save(file, amount[inside])
+            inside = cell < bounds[1] if paths else slice(None)
+            yield cell[inside], amount[inside]
+
+    def saved(path: Path) -> _Records:
+        with path.open("rb") as file:
+            while file.peek(1):
+                yield np.load(file), np.load(file)
+        path.unlink()
+
+    yield queried()
+    yield from map(saved, paths)
+
+
+def _summed(stretches: Iterator[_Records], bounds: Ints, is_to_date: bool, units: float) -> Iterator[Floats]:
+    """Yield each stretch's cells, in units. An amount to date is NaN at an age with no record."""
+    for records, n_cells in zip(stretches, np.diff(bounds).tolist(), strict=True):
+        sums, has_record = np.zeros(n_cells), np.zeros(n_cells if is_to_date else 0, bool)
+        for cell, amount in records:
+            np.add.at(sums, cell, np.rint(amount * units))
+            if is_to_date:
+                has_record[cell] = True
         if is_to_date:
-            has_record[cell] = True
-    if is_to_date:
-        sums[~has_record] = np.nan
-    return sums
+            sums[~has_record] = np.nan
+        yield sums
+        del sums
 
 
 def _fill_block(

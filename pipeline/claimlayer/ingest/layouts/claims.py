@@ -44,7 +44,7 @@ _SAMPLED_PAYMENTS = 100_000  # enough to measure a share of 1%, and quick to cou
 _SUSPECT_REPEAT_SHARE = 0.01  # equal payments on one day do happen, but not as often as this
 # DuckDB holds a third of memory_limit while the blocks are built, so they get small parts of it.
 _STORE_MEMORY_DIVISOR = 8  # for finished blocks, beyond which they spill to disk
-_PASS_MEMORY_DIVISOR = 10  # for the cells that one pass over the records fills
+_STRETCH_MEMORY_DIVISOR = 10  # for the cells that are filled at one time
 # Each amount is rounded by at most half a unit, with a standard deviation of 0.29. The errors of n amounts add like
 # a random walk, so this many units times the square root of n is ten standard deviations.
 _ROUNDING_UNITS = 3
@@ -222,7 +222,7 @@ def _build_blocks(
     budget = MemoryBudget(memory // _STORE_MEMORY_DIVISOR)
     blocks: dict[int, SpillableList[ClaimBlock]] = defaultdict(lambda: SpillableList(budget))
     block_totals = defaultdict(list)
-    for filled in claim_blocks(stages, placement, is_to_date, units=units, memory=memory // _PASS_MEMORY_DIVISOR):
+    for filled in claim_blocks(stages, placement, is_to_date, units=units, memory=memory // _STRETCH_MEMORY_DIVISOR):
         blocks[filled.segment].append(filled.block, filled.block.size)
         for measure, total in filled.latest_totals.items():
             block_totals[measure].append(total)
