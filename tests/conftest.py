@@ -1,7 +1,18 @@
+import gc
+import os
 import subprocess
 import sys
 
 import pytest
+
+# The tests already run on every core, where idle BLAS threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through the libraries' objects again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -7,9 +7,10 @@ To read the code, start with `api`, which carries out a run, and then follow the
 1. `study` holds the settings, `ingest` reads the data that they name, and `book` holds the checked result.
 2. `triangles`, `bayes`, `layers` and `claim_models` hold the methods; `glm` is the layers' regression solver.
 3. `resampling` draws the ranges, and `analysis` runs every method of a study and gathers the tables.
-4. `report` writes the run folder. `cli`, `estimators` and `reproduce` are the other ways in.
+4. `review` adds the exhibits, the movement and reinsurance, and `report` writes the run folder.
 
-`errors`, `arrays`, `periods` and `formula` are small modules that all of these share.
+`cli`, `estimators` and `reproduce` are the other ways in, and `cache` keeps results for a rerun. `errors`, `arrays`,
+`frames`, `periods` and `formula` are small modules that all of these share.
 """
 
 from __future__ import annotations

@@ -22,7 +22,7 @@ CHANGES = {
     "formula": {"model": {"formula": "credit"}},
     "order": {"model": {"methods": ["layered", "ensemble", "chain_ladder"]}},
     "basis": {"basis": "incurred"},
-    "date": {"valuation_date": "1994-09-30"},
+    "date": {"valuation_date": "1999-09-30"},
     "where": {"losses": {"where": "claim_id % 7 > 0"}},
     "seed": {"ranges": {"seed": 5}},
     "selection": {"selection": SELECTION},
@@ -33,7 +33,7 @@ CHANGES = {
 
 
 def study_in(folder):
-    history = claimlayer.simulate("case-reserves", claims=400, origins=5)
+    history = claimlayer.simulate("case-reserves", claims=400)
     return claimlayer.Study.load(history.write(folder)).replace(
         model={"methods": ["ensemble", "layered", "chain_ladder"], "formula": "1"},
         ranges={"methods": ["predictive", "case_chain_ladder", "odp"], "replicates": 20},

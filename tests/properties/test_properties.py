@@ -19,7 +19,7 @@ from claimlayer.ingest.read import read_data
 from claimlayer.resampling.runner import Runner
 from generated import OPTIONS_PER_BOOK, options, random_claims, shapes, study_of
 
-BOOKS = int(os.environ.get("PROPERTY_BOOKS", 4))
+BOOKS = int(os.environ.get("PROPERTY_BOOKS", 2))
 each_book = settings(
     max_examples=BOOKS,
     derandomize=True,

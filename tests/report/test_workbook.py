@@ -165,7 +165,7 @@ def test_long_table_reads_as_it_would_if_written_cell_by_cell(tmp_path, monkeypa
     for by_cell, by_column in zip(plain, workbook(result, tmp_path), strict=True):
         for expected, found in zip(by_cell.iter_rows(), by_column.iter_rows(), strict=True):
             for was, now in zip(expected, found, strict=True):
-                assert now.value == (pytest.approx(was.value) if isinstance(was.value, float) else was.value)
+                assert now.value == (pytest.approx(was.value) if was.data_type == "n" else was.value)
                 assert was.value is None or (now.data_type, now.number_format) == (was.data_type, was.number_format)
 
 

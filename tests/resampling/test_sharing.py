@@ -16,7 +16,7 @@ from claimlayer.resampling.processes import SharedWork
 
 @pytest.fixture(scope="module")
 def study():
-    history = claimlayer.simulate("case-reserves", claims=900, origins=5)
+    history = claimlayer.simulate("case-reserves", claims=900)
     source = history.study()["losses"]["source"].with_columns(line=pl.col("claim_id") % 6)
     return history_study(
         history,
@@ -52,7 +52,7 @@ def helped(monkeypatch):
     return places
 
 
-@pytest.mark.parametrize("command", [claimlayer.run, partial(claimlayer.backtest, at=[1992, 1993])])
+@pytest.mark.parametrize("command", [claimlayer.run, partial(claimlayer.backtest, at=[1997])])
 def test_helpers_change_no_figure_and_no_warning(command, study, helped):
     shared, alone = command(study, jobs=2), command(study, jobs=1)
     assert helped

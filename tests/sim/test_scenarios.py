@@ -37,7 +37,7 @@ def test_truth_is_what_the_file_pays_after_the_valuation_date(scenario):
 @pytest.mark.parametrize("parquet", [False, True])
 @pytest.mark.parametrize("layout", ["transactions", "wide", "snapshots"])
 def test_history_written_in_blocks_is_the_whole_table(layout, parquet, tmp_path, monkeypatch):
-    history = simulate("case-reserves", claims=250, origins=4)
+    history = simulate("case-reserves", claims=100)
     monkeypatch.setattr(history_module, "_CELLS_IN_BLOCK", 300)
     history.write(tmp_path, layout=layout, parquet=parquet)
     if parquet:

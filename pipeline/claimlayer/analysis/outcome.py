@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
 from enum import IntEnum
+from functools import cache
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -186,13 +187,18 @@ def _worded(text: str, details: dict[str, str]) -> str:
     return f"Segment{'s' if len(segments) > 1 else ''} {listing(segments, most=len(segments))}: {text}"
 
 
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
+
+
 def record_of(command: str, study: Study, book: BookData, findings: Findings) -> dict[str, Any]:
     """What run.json holds: enough to say what was run on which data, and to run it again."""
     settings = study.model_dump(mode="json") | {"valuation_date": str(book.valuation_date)}
     return {
         "format": RUN_FORMAT,
         "command": command,
-        "versions": {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES},
+        "versions": dict(_versions()),
         "settings": settings,
         "inputs": list(book.inputs),
         "book": {

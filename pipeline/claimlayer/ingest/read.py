@@ -66,7 +66,8 @@ def settings_for_reading(study: Study) -> dict[str, object]:
     """The settings that a Book may depend on: all but those that the reading is known not to consult."""
     unread = {"judgement", "selection", "large_losses", "reinsurance", "ranges", "report"}
     model = {name: value for name, value in study.model if name not in {*PatternKeys.model_fields, "methods"}}
-    model["gives development"] = bool(study.model.factors or study.model.tail != 1)
+    if study.losses.layout == "snapshots":  # a lone loss run is refused without it
+        model["gives development"] = bool(study.model.factors or study.model.tail != 1)
     model["has layers"] = "layered" in (study.model.methods or ["layered"])
     return {name: value for name, value in study if name not in unread} | {"model": model}
 
