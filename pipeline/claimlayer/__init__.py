@@ -10,7 +10,7 @@ To read the code, start with `api`, which carries out a run, and then follow the
 4. `review` adds the exhibits, the movement and reinsurance, and `report` writes the run folder.
 
 `cli`, `estimators` and `reproduce` are the other ways in, and `cache` keeps results for a rerun. `errors`, `arrays`,
-`frames`, `periods` and `formula` are small modules that all of these share.
+`recycling`, `frames`, `periods` and `formula` are small modules that all of these share.
 """
 
 from __future__ import annotations

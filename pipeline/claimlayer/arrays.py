@@ -10,6 +10,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from claimlayer.recycling import recycled
+
 # The names say what an array holds. numpy's stubs lose the dtype in most arithmetic, so it is not checked.
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
@@ -62,11 +64,15 @@ def compiled(**options: Any) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def on_one_thread() -> AbstractContextManager[object]:
-    """Keep linear algebra on one thread. On several it adds in another order, which would change the last digits."""
-    import scipy.linalg  # noqa: F401  (Numba multiplies with its BLAS, which must be loaded to be limited)
+def on_one_thread(*, with_claims: bool = True) -> AbstractContextManager[object]:
+    """Keep linear algebra on one thread. On several it adds in another order, which would change the last digits.
+
+    The compiled loops for claims multiply with SciPy's BLAS, which must be loaded to be limited. Triangles need none.
+    """
     from threadpoolctl import threadpool_limits
 
+    if with_claims:
+        import scipy.linalg  # noqa: F401
     return cast(AbstractContextManager[object], threadpool_limits(1))
 
 
@@ -74,6 +80,13 @@ def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float
     """Divide `top` by `bottom`, giving `otherwise` wherever `bottom` is zero."""
     defined = np.not_equal(bottom, 0)
     return np.where(defined, top / np.where(defined, bottom, 1.0), otherwise)
+
+
+def zeros_to_add_to(*shape: int) -> Floats:
+    """Zeros that are written out. The system provides each page of np.zeros twice, to be read and then written."""
+    zeros = recycled(shape)
+    zeros.fill(0.0)
+    return zeros
 
 
 def dense(matrix: Matrix) -> Floats:

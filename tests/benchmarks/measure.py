@@ -15,7 +15,7 @@ import psutil
 
 ROOT = Path(__file__).parents[2]
 FIRST_RELEASE = "0111e30"
-_LOOK_SECONDS = 0.05
+_LOOK_SECONDS = 0.3  # between looks at the memory, which take some time themselves
 # A child inherits its parent's peak memory, so the work is started by a small process in between.
 _LAUNCHER = """
 import resource, subprocess, sys, time

@@ -23,6 +23,7 @@ from claimlayer.book.spillable import SpillableList
 from claimlayer.glm import kernels, solver
 from claimlayer.ingest.layouts import claims as claims_module
 from claimlayer.layers import columns
+from claimlayer.recycling import recycled, recycling
 from claimlayer.resampling.runner import open_runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import PoissonWeights
@@ -46,8 +47,8 @@ def test_replicates_that_reuse_the_hessian_match_refits_on_resampled_rows(messy,
     claims = random_claims(0, count=15_000, messy=messy)
     claims.covariates["score"] = np.random.default_rng(0).normal(size=15_000)
     claims, model = claims.take(claims.known), {"formula": "kind + age + score"}
-    fit, settled, chord = claims.layered(**model), [], solver._chord
-    monkeypatch.setattr(solver, "_chord", lambda *arguments: settled.append(chord(*arguments)) or settled[-1])
+    fit, settled, quick = claims.layered(**model), [], solver.solve_from_estimate
+    monkeypatch.setattr(solver, "solve_from_estimate", lambda *given: settled.append(quick(*given)) or settled[-1])
     weights = PoissonWeights(Stream(0), range(4))
     ours = fit.resample(weights)[0].future[:, :, 2].sum(axis=1)
     assert len(settled) >= 4
@@ -80,6 +81,16 @@ def test_claims_that_go_to_disk_give_the_same_figures(monkeypatch):
     assert data_of(book).segments[0].blocks.budget.spilled_bytes > 100_000
     for name, table in claimlayer.run(book).tables.items():
         assert_frame_equal(table, expected[name], check_exact=True)
+
+
+def test_memory_is_recycled_only_once_every_view_of_it_is_gone():
+    with recycling():
+        corner = recycled((1000, 1000))[0].T[:5]
+        place, other = corner.ctypes.data, recycled((1000, 1000))
+        assert not np.shares_memory(corner, other)
+        del corner
+        decoy = np.empty((1000, 1000))  # which would get that memory, had it been freed
+        assert recycled((1000, 1000)).ctypes.data == place != decoy.ctypes.data
 
 
 @pytest.fixture(scope="module")

@@ -97,7 +97,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, review
     findings = Findings()
     findings.warn(ALL, *unused_settings(study, book), rank=Rank.UNUSED_SETTING)
     task = _SegmentTask(without_sources(study), book.outline(), reviewer.add_segment if reviewer else None)
-    with on_one_thread():
+    with on_one_thread(with_claims=book.n_claims > 0):
         results = runner.share_out(
             "Segments", task, book.segments, is_small=lambda segment: segment.is_small, memory=memory_bytes(study)
         )
@@ -116,7 +116,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, review
         findings.add_total("mix", ("step",), n_segments)
     add_ranges(study, book, drawn, findings)
 
-    with on_one_thread():
+    with on_one_thread(with_claims=book.n_claims > 0):
         by_segment = {name: result.for_reviewer for name, result in zip(book.segment_names, results, strict=True)}
         reviewed = reviewer.finish(study, book, findings, by_segment) if reviewer else {}
     findings.warn(ALL, *runner.cache_notes())

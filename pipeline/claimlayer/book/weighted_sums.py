@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from claimlayer.arrays import Floats, Ints, Mask, compiled, distinct_places
+from claimlayer.arrays import Floats, Ints, Mask, compiled, distinct_places, zeros_to_add_to
 from claimlayer.book.spillable import SpillableList
 from claimlayer.book.weighting import Counts, Weights
 
@@ -100,7 +100,7 @@ class WeightedSums:
 
     def multiply(self, weights: Weights) -> Floats:
         """Return every sum for some weights, as sums x replicates. `pick` takes one quantity out of the result."""
-        sums = np.zeros((self.size, weights.count))
+        sums = zeros_to_add_to(self.size, weights.count)
         for block, (matrix, row_of_slot) in enumerate(zip(self._matrices, self._row_of_slot, strict=True)):
             counts = weights.of_claims(block, matrix.n_claims)
             _add_weighted(matrix.starts, matrix.claims, matrix.values, row_of_slot, counts, sums)

@@ -121,19 +121,19 @@ class _ByConjugateGradients(Curvature):
 
     def _solve_scaled(self, vectors: Floats) -> Floats:
         solution, residual, direction = np.zeros_like(vectors), vectors.copy(), vectors.copy()
-        squared_residual = _dot(residual, residual)
+        squared_residual = inner_products(residual, residual)
         small_enough = _CONJUGATE_TOLERANCE**2 * squared_residual
         for _ in range(4 * len(vectors)):  # exact arithmetic would need one step for each column
             image = self._times(direction)
-            bend = _dot(direction, image)
+            bend = inner_products(direction, image)
             # Rounding leaves a trace of the null space in the score, which must not be chased.
-            is_moving = (squared_residual > small_enough) & (bend > RIDGE * _dot(direction, direction))
+            is_moving = (squared_residual > small_enough) & (bend > RIDGE * inner_products(direction, direction))
             if not is_moving.any():
                 break
             length = ratio(squared_residual, bend) * is_moving
             solution += length * direction
             residual -= length * image
-            squared_residual, before = _dot(residual, residual) * is_moving, squared_residual
+            squared_residual, before = inner_products(residual, residual) * is_moving, squared_residual
             direction = residual + ratio(squared_residual, before) * direction
         return solution
 
@@ -141,6 +141,6 @@ class _ByConjugateGradients(Curvature):
         return vectors - self._solve_scaled(self._times(vectors))
 
 
-def _dot(first: Floats, second: Floats) -> Floats:
+def inner_products(first: Floats, second: Floats) -> Floats:
     """Each replicate's inner product."""
     return np.asarray(np.einsum("cr,cr->r", first, second))

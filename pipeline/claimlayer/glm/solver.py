@@ -14,7 +14,7 @@ Some groups may rightly have the rate zero. One of those with an offset and no t
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +23,12 @@ import scipy
 from claimlayer.arrays import Floats, Ints, Mask, Matrix, ratio
 from claimlayer.glm.curvature import Curvature, curvature_of
 from claimlayer.glm.kernels import exp_by_replicate, fitted_moments, scaled_exp
+from claimlayer.glm.quasi_newton import solve_from_estimate
 
 MAX_STEPS = 30
 LONGEST_STEP = 2.0  # in any row's log rate
 LAST_STEP = 1e-6  # Newton's error after a step this short is near its square
 MANY_ROWS = 2_000  # from here on, forming each replicate's Hessian costs more than reusing the point estimate's
-CHORD_ERROR = 2e-9  # what is estimated to remain in any coefficient
-SLOWEST_CHORD = 0.7  # a step over the one before it; a slower replicate is left for Newton's method
 _UNDETERMINED = 1e-5  # how far a row's log rate may move along the free direction and still count as fixed
 
 
@@ -194,7 +193,8 @@ def solve(
     if start is not None and start.curvature is not None and prior is None:
         beta += start.beta
         free_direction += start.free_direction
-        has_converged = _chord(rows, moments, offset, solution.pooled, beta, start.curvature)
+        score_at = partial(_score, rows, moments, offset, solution.pooled)
+        has_converged = solve_from_estimate(score_at, beta, start.curvature)
         needs_newton = ~has_converged | (solution.is_unsound != start.is_unsound).any(axis=0)
     if not needs_newton.any():
         return solution
@@ -243,30 +243,10 @@ def _newton(matrix: Matrix, moments: Floats, expected: Floats, beta: Floats, pri
     return _NewtonFit(beta, free_direction, has_failed, curvature)
 
 
-def _chord(
-    rows: Observations, moments: Floats, offset: Floats, pooled: Floats, beta: Floats, curvature: Curvature
-) -> Mask:
-    """Newton's method with the point estimate's Hessian throughout, in place. Returns the replicates that converged.
-
-    A step costs one pass over the rows and cuts the error some thirty times. A replicate whose steps do not shrink
-    that way is left for Newton's method.
-    """
-    n_replicates = beta.shape[1]
-    last_length = np.full(n_replicates, LONGEST_STEP)
-    is_moving, has_converged = np.ones(n_replicates, bool), np.zeros(n_replicates, bool)
-    for number in range(MAX_STEPS):
-        score = moments.copy()
-        for kind, place in enumerate(rows.of_kind):
+def _score(rows: Observations, moments: Floats, offset: Floats, pooled: Floats, beta: Floats) -> Floats:
+    """X'(target - offset x rate), in one pass over the rows. `moments` is X' target."""
+    score = moments.copy()
+    for kind, place in enumerate(rows.of_kind):
+        if place.stop > place.start:
             score -= fitted_moments(rows.matrix[place], offset[place], beta) * pooled[kind]
-        step = curvature.solve(score) * is_moving
-        length = np.abs(step).max(axis=0)
-        shrinkage = ratio(length, last_length)
-        is_shrinking = shrinkage < SLOWEST_CHORD
-        error_left = length * shrinkage if number else length
-        has_converged |= is_moving & is_shrinking & (error_left < CHORD_ERROR)
-        beta += step * is_shrinking
-        is_moving &= is_shrinking & ~has_converged
-        last_length = length
-        if not is_moving.any():
-            break
-    return has_converged
+    return score

@@ -167,7 +167,8 @@ class Columns:
         places = np.concatenate(groups), np.concatenate(members)
         shape = len(self.group_names), len(everyone)
         if len(everyone) > _FEW_RECORDS:
-            return scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=shape)
+            # By column, so that a product with it reads each record once, and in order.
+            return scipy.sparse.csc_array((np.ones(len(places[0])), places), shape=shape)
         is_member = np.zeros(shape)
         is_member[places] = 1.0
         return is_member

@@ -12,6 +12,7 @@ from claimlayer.arrays import Floats, Ints
 from claimlayer.book.levels import distinct_rows
 from claimlayer.book.segment import Exposure, Segment
 
+_MANY_ROWS = 5_000  # the sums of fewer stay in the processor's cache
 _MONTHS = "\0months"  # from the last origin back to the row's; no user's column can have this name
 
 
@@ -47,6 +48,17 @@ class CovariateRows:
     def years(self) -> Floats:
         """From the last origin back to each row's, so zero or less. All are zero unless rows are split by origin."""
         return np.asarray(self.frame[_MONTHS].to_numpy() / 12)
+
+    def in_order_of_claims(self) -> CovariateRows:
+        """Number the rows as the claims first meet them, where there are many.
+
+        A replicate adds each claim to its row's sums. In this order it goes through memory from end to end, which is
+        several times faster than leaping about in it.
+        """
+        if self.policies or self.count < _MANY_ROWS:
+            return self
+        order = np.argsort(np.unique(self.of_claim, return_index=True)[1])
+        return CovariateRows(self.frame[order], np.argsort(order).astype(np.int32)[self.of_claim])
 
 
 def covariate_rows(segment: Segment, columns: Sequence[str], *, with_policies: bool, by_origin: bool) -> CovariateRows:

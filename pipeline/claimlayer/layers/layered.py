@@ -62,6 +62,8 @@ class CollapsedClaims:
         rows = covariate_rows(
             segment, model.modelled, with_policies=not is_proportional, by_origin=bool(model.inflation)
         )
+        if model.learner == "glm":  # another learner's fit may depend on the order of its rows
+            rows = rows.in_order_of_claims()
         self.cells = Cells(segment, rows, usable_pairs(self.triangle, model), is_proportional=is_proportional)
         self._designs = {
             formula: encoding.design(rows.frame, rows.count) for formula, encoding in self.encodings.items()

@@ -20,6 +20,7 @@ from claimlayer.arrays import Floats, Ints, Mask, compiled, sum_by
 from claimlayer.layers.cells import Holdings, ProjectedCells
 from claimlayer.layers.columns import DEVELOPED, FROM_ZERO_KINDS, KINDS, POLICY
 from claimlayer.layers.layer import CellRates, Layer, LayerFit
+from claimlayer.recycling import recycled
 
 _LEAST_COUNT = 1e-9  # of claims or policies; less is what rounding leaves when all of them have left zero
 
@@ -44,7 +45,7 @@ def as_views(*views: Holdings) -> Holdings:
     by_kind = []
     for kind in KINDS:
         parts = [view.of_kind(kind) for view in views]
-        together = np.empty((len(parts[0]), len(parts), max(part.shape[2] for part in parts)))
+        together = recycled((len(parts[0]), len(parts), max(part.shape[2] for part in parts)))
         for place, part in enumerate(parts):
             together[:, place] = part[:, 0]
         by_kind.append(together)

@@ -91,7 +91,7 @@ class _Block:
         self.origins: list[str] = cells["origin"].unique(maintain_order=True).to_list()
         self.ages: list[int] = averages["age"].to_list()
         self.losses, self.weights = np.full((2, len(self.origins), len(self.ages)), np.nan)
-        origin = cells["origin"].replace_strict(self.origins, range(len(self.origins))).to_numpy()
+        origin = [self.origins.index(label) for label in cells["origin"].to_list()]
         place = origin, np.searchsorted(self.ages, cells["age"].to_numpy())
         self.losses[place], self.weights[place] = cells["losses"].to_numpy(), cells["weight"].to_numpy()
         self.amounts = amount_format(np.nanmax(np.abs(self.losses), initial=0))
@@ -116,10 +116,10 @@ class _Block:
                 sheet.text(row, 0, label)
         for origin, age in np.argwhere(~np.isnan(self.losses)).tolist():
             sheet.input(self.loss_rows[origin], 1 + age, self.losses[origin, age], self.amounts)
+        ratios = ratio(self.losses[:, 1:], self.losses[:, :-1], np.nan).tolist()
         for origin, age in np.argwhere(~np.isnan(self.weights)).tolist():
             before, after = (address(self.loss_rows[origin], 1 + at) for at in (age, age + 1))
-            value = float(ratio(self.losses[origin, age + 1], self.losses[origin, age], np.nan))
-            is_left_out = self.weights[origin, age] == 0
+            value, is_left_out = ratios[origin][age], self.weights[origin, age] == 0
             formula = f'IF({before}=0,"",{after}/{before})'
             sheet.formula(self.ratio_rows[origin], 1 + age, formula, value, FACTOR, font_strikeout=bool(is_left_out))
             sheet.choice(self.weight_rows[origin], 1 + age, float(self.weights[origin, age]), "General")
@@ -131,7 +131,7 @@ class _Block:
         first = self.ratio_rows.stop
         for row, label in enumerate(["Simple, all", *_WINDOWS, "By the weights below"], start=first):
             self.sheet.text(row, 0, label, italic=True, top=int(row == first))
-        known = np.nan_to_num(self.losses)
+        known, known_weights = np.nan_to_num(self.losses), np.nan_to_num(self.weights)
         for age in range(len(self.ages) - 1):
             column, pairs = 1 + age, np.flatnonzero(~np.isnan(self.weights[:, age]))
             ratios = [known[origin, age + 1] / known[origin, age] for origin in pairs if known[origin, age]]
@@ -143,7 +143,7 @@ class _Block:
                 link = _link_formula(f"--ISNUMBER({span(weights, column)})", rows, column)
                 self.sheet.formula(row, column, link, _link(np.ones(len(used)), known[used], age), FACTOR)
             link = _link_formula(span(self.weight_rows, column), self.loss_rows, column)
-            self.sheet.formula(self.selected_row - 1, column, link, _link(self.weights[:, age], known, age), FACTOR)
+            self.sheet.formula(self.selected_row - 1, column, link, _link(known_weights[:, age], known, age), FACTOR)
 
     def _write_selection(self) -> None:
         sheet, row = self.sheet, self.selected_row
@@ -192,5 +192,5 @@ def _link_formula(weights: str, rows: range, column: int) -> str:
 
 
 def _link(weights: Floats, losses: Floats, age: int) -> float:
-    before, after = np.nan_to_num(weights) @ losses[:, age : age + 2]
-    return float(ratio(after, before, 1.0))
+    before, after = (weights @ losses[:, age : age + 2]).tolist()
+    return float(after / before) if before else 1.0

@@ -15,6 +15,7 @@ from claimlayer.arrays import Floats, Mask
 from claimlayer.book.segment import Segment
 from claimlayer.book.weighting import Resample, Weights, weighted_blocks
 from claimlayer.method import Fit
+from claimlayer.recycling import recycling
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
 from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
@@ -88,7 +89,8 @@ def case_draws(task: CaseTask, runner: Runner, label: str, memory: int) -> CaseD
     """Run every replicate. The batches under way at one time take up to half of `memory`, in bytes."""
     batch_size = _batch_size(task.fit, memory)
     most_jobs = max(1, memory // 2 // (batch_size * task.fit.replicate_bytes))
-    batches = list(runner.map(label, task, task.ranges.replicates, batch_size, most_jobs=most_jobs))
+    with recycling():
+        batches = list(runner.map(label, task, task.ranges.replicates, batch_size, most_jobs=most_jobs))
     return CaseDraws(
         development=np.hstack([batch.development for batch in batches]),
         actual=np.hstack([batch.actual for batch in batches]),

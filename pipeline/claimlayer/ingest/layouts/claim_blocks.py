@@ -20,7 +20,7 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints
+from claimlayer.arrays import Floats, Ints, zeros_to_add_to
 from claimlayer.book.segment import ClaimBlock
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
@@ -148,7 +148,7 @@ def _by_stretch(
 def _summed(stretches: Iterator[_Records], bounds: Ints, is_to_date: bool, units: float) -> Iterator[Floats]:
     """Yield each stretch's cells, in units. An amount to date is NaN at an age with no record."""
     for records, n_cells in zip(stretches, np.diff(bounds).tolist(), strict=True):
-        sums, has_record = np.zeros(n_cells), np.zeros(n_cells if is_to_date else 0, bool)
+        sums, has_record = zeros_to_add_to(n_cells), np.zeros(n_cells if is_to_date else 0, bool)
         for cell, amount in records:
             np.add.at(sums, cell, np.rint(amount * units))
             if is_to_date:

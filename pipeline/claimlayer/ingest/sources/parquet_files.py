@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from claimlayer.errors import InputError
 from claimlayer.ingest.sources.column_types import in_known_type, is_instant
@@ -77,9 +76,11 @@ def open_parquet(stages: Stages, request: SourceRequest) -> Source:
 
 def _describe_file(path: Path, source: str) -> _File:
     """Read a file's footer. INT96, in which Spark and Hive write times, holds instants in UTC without saying so."""
+    from pyarrow.parquet import ParquetFile  # slow to load
+
     name = name_in_source(path, source)
     try:
-        with path.open("rb") as stream, pq.ParquetFile(stream) as file:
+        with path.open("rb") as stream, ParquetFile(stream) as file:
             zones = {field.name.lower(): getattr(field.type, "tz", None) for field in file.schema_arrow}
             zones |= {column.path.lower(): "UTC" for column in file.schema if column.physical_type == "INT96"}
     except pa.ArrowException as error:
