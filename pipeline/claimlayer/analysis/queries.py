@@ -161,7 +161,7 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
     reported = (point.future - (0.0 if point.unreported is None else point.unreported))[:, :, 0]
     origins = work.triangle.origins_where(np.minimum(reported, point.future[:, :, 0]).min(axis=1) < -_rounding(work))
     parts = [f"some ages of origins {listing(origins)}"] if origins else []
-    if claims is not None and len(negative := claims.filter(pl.col("reserve") < -_rounding(work))["reserve"]):
+    if claims is not None and len(negative := claims["reserve"].filter(claims["reserve"] < -_rounding(work))):
         parts.append(f"{counted(len(negative), 'claim')}, for {_amount(float(negative.sum()))} in all")
     if parts:
         findings.warn(

@@ -21,12 +21,12 @@ _MOST_INPUTS = 20  # a folder of data may hold thousands of files; run.json list
 
 def of_segment(tables: Tables, segment: str) -> dict[str, pl.DataFrame]:
     """Take one segment's rows from each table that has any, and drop the segment column."""
-    filtered = {
-        name: table.filter(segment=segment).drop("segment")
-        for name, table in tables.items()
-        if "segment" in table.columns
-    }
-    return {name: table for name, table in filtered.items() if len(table)}
+    found = {}
+    for name, table in tables.items():
+        if "segment" in table.columns and (is_own := table["segment"] == segment).any():
+            # `filter` would first copy the whole table of claims.
+            found[name] = table.drop("segment") if is_own.all() else table.drop("segment")[is_own.arg_true()]
+    return found
 
 
 def is_for_this_book(tables: Tables) -> pl.Expr:
