@@ -72,6 +72,7 @@ def run(
         book = data_of(study)
         study = book.study
     settings = as_study(study)
+    check_cache_is_apart(cache, out)
     earlier = outcome_of(previous) if previous is not None else None
     return carry_out(
         "run",
@@ -79,6 +80,14 @@ def run(
         out,
         open_runner(jobs, scheduler, cache=cache),
     )
+
+
+def check_cache_is_apart(cache: str | os.PathLike[str] | None, out: str | os.PathLike[str] | None) -> None:
+    """A run folder gets handed on, and must not take the claims' data with it."""
+    if cache is not None and out is not None and Path(cache).resolve().is_relative_to(Path(out).resolve()):
+        raise InputError(
+            f"The cache {cache} is inside the output folder {out}. It holds claim data: keep it elsewhere."
+        )
 
 
 def outcome_of(run: str | os.PathLike[str] | Result) -> Outcome:

@@ -141,3 +141,9 @@ def test_file_is_refused_as_the_cache(filled):
     study, cache = filled
     with pytest.raises(claimlayer.InputError, match="cannot be used as the cache"):
         claimlayer.run(study, cache=cache.parent / "claims.csv")
+
+
+def test_cache_inside_the_output_folder_is_refused_before_anything_is_made(filled, tmp_path):
+    with pytest.raises(claimlayer.InputError, match="inside the output folder"):
+        claimlayer.run(filled[0], out=tmp_path / "new", cache=tmp_path / "new/cache")
+    assert not (tmp_path / "new").exists()

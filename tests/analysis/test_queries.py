@@ -6,7 +6,7 @@ import pytest
 
 import claimlayer
 import taylor_ashe
-from books import NO_RANGES, column, history_study, triangle_study
+from books import NO_RANGES, column, history_study, random_claims, triangle_study, warned
 from claimlayer.api import outcome_of
 from claimlayer.report.headline import headline
 from published import RAA, as_array
@@ -94,3 +94,16 @@ def test_redrawn_replicates_are_not_also_said_to_be_kept():
     result = claimlayer.run(triangle_study(triangle, ranges={"odp": {"degenerate": "redraw"}}))
     assert result.range_summary["fallbacks"][0] > 50
     assert "drawn again" in str(result.warnings) and "are kept" not in str(result.warnings)
+
+
+def test_segment_that_refuses_a_range_is_named_as_the_reason_for_no_total():
+    claims = random_claims(0, messy=False)
+    claims.covariates["kind"] = np.where(np.arange(600) == 599, "lone", "rest")
+    result = claimlayer.run(claims.study(segments="kind", ranges={"methods": ["mack"]}))
+    assert set(result.ranges["segment"]) == {"rest"}
+    assert "The whole book has no mack range, as there is none for these segments: lone" in "".join(result.warnings)
+
+
+def test_mack_range_with_no_width_is_pointed_out():
+    triangle = np.array([[100, 200, 250], [300, 600, np.nan], [50, np.nan, np.nan]])
+    assert "the range has no width" in warned(triangle_study(triangle, ranges={"methods": ["mack"]}))

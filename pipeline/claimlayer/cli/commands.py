@@ -13,7 +13,7 @@ import claimlayer_sim
 from claimlayer.analysis.backtest import run_backtest
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.analysis.output_tables import against_truth
-from claimlayer.api import carry_out, outcome_of
+from claimlayer.api import carry_out, check_cache_is_apart, outcome_of
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.cli.reading import load_or_infer_study
@@ -51,6 +51,7 @@ class CommandOptions:
     @contextmanager
     def runner(self) -> Iterator[Runner]:
         """Open the workers for the replicates, with their progress shown on standard error."""
+        check_cache_is_apart(self.cache, self.out)
         with progress_bars() as progress, open_runner(self.jobs, self.scheduler, progress, self.cache) as runner:
             yield runner
 

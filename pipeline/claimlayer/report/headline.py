@@ -12,7 +12,7 @@ from claimlayer.analysis.outcome import Outcome
 from claimlayer.analysis.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
 from claimlayer.analysis.registry import SELECTED as SELECTED_METHOD
 from claimlayer.book.segment import ALL
-from claimlayer.report.views import Tables, is_of_ultimate
+from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate
 from claimlayer.report.words import ROUNDING, decimals_for, describe_difference, figure, heading
 
 _MOST_FIGURES = 4
@@ -150,7 +150,9 @@ def headline_range(tables: Tables) -> dict[str, Any] | None:
 def _range_of(tables: Tables, lead: dict[str, Any]) -> Figure:
     if row := headline_range(tables):
         return Figure("90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", row["measures"])
-    if tables["range_summary"].filter(segment=lead["segment"]).is_empty():
+    for_this_book = tables["range_summary"].filter(is_for_this_book(tables))
+    has_no_total = len(for_this_book) and lead["segment"] not in for_this_book["segment"]
+    if has_no_total or tables["range_summary"].filter(segment=lead["segment"]).is_empty():
         return Figure("90% range", "No total", "Some segments have no range. Those of the others are below.")
     return Figure(
         "90% range",

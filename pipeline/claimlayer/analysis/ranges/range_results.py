@@ -10,13 +10,13 @@ import polars as pl
 
 from claimlayer.analysis import output_tables
 from claimlayer.analysis.cash_flows import risk_margin
-from claimlayer.analysis.outcome import Findings
+from claimlayer.analysis.outcome import Findings, Rank
 from claimlayer.analysis.queries import query_ranges
 from claimlayer.analysis.ranges.catalogue import SHIFTED, range_methods, shifts_the_total
 from claimlayer.analysis.ranges.residual_checks import tail_tables
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing
 from claimlayer.frames import Rows, Table, with_first_column
 from claimlayer.resampling import combine
 from claimlayer.resampling.distribution import Distribution
@@ -39,6 +39,14 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
     for method, by_segment in drawn.items():
         if is_segmented and len(by_segment) == len(book.segments):
             drawn[method] = _with_total(study, method, by_segment, findings)
+        elif is_segmented and by_segment:
+            lacking = listing([name for name in book.segment_names if name not in by_segment], most=5)
+            findings.warn(
+                ALL,
+                f"The whole book has no {method} range, as there is none for these segments: {lacking}. Join thin "
+                "segments to others, or leave them out with losses.where.",
+                rank=Rank.QUERY,
+            )
 
     methods, discounting = range_methods(study), _discounting(findings)
     for segment in [*book.segment_names, ALL] if is_segmented else book.segment_names:

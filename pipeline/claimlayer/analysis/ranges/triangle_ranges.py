@@ -11,6 +11,7 @@ from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.frames import Rows
 from claimlayer.resampling.analytic import Analytic
+from claimlayer.resampling.case_bootstrap import within
 from claimlayer.resampling.distribution import Distribution, with_total
 from claimlayer.resampling.residual_bootstrap import PaidTiming, ResidualTask, residual_draws
 from claimlayer.resampling.streams import Stream
@@ -99,7 +100,10 @@ def mack(work: SegmentAnalysis, *, one_year: bool, method: str = CHAIN_LADDER) -
     """Mack's prediction error of the chain ladder, or Merz and Wuthrich's for the next year's move in it."""
     model = Mack(work.ladder)
     errors = model.one_year_errors(work.horizon) if one_year else model.errors(work.horizon)
-    distribution = Analytic.of(work.reserve(method), _with_rest(work, errors), model.warnings())
+    warnings = model.warnings()
+    if not errors.any() and within(work.point(method).future, work.horizon).any():
+        warnings.append("the range has no width, as the ratios of the links ahead never vary. There may be too few.")
+    distribution = Analytic.of(work.reserve(method), _with_rest(work, errors), warnings)
     if not one_year:
         process, parameter = model.error_variances(work.horizon)
         parts = {
