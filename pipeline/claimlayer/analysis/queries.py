@@ -244,7 +244,7 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
 def query_ranges(segment: str, origins: Sequence[str], ranges: Mapping[str, Distribution], findings: Findings) -> None:
     """`ranges` all claim to hold this book's outcome, so they cannot all be right if they are far apart."""
     for (first, one), (second, other) in itertools.permutations(ranges.items(), 2):
-        (means, wider), narrower = one.moments(), other.moments()[1]
+        (means, wider), (other_means, narrower) = one.moments(), other.moments()
         rounding = _ROUNDING * np.abs(means).sum()
         (low, _), (_, high) = (distribution.percentiles((5, 95))[:, -1] for distribution in (one, other))
         times = ratio(wider, narrower) * (narrower > rounding)
@@ -267,6 +267,6 @@ def query_ranges(segment: str, origins: Sequence[str], ranges: Mapping[str, Dist
             "The ranges disagree wildly ({}). The assumptions of at least one do not suit this data; a backtest may "
             "show which.",
             detail,
-            effect=wider[-1] - narrower[-1],
+            effect=max(abs(means[-1] - other_means[-1]), abs(wider[-1] - narrower[-1])),
         )
         return
