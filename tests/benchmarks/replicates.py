@@ -99,8 +99,12 @@ def _against_the_loop(covariates):
             for r in range(4)
         ]
     our_time = seconds(lambda: claimlayer.run(book), repeats=3) / study.ranges.replicates
+    times["claimlayer"] = our_time
+    if not covariates:
+        longer = claimlayer.read_book(study.replace(ranges={"replicates": 11_000}))
+        times["claimlayer, past the first 1,000"] = (seconds(lambda: claimlayer.run(longer)) - 1000 * our_time) / 10_000
     table = pl.DataFrame(
-        [(name, 1000 * time, time / our_time) for name, time in (times | {"claimlayer": our_time}).items()],
+        [(name, 1000 * time, time / our_time) for name, time in times.items()],
         ["method", "ms a replicate", "times ours"],
         orient="row",
     )

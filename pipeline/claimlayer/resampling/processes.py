@@ -8,6 +8,7 @@ without helpers.
 
 from __future__ import annotations
 
+import atexit
 import signal
 import threading
 from collections import deque
@@ -46,7 +47,9 @@ def _pool(n_helpers: int) -> Any:
     return next(iter(_pools.values()))
 
 
+@atexit.register
 def _stop_helpers() -> None:
+    """At exit this comes before Python takes loky apart, which would otherwise print an error."""
     while _pools:
         _pools.popitem()[1].shutdown(kill_workers=True)
 
