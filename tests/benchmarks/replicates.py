@@ -134,21 +134,26 @@ _OURS = """
 import time, claimlayer
 from claimlayer.reproduce.papers import taylor_ashe
 book = claimlayer.read_book(taylor_ashe().replace(ranges={"replicates": 100_000}))
-run, start = claimlayer.run, time.perf_counter()
-mean = run(book).ranges["mean"][-1]
+claimlayer.run(taylor_ashe().replace(ranges={"replicates": 100}))
+start = time.perf_counter()
+mean = claimlayer.run(book).ranges["mean"][-1]
 print(time.perf_counter() - start, mean)
 """
 _THEIRS = """
 import time, chainladder
-triangle, start = chainladder.load_sample("genins"), time.perf_counter()
-resampled = chainladder.BootstrapODPSample(n_sims=100_000, random_state=1).fit_transform(triangle)
-mean = chainladder.Chainladder().fit(resampled).ibnr_.sum("origin").mean()
+triangle = chainladder.load_sample("genins")
+def bootstrap(count):
+    resampled = chainladder.BootstrapODPSample(n_sims=count, random_state=1).fit_transform(triangle)
+    return chainladder.Chainladder().fit(resampled).ibnr_.sum("origin").mean()
+bootstrap(100)
+start = time.perf_counter()
+mean = bootstrap(100_000)
 print(time.perf_counter() - start, float(mean))
 """
 
 
 def odp():
-    """100,000 ODP replicates of Taylor-Ashe. Time leaves out imports and reading; memory does not."""
+    """100,000 ODP replicates of Taylor-Ashe. Time leaves out reading, and a small run that loads the code."""
     rows = []
     for name, script in (("claimlayer", _OURS), ("chainladder-python", _THEIRS)):
         _, peak, lines = process("-c", script)
