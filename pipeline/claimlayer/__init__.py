@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from claimlayer.api import backtest, run
     from claimlayer.book.book import Book
     from claimlayer.errors import InputError
-    from claimlayer.estimators.models import ChainLadder, DirectModel, FittedModel, JointModel, LayeredModel
+    from claimlayer.estimators.fitted import FittedModel
+    from claimlayer.estimators.models import ChainLadder, DirectModel, JointModel, LayeredModel
     from claimlayer.estimators.scoring import SavedModel, load_model
     from claimlayer.ingest.read import read_book
     from claimlayer.report.result import Result, open_run
@@ -50,7 +51,8 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "FittedModel", "JointModel", "LayeredModel"),
+    "claimlayer.estimators.fitted": ("FittedModel",),
+    "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "JointModel", "LayeredModel"),
     "claimlayer.estimators.scoring": ("SavedModel", "load_model"),
     "claimlayer.api": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),

@@ -6,8 +6,8 @@ folder that is read back can be shown again. Read in this order:
 1. `result`: the `Result` that users hold, and what saving one writes.
 2. `folder` and `files`: how the run folder is replaced safely, and how its tables are written and read.
 3. `words`, `views` and `headline`: the names, number formats, table layouts and key figures that all outputs share.
-4. `page`, `sections` and `blocks`: report.html, from the whole to the parts. `charts` describes each chart with the
-   pieces in `vega`, and `renderer` draws it.
+4. `page`, `sections` and `blocks`: report.html, from the whole to the parts. `charts` and `fit_charts` describe each
+   chart with the pieces in `vega`, and `renderer` draws it.
 5. `workbook` and the modules named `*_sheet`: reserves.xlsx, and its live formulas. `long_sheets` writes its long
    tables, and `read_back` takes typed selections from it into the study.
 """

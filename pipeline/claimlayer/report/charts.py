@@ -1,12 +1,10 @@
-"""The report's charts, each made from the tables of one segment as a Vega-Lite specification.
+"""The report's charts of the reserve, each made from the tables of one segment as a Vega-Lite specification.
 
 No chart has more points for a larger book, so the page stays small. Heights and widths are in pixels, the sizes of
 points are in square pixels, and all were chosen by eye.
 """
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 import polars as pl
@@ -28,15 +26,12 @@ from claimlayer.report.vega import (
     series,
     wrapped,
 )
-from claimlayer.report.words import ROUNDING, SHARES, decimals_for, figure, heading, term_in_words
+from claimlayer.report.words import ROUNDING, SHARES, decimals_for, figure, heading
 
-_MOST_POINTS = 600  # of a scatter plot; each is an element of the page, and more would only overlap
 _MOST_BINS = 50
-_MOST_CHAINS = 4  # in a trace plot; more cannot be told apart
-_CROWDED_ORIGINS, _CROWDED_LAYERS = 40, 30  # from this many on, the points are drawn smaller so as not to touch
-_WIDTH_BESIDE_LABELS = WIDE - 200  # leaves room for long names on the vertical axis
+_CROWDED_ORIGINS, CROWDED_LAYERS = 40, 30  # from this many on, the points are drawn smaller so as not to touch
+WIDTH_BESIDE_LABELS = WIDE - 200  # leaves room for long names on the vertical axis
 _SHAPE_HEIGHT = 0.75  # of a distribution, where the rows of the chart are 1 apart
-_Z_90 = 1.645  # a normal's 90% interval reaches this many standard errors either way
 
 
 def with_headings(table: pl.DataFrame, column: str = "method") -> pl.DataFrame:
@@ -98,7 +93,7 @@ def waterfall(first: str, start: float, moves: dict[str, float], last: str, axis
             "text": [figure(float(value), decimals=decimals) for value in (start, *moves.values(), reached[-1])],
         }
     )
-    width = _WIDTH_BESIDE_LABELS - 60
+    width = WIDTH_BESIDE_LABELS - 60
     y_axis = category("step", None, rows["step"].to_list())
     bars = {"y": y_axis, "x": amount("end", axis_title), "x2": {"field": "start"}}
     labels = {"y": y_axis, "x": {"value": width + 110}, "text": {"field": "text"}}
@@ -119,7 +114,7 @@ def assumption(points: pl.DataFrame) -> Spec:
     def against(column: str) -> Spec:
         return {"x": x_axis, "y": number(column, y_title, "+.0%")}
 
-    size = 40 if len(points) < _CROWDED_LAYERS else 10
+    size = 40 if len(points) < CROWDED_LAYERS else 10
     return chart(
         level_line(),
         layer(points, "rule", against("level_p5") | {"y2": {"field": "level_p95"}}),
@@ -163,7 +158,7 @@ def distributions(summary: pl.DataFrame, draws: pl.DataFrame | None) -> Spec:
             if len(totals) and np.ptp(totals) > ROUNDING * np.abs(totals).max():
                 shapes.append(layer(_outline(totals, name, base), "area", area, opacity=0.75, interpolate="monotone"))
     interval_layers = _intervals_and_names(rows, x_axis, y_axis | {"field": "base"})
-    spec = chart(*shapes, *interval_layers, width=_WIDTH_BESIDE_LABELS, height=58 * len(rows) + 20, has_legend=False)
+    spec = chart(*shapes, *interval_layers, width=WIDTH_BESIDE_LABELS, height=58 * len(rows) + 20, has_legend=False)
     return spec | {"padding": {"left": 44, "right": 14, "top": 8, "bottom": 6}}  # for the names, in a wider font
 
 
@@ -204,7 +199,7 @@ def risk_parts(total: pl.DataFrame) -> Spec:
     parts = with_headings(total.drop("method", "origin", "sd").head(1).unpivot(variable_name="part"), "part")
     parts = parts.drop_nulls()
     encoding = {"y": category("part", None, parts["part"].to_list()), "x": amount("value", "Standard deviation")}
-    return chart(layer(parts, "bar", encoding), width=_WIDTH_BESIDE_LABELS, height=26 * len(parts))
+    return chart(layer(parts, "bar", encoding), width=WIDTH_BESIDE_LABELS, height=26 * len(parts))
 
 
 def cash_flows(flows: pl.DataFrame) -> Spec:
@@ -216,112 +211,6 @@ def cash_flows(flows: pl.DataFrame) -> Spec:
     return chart(
         layer(flows.select("period_end", "amount"), "bar", encoding), title=heading(flows["method"][0]), height=190
     )
-
-
-def effects(coefficients: pl.DataFrame) -> Spec:
-    """Chart one term's coefficient in each layer, with its 90% interval."""
-    margin = _Z_90 * pl.col("std_error")
-    rows = coefficients.select("layer", "estimate", low=pl.col("estimate") - margin, high=pl.col("estimate") + margin)
-    x_axis = category("layer", "Layer", rows["layer"].to_list(), width=NARROW)
-    y_title = "Effect, in logs"
-    size = 40 if len(rows) < _CROWDED_LAYERS else 10
-    intervals = layer(rows, "rule", {"x": x_axis, "y": number("low", y_title), "y2": {"field": "high"}})
-    points = layer(rows, "point", {"x": x_axis, "y": number("estimate", y_title)}, filled=True, opacity=1, size=size)
-    return chart(
-        level_line(), intervals, points, title=term_in_words(coefficients["term"][0]), width=NARROW, height=150
-    )
-
-
-def _thinned(table: pl.DataFrame) -> pl.DataFrame:
-    """Keep evenly spaced rows, few enough to plot."""
-    return table.gather_every(math.ceil(len(table) / _MOST_POINTS))
-
-
-def residuals(table: pl.DataFrame, by: str) -> Spec:
-    """Chart the residuals against the column `by`. Against a period, a line joins their means."""
-    if by == "fitted":
-        x_axis = amount(by, "Fitted increment")
-    else:
-        title = "Calendar period ending" if by == "period_end" else heading(by)
-        x_axis = category(by, title, table[by].sort().to_list(), width=NARROW)
-    encoding = {"x": x_axis, "y": number("residual", "Residual")}
-    layers = [level_line(), layer(_thinned(table.select(by, "residual")), "point", encoding, size=18)]
-    if by != "fitted":
-        means = table.group_by(by).agg(pl.col("residual").mean()).sort(by)
-        layers.append(layer(means, "line", encoding, color=COLOURS[1]))
-    return chart(*layers, width=NARROW, height=170)
-
-
-def quantiles(table: pl.DataFrame) -> Spec:
-    """Chart the residuals against normal quantiles, with the line of a normal that has their mean and spread."""
-    normal = pl.col("residual").mean() + pl.col("residual").std() * pl.col("normal_quantile")
-    rows = _thinned(table.sort("normal_quantile").select("normal_quantile", "residual", normal=normal))
-    x_axis = number("normal_quantile", "Normal quantile")
-    line = layer(rows[[0, -1]], "line", {"x": x_axis, "y": number("normal", "Residual")}, color=COLOURS[1])
-    points = layer(rows, "point", {"x": x_axis, "y": number("residual", "Residual")}, size=18)
-    return chart(line, points, title="Q-Q plot", width=NARROW, height=170)
-
-
-def trace(draws: pl.DataFrame) -> Spec:
-    """Chart one parameter's path in each MCMC chain. Chains that have converged overlap."""
-    parameter = draws["parameter"][0]
-    rows = draws.filter(pl.col("chain") <= _MOST_CHAINS).select("draw", "value", chain=pl.format("Chain {}", "chain"))
-    encoding = {
-        "x": number("draw", "Draw"),
-        "y": amount("value", parameter, zero=False),
-        **series("chain", rows["chain"].to_list()),
-    }
-    title = f"{heading(draws['method'][0])}: {parameter}"
-    return chart(layer(rows, "line", encoding, strokeWidth=0.7), title=title, width=NARROW, height=130)
-
-
-def pp_plot(points: pl.DataFrame, critical: float) -> Spec:
-    """Chart the outcomes' percentiles against those that a calibrated range would give.
-
-    The dashed lines lie `critical` points either side of the diagonal. They are Kolmogorov and Smirnov's 5% bounds.
-    """
-    scale = {"scale": {"domain": [0, 100]}}
-    encoding = {
-        "x": number("expected", "Expected percentile") | scale,
-        "y": number("percentile", "Outcome's percentile") | scale,
-    }
-    lines = []
-    for gap in (0.0, critical, -critical):
-        ends = pl.DataFrame({"expected": [0.0, 100.0], "percentile": [gap, 100 + gap]})
-        dashes = [4, 3] if gap else [1, 0]
-        lines.append(layer(ends, "line", encoding, color=INK, strokeWidth=1, strokeDash=dashes, clip=True))
-    dots = layer(_thinned(points.select("expected", "percentile")), "point", encoding, filled=True, size=30)
-    return chart(*lines, dots, title=heading(points["method"][0]), width=NARROW, height=260)
-
-
-def outcomes(scored: pl.DataFrame) -> Spec:
-    """Chart each method's backtest errors, as shares of what followed."""
-    rows = with_headings(scored.filter(pl.col("actual") != 0)).select(
-        "method", error=(pl.col("predicted") - pl.col("actual")) / pl.col("actual").abs()
-    )
-    rows = _thinned(rows.with_columns(pl.col("error").clip(-1, 1)))
-    encoding = {
-        "y": category("method", None, rows["method"].to_list()),
-        "x": number("error", "Predicted less actual, as a share of actual (drawn up to 100%)", ".0%", zero=True),
-    }
-    return chart(
-        layer(rows, "point", encoding, size=45), width=_WIDTH_BESIDE_LABELS, height=28 * rows["method"].n_unique()
-    )
-
-
-def percentile_histogram(points: pl.DataFrame) -> Spec:
-    """Chart the outcomes' percentiles by tenths. A calibrated range has about as many in each."""
-    counts, edges = np.histogram(points["percentile"].to_numpy(), 10, (0, 100))
-    bins = pl.DataFrame({"low": edges[:-1], "high": edges[1:], "outcomes": counts, "base": 0})
-    x_axis = number("low", "Outcome's percentile") | {"scale": {"domain": [0, 100]}}
-    encoding = {
-        "x": x_axis,
-        "x2": {"field": "high"},
-        "y": number("outcomes", "Outcomes", zero=True),
-        "y2": {"field": "base"},
-    }
-    bars = layer(bins, "rect", encoding, stroke="white")
-    return chart(bars, level_line(len(points) / 10), title=heading(points["method"][0]), width=NARROW, height=260)
 
 
 def histogram(totals: Floats, method: str) -> Spec:
@@ -355,32 +244,6 @@ def histogram(totals: Floats, method: str) -> Spec:
         bins, "rect", encoding | {"x2": {"field": "high"}, "y2": {"field": "base"}}, stroke="white", opacity=0.6
     )
     return chart(bars, layer(lines, "line", encoding), title=heading(method), height=200)
-
-
-def residual_boxes(table: pl.DataFrame, by: str) -> Spec:
-    """Chart the residuals' quartiles by origin or age. Whiskers reach the furthest within 3 interquartile ranges."""
-    residual = pl.col("residual")
-    low, high = residual.quantile(0.25, "linear"), residual.quantile(0.75, "linear")
-    within = residual.filter(residual.is_between(low - 3 * (high - low), high + 3 * (high - low)))
-    boxes = table.group_by(by).agg(low=low, high=high, median=residual.median(), least=within.min(), most=within.max())
-    boxes = boxes.sort(by)
-    outliers = table.join(boxes, on=by, maintain_order="left").filter(~residual.is_between("least", "most"))
-    x_axis = category(by, heading(by), boxes[by].to_list(), width=NARROW)
-
-    def against(column: str) -> Spec:
-        return {"x": x_axis, "y": number(column, "Residual")}
-
-    size = max(1.0, min(18.0, 0.6 * NARROW / len(boxes)))
-    return chart(
-        level_line(),
-        layer(boxes, "rule", against("least") | {"y2": {"field": "most"}}),
-        layer(boxes, "bar", against("low") | {"y2": {"field": "high"}}, size=size),
-        layer(boxes, "tick", against("median"), color=COLOURS[1], size=size, thickness=2),
-        layer(outliers.select(by, "residual").head(_MOST_POINTS), "point", against("residual"), size=18),
-        title=f"Box plots by {by}",
-        width=NARROW,
-        height=170,
-    )
 
 
 def tail_curves(links: pl.DataFrame, curves: pl.DataFrame) -> Spec:

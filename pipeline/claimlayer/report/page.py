@@ -12,7 +12,7 @@ import polars as pl
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
-from claimlayer.report import charts, front, views
+from claimlayer.report import fit_charts, front, views
 from claimlayer.report.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock, sections_of
 from claimlayer.report.headline import headline
 from claimlayer.report.review_sections import development, summary
@@ -143,15 +143,15 @@ def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
     )
     blocks: list[Block] = [TextBlock(explained), TableBlock(scores)]
     if scored["actual"].abs().sum():
-        blocks.append(ChartBlock("Each method's errors", charts.outcomes(scored)))
+        blocks.append(ChartBlock("Each method's errors", fit_charts.outcomes(scored)))
     yield PageSection("Scores", blocks)
     critical_values = dict(scores.select("method", "d_critical").rows())
     plots: list[Block] = []
     for points in tables["backtest_pp"].partition_by("method"):
         method = points["method"][0]
-        plots.append(ChartBlock(f"The p-p plot of {method}", charts.pp_plot(points, critical_values[method])))
+        plots.append(ChartBlock(f"The p-p plot of {method}", fit_charts.pp_plot(points, critical_values[method])))
         plots.append(
-            ChartBlock(f"The histogram of the percentiles under {method}", charts.percentile_histogram(points))
+            ChartBlock(f"The histogram of the percentiles under {method}", fit_charts.percentile_histogram(points))
         )
     if plots:
         reading = (

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from claimlayer.report import charts
+from claimlayer.report import fit_charts
 from claimlayer.report.blocks import Block, ChartBlock, SectionMakers, TableBlock, TextBlock
 from claimlayer.report.views import Tables
 from claimlayer.report.words import heading, term_in_words
@@ -88,7 +88,7 @@ def _strongest_effects(coefficients: pl.DataFrame) -> Iterator[Block]:
     z_score = pl.col("estimate") / (pl.col("std_error") + _LEAST_STD_ERROR)
     strengths = terms.group_by("term", maintain_order=True).agg(strength=z_score.abs().median())
     for term in strengths.sort("strength", descending=True, maintain_order=True)["term"][:_MOST_TERMS]:
-        yield ChartBlock(f"The effect by layer of: {term_in_words(term)}", charts.effects(terms.filter(term=term)))
+        yield ChartBlock(f"The effect by layer of: {term_in_words(term)}", fit_charts.effects(terms.filter(term=term)))
 
 
 def _residuals(tables: Tables) -> Iterator[Block]:
@@ -100,10 +100,10 @@ def _residuals(tables: Tables) -> Iterator[Block]:
             "in spread says that they are not."
         )
         for by in ("origin", "age", "period_end", "fitted"):
-            yield ChartBlock(f"Residuals by {heading(by).lower()}", charts.residuals(residuals, by))
+            yield ChartBlock(f"Residuals by {heading(by).lower()}", fit_charts.residuals(residuals, by))
         for by in ("origin", "age"):
-            yield ChartBlock(f"Box plots of the residuals by {by}", charts.residual_boxes(residuals, by))
-        yield ChartBlock("Residuals against normal quantiles", charts.quantiles(residuals))
+            yield ChartBlock(f"Box plots of the residuals by {by}", fit_charts.residual_boxes(residuals, by))
+        yield ChartBlock("Residuals against normal quantiles", fit_charts.quantiles(residuals))
         yield TableBlock(tables["residual_tests"])
         outliers = residuals.filter("is_outlier")
         if not outliers.is_empty():
@@ -119,7 +119,7 @@ def _chains(tables: Tables) -> Iterator[Block]:
     if "mcmc_checks" in tables:
         yield TableBlock(tables["mcmc_checks"])
         for draws in tables["traces"].filter(pl.col("parameter") != "logelr").partition_by("method", "parameter"):
-            yield ChartBlock(f"The chains of {draws['parameter'][0]}", charts.trace(draws))
+            yield ChartBlock(f"The chains of {draws['parameter'][0]}", fit_charts.trace(draws))
         yield TableBlock(
             tables["mcmc"].filter(pl.col("parameter") != "reserve"), "Parameters", is_folded=True, decimals=4
         )
