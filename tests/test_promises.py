@@ -1,7 +1,8 @@
 """The two promises: programs written against a release keep working, and what it stored opens whole.
 
 stored/surface.txt lists the public surface; lines may be added to it, but never changed or removed. Running this file
-prints it with the new lines. stored/format_1 was written by release 1.0.0, and is never written again.
+prints it with the new lines. stored/format_1 was written by release 1.0.0 and stored/release_1_1_0 by the next.
+Neither is ever written again.
 """
 
 import inspect
@@ -25,6 +26,7 @@ from claimlayer.cli.main import app
 
 STORED = Path(__file__).parent / "stored"
 FORMAT_1 = STORED / "format_1"
+RELEASE_1_1_0 = STORED / "release_1_1_0"
 SOLVER_TOLERANCE = 1e-6  # a fit is iterative, so its last digits may move with the solver or the platform
 
 
@@ -158,6 +160,14 @@ def test_model_of_format_1_scores_as_a_new_fit_does(estimator):
     np.testing.assert_allclose(
         stored.predict(claims)["reserve"], fitted.predict(claims)["reserve"], rtol=SOLVER_TOLERANCE
     )
+
+
+@pytest.mark.parametrize("name", ["joint", "joint_by_status"])
+def test_joint_model_of_release_1_1_0_scores_as_it_did(name):
+    scored = pl.read_csv(RELEASE_1_1_0 / f"{name}_scores.csv", try_parse_dates=True)
+    claims = scored.drop("reserve", "ultimate", "pooled")
+    again = claimlayer.load_model(RELEASE_1_1_0 / f"{name}.json").predict(claims)
+    np.testing.assert_allclose(again["ultimate"], scored["ultimate"], rtol=1e-12)
 
 
 if __name__ == "__main__":

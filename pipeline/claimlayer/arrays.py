@@ -82,6 +82,11 @@ def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float
     return np.where(defined, top / np.where(defined, bottom, 1.0), otherwise)
 
 
+def ramp(values: Floats | float, start: float, end: float) -> Floats:
+    """0 up to `start`, 1 from `end` on, and a straight line between: a switch without a cliff."""
+    return np.asarray(np.clip((values - start) / (end - start), 0.0, 1.0))
+
+
 def zeros_to_add_to(*shape: int) -> Floats:
     """Zeros that are written out. The system provides each page of np.zeros twice, to be read and then written."""
     zeros = recycled(shape)

@@ -15,7 +15,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NoReturn, Protocol, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -24,7 +24,7 @@ from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import OfEarlyAccidents, UnitWeights, Weights, triangle_replicate_bytes
 from claimlayer.errors import InputError
-from claimlayer.method import CELL_KEYS, Method, keys_of
+from claimlayer.method import CELL_KEYS, Fit, Method, keys_of
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.process import Moments
 from claimlayer.triangles.triangle import Projection, Refit
@@ -47,6 +47,16 @@ class PastCells(NamedTuple):
     history: CellHistory
     is_of_outstanding: bool = False
     may_last: bool = True
+
+
+class FitOnClaims(Fit, Protocol):
+    """What a predictive range asks of a fit on claims, beyond what any fit gives."""
+
+    def past_cells(self) -> PastCells | None:
+        """The method's own past errors; None to measure its systemic risk on the layers'."""
+
+    def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> Floats | None:
+        """Origins x replicates: errors from the choice of model. None unless the method sets `has_model_risk`."""
 
 
 class ClaimMethod(Method):
@@ -105,18 +115,11 @@ class ClaimMethod(Method):
         """The method's own past errors; None to measure its systemic risk on the layers'."""
         return None
 
-    def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> Floats:
-        """Origins x replicates: errors from the choice of model. A method that has them sets `has_model_risk`."""
-        return np.zeros((len(horizon), count))
-
-    def tables_with(self, part: Self | None) -> dict[str, pl.DataFrame]:
-        """The output tables, for a method whose tables should also reflect the fit for a part origin."""
-        return self.tables()
-
     @classmethod
     def fit(cls, segment: Segment, model: ModelSection) -> ClaimFit[Self]:
         """Fit on every claim, and again for the last origin if that is a part one."""
-        whole, part, refusals = cls(segment, model), None, []
+        whole, refusals = cls(segment, model), []
+        part = None
         if segment.earned < 1:
             try:
                 part = whole.for_last_origin(segment.early.segment if segment.early else segment)
@@ -193,16 +196,14 @@ class ClaimFit(Generic[Fitted]):
     def past_cells(self) -> PastCells | None:
         return self.whole.past_cells()
 
-    def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> Floats:
-        """A part origin's errors are the same share of its reserve as a whole one's would be."""
-        reserve, of_whole = ((point.future[..., 0] * horizon).sum(axis=1) for point in (self.point, self.whole.point))
-        return np.asarray(self.whole.model_errors(rng, horizon, count) * ratio(reserve, of_whole, 1.0)[:, None])
+    def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> None:
+        return None
 
     def on_triangle(self) -> NoReturn:
         raise InputError("it is fitted on claims, so it cannot be applied to a resampled triangle.")
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        return self.whole.tables_with(self.part)
+        return self.whole.tables()
 
     def warnings(self) -> list[str]:
         warnings = [*self.whole.warnings(), *self.refusals]

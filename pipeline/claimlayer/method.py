@@ -118,6 +118,9 @@ class Method(ABC):
     has_model_risk: ClassVar[bool] = False
     """Whether its predictive range has a part for the choice of model."""
 
+    chooses_for_itself: ClassVar[bool] = False
+    """Whether it makes choices that would otherwise be the actuary's, and so has its own `fit_as_before`."""
+
     as_layers: ClassVar[Mapping[str, object] | None] = None
     """For a triangle method, any settings under which the layers are the same method. It then gets their range."""
 
@@ -128,6 +131,11 @@ class Method(ABC):
     @abstractmethod
     def fit(cls, segment: Segment, model: ModelSection) -> Fit:
         """Fit the method to a segment, under the study's [model]."""
+
+    @classmethod
+    def fit_as_before(cls, segment: Segment, model: ModelSection, earlier: Fit) -> Fit:
+        """Fit the method to a later segment, keeping what the `earlier` fit chose for itself, such as weights."""
+        return cls.fit(segment, model)
 
     @classmethod
     def misled_by(cls, segment: Segment) -> frozenset[str]:

@@ -10,7 +10,7 @@ import claimlayer
 from books import column, history_study, total, warned
 from standings import random_standings, repeating_book, wide_study
 
-MEMBERS = ["layered", "joint", "operational_time"]
+MEMBERS = ["layered", "joint", "operational_time", "chain_ladder_incurred"]
 
 
 def verdicts_of(result):
@@ -43,14 +43,14 @@ def test_inflation_shock_is_found_and_carried_forward():
     assert verdicts_of(result)["inflation"]["has_changed"]
     # Stale case reserves understate the shock, so the ensemble makes up only most of the layers' shortfall.
     assert errors["layered"] < -0.15 and abs(errors["ensemble"]) < abs(errors["layered"]) / 2
-    assert "restated for a change in" in result.ensemble["why"][-1]
+    assert "of a change in inflation" in result.ensemble["why"][-1]
     assert not any("has changed" in warning for warning in result.warnings)  # the headline allows for it
 
 
 def test_faster_closure_takes_the_weight_from_the_layers():
     result, errors = run_scenario("faster-closure", claims=30_000)
     assert verdicts_of(result)["settlement_speed"]["size_p5"] > 0.2
-    assert result.ensemble.filter(method="layered")["weight"][0] < 0.02
+    assert result.ensemble.filter(method="layered_proportional")["weight"][0] < 0.02
     assert abs(errors["ensemble"]) < 0.06 < errors["layered"] / 5
 
 
@@ -81,9 +81,9 @@ def test_test_that_cannot_be_made_says_why():
 
 
 def test_ensemble_of_a_steady_book_is_the_weighted_mean_of_the_methods_as_they_stand():
-    study, _ = repeating_book(model={"methods": ["ensemble", *MEMBERS]})
+    study, _ = repeating_book(model={"methods": ["ensemble", *MEMBERS], "ibnr": "proportional"})
     result = claimlayer.run(study)
-    weights = result.ensemble["weight"][:3].to_numpy()
+    weights = result.ensemble["weight"][:-1].to_numpy()
     assert weights.sum() == pytest.approx(1) and weights.min() > 0
     by_member = [column(result.estimates, member) for member in MEMBERS]
     np.testing.assert_allclose(column(result.estimates, "ensemble"), weights @ by_member, atol=1e-9)
@@ -92,7 +92,7 @@ def test_ensemble_of_a_steady_book_is_the_weighted_mean_of_the_methods_as_they_s
 def test_ensemble_without_a_status_is_the_layers():
     result, errors = run_scenario("credit-mix")
     assert abs(errors["ensemble"] - errors["layered"]) < 0.004  # the layers' real error; a test may restate a little
-    assert result.ensemble["weight"].to_list() == [1, 0, 0, 1]
+    assert result.ensemble.filter(weight=1)["method"].to_list() == ["layered_proportional", "ensemble"]
     assert result.ensemble["why"][1].startswith("Left out: it needs case reserves or a status")
 
 
@@ -159,11 +159,12 @@ def test_closed_claims_get_nothing_where_none_has_ever_paid_again():
     origin, lag, payments, case_reserves = random_standings(7)
     result = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
     reserves = result.claims.sort(pl.col("claim_id").cast(int))["reserve"].to_numpy()
-    assert result.ensemble["weight"][0] > 0.05
+    assert result.ensemble.filter(method="layered_proportional")["weight"][0] > 0.02
     assert ((reserves != 0) == (case_reserves[np.arange(len(origin)), 4 - origin] > 0)).all()
 
 
-def test_book_with_no_claim_ever_open_has_only_the_layers():
+def test_book_with_no_claim_ever_open_gives_no_weight_to_case_reserves():
     origin, lag, payments, case_reserves = random_standings(6)
     study = wide_study(origin, lag + origin % 2, payments, 0 * case_reserves, model={"methods": ["ensemble"]})
-    assert claimlayer.run(study).ensemble["weight"].to_list() == [1, 0, 0, 1]
+    weighted = claimlayer.run(study).ensemble.filter(pl.col("weight") > 0)
+    assert weighted["method"].to_list() == ["operational_time", "layered_proportional", "ensemble"]

@@ -118,7 +118,7 @@ def test_joint_replicate_is_the_fit_on_physically_resampled_claims(formula):
 
 
 def test_operational_time_replicate_is_near_the_fit_on_physically_resampled_claims():
-    """It keeps the estimate's operational times and prior, which must leave out under a tenth of the variance."""
+    """It keeps the estimate's priors, which must leave out under a tenth of the variance."""
     replicates, refits = replicates_and_refits(OperationalTime, "", 8)
     assert ((replicates - refits) ** 2).sum() < 0.1 * ((refits - 1) ** 2).sum()
 
@@ -175,12 +175,13 @@ def test_future_inflation_replaces_the_fitted_rate():
         np.testing.assert_allclose(given / as_fitted, 1.1 ** np.arange(1, 5), rtol=1e-4)
 
 
-def test_operational_time_is_blind_to_case_reserves():
+def test_operational_time_is_blind_to_the_size_of_case_reserves():
     studies = [
         history_study(claimlayer.simulate(scenario, claims=1000), model={"methods": ["operational_time"]})
         for scenario in ("claim-lives", "case-adequacy")
     ]
-    assert total(studies[0], "operational_time") == total(studies[1], "operational_time")
+    # A quarter more in every case reserve changes only how far the claims with tiny ones count as open.
+    assert total(studies[0], "operational_time") == pytest.approx(total(studies[1], "operational_time"), rel=0.005)
 
 
 @pytest.mark.parametrize("method", NEW_METHODS[:2])

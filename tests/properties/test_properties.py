@@ -184,6 +184,7 @@ def changes_for(shape, origins):
         "model.inflation": st.sampled_from([0.2, "fitted"]),
         "model.future_inflation": st.just(0.2),
         "model.joint": st.just({"credibility": False}),
+        "model.ensemble": st.sampled_from([{"weights": {"layered": 0.9, "joint": 0.1}}, {"restate": False}]),
         "model.ibnr": st.just("proportional"),
         "model.interactions": st.just(True),
         "ranges.seed": st.just(5),

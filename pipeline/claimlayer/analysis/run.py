@@ -114,6 +114,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, review
         findings.add_total("estimates", ("method", "origin"), n_segments)
         findings.add_total("cash_flows", ("method", "period_end"), n_segments)
         findings.add_total("mix", ("step",), n_segments)
+        findings.add_total("ensemble_walk", ("step",), n_segments)
     add_ranges(study, book, drawn, findings)
 
     with on_one_thread(with_claims=book.n_claims > 0):

@@ -55,7 +55,8 @@ class SegmentAnalysis:
     `scored_cells` is for a backtest: origins x (ages + 1), the cells that were observed later.
 
     Once made, `study.model` is that of this segment, with its judgements applied, and `stated` is the study as given.
-    A view on the other basis has a `parent`.
+    A view on the other basis has a `parent`. With `earlier`, the same segment at an earlier date, each method keeps
+    what it chose for itself then.
     """
 
     segment: Segment
@@ -65,6 +66,7 @@ class SegmentAnalysis:
     scored_cells: Mask | None = None
     stated: Study | None = None
     parent: SegmentAnalysis | None = None
+    earlier: SegmentAnalysis | None = None
     _made: dict[object, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -167,7 +169,7 @@ class SegmentAnalysis:
         The result must not depend on the selection, on [report] or on which methods the study lists, unless `key` says.
         """
         cache = self.runner.cache
-        if cache is None:
+        if cache is None or self.earlier:
             return self.once(key, make)
 
         def from_cache() -> Made:
@@ -188,7 +190,13 @@ class SegmentAnalysis:
         view, whole = self.view_of(method), self.parent or self
         if method == SELECTED:
             return whole.once(("fit", method), lambda: SelectedFit.of(view.segment, whole.choices, whole.payments))
-        return view.once(("fit", method), lambda: METHODS[method].fit(view.segment, view.study.model))
+        return view.once(("fit", method), lambda: view._fitted(method))
+
+    def _fitted(self, method: str) -> Fit:
+        chosen = METHODS[method]
+        if self.earlier and chosen.chooses_for_itself:
+            return chosen.fit_as_before(self.segment, self.study.model, self.earlier.fit(method))
+        return chosen.fit(self.segment, self.study.model)
 
     def layers(self) -> ClaimFit[Layered]:
         """The layered model's fit, for what only it can tell: the walk, the diagnostics and the claims' risk."""

@@ -13,15 +13,16 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints
-from claimlayer.periods import Grid
+from claimlayer.periods import Grid, month_of
 
 # The chance of each kind of change before the data is seen. Most books are steady in any one respect, and with this
 # figure the three tests together raise a false alarm on fewer than one steady book in ten.
 PRIOR_CHANCE = 0.3
 # The standard deviations of a change's size, if there is one. They are what an actuary would call a marked change.
-_LEVEL_SD = 0.2  # of settlement speed or of case adequacy, from its start to the valuation date
-_INFLATION_SD = 0.06  # of the yearly rate
-_MOST_YEARS_AGO = 10  # a change that began earlier has left too little before it to be seen, and matters little
+LEVEL_SD = 0.2  # of settlement speed or of case adequacy, from its start to the valuation date
+RATE_SD = 0.06  # of the yearly rate
+SHIFT_SD = 0.4  # of the number or the size of an origin's claims
+MOST_YEARS_AGO = 10  # a change that began earlier has left too little before it to be seen, and matters little
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,21 @@ class Timeline:
         """From periods x ... to origins x ages x ...: some paths in each cell's period, or in an earlier one."""
         return np.asarray(paths[(self.period_of[:, :-1] - periods_before).clip(min=0)])
 
+    def in_origins(self, paths: Floats) -> Floats:
+        """From periods x ... to origins x ages x ...: some paths in the first period of each cell's origin."""
+        return np.repeat(self.in_cells(paths)[:, :1], self.grid.n_ages, axis=1)
+
     def starts(self, spacing: float) -> Floats:
         """The times at which a change may have begun, `spacing` years apart, with two periods of history before."""
-        longest = min(-self.years[0] - self.period_years, _MOST_YEARS_AGO)
+        longest = min(-self.years[0] - self.period_years, MOST_YEARS_AGO)
         return -spacing * np.arange(1, int(longest / spacing + 1e-9) + 1)
+
+    def carried_to(self, later: Timeline, path: Floats) -> Floats:
+        """A path by these periods, at the ends of a later timeline's. Beyond its own it goes on in a straight line."""
+        years_between = (month_of(later.grid.valuation_date) - month_of(self.grid.valuation_date)) / 12
+        years = later.years + years_between
+        last_slope = (path[-1] - path[-2]) / self.period_years
+        return np.asarray(np.interp(years, self.years, path) + last_slope * np.maximum(years - self.years[-1], 0))
 
     def date_at(self, years: float) -> date:
         """The first day after the month end that lies some years from the valuation date."""
@@ -108,7 +120,16 @@ def level_shapes(timeline: Timeline, *, with_steps: bool = True) -> Shapes:
     paths = [years, *(years > start + 1e-9 for start in steps), *(np.maximum(1 - years / start, 0) for start in drifts)]
     shares = np.concatenate([np.ones(len(steps)) / len(dates), np.ones(len(drifts) - 1) / len(dates), [1.0]])
     is_gradual = np.arange(len(shares)) >= len(steps)
-    return _shapes(paths, np.append(steps, drifts), is_gradual, shares, _LEVEL_SD)
+    return _shapes(paths, np.append(steps, drifts), is_gradual, shares, LEVEL_SD)
+
+
+def origin_shapes(timeline: Timeline) -> Shapes:
+    """A level that steps between one origin and the next. Each origin has the level of its first period."""
+    first_periods = timeline.period_of[2:, 0]  # two origins come before any step
+    dates = timeline.years[first_periods] - timeline.period_years
+    dates = dates[dates >= -MOST_YEARS_AGO][::-1]
+    paths = [timeline.years, *(timeline.years > start + 1e-9 for start in dates)]
+    return _shapes(paths, dates, np.zeros(len(dates), bool), np.ones(len(dates)), SHIFT_SD)
 
 
 def price_shapes(timeline: Timeline) -> Shapes:
@@ -117,4 +138,4 @@ def price_shapes(timeline: Timeline) -> Shapes:
     dates = timeline.starts(0.5)
     dates = dates[dates < middles[timeline.latest]]  # a later change has touched no period's prices yet
     paths = [middles, *(np.maximum(middles - start, 0) for start in dates)]
-    return _shapes(paths, dates, np.zeros(len(dates), bool), np.ones(len(dates)), _INFLATION_SD)
+    return _shapes(paths, dates, np.zeros(len(dates), bool), np.ones(len(dates)), RATE_SD)

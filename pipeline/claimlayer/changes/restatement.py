@@ -61,10 +61,9 @@ class Restatement:
             return block
         cells = block.origin, slice(block.paid.shape[1])
         paid = (np.diff(block.paid, axis=1, prepend=0.0) / self.payments[cells]).cumsum(axis=1)
-        paid[block.paid == 0] = 0.0  # a claim that was recovered in full stays nil
         case_reserve = block.case_reserve
         incurred = None if case_reserve is None else paid + case_reserve / self.case_reserves[cells]
-        return replace(block, paid=paid, incurred=incurred, is_open=block.status)
+        return replace(block, paid=paid, incurred=incurred)
 
     def restated(self, segment: Segment) -> Segment:
         """A segment's claims, or its triangles if it has none, restated."""

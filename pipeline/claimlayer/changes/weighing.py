@@ -20,12 +20,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.changes.paths import PRIOR_CHANCE, Shapes, Timeline
+from claimlayer.arrays import Floats, Ints, Mask, ramp, ratio
+from claimlayer.changes.paths import Shapes, Timeline
 
-_PERIOD_SDS = np.array([0.0, 0.01, 0.02, 0.04, 0.08, 0.16])  # of a period's noise; equally likely beforehand
+PERIOD_SDS = np.array([0.0, 0.01, 0.02, 0.04, 0.08, 0.16])  # of a period's noise; equally likely beforehand
 _LEAST_VARIANCE = 1e-8  # of a cell, so that an exact book has finite weights
-_FEWEST_SPARE_CELLS = 3  # beyond the effects fitted, from which the cells' scatter is measured
+_FEWEST_SPARE_CELLS = 2.0  # beyond the effects fitted; a series counts from this many, and in full with one more
 _MOST_PERIODS = 120  # the latest diagonals, and the first ages, that are looked at
 _COARSE_STEP = 25  # points, in the search for an interval
 _FLAT = 1e-6  # the precision of an effect about which nothing is known beforehand
@@ -38,6 +38,8 @@ class Kind(Enum):
     ADEQUACY = "case_adequacy"
     INFLATION = "inflation"
     FORESEEN_INFLATION = "foreseen_inflation"  # that which case reserves allow for in advance
+    NUMBER = "number_and_size"  # of claims; it is also the name of the one test that reports on both
+    SIZE = "claim_size"
 
 
 Effect = Callable[[Floats], Floats]
@@ -50,6 +52,7 @@ class Series:
 
     variance: that of the figure from its claims' chance. It is infinite, or NaN, for a cell that says nothing.
     is_relative: the variances are known only in proportion, as they are from a triangle.
+    has_one_cell_a_period: so that the cells' scatter cannot be told from the periods' noise, and is not measured.
     usual: origins x ages x terms, which explain the figure in a steady book. By default each age has its own level.
     suspected: origins x ages x terms, whose coefficients are thought to be of the order of 1, or less.
     """
@@ -58,6 +61,7 @@ class Series:
     variance: Floats
     effects: Mapping[Kind, Effect]
     is_relative: bool = False
+    has_one_cell_a_period: bool = False
     usual: Floats | None = None
     suspected: Floats | None = None
 
@@ -125,9 +129,12 @@ class Change:
         It is none unless the data makes a change likelier than it was beforehand, and the whole of it only where that
         is certain. So the estimate never jumps as the evidence grows.
         """
-        if self.probability <= PRIOR_CHANCE:
-            return np.zeros(len(self.shapes.paths))
-        return (self.probability - PRIOR_CHANCE) / (1 - PRIOR_CHANCE) * self.path_if_changed
+        return self.applied_share * self.path_if_changed
+
+    @property
+    def applied_share(self) -> float:
+        """The share of the change that is acted on."""
+        return float(ramp(self.probability, self.shapes.prior[1:].sum(), 1.0))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Periods x replicates: paths that the data allows."""
@@ -227,15 +234,29 @@ class _Cells:
         if not is_used.any():
             return None
         cells = cls(timeline, series, is_used)
-        root = np.sqrt(cells.weight)
-        design, figure = np.hstack([cells._usual, cells._periods]) * root[:, None], cells.figure * root
-        coefficients, _, rank, _ = np.linalg.lstsq(design, figure, rcond=1e-9)
-        if len(figure) - rank < _FEWEST_SPARE_CELLS:
+        scatter, n_spare = cells._scatter()
+        if n_spare <= _FEWEST_SPARE_CELLS:
             return None
-        scatter = ((figure - design @ coefficients) ** 2).sum() / (len(figure) - rank)
         scale = scatter if series.is_relative else max(scatter, 1.0)
         cells.weight = 1 / np.maximum(scale / cells.weight, _LEAST_VARIANCE)
+        cells.weight *= ramp(n_spare, _FEWEST_SPARE_CELLS, _FEWEST_SPARE_CELLS + 1)
         return cells
+
+    def _scatter(self) -> tuple[float, float]:
+        """The cells' mean squared residual over their variances, and the number of spare cells behind it.
+
+        A cell that says next to nothing is only a part of a cell, so that none comes or goes all at once.
+        """
+        if self.series.has_one_cell_a_period:
+            return 1.0, len(self.figure) - self._usual.shape[1]
+        full_weight = 1e-3 * self.weight.max() if self.series.is_relative else 1.0
+        root = np.sqrt(self.weight / full_weight)
+        design, figure = np.hstack([self._usual, self._periods]) * root[:, None], self.figure * root
+        directions, lengths, _ = np.linalg.svd(design, full_matrices=False)
+        fitted_share = lengths**2 / (lengths**2 + _FLAT)
+        residuals = figure - directions @ (fitted_share * (directions.T @ figure))
+        n_spare = float(np.minimum(root**2, 1.0) @ (1 - directions**2 @ fitted_share))
+        return float(full_weight * (residuals**2).sum() / max(n_spare, 1.0)), n_spare
 
     def effect(self, kind: Kind, paths: Floats) -> Floats:
         """Cells x paths."""
@@ -256,7 +277,7 @@ class _Cells:
         products = columns.T @ self.without_usual(columns)
         # In the periods' own eigenvectors, noise of any size is integrated out by a division.
         values, vectors = np.linalg.eigh(products[:n_periods, :n_periods])
-        crossed, variances = vectors.T @ products[:n_periods, n_periods:], _PERIOD_SDS[:, None] ** 2
+        crossed, variances = vectors.T @ products[:n_periods, n_periods:], PERIOD_SDS[:, None] ** 2
         spread = 1 + variances * values.clip(min=0)
         left = products[n_periods:, n_periods:] - (crossed.T * ratio(variances, spread)[:, None]) @ crossed
         return _Equations(left[:, :-1, :-1], left[:, :-1, -1], -(left[:, -1, -1] + np.log(spread).sum(axis=1)) / 2)

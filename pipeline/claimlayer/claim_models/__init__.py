@@ -1,9 +1,11 @@
 """The claim-level methods other than the layers. Their base is `claimlayer.claim_method`.
 
 joint/             payments and case reserves, projected together
-operational_time   payments for each open claim, by how far its origin has settled
-closure            its numbers of claims
-payments           the base of those two, and of the ensemble
+operational_time   payments for each open claim, with its parts in volume, closure, open_costs and credibility
+counting           how far each claim counts in those two, so that what moves no money moves no reserve
+own_tail           their tail, where no case reserve gives one
+study_tail         the study's tail, in its place or on top of it
+payments           the base of those two
 direct             regressions of what is left to pay, from the last age back
 features           what the direct model knows of a claim at an age
 revisions          the process error of them all

@@ -131,6 +131,10 @@ class Direct(ClaimMethod):
         paths = block.losses(self.segment.basis)[:, age, None] + increments.cumsum(axis=1)
         return np.column_stack([paths, paths[:, -1] * self.tail])
 
+    def ultimates_at(self, block: ClaimBlock, ages: range) -> Floats:
+        """Claims x `ages`: the ultimate that was expected of each claim at each of them."""
+        return np.column_stack([self.expected_at(block, age)[:, -1] for age in ages])
+
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
         return self.expected_at(block, block.paid.shape[1] - 1)[:, ages]
 

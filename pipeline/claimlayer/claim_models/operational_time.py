@@ -1,13 +1,13 @@
-"""The operational time model: how many claims are open, times what an open claim pays at that stage and those prices.
+"""The operational time model: how many paying claims are open, times what an open claim pays at that age and pace.
 
-1. The numbers of reported claims are developed by the chain ladder.
-2. Open claims close at a rate for each age, which has a trend through time. That gives the numbers open in the future.
-3. A cell's operational time is the share of its origin's claims that those rates have closed by its middle.
-4. A cell's payments are its average number of open claims, times a curve in operational time, times a price index.
+1. A claim counts from its first payment (`counting`). Those yet to make one are estimated in `volume`.
+2. Open claims close at a rate for each age, times the pace of the calendar period (`closure`).
+3. A cell's payments are its average number of open claims, times that same pace, times a cost (`open_costs`).
+4. Recoveries are a share, for each age, of what has been paid before it.
+5. Claims that are still open and paying at the last age go on until they close. That is the tail (`own_tail`).
 
-The curve is a linear spline in logs, with a knot at the usual operational time of each age. So an origin that closes
-faster is further along it, and a change in settlement speed does not mislead the model. The index is a straight line
-in logs, which bends where the payments show that inflation has changed. Case reserves play no part.
+Time is thus measured by the handling that is done: at half the pace, a claim pays half as much for twice as long. So a
+change in settlement speed does not mislead the model. The amounts of the case reserves play no part.
 """
 
 from __future__ import annotations
@@ -20,86 +20,108 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.arrays import Floats, Mask, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighted_sums import Entries, WeightedSums
 from claimlayer.book.weighting import UnitWeights, Weights
 from claimlayer.changes.paths import Timeline, price_shapes
 from claimlayer.changes.weighing import Kind, Series, soft_log, weigh
 from claimlayer.claim_method import BY_CLAIM_KEYS
-from claimlayer.claim_models.closure import Closure, Counts, fit_closure
+from claimlayer.claim_models import closure
+from claimlayer.claim_models.closure import Counts
+from claimlayer.claim_models.counting import Counting, Waiting, has_status
+from claimlayer.claim_models.open_costs import CostModel, Costs
+from claimlayer.claim_models.own_tail import OwnTail
 from claimlayer.claim_models.payments import PaymentModel
+from claimlayer.claim_models.volume import fit_volume
 from claimlayer.errors import InputError
-from claimlayer.glm.ridge import relativities
 from claimlayer.method import CELL_KEYS, keys_of
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.triangle import Projection, Refit
 
-_MOST_KNOTS = 16  # with more ages they are spread out, closest at the early ages, where payments change fastest
-_BEND_SD = 0.25  # of the change in the curve's slope at a knot, in logs; it keeps the thin late ages near a line
-_TREND_SD = 0.1  # of yearly inflation; it matters only in a book too small to show its own
-_CELLS_IN_PRIOR = 5  # the weight of the claims' dispersion, beside that of the cells
-_EXACT = 1e-6  # of the claims' dispersion: cells that scatter less than this are not random
-_ALMOST_NONE = 1e-9  # of the payments: a prior just strong enough to keep an age with none finite
+CLOSED_SHARE = 0.002  # of an open claim: what a closed one counts for, as some do pay
+FULL_SUPPORT = 10.0  # claims seen to close; with fewer, the model has less weight in the ensemble
 
 
 class _Sum(Enum):
     CELLS = auto()
-    REPORTED = auto()
+    NEW = auto()
     OPENED = auto()
     PAID = auto()
+    RECOVERED = auto()
 
 
 class _Cells(NamedTuple):
-    """Origins x ages x replicates: the numbers of claims, and the payments in each period."""
+    """Origins x ages x replicates: the numbers of paying claims, and each period's payments and recoveries."""
 
     counts: Counts
     paid: Floats
+    recovered: Floats
 
 
 @dataclass(frozen=True)
 class _Fit:
-    """The closure rates; the curve's coefficients and then the price trend; and each cell's payments per open claim."""
+    """A fit in some replicates. The last axis of each array is the replicate.
 
-    closure: Closure
-    coefficients: Floats
+    survival, per_open_claim: origins x ages, the share of claims that stays open in a cell, and what each pays.
+    recovery_rates: by age, over the payments before it.
+    tail_per_claim: by origin, what a claim that is open at the last age has yet to pay.
+    """
+
+    survival: Floats
     per_open_claim: Floats
+    recovery_rates: Floats
+    tail_per_claim: Floats
+    costs: Costs
+
+
+class _Census:
+    """What is counted once, and not again in a replicate. Arrays are origins x ages."""
+
+    def __init__(self, segment: Segment, counting: Counting) -> None:
+        self.squared_payments = np.zeros(segment.paid.shape)
+        self.waiting = Waiting(segment)
+        for block in segment.blocks or ():
+            shares, cells = counting.shares(block), (block.origin, slice(block.paid.shape[1]))
+            payments = np.diff(block.paid, axis=1, prepend=0.0).clip(min=0)
+            self.squared_payments[cells] += (payments**2).sum(axis=0)
+            self.waiting.add(block, shares.has_paid)
 
 
 class OperationalTime(PaymentModel):
-    """The operational time model, fitted."""
+    """The operational time model, fitted. `support` is from 0 to 1: how far the data has enough for it to learn."""
 
     honours = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "tail", "future_inflation")
 
     def __init__(self, segment: Segment, model: ModelSection, *, bend: Floats | None = None) -> None:
         """`bend` is a path to add to the price index, by period. By default it is found from the payments."""
-        if segment.blocks is None or segment.counts is None or segment.counts.open is None:
+        if segment.blocks is None or not has_status(segment):
             raise InputError("it needs a status or case reserves: give losses.is_open, incurred or case_reserve.")
         super().__init__(segment, model)
         grid = segment.grid
         self.timeline = Timeline(grid)
+        self._counting = Counting.of(segment)
         every_cell = {_Sum.CELLS: np.arange(grid.n_origins * grid.n_ages)}
         self._sums = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), every_cell)
         self._cells = self._cells_of(UnitWeights())
         self._is_learnt = np.column_stack([self._first_cells(), self.usable])
-        self._closure = self._closure_of(self._cells)
-        was_open = self._cells.counts.open[:, :-1, 0] * self.usable
-        if not (was_open.any(axis=0) & (self._closure.rates[0, 1:, 0] > 0)).any():
-            raise InputError("no claim has been seen to close after a period in which it was open.")
-        self._is_fitted: Mask = self._is_learnt & (self._cells.counts.exposure[..., 0] > 0)
-        if self._cells.paid[self._is_fitted].sum() <= 0:
-            raise InputError("the open claims' payments do not add up to more than zero.")
+        self._future = np.arange(grid.n_ages) >= grid.reached[:, None]
 
-        self._design = self._curve_and_trend()
-        self._bend = np.zeros(len(self.timeline.years))
-        self._precision = self._prior_precision()
-        self._fit = self._fitted(self._cells)
+        counts = self._cells.counts
+        self.support = float(ramp(counts.closed[:, 1:][self.usable].sum(), 0.0, FULL_SUPPORT))
+        if not self.support:
+            raise InputError("no claim has been seen to pay and close after its first age.")
+        if not self._cells.paid[self._is_learnt].any():
+            raise InputError("nothing was paid in the cells that it may learn from.")
+
+        self._census = _Census(segment, self._counting)
+        self._own_tail = OwnTail.of(segment, self.usable)
+        self._volume = fit_volume(segment, self.usable)
+        self._fit_costs(np.zeros(len(self.timeline.years)) if bend is None else bend)
         if bend is None:
             changes = weigh(self.timeline, [self.price_series()], {Kind.INFLATION: price_shapes(self.timeline)})
-            bend = changes[Kind.INFLATION].path if changes else self._bend
-        if bend.any():
-            self._bend = bend
-            self._fit = self._fitted(self._cells)
+            if changes and changes[Kind.INFLATION].path.any():
+                self._fit_costs(changes[Kind.INFLATION].path)
 
     @classmethod
     def misled_by(cls, segment: Segment) -> frozenset[str]:
@@ -107,7 +129,8 @@ class OperationalTime(PaymentModel):
         return frozenset({"inflation"})
 
     def for_last_origin(self, segment: Segment) -> OperationalTime:
-        return OperationalTime(segment, self.model.model_copy(update={"tail": self.tail}), bend=self._bend)
+        model = self.model.model_copy(update={"tail": self.study_tail.for_part_origin})
+        return OperationalTime(segment, model, bend=self._bend)
 
     def _first_cells(self) -> Mask:
         """By origin: whether its first cell is learnt from. A window takes one more of them than it does links."""
@@ -118,94 +141,65 @@ class OperationalTime(PaymentModel):
 
     def _entries(self, block: ClaimBlock) -> list[Entries]:
         """Only changes are summed, as most claims have few."""
-        values = {_Sum.REPORTED: block.is_reported, _Sum.OPENED: block.status, _Sum.PAID: block.paid}
+        shares, amounts = self._counting.shares(block), np.diff(block.paid, prepend=0.0)
         changes: dict[Enum, Floats] = {
-            name: np.diff(np.asarray(cells, float), prepend=0.0) for name, cells in values.items()
+            _Sum.NEW: np.diff(shares.has_paid, prepend=0.0),
+            _Sum.OPENED: np.diff(shares.has_paid * shares.is_open, prepend=0.0),
+            _Sum.PAID: amounts.clip(min=0),
+            _Sum.RECOVERED: -amounts.clip(max=0),
         }
         keys = block.origin * self.segment.grid.n_ages + np.arange(block.paid.shape[1])
         return [Entries(_Sum.CELLS, np.zeros(len(block), int), keys, np.ones(block.paid.shape, bool), changes)]
 
     def _cells_of(self, weights: Weights) -> _Cells:
-        sums, shape = self._sums.multiply(weights), (*self.segment.paid.shape, weights.count)
-        new, opened, paid = (
-            self._sums.pick(sums, _Sum.CELLS, name).reshape(shape) for name in (_Sum.REPORTED, _Sum.OPENED, _Sum.PAID)
-        )
-        return _Cells(Counts(new, opened.cumsum(axis=1)), paid)
+        sums = self._sums.multiply(weights)
 
-    def _closure_of(self, cells: _Cells) -> Closure:
-        return fit_closure(self.timeline, cells.counts, self._is_learnt)
+        def pick(quantity: _Sum) -> Floats:
+            return self._sums.pick(sums, _Sum.CELLS, quantity).reshape(*self.segment.paid.shape, weights.count)
 
-    # The payments.
+        still_open = pick(_Sum.OPENED).cumsum(axis=1).clip(min=0)  # rounding may leave a little under zero
+        return _Cells(Counts(pick(_Sum.NEW), still_open), pick(_Sum.PAID), pick(_Sum.RECOVERED))
 
-    @cached_property
-    def operational_time(self) -> Floats:
-        """Origins x ages. It follows the fitted rates, as an origin's own count of open claims is partly luck."""
-        new = self._closure.reports(self._cells.counts, self.triangle.future)[..., 0].mean(axis=0)
-        everywhere = np.ones(self.segment.paid.shape, bool)
-        counts = self._closure.rolled(np.tile(new[:, None], (len(everywhere), 1, 1)), 0.0, everywhere)
-        closed = (counts.new.cumsum(axis=1) - counts.open)[..., 0] / new.sum()
-        return np.asarray((closed + np.pad(closed[:, :-1], ((0, 0), (1, 0)))) / 2)
+    # The fit.
 
-    def _curve_and_trend(self) -> Floats:
-        """Origins x ages x columns: a constant, a slope, its change at each knot, and last the years to the cell.
+    @staticmethod
+    def _exposure(counts: Counts) -> Floats:
+        """The number of claims that can pay in each cell."""
+        return np.asarray(counts.exposure + CLOSED_SHARE * counts.new.cumsum(axis=1))
 
-        Operational time is stretched so that each age's usual one is that age's number.
-        """
-        n_ages, time = self.segment.grid.n_ages, self.operational_time
-        weights = self._is_learnt + _ALMOST_NONE
-        usual = np.maximum.accumulate(np.average(time, axis=0, weights=weights))
-        stage = np.tile(np.arange(n_ages, dtype=float), (len(time), 1))
-        if n_ages > 1:
-            # Where hardly any claims close, time stands still, and a cell keeps near its own age.
-            pace = np.maximum(np.gradient(usual), _ALMOST_NONE)
-            stage += np.clip((time - np.average(time, axis=0, weights=weights)) / pace, -1 - stage / 2, 1 + stage / 2)
-        knots = np.arange(n_ages - 1.0)
-        if len(knots) > _MOST_KNOTS:
-            knots = np.unique(np.rint(np.geomspace(1, n_ages - 1, _MOST_KNOTS))) - 1
-        stage = stage.clip(max=n_ages - 1)
-        bends = np.maximum(stage[..., None] - knots[1:], 0)
-        years = self.timeline.in_cells(self.timeline.years)
-        return np.dstack([np.ones_like(stage), stage, bends, years])
+    def _weighted_exposure(self, counts: Counts, pace: Floats) -> Floats:
+        """Faster handling makes an open claim pay sooner, which is no rise in prices."""
+        return np.asarray(self._exposure(counts) * pace * np.exp(self.timeline.in_cells(self._bend[:, None])))
 
-    @cached_property
-    def _squared_payments(self) -> Floats:
-        """Origins x ages: the sum of the squares of the claims' payments."""
-        squares = np.zeros(self.segment.paid.shape)
-        for block in self.segment.blocks or ():
-            squares[block.origin, : block.paid.shape[1]] += (np.diff(block.paid, prepend=0.0) ** 2).sum(axis=0)
-        return squares
+    def _fit_costs(self, bend: Floats) -> None:
+        """Fit the point estimate, with this path added to the price index."""
+        self._bend = bend
+        volume, counts = self._volume, self._cells.counts
+        exposure = self._weighted_exposure(counts, closure.fit_closure(self.timeline, counts, self._is_learnt).pace)
+        shifts = np.log((volume.used + 1) / (volume.by_neighbours + 1))
+        beyond_chance = np.sqrt(np.maximum(shifts**2 - 4 / (volume.used + 1), 0.0))  # two standard errors
+        paid, squares = self._cells.paid[..., 0], self._census.squared_payments
+        self._cost_model = CostModel(self.timeline, paid, squares, exposure[..., 0], self._is_learnt, beyond_chance)
+        self._fit = self._fitted(self._cells)
 
-    def _prior_precision(self) -> Floats:
-        """By column. It is in proportion to the dispersion, so a book that repeats itself exactly is fitted exactly.
+    def _fitted(self, cells: _Cells) -> _Fit:
+        rates, pace = closure.fit_closure(self.timeline, cells.counts, self._is_learnt)
+        costs = self._cost_model.fit(cells.paid, self._weighted_exposure(cells.counts, pace))
+        fitted_prices = self._prices(costs.coefficients, None)
+        given_prices = self._prices(costs.coefficients, self.model.future_inflation)
+        beyond_trend = self._bend[:, None] + given_prices - fitted_prices
+        per_open_claim = costs.per_open_claim * pace * np.exp(self.timeline.in_cells(beyond_trend))
 
-        A few cells may lie near a free curve by luck. So their scatter is pooled with that which their claims imply.
-        """
-        n_columns, paid = self._design.shape[2], self._cells.paid[self._is_fitted][:, 0]
-        of_claims = self._squared_payments[self._is_fitted].sum() / np.abs(paid).sum()
-        self._precision = np.full(n_columns, _ALMOST_NONE * np.abs(paid).sum())
-        with np.errstate(over="ignore", invalid="ignore"):  # a free curve may run away in the cells beyond the data
-            free = self._fitted(self._cells).per_open_claim[self._is_fitted][:, 0]
-        expected, n_spare = free * self._cells.counts.exposure[self._is_fitted][:, 0], max(len(paid) - n_columns, 0)
-        of_cells = float(ratio(((paid - expected) ** 2).sum() * len(paid), expected.sum() * max(n_spare, 1)))
-        dispersion = (n_spare * of_cells + _CELLS_IN_PRIOR * of_claims) / (n_spare + _CELLS_IN_PRIOR)
-        if n_spare >= _CELLS_IN_PRIOR and of_cells < _EXACT * of_claims:
-            dispersion = of_cells
-        period_years = self.timeline.period_years
-        sds = np.array([np.inf, 1.0, *[_BEND_SD * period_years**0.5] * (n_columns - 3), _TREND_SD])
-        return np.asarray(self._precision + dispersion / sds**2)
+        learnt = self._is_learnt[..., None]
+        paid_before = ((cells.paid.cumsum(axis=1) - cells.paid) * learnt).sum(axis=0)
+        recovery_rates = (cells.recovered * learnt).sum(axis=0) / np.maximum(paid_before, self._counting.typical_claim)
 
-    def _fitted(self, cells: _Cells, start: _Fit | None = None) -> _Fit:
-        closure = self._closure if start is None else self._closure_of(cells)
-        # Faster handling makes an open claim pay sooner, which must not pass for a rise in prices.
-        bend = np.exp(self.timeline.in_cells(self._bend[:, None] + np.outer(self.timeline.years, closure.trend)))
-        paid, offset = cells.paid[self._is_fitted], (cells.counts.exposure * bend)[self._is_fitted]
-        first = None if start is None else start.coefficients
-        coefficients = relativities(self._design[self._is_fitted], paid, offset, self._precision, start=first)
-        per_open_claim = ratio(paid.sum(axis=0), offset.sum(axis=0)) * np.exp(self._design @ coefficients) * bend
-        if self.model.future_inflation is not None:
-            per_open_claim *= np.exp(self.timeline.in_cells(self._prices(coefficients, self.model.future_inflation)))
-            per_open_claim /= np.exp(self.timeline.in_cells(self._prices(coefficients, None)))
-        return _Fit(closure, coefficients, per_open_claim)
+        is_late = np.zeros_like(self._is_learnt)
+        is_late[:, self._own_tail.last_layers] = self._is_learnt[:, self._own_tail.last_layers]
+        late_rate = ratio(cells.counts.closed[is_late].sum(axis=0), (cells.counts.exposure * pace)[is_late].sum(axis=0))
+        falling_rate = late_rate * pace[:, -1] - (fitted_prices[-1] - fitted_prices[-2])
+        tail_per_claim = per_open_claim[:, -1] * self._own_tail.periods(falling_rate)
+        return _Fit(closure.survival_at(rates), per_open_claim, recovery_rates, tail_per_claim, costs)
 
     def _prices(self, coefficients: Floats, future_inflation: float | None) -> Floats:
         """Periods x replicates: the log of the price index, which is 1 in the latest period."""
@@ -218,23 +212,23 @@ class OperationalTime(PaymentModel):
     @property
     def prices(self) -> Floats:
         """By period: the log of the point estimate's price index."""
-        return self._prices(self._fit.coefficients, self.model.future_inflation)[:, 0]
+        return self._prices(self._fit.costs.coefficients, self.model.future_inflation)[:, 0]
 
     def price_series(self, speed: Floats | None = None) -> Series:
         """Each cell's payments over what is expected of its open claims, as evidence of a change in inflation.
 
         `speed` is a known path of settlement speed, which may have moved the payments of an open claim too.
         """
-        paid, exposure = self._cells.paid[..., 0], self._cells.counts.exposure[..., 0] * self._is_fitted
-        expected = self._fit.per_open_claim[..., 0] * exposure
+        paid, per_open_claim = self._cells.paid[..., 0], self._fit.per_open_claim[..., 0]
+        exposure = self._exposure(self._cells.counts)[..., 0] * self._is_learnt
         # The squares are pooled over an age's cells, or a cell with one large claim would count for less.
-        relative_squares = ratio(self._squared_payments, self._fit.per_open_claim[..., 0] ** 2) * self._is_fitted
+        relative_squares = ratio(self._census.squared_payments, per_open_claim**2) * self._is_learnt
         per_claim = np.maximum(ratio(relative_squares.sum(axis=0), exposure.sum(axis=0)) - 1, 1.0)
         return Series(
-            figure=soft_log(ratio(paid, expected, np.nan)),
-            variance=ratio(per_claim, exposure, np.inf),
+            figure=soft_log(ratio(paid, per_open_claim * exposure, np.nan)),
+            variance=ratio(per_claim, exposure * ramp(exposure, 1.0, 2.0), np.inf),
             effects={Kind.INFLATION: self.timeline.in_cells, Kind.FORESEEN_INFLATION: self.timeline.in_cells},
-            usual=self._design,
+            usual=self._cost_model.design,
             suspected=None if speed is None else self.timeline.in_cells(speed[:, None]),
         )
 
@@ -242,55 +236,99 @@ class OperationalTime(PaymentModel):
 
     @cached_property
     def point(self) -> Projection:
-        return self._project(self._fit, self._cells, self._cells)
+        return self._project(self._fit, self._cells, self._volume.later[..., None])
 
     def resample(self, weights: Weights) -> Refit:
-        """An origin's volume is estimated from its claims, so both projections take the resample's late reports."""
+        """An origin's volume is estimated from its claims, so both projections take the resample's later claims."""
         cells = self._cells_of(weights)
-        fit = self._fitted(cells, self._fit)
-        return Refit(self._project(fit, cells, cells), self._project(fit, self._cells, cells))
+        fit = self._fitted(cells)
+        growth = (cells.counts.new.sum(axis=1) + 1) / (self._cells.counts.new.sum(axis=1) + 1)
+        later = self._volume.later[..., None] * growth[:, None]
+        return Refit(self._project(fit, cells, later), self._project(fit, self._cells, later))
 
-    def _project(self, fit: _Fit, held: _Cells, volume: _Cells) -> Projection:
-        future = np.arange(self.segment.grid.n_ages) >= self.segment.grid.reached[:, None]
-        late = fit.closure.reports(volume.counts, future) * future[..., None]
-        increments = []
-        for new, still_open in ((np.zeros_like(late), held.counts.open), (late, 0.0)):
-            exposure = fit.closure.rolled(new, still_open, future).exposure * future[..., None]
-            increments.append(np.pad(exposure * fit.per_open_claim, ((0, 0), (0, 1), (0, 0))))
-        return self.projection(held.paid.sum(axis=1), increments[0], increments[1], np.zeros(late.shape[2], bool))
+    def _project(self, fit: _Fit, held: _Cells, later: Floats) -> Projection:
+        """`later` has the claims that make their first payment in each future cell."""
+        known = closure.rolled(held.counts.new, held.counts.open, fit.survival, self._future)
+        of_known = self._increments(fit, known, held.paid.sum(axis=1), self._future)
+        of_later = self._increments(fit, closure.rolled(later, 0.0, fit.survival, self._future), 0.0, self._future)
+        of_waiting = of_later * self.triangle.latest_in(self._census.waiting.share[..., None])[:, None]
+        paid = (held.paid - held.recovered).sum(axis=1)
+        return self.study_tail.projection(
+            paid, of_known + of_waiting, of_later - of_waiting, np.zeros(later.shape[2], bool)
+        )
 
-    def increments_from(self, block: ClaimBlock, age: int) -> Floats:
-        """Every open claim of an origin is alike, and a closed one has nothing to come."""
-        is_open = block.status
-        assert is_open is not None
-        return np.outer(is_open[:, age], self._open_claim_path(block.origin, age))
+    def _tail_amount(self) -> float:
+        """What the point estimate has after the last age, before any tail of the study's."""
+        seen = self._cells.counts
+        counts = closure.rolled(seen.new + self._volume.later[..., None], seen.open, self._fit.survival, self._future)
+        return float((counts.open[:, -1] * self._fit.tail_per_claim).sum())
 
-    def _open_claim_path(self, origin: int, age: int) -> Floats:
-        """Ages + 1: what a claim that is open at an age is expected to pay at each later one."""
-        still_open = np.cumprod(np.append(1.0, self._closure.survival[origin, age + 1 :, 0]))
-        path = np.zeros(self.segment.grid.n_ages + 1)
-        path[age + 1 : -1] = (still_open[:-1] + still_open[1:]) / 2 * self._fit.per_open_claim[origin, age + 1 :, 0]
-        return path
+    def _increments(self, fit: _Fit, counts: Counts, paid_so_far: Floats | float, future: Mask) -> Floats:
+        """Origins x (ages + 1) x replicates: what some claims pay, less what they recover, in the `future` cells."""
+        payments = self._exposure(counts) * fit.per_open_claim * future[..., None]
+        paid_before = np.expand_dims(paid_so_far, 1) if np.ndim(paid_so_far) else paid_so_far
+        recoveries = (paid_before + payments.cumsum(axis=1) - payments) * fit.recovery_rates * future[..., None]
+        tail = counts.open[:, -1] * fit.tail_per_claim
+        return np.concatenate([payments - recoveries, tail[:, None]], axis=1)
+
+    @cached_property
+    def _unit_paths(self) -> Floats:
+        """Ages x 4 x origins x (ages + 1): the increments that are expected, at an age, of one of each of these.
+
+        They are an open claim, a claim that has paid, a unit of past payments, and a waiting claim.
+        """
+        fit, shape = self._fit, self._fit.survival.shape
+        new = np.where(self._future, self._volume.later, self._cells.counts.new[..., 0])[..., None]
+        nothing, paths = np.zeros(shape), []
+        for age in range(shape[1]):
+            future = np.broadcast_to(np.arange(shape[1]) > age, shape[:2])
+            one = nothing + (np.arange(shape[1]) == age)[:, None]
+            of_open = self._increments(fit, closure.rolled(nothing, one, fit.survival, future), 0.0, future)
+            of_paid_claim = self._increments(fit, Counts(one, nothing), 0.0, future)
+            of_payments = self._increments(fit, Counts(nothing, nothing), 1.0, future)
+            later = closure.rolled(new * future[..., None], 0.0, fit.survival, future)
+            of_waiting = self._increments(fit, later, 0.0, future)
+            of_waiting *= self._census.waiting.share_of_each[:, age, None, None]
+            paths.append([of_open, of_paid_claim, of_payments, of_waiting])
+        return np.array(paths)[..., 0]
+
+    def increments_by_age(self, block: ClaimBlock, ages: range) -> list[Floats]:
+        """Every open claim of an origin is alike, but for the recoveries on what it has paid."""
+        shares = self._counting.shares(block)
+        paid_out = np.diff(block.paid, axis=1, prepend=0.0).clip(min=0).cumsum(axis=1)
+        units = shares.has_paid * shares.is_open, shares.has_paid, paid_out, Waiting.among(block, shares.has_paid)
+        return [
+            np.column_stack([unit[:, age] for unit in units]) @ self._unit_paths[age, :, block.origin] for age in ages
+        ]
 
     # What the rest of the pipeline asks of any method.
 
     @property
     def replicate_bytes(self) -> int:
-        return 8 * (30 * self.segment.paid.size + max(self.segment.block_sizes))
+        return 8 * (40 * self.segment.paid.size + max(self.segment.block_sizes))
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        """Every cell's counts, stage and payments for each open claim, seen or projected; and the price index."""
-        grid, closure, future = self.segment.grid, self._closure, self.triangle.future
-        counts = closure.rolled(closure.reports(self._cells.counts, future), self._cells.counts.open, future)
+        """Every cell's paying claims, seen or projected; each origin's number and level of cost; the price index."""
+        grid, volume, fit, seen = self.segment.grid, self._volume, self._fit, self._cells.counts
+        counts = closure.rolled(seen.new + volume.later[..., None], seen.open, fit.survival, self._future)
+        paying = counts.new.cumsum(axis=1)
         cells = {
             "origin": np.repeat(grid.origins, grid.n_ages),
             "age": grid.ages * grid.n_origins,
-            "reported_claims": counts.new.cumsum(axis=1).ravel(),
+            "reported_claims": paying.ravel(),
             "open_claims": counts.open.ravel(),
-            "closure_rate": 1 - closure.survival.ravel(),
-            "stage": self.operational_time.ravel(),
-            "paid_per_open_claim": self._fit.per_open_claim.ravel(),
-            "is_projected": future.ravel(),
+            "closure_rate": 1 - fit.survival.ravel(),
+            "stage": ratio(paying - counts.open, paying[:, -1:]).ravel(),
+            "paid_per_open_claim": fit.per_open_claim.ravel(),
+            "is_projected": self._future.ravel(),
+        }
+        origins = {
+            "origin": grid.origins,
+            "by_payments": volume.by_payments,
+            "by_reports": volume.by_reports,
+            "by_neighbours": volume.by_neighbours,
+            "paying_claims": volume.used,
+            "cost_level": fit.costs.levels[:, 0],
         }
         prices, ahead = self.prices[:-1], np.arange(len(self.prices) - 1) - self.timeline.latest
         index = {
@@ -299,16 +337,18 @@ class OperationalTime(PaymentModel):
             "yearly_inflation": np.expm1(np.diff(prices, prepend=np.nan) / self.timeline.period_years),
             "is_projected": ahead > 0,
         }
-        return {"operational_time": pl.DataFrame(cells), "price_index": pl.DataFrame(index).fill_nan(None)}
+        return {
+            "operational_time": pl.DataFrame(cells),
+            "operational_time_origins": pl.DataFrame(origins),
+            "price_index": pl.DataFrame(index).fill_nan(None),
+        }
 
     def warnings(self) -> list[str]:
-        warnings = self.tail_warnings("operational_time")
-        if unseen := self._cells.paid[self._is_learnt & ~self._is_fitted].sum():
-            warnings.append(
-                f"operational_time: {unseen:,.0f} was paid in cells where no claim was open, and it projects no such "
-                "payments."
-            )
-        return warnings
+        own_tail = self._tail_amount()
+        return [
+            *self.study_tail.warnings("operational_time", self.point, own_tail),
+            *self._counting.warnings(self.segment),
+        ]
 
     def thin_warnings(self) -> list[str]:
         return []

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,20 +11,16 @@ from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.claim_method import ClaimMethod, PastCells
 from claimlayer.claim_models.revisions import revision_moments
+from claimlayer.claim_models.study_tail import StudyTail
 from claimlayer.layers.variance import CellHistory
 from claimlayer.study.model_section import ModelSection
-from claimlayer.triangles.ladder import Ladder, usable_pairs
+from claimlayer.triangles.ladder import usable_pairs
 from claimlayer.triangles.process import Moments
-from claimlayer.triangles.tail import tail_warnings
-from claimlayer.triangles.triangle import Projection, Triangle
+from claimlayer.triangles.triangle import Triangle
 
 
 class PaymentModel(ClaimMethod):
-    """A method whose future is payments by age, and then any case reserves that are left after the last age.
-
-    Those are its tail, unless the study gives one. A study's tail is a factor on the study's basis: on paid losses it
-    takes the place of the case reserves that are left, and on incurred losses it comes on top of them.
-    """
+    """A method whose future is payments by age, and then a tail for the claims that are open after the last age."""
 
     basis = "paid"
     takes_tail_of_study = True
@@ -34,21 +29,24 @@ class PaymentModel(ClaimMethod):
         super().__init__(segment, model)
         self.triangle = Triangle(segment)
         self.usable = usable_pairs(self.triangle, model)
+        self.study_tail = StudyTail(segment, self.honoured_part(model))
 
     @abstractmethod
-    def increments_from(self, block: ClaimBlock, age: int) -> Floats:
-        """Claims x (ages + 1): each later payment as expected at `age`, and last the case reserve that is left."""
+    def increments_by_age(self, block: ClaimBlock, ages: range) -> list[Floats]:
+        """For each of `ages`, claims x (ages + 1): each later payment as it was expected then, and last the tail."""
 
-    def expected_at(self, block: ClaimBlock, age: int) -> Floats:
-        """Claims x (ages + 1): paid losses by each later age, and the ultimate, as expected at `age`."""
-        return self._paths(block.paid[:, age], self.increments_from(block, age))
+    def ultimates_at(self, block: ClaimBlock, ages: range) -> Floats:
+        """Claims x `ages`: the ultimate that was expected of each claim at each of them."""
+        by_age = zip(ages, self.increments_by_age(block, ages), strict=True)
+        return np.column_stack([self._paths(block.paid[:, age], increments)[:, -1] for age, increments in by_age])
 
     def latest_increments(self, block: ClaimBlock) -> Floats:
         """The increments that each claim is given now. A method may share out its origins' totals in another way."""
-        return self.increments_from(block, block.paid.shape[1] - 1)
+        reached = block.paid.shape[1]
+        return self.increments_by_age(block, range(reached - 1, reached))[0]
 
     def _paths(self, paid: Floats, increments: Floats) -> Floats:
-        return np.asarray(paid[:, None] + self.with_tail(paid, increments).cumsum(axis=1))
+        return np.asarray(paid[:, None] + self.study_tail.applied(paid, increments).cumsum(axis=1))
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
         return self._paths(block.paid[:, -1], self.latest_increments(block))[:, ages]
@@ -64,7 +62,7 @@ class PaymentModel(ClaimMethod):
         """
         outstanding, revision, squares = np.zeros((3, *self.usable.shape))
         for block in self.segment.blocks or ():
-            ultimates = np.column_stack([self.expected_at(block, age)[:, -1] for age in range(block.paid.shape[1])])
+            ultimates = self.ultimates_at(block, range(block.paid.shape[1]))
             cells = block.origin, slice(block.paid.shape[1] - 1)
             is_counted = block.is_reported[:, :-1] & self.usable[cells]
             revisions = np.diff(ultimates, axis=1) * is_counted
@@ -72,44 +70,5 @@ class PaymentModel(ClaimMethod):
             revision[cells] += revisions.sum(axis=0)
             squares[cells] += (revisions**2).sum(axis=0)
         usual = outstanding * ratio(squares.sum(axis=0), outstanding.sum(axis=0))
-        history = CellHistory(outstanding, revision, (squares + usual) / 2, np.zeros(self.usable.shape[1]))
+        history = CellHistory(outstanding, revision, (squares + usual) / 2, np.zeros(self.usable.shape[1]), squares)
         return PastCells(history, is_of_outstanding=True)
-
-    @cached_property
-    def _ladder(self) -> Ladder:
-        """The chain ladder on the study's basis, to whose links a tail is fitted."""
-        segment = self.segment.on_basis(self.segment.study_basis or self.segment.basis)
-        return Ladder(Triangle(segment), self.honoured_part(self.model))
-
-    @cached_property
-    def tail(self) -> float:
-        """The study's tail factor. A fitted one is the same in every replicate."""
-        return float(self._ladder.factors[-1]) if isinstance(self.model.tail, str) else self.model.tail
-
-    @property
-    def keeps_case_reserves(self) -> bool:
-        """Whether the case reserves that are left after the last age are part of the reserve."""
-        return self.tail == 1 or self.segment.study_basis == "incurred"
-
-    def with_tail(self, paid: Floats | float, increments: Floats) -> Floats:
-        """Put the study's tail in the last place of the second axis, where the case reserves that are left stand."""
-        if self.tail == 1:
-            return increments
-        left = increments[:, -1] * self.keeps_case_reserves
-        tail = left + (paid + increments[:, :-1].sum(axis=1) + left) * (self.tail - 1)
-        return np.concatenate([increments[:, :-1], tail[:, None]], axis=1)
-
-    def projection(self, paid: Floats, reported: Floats, unreported: Floats, fallbacks: Mask) -> Projection:
-        """From paid to date, origins x replicates, and increments that have yet to be given their tail."""
-        unreported = self.with_tail(0.0, unreported)
-        return Projection(paid, self.with_tail(paid, reported) + unreported, fallbacks, unreported)
-
-    def tail_warnings(self, name: str, left: float = 0.0) -> list[str]:
-        """`left` is the amount of the case reserves that the method leaves open at the last age."""
-        warnings = tail_warnings(self.model.tail, self._ladder.factors[:-1])
-        if left and not self.keeps_case_reserves:
-            warnings.append(
-                f"{name}: model.tail adds {self.point.future[:, -1].sum():,.0f} after the last age. That takes the "
-                f"place of {left:,.0f} in case reserves which would be open then, and would count without it."
-            )
-        return warnings

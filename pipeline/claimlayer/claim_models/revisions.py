@@ -31,7 +31,7 @@ class Forecaster(Protocol):
     @property
     def point(self) -> Projection: ...
 
-    def expected_at(self, block: ClaimBlock, age: int) -> Floats: ...
+    def ultimates_at(self, block: ClaimBlock, ages: range) -> Floats: ...
 
 
 class _Revisions(NamedTuple):
@@ -53,7 +53,7 @@ def revision_moments(model: Forecaster, history: Forecaster, horizon: Mask) -> M
     size_sums = np.zeros((2, grid.n_origins))
     for block in model.segment.blocks or ():
         latest = block.paid.shape[1] - 1
-        size = _sizes(model, block, latest, model.expected_at(block, latest)[:, -1])
+        size = _sizes(model, block, latest, model.ultimates_at(block, range(latest, latest + 1))[:, 0])
         size_sums[:, block.origin] += (size[size > 0, None] ** np.array([power, 1.5 * power])).sum(axis=0)
     is_ahead = horizon[:, :-1] & model.triangle.future
     second, third = (is_ahead * per_unit[:, grid.reached - 1]).sum(axis=2) * size_sums
@@ -80,7 +80,7 @@ def _past_revisions(model: Forecaster) -> Iterator[_Revisions]:
     n_ages = model.segment.grid.n_ages
     for block in model.segment.blocks or ():
         reached, is_usable = block.paid.shape[1], model.usable[block.origin]
-        ultimates = np.column_stack([model.expected_at(block, age)[:, -1] for age in range(reached)])
+        ultimates = model.ultimates_at(block, range(reached))
         revisions = np.pad(np.diff(ultimates, axis=1), ((0, 0), (1, n_ages - reached)))
         for age in np.flatnonzero(is_usable).tolist():
             size = _sizes(model, block, age, ultimates[:, age])

@@ -164,6 +164,13 @@ def _explanation(tables: dict[str, pl.DataFrame]) -> None:
     if "ensemble" in tables:
         for why in tables["ensemble"].filter(segment=ALL, method="ensemble")["why"]:
             say(f"Ensemble: {why}\n")
+    if "ensemble_walk" in tables:
+        steps = tables["ensemble_walk"].filter(segment=ALL).drop("segment")
+        if len(steps):
+            table(
+                "From the paid chain ladder to the ensemble",
+                pl.concat([steps[:1], steps.filter(pl.col("change") != 0)]),
+            )
     walk = tables["mix"].filter(segment=ALL)
     if not walk.is_empty():
         table("From the chain ladder to the layered reserve", walk.drop("segment"))

@@ -141,17 +141,6 @@ class Layer:
                 leaving[kind] = np.zeros_like(amounts[kind])
         return CellRates(amounts, leaving, uses_pooled_rate)
 
-    def rates_of_rows(self, fit: LayerFit, rows: Ints) -> tuple[Floats, Floats, Floats]:
-        """For any covariate rows, in a point estimate: the link, a nil claim's amount, and its chance of leaving."""
-        link = MovingRecords(self.columns, DEVELOPED, rows).rates(fit.amounts).rate[:, 0]
-        amount, leaving = np.zeros((2, len(rows)))
-        if NIL in self.columns.start:
-            amounts = MovingRecords(self.columns, NIL, rows).rates(fit.amounts).rate
-            amount = _inflated(amounts, self._years_of_row[rows], fit.trend)[:, 0]
-            if fit.leaving:
-                leaving = np.minimum(MovingRecords(self.leaving_columns, NIL, rows).rates(fit.leaving).rate[:, 0], 1.0)
-        return link, amount, leaving
-
 
 def _summed(values: Floats) -> Floats:
     """Sum records x replicates over the records. As a product it takes a third of the time."""

@@ -292,28 +292,6 @@ class Layered(ClaimMethod):
         paths = self._unit_paths[self.cells.cell_of(block)[:, None], ages]
         return np.where(latest == 0, paths[:, :, 1], latest * paths[:, :, 0])
 
-    @cached_property
-    def _rates_by_row(self) -> Floats:
-        """3 x rows x layers: a reported claim's link, a nil claim's amount, and its chance of staying nil."""
-        rows = np.arange(self.cells.rows.count)
-        rates = np.zeros((3, len(rows), len(self.layers)))
-        for layer, fit in zip(self.layers, self.fits, strict=True):
-            link, amount, leaving = layer.rates_of_rows(fit, rows)
-            kept_share = 1 - fit.new_share if self.cells.is_proportional else 1.0
-            rates[:, :, layer.number] = link * kept_share, amount, 1 - leaving
-        return rates
-
-    def increments_from(self, block: ClaimBlock, age: int) -> Floats:
-        """Claims x (ages + 1): each later increment as it would have been expected at a past age, without a tail."""
-        losses = block.losses(self.segment.basis)[:, age]
-        still_nil = ((losses == 0) & (block.report_age <= age)).astype(float)
-        links, amounts, staying = self._rates_by_row[:, self.cells.rows.of_claim[block.claims], age:]
-        increments = np.zeros((len(block), self.segment.grid.n_ages + 1))
-        for step in range(links.shape[1]):
-            increments[:, age + step + 1] = losses * (links[:, step] - 1) + still_nil * amounts[:, step]
-            losses, still_nil = losses + increments[:, age + step + 1], still_nil * staying[:, step]
-        return increments
-
     # What the rest of the pipeline asks of any method.
 
     @property
@@ -325,6 +303,11 @@ class Layered(ClaimMethod):
     @property
     def loads_known_losses(self) -> bool:
         return self.cells.is_proportional
+
+    @property
+    def counts_claims(self) -> bool:
+        """Whether it goes by numbers of claims or policies anywhere. If not, it is the proportional route's fit."""
+        return self.cells.has_nil_claims or self.cells.is_by_lag or self.cells.rows.policies is not None
 
     @cached_property
     def _inference(self) -> Inference:

@@ -41,12 +41,14 @@ class CellHistory:
     """Origins x layers: each past cell's expected increment, its error, and the variance that claim noise gives it.
 
     `churn` is by layer: the movements of claims that cancel out, as a share of the losses before them.
+    `squares` is the sum of each cell's claims' squared errors.
     """
 
     expected: Floats
     error: Floats
     noise: Floats
     churn: Floats
+    squares: Floats
 
 
 _STUDIED: WeakKeyDictionary[Layered, tuple[VarianceLaw, CellHistory]] = WeakKeyDictionary()
@@ -138,7 +140,7 @@ def study_residuals(model: Layered) -> tuple[VarianceLaw, CellHistory]:
     by_law = law.scale * (sums.counts_by_band * sums.bands.mean_size**law.power).sum(axis=2)
     by_law += sums.from_zero_expected * ratio(sums.from_zero_squares.sum(axis=0), sums.from_zero_expected.sum(axis=0))
     churn = ratio(sums.gross_movement - np.abs(sums.net_movement), sums.losses_before)
-    return law, CellHistory(sums.expected, sums.error, (sums.squares + by_law) / 2, churn)
+    return law, CellHistory(sums.expected, sums.error, (sums.squares + by_law) / 2, churn, sums.squares)
 
 
 def fit_law(bands: BandSums) -> VarianceLaw:

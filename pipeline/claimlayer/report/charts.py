@@ -109,7 +109,7 @@ def assumption(points: pl.DataFrame) -> Spec:
     """Chart one test of an assumption: each period's level with its interval, and the path of a change."""
     test = points["test"][0]
     x_axis = category("period_end", "Period ending", points["period_end"].to_list(), width=NARROW)
-    y_title = "Over the earlier trend" if test == "inflation" else "Over the earlier level"
+    y_title = "Over the earlier trend" if test in ("inflation", "number_and_size") else "Over the earlier level"
 
     def against(column: str) -> Spec:
         return {"x": x_axis, "y": number(column, y_title, "+.0%")}

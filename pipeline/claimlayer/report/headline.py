@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
+from claimlayer.analysis.ensemble.walk import STEPS, largest_step
 from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.analysis.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
@@ -49,7 +52,7 @@ def _of_run(outcome: Outcome) -> list[Figure]:
     lead = totals.row(0, named=True)
     figures = [_reserve(lead, tables["summary"].filter(segment=lead["segment"], origin="total").row(0, named=True))]
     if "range_summary" in tables:
-        figures.append(_range_of(tables, lead))
+        figures.append(_range_of(tables, lead, outcome.record))
     if "movement" in tables:
         figures.append(_movement(tables["movement"], outcome.record["previous"]["valuation_date"]))
     if "net" in tables and len(
@@ -60,6 +63,8 @@ def _of_run(outcome: Outcome) -> list[Figure]:
         )
     walk = tables["mix"].filter(segment=lead["segment"])
     ladder = totals.filter(method=CHAIN_LADDER)["reserve"]
+    if ladder.is_empty() and walk.is_empty() and "ensemble_walk" in tables:
+        ladder = tables["ensemble_walk"].filter(segment=lead["segment"], step=CHAIN_LADDER)["reserve"]
     if lead["method"] != CHAIN_LADDER and (len(ladder) or len(walk)) and len(figures) < _MOST_FIGURES:
         # The walk starts from the chain ladder's reserve, even if the study does not list that method.
         ladder_reserve = ladder[0] if len(ladder) else walk["reserve"][0]
@@ -109,9 +114,15 @@ def _against_ladder(tables: Tables, lead: dict[str, Any], ladder_reserve: float,
     """Give the headline reserve less the chain ladder's, and the main cause if the walk explains it."""
     gap = lead["reserve"] - ladder_reserve
     cause = ""
+    ensemble_walk = tables["ensemble_walk"].filter(segment=lead["segment"]) if "ensemble_walk" in tables else walk[:0]
     if lead["method"] == LAYERED and len(walk) and abs(gap) > ROUNDING * abs(ladder_reserve):
         cause = _cause(tables, walk, lead["segment"])
-    elif lead["method"] == ENSEMBLE:
+    elif lead["method"] == ENSEMBLE and len(ensemble_walk):
+        changes = dict(ensemble_walk[1:].select("step", "change").rows())
+        step = largest_step(changes, lead["reserve"] - ensemble_walk["reserve"][0])
+        if changes[step]:
+            cause = f"From the paid one, the largest step is {STEPS[step]}, at {_signed(changes[step])}."
+    elif lead["method"] == ENSEMBLE:  # a run of release 1.1.0 has no walk
         rows = tables["ensemble"].filter(method=ENSEMBLE)
         cause = " ".join(rows.filter(segment=lead["segment"])["why"])
         if tail := float(rows["tail"].sum()):
@@ -147,9 +158,19 @@ def headline_range(tables: Tables) -> dict[str, Any] | None:
     return None if suitable.is_empty() else suitable.row(0, named=True)
 
 
-def _range_of(tables: Tables, lead: dict[str, Any]) -> Figure:
+def _doubts_of(method: str, record: Mapping[str, Any]) -> str:
+    """What the run has against a range, in the whole book or in any segment, as a note to go beside it."""
+    for matter in record.get("matters", ()):
+        if found := re.match(rf"(Segments? .*?: )?{re.escape(method)}: (.*?\.)(?: |$)", matter["warning"]):
+            place = " in some segments" if found[1] else ""
+            return f"This range is in doubt{place}: {found[2]} "
+    return ""
+
+
+def _range_of(tables: Tables, lead: dict[str, Any], record: Mapping[str, Any]) -> Figure:
     if row := headline_range(tables):
-        return Figure("90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", row["measures"])
+        note = _doubts_of(row["method"], record) + row["measures"]
+        return Figure("90% range", f"{figure(row['p5'])} to {figure(row['p95'])}", note)
     for_this_book = tables["range_summary"].filter(is_for_this_book(tables))
     has_no_total = len(for_this_book) and lead["segment"] not in for_this_book["segment"]
     if has_no_total or tables["range_summary"].filter(segment=lead["segment"]).is_empty():

@@ -10,6 +10,7 @@ from claimlayer.report import charts
 from claimlayer.report.blocks import Block, ChartBlock, TableBlock, TextBlock
 from claimlayer.report.views import Tables, without_empty_columns
 from claimlayer.report.words import SHARES, heading
+from claimlayer.review.movement import REWEIGHING
 
 # The page shows what a reader can take in. The workbook has the rest.
 _MOST_AGES, _MOST_ORIGINS, _MOST_CLAIMS = 24, 40, 10
@@ -45,10 +46,13 @@ def movement(tables: Tables) -> Iterator[Block]:
     steps = steps.select(
         "origin", (pl.col("ultimate") - pl.sum_horizontal(names)).alias("earlier_ultimate"), *names, "ultimate"
     )
-    yield TextBlock(
+    explanation = (
         "Restated data is what corrections to the history do to the earlier ultimates. Experience is what the earlier "
         "methods and selections make of the months since. Assumptions are the changes to those."
     )
+    if REWEIGHING in names:
+        explanation += " Ensemble reweighing is what the ensemble changed by itself: its weights, and its restatement."
+    yield TextBlock(explanation)
     total = steps.row(-1, named=True)
     moves = {heading(name): total[name] for name in names}
     yield ChartBlock(
@@ -176,6 +180,22 @@ def triangles(tables: Tables) -> Iterator[Block]:
         caption = f"{_MEASURES.get(name, heading(name))}, by age in months"
         decimals = 0 if name.endswith("count") else None
         yield TableBlock(table, caption, name not in ("paid", "incurred"), decimals, as_shares=name in SHARES)
+
+
+def restated_triangles(cells: pl.DataFrame) -> Iterator[Block]:
+    """Show each triangle that the ensemble restated, and the factors that it was divided by."""
+    shown = _within_limits(cells)
+    for name, title, factor in (
+        ("paid", "Paid losses", "payment_factor"),
+        ("case_reserve", "Case reserves", "case_reserve_factor"),
+    ):
+        if cells[name].null_count() == len(cells) or (cells[factor] == 1).all():
+            continue
+        restated = shown.pivot("age", index="origin", values=f"restated_{name}").sort("origin")
+        yield TableBlock(restated, f"{title} as restated, by age in months")
+        factors = shown.pivot("age", index="origin", values=factor).sort("origin")
+        caption = f"{title}: each period's recorded amount over its restated one"
+        yield TableBlock(factors, caption, is_folded=True, decimals=3)
 
 
 def _by_origin_then_method(table: pl.DataFrame) -> Iterator[Block]:

@@ -37,13 +37,27 @@ def _origins(tables: Tables) -> Iterator[Block]:
 
 
 def _ensemble(tables: Tables) -> Iterator[Block]:
-    """Show the ensemble's weights, and why they are what they are."""
+    """Show the walk to the ensemble, its weights and their reasons, and the history that its members were fitted on."""
+    if "ensemble_walk" in tables:
+        steps = tables["ensemble_walk"]
+        moves = {heading(step): change for step, change in steps.select("step", "change").rows() if change}
+        yield TextBlock(
+            "The steps up to the case reserves and the open claims are on the history as recorded. A step named after "
+            "a change is the restatement for it. Steps that move nothing are left out."
+        )
+        chart = charts.waterfall("Paid chain ladder", steps["reserve"][0], moves, "Ensemble", "Reserve")
+        yield ChartBlock("From the paid chain ladder to the ensemble", chart)
     if "ensemble" in tables:
         members = tables["ensemble"]
         yield TextBlock(members["why"][-1])
         caption = "The members, on the history as restated"
         shown = members.with_columns(why=pl.when(pl.col("method") != "ensemble").then("why"))
         yield TableBlock(shown.drop("relative_error"), caption)
+    if "ensemble_origins" in tables:
+        caption = "Operational time: each origin's paying claims, and their cost over the usual"
+        yield TableBlock(tables["ensemble_origins"], caption, is_folded=True, decimals=0)
+    if "restated_triangles" in tables:
+        yield from review_sections.restated_triangles(tables["restated_triangles"])
 
 
 def _assumptions(tables: Tables) -> Iterator[Block]:
@@ -188,7 +202,7 @@ EVIDENCE_SECTIONS: SectionMakers = {
     "Change since the last review": review_sections.movement,
     "The methods compared": _origins,
     "Selections and their reasons": review_sections.judgements,
-    "The ensemble's weights": _ensemble,
+    "How the ensemble is reached": _ensemble,
     "Development factors": review_sections.development,
     "Triangles": review_sections.triangles,
     "Completed triangle": _completed,

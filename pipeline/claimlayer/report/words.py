@@ -19,14 +19,14 @@ SHARES = frozenset(
     | {"claims_share", "loss_share", "developed", "incremental", "credibility", "earned_share"}
     | {"probability", "size", "size_p5", "size_p95", "level", "level_p5", "level_p95", "fitted_level"}
     | {"closed_share", "closure_rate", "stage", "yearly_inflation"}
-    | {"loss_ratio", "paid_to_incurred"}
+    | {"loss_ratio", "paid_to_incurred", "relative_error"}
 )
 _COLUMNS_BY_DECIMALS = {
     0: "reported_count closed_count open_count",
     1: "percentile d d_critical z aic bic excess_deviance strength ess least_ess",
-    2: "skewness decay ratio relative_sd normal_quantile rank_correlation drift relative_error",
+    2: "skewness decay ratio relative_sd normal_quantile rank_correlation drift",
     3: "hat r_hat worst_r_hat normality_p drift_p development_p smoothing log_mean log_sd weight price_index "
-    "paid_lambda incurred_lambda",
+    "paid_lambda incurred_lambda cost_level payment_factor case_reserve_factor",
     4: "link to_ultimate std_error paid_rate open_rate observed_paid_rate observed_open_rate paid_effect open_effect "
     "simple_all simple_5 simple_3 simple_ex_high_low volume_all volume_5 volume_3 tail_factor trend_a_period",
 }
@@ -70,6 +70,8 @@ _HEADINGS = {
     "level_p5": "Level: 5%",
     "level_p95": "Level: 95%",
     "to_last_age": "Payments to the last age",
+    "number_and_size": "Number and size of claims",
+    "layered_proportional": "Layered, proportional",
     "std_error": "Standard error",
     "worst_r_hat": "Worst R-hat",
 }

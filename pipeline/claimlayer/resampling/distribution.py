@@ -11,6 +11,7 @@ from claimlayer.arrays import Floats, ratio
 from claimlayer.frames import Table
 
 PERCENTILES = (5, 25, 50, 75, 90, 95, 99, 99.5)
+_WIDEST = 5  # a 90% range's upper end over its lower
 _ROUNDING = 1e-9
 
 
@@ -78,6 +79,12 @@ class Distribution:
             found.append(
                 "over 5% of its outcomes are below zero. Unless recoveries can exceed payments, its lower end is "
                 "impossible, and its shape is not to be relied on."
+            )
+        low, high = self.percentiles((5, 95))[:, -1]
+        if estimate > 0 and 0 <= _WIDEST * low < high - _ROUNDING:
+            found.append(
+                f"its 95th percentile is over {_WIDEST} times its 5th. The data says little about this reserve, and "
+                "the range's ends rest on its assumed shape."
             )
         if self.fallbacks > 0.05 * self.draws.shape[1] and not self.redrawn:
             found.append(

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.claim_method import ClaimFit, ClaimMethod, PastCells
+from claimlayer.claim_method import ClaimFit, FitOnClaims, PastCells
 from claimlayer.layers.columns import DEVELOPED
 from claimlayer.layers.layered import Layered
 from claimlayer.layers.process_error import ProcessError, last_ages, process_error
@@ -38,7 +38,7 @@ class Risk:
     """
 
     layers: ClaimFit[Layered]
-    estimate: ClaimFit[ClaimMethod]
+    estimate: FitOnClaims
     horizon: Mask
     systemic: SystemicSection
 

@@ -1,7 +1,9 @@
-"""The change in the ultimates since an earlier run, in four steps that add up.
+"""The change in the ultimates since an earlier run, in steps that add up.
 
     restated_data   the earlier settings at the earlier date, on today's data; less the earlier ultimate
     experience      the earlier settings at today's date; less that
+    ensemble_reweighing  what an ensemble changed by itself since: its weights and its restatement. Experience is
+                    measured with those as they were. There is no such step unless the earlier headline had one.
     new_origins     today's ultimate for the accidents since then
     assumptions     today's ultimate, less all the above
 
@@ -12,7 +14,7 @@ so.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +36,8 @@ from claimlayer.review.previous import PreviousRun, of_whole_book
 from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study
 
-STEPS = ("restated_data", "experience", "new_origins", "assumptions")
+REWEIGHING = "ensemble_reweighing"
+STEPS = ("restated_data", "experience", REWEIGHING, "new_origins", "assumptions")
 _KEYS = ["segment", "origin"]
 _ROUNDING = 1e-9  # of the ultimates; a fit that is repeated differs by no more
 _NOTABLE = 0.05  # of the earlier reserve
@@ -60,8 +63,9 @@ class Movement:
         today = summary.filter(pl.col("origin") != TOTAL).select(*_KEYS, "ultimate")
         against = self._actual_against_expected()
         steps = self._steps(self._comparable(today, self.book.segment_names), against)
-        movement = _with_totals(steps, _KEYS).unpivot(STEPS, index=_KEYS, variable_name="step", value_name="change")
-        order = pl.int_range(pl.len()) % (pl.len() // len(STEPS))
+        names = [step for step in STEPS if step != REWEIGHING or self.previous.chose_for_itself]
+        movement = _with_totals(steps, _KEYS).unpivot(names, index=_KEYS, variable_name="step", value_name="change")
+        order = pl.int_range(pl.len()) % (pl.len() // len(names))
         tables = {"movement": movement.sort(order, maintain_order=True)}
         if len(against):
             difference = (pl.col("actual") - pl.col("expected")).alias("difference")
@@ -136,18 +140,35 @@ class Movement:
         )
         return None
 
+    def _analysis(self, segment: Segment, book: BookData, study: Study) -> SegmentAnalysis:
+        if segment.basis != study.basis or not set(study.model.covariates) <= set(segment.covariates.columns):
+            raise InputError("the data lacks a column that it used")
+        return SegmentAnalysis(segment, book, study, self.runner)
+
+    def _with_earlier_choices(self, work: SegmentAnalysis) -> SegmentAnalysis:
+        """The same analysis, in which each method keeps what it chose for itself at the earlier date."""
+        book, study, name = self._cut, self._earlier_study, work.segment.name
+        if book is None or study is None or book is work.book or name not in book.segment_names:
+            return work
+        if not self.previous.chose_for_itself:
+            return work
+        earlier = self._analysis(book.segments[book.segment_names.index(name)], book, study)
+        return replace(work, earlier=earlier, _made={})
+
     def _refitted(self, book: BookData, study: Study) -> pl.DataFrame:
-        """The earlier headline's ultimates, by the earlier settings."""
+        """The earlier headline's ultimates by the earlier settings, and the part of each that is from reweighing."""
         parts = []
         for segment in book.segments:
-            if segment.basis != study.basis or not set(study.model.covariates) <= set(segment.covariates.columns):
-                raise InputError("the data lacks a column that it used")
-            work = SegmentAnalysis(segment, book, study, self.runner)
+            work = self._analysis(segment, book, study)
             ultimate = work.triangle.paid_to_date + work.reserve(self.previous.method)
+            reweighing = work.reserve(self.previous.method) - self._with_earlier_choices(work).reserve(
+                self.previous.method
+            )
             # A tail typed from a named age has begun to be paid, and must not be applied again to what it foresaw.
             has_named_tail = ULTIMATE in work.view_of(work.leading(self.previous.method)).study.model.factors
             is_in_tail = has_named_tail & np.isin(segment.grid.origins, self.previous.at_last_age(segment.name))
             columns = {"value": ultimate, "paid_in_tail": np.where(is_in_tail, work.triangle.paid_to_date, np.nan)}
+            columns["reweighing"] = reweighing
             parts.append(Rows({"segment": segment.name, "origin": segment.grid.origins} | columns))
         return stacked(parts)
 
@@ -169,10 +190,10 @@ class Movement:
                 )
             if self._cut is None:
                 return None, now.drop("paid_in_tail")
-            then = self._refitted(self._cut, study).drop("paid_in_tail")
+            then = self._refitted(self._cut, study).drop("paid_in_tail", "reweighing")
             now = now.join(then, on=_KEYS, how="left", suffix="_then", maintain_order="left")
             held = pl.when(pl.col("paid_in_tail").is_not_null()).then(pl.max_horizontal("value_then", "paid_in_tail"))
-            return then, now.select(*_KEYS, value=pl.coalesce(held, "value"))
+            return then, now.select(*_KEYS, "reweighing", value=pl.coalesce(held, "value"))
         except InputError as error:
             self._note_no_refit(error)
             return None, None
@@ -203,12 +224,15 @@ class Movement:
         is_new = pl.col("origin") > last
         if now is None:  # the later accidents of a part origin take their share of today's ultimate
             table = table.with_columns(now=pl.col("then") + pl.col("surprise") + new_share * pl.col("ultimate"))
+            table = table.with_columns(reweighing=0.0)
             new_origins = new_share * pl.col("ultimate")
         else:
             new_origins = new_share * pl.col("now")
+        reweighing = pl.when(is_new).then(0.0).otherwise((1 - new_share) * pl.col("reweighing"))
         table = table.with_columns(
+            reweighing.alias(REWEIGHING),
             restated_data=pl.col("then") - pl.col("earlier"),
-            experience=pl.when(is_new).then(0.0).otherwise(pl.col("now") - pl.col("then") - new_origins),
+            experience=pl.when(is_new).then(0.0).otherwise(pl.col("now") - pl.col("then") - new_origins - reweighing),
             new_origins=pl.when(is_new).then("ultimate").otherwise(new_origins),
         )
         table = table.with_columns(assumptions=pl.col("ultimate") - pl.col("earlier") - pl.sum_horizontal(STEPS[:-1]))

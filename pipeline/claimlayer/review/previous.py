@@ -13,7 +13,7 @@ import polars as pl
 
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.analysis.output_tables import TOTAL
-from claimlayer.analysis.registry import METHODS
+from claimlayer.analysis.registry import METHODS, SELECTED
 from claimlayer.book.segment import ALL
 from claimlayer.errors import InputError
 from claimlayer.study.study import Study
@@ -71,6 +71,14 @@ class PreviousRun:
     def estimates(self) -> pl.DataFrame:
         """The headline's, by segment and origin."""
         return self.outcome.tables["estimates"].filter(pl.col("origin") != TOTAL, method=self.method)
+
+    @property
+    def chose_for_itself(self) -> bool:
+        """Whether its headline is a method that sets its own weights, or a selection that gives weight to one."""
+        methods = {self.method}
+        if self.method == SELECTED and "selection" in self.outcome.tables:
+            methods |= set(self.outcome.tables["selection"]["method"])
+        return any(METHODS[name].chooses_for_itself for name in methods if name in METHODS)
 
     def at_last_age(self, segment: str) -> list[str]:
         """The origins of a segment that had only the tail ahead of them."""

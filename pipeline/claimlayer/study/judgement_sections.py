@@ -7,11 +7,13 @@ from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing
 from claimlayer.study.section import Names, Section, When, refuse_broken
 
 ULTIMATE: Final = "ult"  # the end of the tail's link, as in "120-ult"
 _WEIGHTS_TOLERANCE = 1e-6  # weights that are typed as decimals add up to 1 only to within rounding
+ENSEMBLE_MEMBERS = ("layered", "joint", "operational_time", "layered_proportional", "chain_ladder_incurred")
+RESTATEMENTS = ("settlement_speed", "case_adequacy", "inflation")
 
 Average = Literal["volume", "simple", "regression"]
 Curve = Literal["exponential", "inverse_power", "weibull"]
@@ -37,6 +39,54 @@ class CellSection(Section):
     origin: When = Field(description="The cell's origin.")
     age: int = Field(description="The cell's age in months.")
     segment: When | None = Field(default=None, description="The cell's segment. By default, every segment.")
+
+
+Weights = dict[str, Annotated[float, Field(ge=0, le=1)]]
+
+
+def _check_weights(weights: Weights | None) -> None:
+    if weights is not None and abs(sum(weights.values()) - 1) > _WEIGHTS_TOLERANCE:
+        raise InputError(f"the weights add up to {sum(weights.values()):g}, and must add up to 1.")
+
+
+class EnsembleSection(Section):
+    """`[model.ensemble]`: the actuary's own weights, and the changes for which the history may be restated."""
+
+    weights: Weights | None = Field(
+        default=None, description="The weight of each member, which is final. By default the data sets them."
+    )
+    restate: bool | tuple[str, ...] | None = Field(
+        default=None,
+        description="False, or a list of the changes to restate for: settlement_speed, case_adequacy and inflation. "
+        "By default, all of them.",
+    )
+
+    @field_validator("restate", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _names_exist(self) -> Self:
+        faults = []
+        for name in self.weights or ():
+            if name not in ENSEMBLE_MEMBERS:
+                faults.append(f"weights: {name!r} is not a member. The members are {listing(ENSEMBLE_MEMBERS)}.")
+        for name in self.restate if isinstance(self.restate, tuple) else ():
+            if name not in RESTATEMENTS:
+                faults.append(f"restate: {name!r} is not a change. The changes are {listing(RESTATEMENTS)}.")
+        if faults:
+            raise InputError(*faults)
+        _check_weights(self.weights)
+        return self
+
+    def restates(self, change: str) -> bool:
+        """Whether the history may be restated for a change."""
+        return change in self.restate if isinstance(self.restate, tuple) else self.restate is not False
+
+    def under(self, later: EnsembleSection) -> EnsembleSection:
+        """These settings, with those that a later entry gives in their place."""
+        return self.model_copy(update={key: value for key, value in later if value is not None})
 
 
 class PatternKeys(Section):
@@ -92,6 +142,7 @@ class PatternKeys(Section):
     decay: float = Field(
         default=1.0, ge=0, le=1, description="In Cape Cod, the weight of an origin that is one period away."
     )
+    ensemble: EnsembleSection = Field(default=EnsembleSection(), description="The settings of the method ensemble.")
 
     @field_validator("exclude", "exclude_diagonals", mode="before")
     @classmethod
@@ -125,15 +176,9 @@ class JudgementSection(PatternKeys):
     def _changes_something(self) -> Self:
         if not self.changes:
             raise InputError("an entry must set something, such as factors or tail.")
+        if self.basis and "ensemble" in self.changes:
+            raise InputError("the ensemble uses both paid and incurred losses, so give it an entry without a basis.")
         return self
-
-
-Weights = dict[str, Annotated[float, Field(ge=0, le=1)]]
-
-
-def _check_weights(weights: Weights | None) -> None:
-    if weights is not None and abs(sum(weights.values()) - 1) > _WEIGHTS_TOLERANCE:
-        raise InputError(f"the weights add up to {sum(weights.values()):g}, and must add up to 1.")
 
 
 class OverrideSection(Section):

@@ -49,7 +49,7 @@ class JointSection(Section):
 
     credibility: bool = Field(
         default=True,
-        description="Draw a thin layer's rates toward the layer before, and each open claim's reserve toward its "
+        description="Draw a thin layer's rates toward the layers before, and each open claim's reserve toward its "
         "origin's average. False keeps the plain ratios.",
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from claimlayer.errors import listing
 from claimlayer.periods import Grid
-from claimlayer.study.judgement_sections import ULTIMATE, JudgementSection, PatternKeys
+from claimlayer.study.judgement_sections import ULTIMATE, EnsembleSection, JudgementSection, PatternKeys
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.study import Study
 
@@ -58,6 +58,8 @@ def _lay_over(settings: dict[str, Any], changes: Mapping[str, Any], grid: Grid) 
             earlier = dict.fromkeys(grid.origins, earlier)
         if isinstance(value, dict) and isinstance(earlier, dict):
             value = earlier | value
+        elif isinstance(value, EnsembleSection):
+            value = earlier.under(value)
         elif isinstance(value, tuple):
             value = earlier + value
         settings[key] = value

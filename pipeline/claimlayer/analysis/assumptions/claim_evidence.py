@@ -15,21 +15,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.arrays import Floats, Ints, Mask, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.changes.paths import Timeline
 from claimlayer.changes.restatement import prices_of_case_reserves
 from claimlayer.changes.weighing import Effect, Kind, Series, soft_log
+from claimlayer.claim_models.counting import Counting
 from claimlayer.glm.encoding import Encoding
 from claimlayer.glm.ridge import ScaledDesign
 from claimlayer.layers.covariate_rows import covariate_rows
 from claimlayer.study.model_section import ModelSection
 
 _MOST_COLUMNS = 50  # of the design, those that most claims have, by which a cell's mix is allowed for
-_FEWEST_CLAIMS = 5  # in a cell, or closing at an age; an average of fewer is far from normal
-_LEAST_REACH = 0.4  # in logs; a revision counts in full this far from the usual one, or one standard deviation if more
-_BIN_EDGES = np.arange(-400.5, 401) / 50  # of the revisions' logs, for their quartiles
-_QUARTILES_IN_SDS = 1.35  # the distance between a normal's quartiles
+FEWEST_CLAIMS = 5.0  # a cell counts in full from this many, and not at all with half; an average of few is not normal
+LEAST_SPREAD = 0.4  # in logs; a revision counts in full this far from the usual one, or by their mean distance if more
+_BINS = np.linspace(-8, 8, 801)  # of the revisions' logs
+_HUBER_STEPS = 20
 
 
 class Mix(NamedTuple):
@@ -46,62 +47,73 @@ class Mix(NamedTuple):
         return cls(ScaledDesign(raw[:, commonest]).dense(), rows.of_claim)
 
 
-class _Averages(NamedTuple):
+class Averages(NamedTuple):
     """Origins x ages: the number of claims, and their mean value as it would be at the age's usual mix."""
 
     n_claims: Floats
     mean: Floats
     variance: Floats  # by age, of one claim's value
 
+    @property
+    def n_counted(self) -> Floats:
+        """The number of claims, fading to none in a thin cell."""
+        return np.asarray(self.n_claims * ramp(self.n_claims, FEWEST_CLAIMS / 2, FEWEST_CLAIMS))
 
-def _averages(segment: Segment, mix: Mix, is_used: Mask, values_of: Callable[[ClaimBlock], Floats]) -> _Averages:
-    """`values_of` gives claims x ages, NaN where a claim has no value. The mix's effects are found within cells."""
+
+def averages(
+    segment: Segment, mix: Mix, is_used: Mask, values_of: Callable[[ClaimBlock], tuple[Floats, Floats]]
+) -> Averages:
+    """`values_of` gives claims x ages of values, and how far each counts. The mix's effects are found within cells."""
     n_columns = mix.design.shape[1]
     count, total, squares = np.zeros((3, *is_used.shape))
     columns, crossed = np.zeros((2, *is_used.shape, n_columns))
     gram = np.zeros((is_used.shape[1], n_columns, n_columns))
     for block in segment.blocks or ():
-        values, design = values_of(block), mix.design[mix.row_of_claim[block.claims]]
+        values, weights = values_of(block)
         cells = block.origin, slice(values.shape[1])
-        has_value = ~np.isnan(values) & is_used[cells]
-        values = np.where(has_value, values, 0.0)
-        count[cells] += has_value.sum(axis=0)
-        total[cells] += values.sum(axis=0)
-        squares[cells] += (values**2).sum(axis=0)
+        weights = weights * is_used[cells]
+        weighted = weights * values
+        count[cells] += weights.sum(axis=0)
+        total[cells] += weighted.sum(axis=0)
+        squares[cells] += (weighted * values).sum(axis=0)
         if n_columns:
-            columns[cells] += has_value.T @ design
-            crossed[cells] += values.T @ design
-            for age, chosen in enumerate(has_value.T):
-                gram[age] += design[chosen].T @ design[chosen]
+            design = mix.design[mix.row_of_claim[block.claims]]
+            columns[cells] += weights.T @ design
+            crossed[cells] += weighted.T @ design
+            for age, of_age in enumerate(weights.T):
+                counted = design[of_age > 0]
+                gram[age] += (counted.T * of_age[of_age > 0]) @ counted
     mean, mixes = ratio(total, count), ratio(columns, count[..., None])
     gram -= np.einsum("oac,oad->acd", columns, mixes)
     # The ridge is a few claims' worth, so that a level seen once at a late age cannot move its cell.
     score = (crossed - columns * mean[..., None]).sum(axis=0)
     effects = np.linalg.solve(gram + np.eye(n_columns), score[..., None])[..., 0]
     usual_mix = ratio(columns.sum(axis=0), count.sum(axis=0)[:, None])
-    variance = ratio((squares - total * mean).sum(axis=0), (count - 1).clip(min=0).sum(axis=0))
-    return _Averages(count, mean - ((mixes - usual_mix) * effects).sum(axis=2), variance)
-
-
-def _closed(block: ClaimBlock) -> Floats:
-    """1 where a claim that was open, or newly reported, closed; 0 where it did not."""
-    is_open = block.status
-    assert is_open is not None
-    is_at_risk = np.pad(is_open[:, :-1], ((0, 0), (1, 0))) | (np.arange(is_open.shape[1]) == block.report_age[:, None])
-    return np.where(is_at_risk, ~is_open, np.nan)
+    variance = (squares - total * mean).sum(axis=0) / np.maximum((count - 1).clip(min=0).sum(axis=0), 1.0)
+    return Averages(count, mean - ((mixes - usual_mix) * effects).sum(axis=2), variance)
 
 
 def closure_series(segment: Segment, mix: Mix, is_used: Mask) -> Series:
-    """The log of each cell's closure hazard over that of its age."""
-    count, closed, _ = _averages(segment, mix, is_used, _closed)
-    usual = ratio((count * closed).sum(axis=0), count.sum(axis=0))
-    says_something = (count * np.minimum(usual, 1 - usual) >= 1) & (count >= _FEWEST_CLAIMS)
-    usual = np.where(says_something.any(axis=0), usual, 0.5)
-    share = (count * closed.clip(0, 1) + usual / 2) / (count + 0.5)  # half a usual claim keeps the hazard finite
+    """The log of each cell's closure hazard over that of its age, among the claims that have had money."""
+    counting = Counting.of(segment)
+
+    def closed(block: ClaimBlock) -> tuple[Floats, Floats]:
+        shares = counting.shares(block)
+        has_had_money = np.maximum.accumulate(shares.has_money, axis=1)
+        is_open = np.minimum(shares.is_open, has_had_money)
+        at_risk = np.pad(is_open[:, :-1], ((0, 0), (1, 0))) + np.diff(has_had_money, axis=1, prepend=0.0)
+        return 1 - np.minimum(ratio(is_open, at_risk), 1.0), at_risk
+
+    cells = averages(segment, mix, is_used, closed)
+    count = cells.n_claims
+    usual = ratio((count * cells.mean).sum(axis=0), count.sum(axis=0)).clip(1e-6, 1 - 1e-6)
+    # A cell says nothing unless some of its claims are expected to close, and some to stay open.
+    n_counted = cells.n_counted * ramp(count * np.minimum(usual, 1 - usual), 0.5, 1.0)
+    share = (count * cells.mean.clip(0, 1) + usual / 2) / (count + 0.5)  # half a usual claim keeps the hazard finite
     hazard = -np.log1p(-usual)
     return Series(
         figure=soft_log(-np.log1p(-share) / hazard),
-        variance=ratio(usual / (1 - usual) / hazard**2, count * says_something, np.inf),
+        variance=ratio(usual / (1 - usual) / hazard**2, n_counted, np.inf),
         effects={Kind.SPEED: Timeline(segment.grid).in_cells},
     )
 
@@ -119,18 +131,25 @@ def revision_effects(timeline: Timeline, held_share: Floats | float) -> dict[Kin
     return {Kind.ADEQUACY: of_case_reserves, Kind.INFLATION: of_prices}
 
 
-def _revisions(block: ClaimBlock, *, stays_open: bool) -> tuple[Floats, Floats]:
-    """Claims x ages: the logs of the revisions, and the share of each that is still held. NaN where there is none."""
-    held, is_open = block.case_reserve, block.status
-    assert held is not None and is_open is not None
-    held = held * is_open
+class _Revisions(NamedTuple):
+    """Claims x ages: the logs of the revisions, how far each counts, and the share of each that is still held."""
+
+    logs: Floats
+    weights: Floats
+    held_share: Floats
+
+
+def _revisions(block: ClaimBlock, counting: Counting, *, stays_open: bool) -> _Revisions:
+    held = counting.shares(block).held.clip(min=0)
     before = np.pad(held[:, :-1], ((0, 0), (1, 0)))
-    after = held + np.diff(block.paid, axis=1, prepend=0.0)
-    is_chosen = (before > 0) & (after > 0) & (held > 0 if stays_open else ~is_open)
-    logs, shares = np.full((2, *held.shape), np.nan)
-    logs[is_chosen] = np.log(after[is_chosen] / before[is_chosen])
-    shares[is_chosen] = np.minimum(held[is_chosen] / after[is_chosen], 1.0)
-    return logs, shares
+    after = (held + np.diff(block.paid, axis=1, prepend=0.0)).clip(min=0)
+    still_open = counting.share_for(held)
+    weights = counting.share_for(np.minimum(before, after)) * (still_open if stays_open else 1 - still_open)
+    is_counted = weights > 0
+    logs, held_share = np.zeros((2, *held.shape))
+    logs[is_counted] = np.log(after[is_counted] / before[is_counted])
+    held_share[is_counted] = np.minimum(held[is_counted] / after[is_counted], 1.0)
+    return _Revisions(logs, weights, held_share)
 
 
 def revision_series(segment: Segment, mix: Mix, is_used: Mask, speed: Floats, *, stays_open: bool) -> Series:
@@ -139,30 +158,46 @@ def revision_series(segment: Segment, mix: Mix, is_used: Mask, speed: Floats, *,
     It is Huber's estimate: a mean in which the few revisions far from the usual one count as if they were nearer. A
     change in `speed` brings revisions forward, which must not be taken for inflation.
     """
-    timeline, n_ages = Timeline(segment.grid), segment.grid.n_ages
-    histogram, held = np.zeros((n_ages, len(_BIN_EDGES) + 1)), np.zeros(n_ages)
+    timeline, counting, n_ages = Timeline(segment.grid), Counting.of(segment), segment.grid.n_ages
+    histogram, held = np.zeros((n_ages, len(_BINS))), np.zeros(n_ages)
     for block in segment.blocks or ():
-        logs, shares = _revisions(block, stays_open=stays_open)
-        is_seen = ~np.isnan(logs) & is_used[block.origin, : logs.shape[1]]
-        age = np.nonzero(is_seen)[1]
-        np.add.at(histogram, (age, np.searchsorted(_BIN_EDGES, logs[is_seen])), 1.0)
-        held += np.bincount(age, shares[is_seen], n_ages)
-    n_claims, middles = histogram.sum(axis=1), np.append(_BIN_EDGES, _BIN_EDGES[-1]) - np.diff(_BIN_EDGES)[0] / 2
-    below = histogram.cumsum(axis=1)
-    low, usual, high = (middles[(below >= share * n_claims[:, None]).argmax(axis=1)] for share in (0.25, 0.5, 0.75))
-    reach = np.maximum((high - low) / _QUARTILES_IN_SDS, _LEAST_REACH)
-    within = ratio((histogram * (np.abs(middles - usual[:, None]) <= reach[:, None])).sum(axis=1), n_claims)
+        revisions = _revisions(block, counting, stays_open=stays_open)
+        is_seen = (revisions.weights > 0) & is_used[block.origin, : block.paid.shape[1]]
+        age, weights = np.nonzero(is_seen)[1], revisions.weights[is_seen]
+        histogram += _binned(age, revisions.logs[is_seen], weights, n_ages)
+        held += np.bincount(age, weights * revisions.held_share[is_seen], n_ages)
+    usual, spread, within = _huber_centre(histogram)
 
-    def bounded(block: ClaimBlock) -> Floats:
-        logs = _revisions(block, stays_open=stays_open)[0]
-        ages = slice(logs.shape[1])
-        return np.asarray(np.clip(logs - usual[ages], -reach[ages], reach[ages]) * ratio(1.0, within[ages]))
+    def bounded(block: ClaimBlock) -> tuple[Floats, Floats]:
+        revisions, ages = _revisions(block, counting, stays_open=stays_open), slice(block.paid.shape[1])
+        return np.clip(revisions.logs - usual[ages], -spread[ages], spread[ages]) / within[ages], revisions.weights
 
-    count, mean, variance = _averages(segment, mix, is_used, bounded)
+    cells = averages(segment, mix, is_used, bounded)
     return Series(
-        figure=mean,
+        figure=cells.mean,
         # Handlers' round numbers can make a few claims agree exactly, which is no precision.
-        variance=ratio(np.maximum(variance, (reach / 4) ** 2), count * (count >= _FEWEST_CLAIMS), np.inf),
-        effects=revision_effects(timeline, ratio(held, n_claims)),
+        variance=ratio(np.maximum(cells.variance, (spread / 4) ** 2), cells.n_counted, np.inf),
+        effects=revision_effects(timeline, ratio(held, histogram.sum(axis=1))),
         suspected=timeline.in_cells(speed[:, None]),
     )
+
+
+def _binned(age: Ints, logs: Floats, weights: Floats, n_ages: int) -> Floats:
+    """Ages x bins. A value is shared between the two bins beside it, and so moves smoothly from one to the next."""
+    place = np.interp(logs, _BINS, np.arange(len(_BINS)))
+    lower = np.minimum(place.astype(int), len(_BINS) - 2)
+    first, size = age * len(_BINS) + lower, n_ages * len(_BINS)
+    in_upper = weights * (place - lower)
+    return (np.bincount(first, weights - in_upper, size) + np.bincount(first + 1, in_upper, size)).reshape(n_ages, -1)
+
+
+def _huber_centre(histogram: Floats) -> tuple[Floats, Floats, Floats]:
+    """By age: the usual revision, how far from it one counts in full, and the share that is within that distance."""
+    shares = ratio(histogram, histogram.sum(axis=1, keepdims=True))
+    usual = shares @ _BINS
+    for _ in range(_HUBER_STEPS):
+        distances = _BINS - usual[:, None]
+        spread = np.maximum((shares * np.abs(distances)).sum(axis=1), LEAST_SPREAD)
+        usual = usual + (shares * distances.clip(-spread[:, None], spread[:, None])).sum(axis=1)
+    is_within = 1 - ramp(np.abs(distances) / spread[:, None], 0.9, 1.1)
+    return usual, spread, np.maximum((shares * is_within).sum(axis=1), 0.25)

@@ -4,6 +4,8 @@
     claims with a status closures             claims' revisions      revisions, and payments for each open claim
     otherwise            the paid links       cells' revisions       the paid links
 
+Claims are also tested for a shift in their number or size.
+
 The evidence is linear only for small changes. So once one is found, the data is restated for it and weighed again.
 """
 
@@ -17,22 +19,24 @@ from typing import cast
 import numpy as np
 
 from claimlayer.analysis.assumptions.claim_evidence import Mix, closure_series, revision_series
+from claimlayer.analysis.assumptions.origin_evidence import number_series, size_series
 from claimlayer.analysis.assumptions.triangle_evidence import cell_revision_series, link_series
 from claimlayer.arrays import Floats, Mask
 from claimlayer.book.segment import Segment
-from claimlayer.changes.paths import Shapes, Timeline, level_shapes, price_shapes
+from claimlayer.changes.paths import Shapes, Timeline, level_shapes, origin_shapes, price_shapes
 from claimlayer.changes.restatement import Restatement
 from claimlayer.changes.weighing import Change, Kind, Series, weigh
+from claimlayer.claim_models.counting import has_status
 from claimlayer.claim_models.operational_time import OperationalTime
 from claimlayer.errors import InputError
 from claimlayer.layers.layered import Layered
-from claimlayer.layers.variance import CellHistory, residuals_of
+from claimlayer.layers.variance import residuals_of
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.ladder import Ladder
 from claimlayer.triangles.triangle import Triangle
 
-_MOST_ROUNDS = 3
-_SETTLED = 0.005  # in logs; a round that moves no past cell's factor by more is the last
+_ROUNDS = 2
+_TESTED_UNDER = ("formula", "layer_formulas", "exclude", "exclude_diagonals", "shrinkage")  # keys of [model]
 
 
 @dataclass(frozen=True)
@@ -60,50 +64,53 @@ class Changes:
 
     @cached_property
     def restatement(self) -> Restatement:
-        return self.restatement_for({kind: self.path(kind) for kind in Kind})
+        return self.restatement_for({kind: self.path(kind) for kind in self.restated_kinds})
 
     def restatement_for(self, paths: Mapping[Kind, Floats]) -> Restatement:
-        restatement = Restatement.of(self.timeline, paths[Kind.INFLATION], paths[Kind.ADEQUACY])
-        if self.links is None:
+        """`paths` are by period, or periods x replicates. A kind that they lack is not restated."""
+        none = np.zeros_like(next(iter(paths.values()), self.timeline.years))
+        restatement = Restatement.of(self.timeline, paths.get(Kind.INFLATION, none), paths.get(Kind.ADEQUACY, none))
+        if self.links is None or Kind.SPEED not in paths:
             return restatement
         return restatement.with_pace(self.timeline, paths[Kind.SPEED], self.links)
 
 
-def layers_history(segment: Segment, model: ModelSection, fitted: Layered | None = None) -> CellHistory:
-    """The errors of the layers that keep development from zero apart. `fitted` is used if it is such a fit."""
-    if model.ibnr != "indicator" or model.learner != "glm":
-        model, fitted = model.model_copy(update={"ibnr": "indicator", "learner": "glm"}), None
-    return residuals_of(fitted or Layered(segment, model))[1]
-
-
-def detect(segment: Segment, model: ModelSection, history: Callable[[], CellHistory] | None = None) -> Changes:
-    """Test a segment, once. `history` gives the errors of its paid layers, where they have been fitted already.
+def detect(segment: Segment, model: ModelSection, fitted: Callable[[], Layered] | None = None) -> Changes:
+    """Test a segment, once. `fitted` gives its paid layers, where those are fitted anyway.
 
     The tests leave out the cells that the study excludes. They look past its window, which may hide a change.
     """
+    settings = {key: getattr(model, key) for key in _TESTED_UNDER}
     tested_under, changes = segment.memo.get("changes", (None, None))
-    if tested_under is not model:
-        changes = _detect(segment, model, history)
-        segment.memo["changes"] = model, changes
+    if tested_under != settings:
+        is_plain = not (model.latest_origins or model.windows) and model.learner == "glm"
+        plain = ModelSection(ibnr="proportional").model_copy(update=settings)
+        changes = _detect(segment.on_basis("paid"), plain, fitted if is_plain else None)
+        segment.memo["changes"] = settings, changes
     return cast(Changes, changes)
 
 
-def _detect(segment: Segment, model: ModelSection, history: Callable[[], CellHistory] | None) -> Changes:
-    segment, timeline = segment.on_basis("paid"), Timeline(segment.grid)
-    triangle = Triangle(segment)
+def _detect(segment: Segment, model: ModelSection, fitted: Callable[[], Layered] | None) -> Changes:
+    timeline, triangle = Timeline(segment.grid), Triangle(segment)
     is_used = np.column_stack([triangle.observed[:, 0], triangle.pairs]) & ~triangle.left_out(model)
     if segment.grid.short_months:  # an annualised diagonal is an estimate
         is_used &= segment.grid.periods_ahead < 0
-    plain = model.model_copy(update={"latest_origins": None, "windows": {}, "future_inflation": None, "tail": 1.0})
+    if segment.blocks is None:
+        return _from_links(segment, model, is_used, fitted)
 
-    if segment.blocks is not None and segment.counts is not None and segment.counts.open is not None:
-        mix = Mix.of(segment, model)
-        if speed := weigh(timeline, [closure_series(segment, mix, is_used)], {Kind.SPEED: level_shapes(timeline)}):
-            return _in_rounds(segment, Changes(timeline, speed), partial(_by_claims, plain, mix, is_used))
+    mix = Mix.of(segment, model)
+    shifts = weigh(timeline, [number_series(segment, is_used)], {Kind.NUMBER: origin_shapes(timeline)})
+    shifts |= weigh(timeline, [size_series(segment, mix, is_used)], {Kind.SIZE: origin_shapes(timeline)})
+    if not has_status(segment):
+        return _from_links(segment, model, is_used, fitted).with_found(shifts)
+    speed = weigh(timeline, [closure_series(segment, mix, is_used)], {Kind.SPEED: level_shapes(timeline)})
+    return _in_rounds(segment, Changes(timeline, shifts | speed), partial(_by_claims, model, mix, is_used))
 
-    links = Ladder(triangle, ModelSection(exclude=model.exclude, exclude_diagonals=model.exclude_diagonals)).factors[
-        :-1
-    ]
+
+def _from_links(segment: Segment, model: ModelSection, is_used: Mask, fitted: Callable[[], Layered] | None) -> Changes:
+    """The tests of a triangle, or of claims that have only payments."""
+    timeline = Timeline(segment.grid)
+    links = Ladder(Triangle(segment), model).factors[:-1]
     found = {}
     if segment.incurred is not None:
         found = weigh(timeline, [cell_revision_series(segment, is_used)], {Kind.ADEQUACY: level_shapes(timeline)})
@@ -111,8 +118,10 @@ def _detect(segment: Segment, model: ModelSection, history: Callable[[], CellHis
     def by_links(restated: Segment, so_far: Changes) -> Changes:
         errors = None
         if segment.blocks is not None:
-            is_fitted = restated is segment and not (model.latest_origins or model.windows)
-            errors = history() if history and is_fitted else layers_history(restated, plain)
+            layers = fitted() if fitted and restated is segment else None
+            if layers is None or layers.counts_claims:
+                layers = Layered(restated, model)
+            errors = residuals_of(layers)[1]
         kinds = {Kind.SPEED: level_shapes(timeline, with_steps=False), Kind.INFLATION: price_shapes(timeline)}
         return _reweighed(so_far, [link_series(restated, is_used, links, errors)], kinds)
 
@@ -121,8 +130,8 @@ def _detect(segment: Segment, model: ModelSection, history: Callable[[], CellHis
 
 def _by_claims(model: ModelSection, mix: Mix, is_used: Mask, restated: Segment, so_far: Changes) -> Changes:
     """Weigh inflation and case adequacy, once the change in settlement speed is known."""
-    timeline, speed = so_far.timeline, so_far.found[Kind.SPEED]
-    pace = speed.probability * speed.path_if_changed
+    timeline, speed = so_far.timeline, so_far.found.get(Kind.SPEED)
+    pace = speed.probability * speed.path_if_changed if speed else np.zeros(len(timeline.years))
     try:
         by_time = OperationalTime(restated, model, bend=np.zeros(len(pace)))
     except InputError:
@@ -149,12 +158,8 @@ def _reweighed(so_far: Changes, series: Sequence[Series], kinds: Mapping[Kind, S
 
 
 def _in_rounds(segment: Segment, changes: Changes, weighed: Callable[[Segment, Changes], Changes]) -> Changes:
-    is_past = np.pad(segment.grid.observed, ((0, 0), (0, 1)))
-    for _ in range(_MOST_ROUNDS):
-        before = changes.restatement
-        changes = weighed(before.restated(segment), changes)
-        after = changes.restatement
-        moves = np.log([after.payments / before.payments, after.case_reserves / before.case_reserves])
-        if np.abs(moves[:, is_past]).max(initial=0.0) < _SETTLED:
+    for _ in range(_ROUNDS):
+        changes = weighed(changes.restatement.restated(segment), changes)
+        if changes.restatement.changes_nothing:  # another round would find the same
             break
     return changes

@@ -11,6 +11,7 @@ from claimlayer.changes.paths import Timeline
 from claimlayer.changes.weighing import Kind, Series, soft_log
 from claimlayer.layers.variance import CellHistory
 
+_LEAST_LINK = 0.01  # a cell that is wiped out by recoveries counts as if this much were left
 _LEAST_GROWTH = 1e-6  # a link nearer 1 than this has no pace to measure
 
 
@@ -27,11 +28,14 @@ def link_series(segment: Segment, is_used: Mask, links: Floats, history: CellHis
         expected, actual = before * (links - 1), np.diff(paid, axis=1)
         noise = expected
     else:
-        expected, actual, noise = history.expected, history.expected + history.error, history.noise
-    says_something = is_used[:, 1:] & (before > 0) & (expected > _LEAST_GROWTH * before) & (before + actual > 0)
+        expected, actual = history.expected, history.expected + history.error
+        # A cell's own squared errors see its odd claims, and what is usual at its age is steadier.
+        usual_squares = ratio(history.squares.sum(axis=0), np.abs(expected).sum(axis=0)) * np.abs(expected)
+        noise = (history.squares + usual_squares) / 2
+    says_something = is_used[:, 1:] & (before > 0) & (expected > _LEAST_GROWTH * before)
     growth = np.where(says_something, ratio(expected, before), 1.0)
     expected_log = np.log1p(growth)
-    figure = soft_log(np.log1p(ratio(actual, before) * says_something) / expected_log)
+    figure = soft_log(np.log1p((ratio(actual, before) * says_something).clip(min=_LEAST_LINK - 1)) / expected_log)
     variance = ratio(noise, ((before + expected) * expected_log) ** 2 * says_something, np.inf)
 
     pattern = np.cumprod(np.append(1.0, np.where(links > 0, links, 1.0)))
@@ -43,7 +47,7 @@ def link_series(segment: Segment, is_used: Mask, links: Floats, history: CellHis
         return _from_first_age((prices[:, 1:] - paid_at[:, :-1]) * sensitivity[..., None], 0.0)
 
     def of_speed(paths: Floats) -> Floats:
-        return np.repeat(-timeline.in_cells(paths)[:, :1], segment.grid.n_ages, axis=1)
+        return -timeline.in_origins(paths)
 
     return Series(
         _from_first_age(figure, np.nan),

@@ -6,19 +6,29 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis.assumptions.detection import Changes, detect
+from claimlayer.analysis.ensemble.model_risk import SHIFT_DOUBT
 from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.registry import ENSEMBLE, LAYERED, METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.changes.weighing import Change, Kind
 from claimlayer.errors import InputError
 from claimlayer.frames import Rows
-from claimlayer.layers.variance import CellHistory, residuals_of
+from claimlayer.layers.layered import Layered
 
-TESTS = (Kind.SPEED, Kind.ADEQUACY, Kind.INFLATION)
+TESTS = (Kind.SPEED, Kind.ADEQUACY, Kind.INFLATION, Kind.NUMBER)
 _Z_90 = 1.645
 # A change is found when it is likelier than not, and its interval is clear of zero. In a vast book any drift is, so
 # it must also be large enough to move a reserve by a few percent.
-_LEAST_SIZE = {Kind.SPEED: 0.02, Kind.ADEQUACY: 0.02, Kind.INFLATION: 0.01, Kind.FORESEEN_INFLATION: 0.01}
+_LEAST_SIZE = {
+    Kind.SPEED: 0.02,
+    Kind.ADEQUACY: 0.02,
+    Kind.INFLATION: 0.01,
+    Kind.FORESEEN_INFLATION: 0.01,
+    Kind.NUMBER: 0.1,
+    Kind.SIZE: 0.1,
+}
+# Two of the tests have a second form, which is shown only if it alone finds a change.
+_SECOND_FORMS = {Kind.INFLATION: Kind.FORESEEN_INFLATION, Kind.NUMBER: Kind.SIZE}
 
 _SCHEMA: dict[str, pl.DataType] = {
     "test": pl.String(),
@@ -35,6 +45,10 @@ _EVIDENCE_OF_CLAIMS = {
     Kind.ADEQUACY: "How open claims' case reserves were revised, against what closing claims cost",
     Kind.INFLATION: "Payments for each open claim, and the revisions of any case reserves",
     Kind.FORESEEN_INFLATION: "Payments for each open claim; the case reserves seem to allow for it",
+}
+_EVIDENCE_OF_ORIGINS = {
+    Kind.NUMBER: "The number of paying claims, by origin",
+    Kind.SIZE: "The size of first payments, by origin",
 }
 _EVIDENCE_OF_LINKS = {
     Kind.SPEED: "The paid links, by origin",
@@ -60,11 +74,11 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
     """Add a segment's tests. `methods` are those that gave an estimate, the headline first."""
     paid = work.on_basis("paid")
 
-    def history() -> CellHistory:
-        return residuals_of(paid.layers_with_indicator().whole)[1]
+    def layers() -> Layered:
+        return paid.layers().whole
 
     try:
-        changes = work.kept("changes", lambda: detect(paid.segment, work.study.model, history), of=LAYERED)
+        changes = work.kept("changes", lambda: detect(paid.segment, work.study.model, layers), of=LAYERED)
     except InputError:  # the formula cannot be applied to this segment, as each method that takes it has said
         return
     shown = {kind: shown_change(changes, kind) for kind in TESTS}
@@ -79,24 +93,31 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
         is_allowed_for = change.kind is Kind.FORESEEN_INFLATION and Kind.ADEQUACY.value in misled_by
         if is_found(change) and kind.value in misled_by and not is_allowed_for:
             _contradict(work, methods, kind, _described(changes, change), change.size, findings)
+        if is_found(change) and kind is Kind.NUMBER and methods[0] == ENSEMBLE:
+            _query_shift(work, changes, change, findings)
 
 
 def shown_change(changes: Changes, kind: Kind) -> Change | None:
-    """Inflation is tested twice where there are case reserves. The second test is shown only if it alone finds any."""
-    change, foreseen = changes.found.get(kind), changes.found.get(Kind.FORESEEN_INFLATION)
-    if kind is Kind.INFLATION and foreseen and is_found(foreseen) and not (change and is_found(change)):
-        return foreseen
-    return change
+    """The change that a test's row describes."""
+    first, second = changes.found.get(kind), changes.found.get(_SECOND_FORMS.get(kind, kind))
+    if second and is_found(second) and not (first and is_found(first)):
+        return second
+    return first or (second if kind is Kind.NUMBER else None)
 
 
 def _row(changes: Changes, kind: Kind, change: Change | None, work: SegmentAnalysis) -> tuple[object, ...]:
     if change is None:
-        has_nothing_to_test = kind is Kind.ADEQUACY and work.segment.incurred is None
-        reason = "the data has no case reserves" if has_nothing_to_test else "the history is too short or too thin"
+        reason = "the history is too short or too thin"
+        if kind is Kind.ADEQUACY and work.segment.incurred is None:
+            reason = "the data has no case reserves"
+        if kind is Kind.NUMBER and work.segment.blocks is None:
+            reason = "the data has no single claims"
         return kind.value, *[None] * 6, f"Not tested: {reason}"
     sizes = np.expm1([change.size, *change.interval]).tolist()
     since = changes.timeline.date_at(change.shapes.starts[change.likeliest])
-    evidence = (_EVIDENCE_OF_CLAIMS if changes.links is None else _EVIDENCE_OF_LINKS)[change.kind]
+    evidence = (_EVIDENCE_OF_ORIGINS | (_EVIDENCE_OF_CLAIMS if changes.links is None else _EVIDENCE_OF_LINKS))[
+        change.kind
+    ]
     return kind.value, is_found(change), change.probability, *sizes, since, evidence
 
 
@@ -116,6 +137,18 @@ def _described(changes: Changes, change: Change) -> str:
     unit = " points a year" if change.kind in (Kind.INFLATION, Kind.FORESEEN_INFLATION) else "%"
     since = changes.timeline.date_at(change.shapes.starts[change.likeliest])
     return f"{size:+.0f}{unit} since about {since:%B %Y}, with a 90% interval of {low:+.0f} to {high:+.0f}"
+
+
+def _query_shift(work: SegmentAnalysis, changes: Changes, change: Change, findings: Findings) -> None:
+    """The effect is a share of the reserve on the origins since the shift."""
+    subject = "number" if change.kind is Kind.NUMBER else "size"
+    doubt = (
+        f"The {subject} of claims has shifted ({{}}), so the later origins may not develop as the earlier ones did. "
+        "The ensemble's range is wider for that. Find out what changed, such as a deductible or a storm."
+    )
+    shifts = changes.timeline.in_origins(change.path)[:, 0]
+    effect = SHIFT_DOUBT * np.abs(shifts).clip(max=1) @ np.abs(work.reserve(ENSEMBLE))
+    findings.query(work.segment.name, doubt, _described(changes, change), effect=effect)
 
 
 def _contradict(

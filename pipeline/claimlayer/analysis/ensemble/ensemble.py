@@ -2,266 +2,315 @@
 
 1. Test the book for changes in settlement speed, case adequacy and inflation (`analysis.assumptions`).
 2. Restate its claims to today's prices and today's strength of case reserves, as far as the evidence goes.
-3. Fit the layers, and with a status or case reserves also the joint model and operational time.
-4. Weigh them by their errors on past claims, and by whether a change in settlement speed misleads them.
-5. Average their payments, and put back the prices of the periods in which those will be made.
+3. Fit each member on those claims. A member treats a part origin as it would by itself.
+4. Put back the prices of the periods in which their payments will be made.
+5. Weigh the members, and add them up.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.assumptions.detection import detect, layers_history
-from claimlayer.analysis.ensemble import model_risk
-from claimlayer.analysis.ensemble.weights import explained, out_of_line, weigh_members
-from claimlayer.arrays import Floats, Mask
+from claimlayer.analysis.assumptions.detection import detect
+from claimlayer.analysis.ensemble import model_risk, tables
+from claimlayer.analysis.ensemble.by_claim import ClaimSharing
+from claimlayer.analysis.ensemble.members import BY_TIME, JOINT, LAYERED, PROPORTIONAL, Member, fit_members
+from claimlayer.analysis.ensemble.weights import Hazards, Weighing, in_words, weigh_members
+from claimlayer.arrays import Floats, Ints, Mask, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import Weights
 from claimlayer.changes.weighing import Kind
 from claimlayer.claim_method import PastCells
+from claimlayer.claim_models.counting import Counting
 from claimlayer.claim_models.joint.model import Joint
 from claimlayer.claim_models.operational_time import OperationalTime
-from claimlayer.claim_models.payments import PaymentModel
-from claimlayer.errors import InputError, SettingError, counted
+from claimlayer.claim_models.study_tail import StudyTail
+from claimlayer.errors import InputError, counted
 from claimlayer.layers.layered import Layered
-from claimlayer.resampling.streams import Stream
-from claimlayer.resampling.weights import PoissonWeights
+from claimlayer.layers.variance import residuals_of
+from claimlayer.method import Fit, Method, keys_of
 from claimlayer.study.model_section import ModelSection
+from claimlayer.triangles.ladder import usable_pairs
 from claimlayer.triangles.process import Moments
-from claimlayer.triangles.triangle import Projection, Refit
+from claimlayer.triangles.triangle import Projection, Refit, Triangle
 
-Member: TypeAlias = Layered | Joint | OperationalTime
+_WORTH_SAYING = 0.005  # of a change; less would be printed as 0%
+MOST_PROCESS_SCALING = 3.0  # of the guide's process error, where the ensemble's reserve is far from the guide's
 
-_REPLICATES_FOR_CHANCE, _REPLICATES_AT_ONCE = 64, 32  # enough for a variance to within a fifth
 
+class Ensemble(Method):
+    """The ensemble's entry in the registry."""
 
-class Ensemble(PaymentModel):
-    """The ensemble, fitted. `members` holds those that the data supports, by their names as methods."""
-
-    honours = (Layered.honours | Joint.honours | OperationalTime.honours) - {"model.screen"}
+    needs_claims = True
+    basis = "paid"
+    takes_tail_of_study = True
     has_model_risk = True
+    chooses_for_itself = True
+    honours = (Layered.honours | Joint.honours | OperationalTime.honours | keys_of("model", "ensemble")) - {
+        "model.screen"
+    }
 
-    def __init__(self, segment: Segment, model: ModelSection) -> None:
-        super().__init__(segment, model)
-        self.changes = detect(segment, model)
-        restated = self.changes.restatement.restated(segment)
-        plain = model.model_copy(update={"tail": 1.0, "future_inflation": None})
-        bend = self.changes.path(Kind.FORESEEN_INFLATION)  # any other has been restated away
-        self._set_members(
-            {
-                "layered": lambda: Layered(restated, plain),
-                "joint": lambda: Joint(restated, plain),
-                "operational_time": lambda: OperationalTime(restated, plain, bend=bend),
-            }
-        )
-        totals = {name: float(member.point.future.sum()) for name, member in self.members.items()}
-        for name, cause in out_of_line(totals, segment).items():
-            del self.members[name]
-            self._refusals[name] = cause
-        joint = self.members.get("joint")
-        self._sees_case_reserves = isinstance(joint, Joint) and joint.has_case_reserves
-        self._weighing = weigh_members(self.members, self.usable, self.changes, self._sees_case_reserves)
+    @classmethod
+    def fit(cls, segment: Segment, model: ModelSection) -> EnsembleFit:
+        return EnsembleFit(segment, model)
 
-    def _set_members(self, makers: Mapping[str, Callable[[], Member]]) -> None:
-        """A member that the data cannot support is left out, with its cause. A faulty setting stops them all."""
-        self.members: dict[str, Member] = {}
-        self._refusals: dict[str, str] = {}
-        for name, make in makers.items():
-            try:
-                member = make()
-                if not np.isfinite(member.point.future).all():
-                    raise InputError("its projection overflows, so some link must be extreme.")
-                self.members[name] = member
-            except SettingError:
-                raise
-            except InputError as error:
-                self._refusals[name] = str(error)
-        if not self.members:
-            raise InputError(*(f"{name}: {cause}" for name, cause in self._refusals.items()))
+    @classmethod
+    def fit_as_before(cls, segment: Segment, model: ModelSection, earlier: Fit) -> EnsembleFit:
+        return EnsembleFit(segment, model, earlier=cast(EnsembleFit, earlier))
 
     @classmethod
     def misled_by(cls, segment: Segment) -> frozenset[str]:
         return frozenset()
 
-    def for_last_origin(self, segment: Segment) -> Ensemble:
-        """The same restatement and weights, with each member fitted on the claims from which a part origin learns."""
-        part = Ensemble.__new__(Ensemble)
-        PaymentModel.__init__(part, segment, self.model.model_copy(update={"tail": self.tail}))
-        part.changes, part._weighing, part._price_factors = self.changes, self._weighing, self._price_factors
-        restated = self.changes.restatement.restated(segment)
-        part._set_members({name: _refitted(member, restated) for name, member in self.members.items()})
-        return part
 
-    @cached_property
-    def weights(self) -> dict[str, float]:
-        """By member. They add up to 1."""
-        total = sum(self._weighing.weights[name] for name in self.members)
-        return {name: self._weighing.weights[name] / total for name in self.members}
+class EnsembleFit:
+    """The ensemble, fitted to a segment.
 
-    @cached_property
-    def _price_factors(self) -> Floats:
-        """Origins x (ages + 1): from the members' restated payments to those that will be made.
+    paths: by kind of change, the path for which the history is restated.
+    payments: by member, its future at the prices of its periods, origins x (ages + 1).
+    """
 
-        Every member carries the past's inflation into the future, and operational time says how much that is. A rate
-        that the study gives takes its place.
-        """
-        restatement, timeline = self.changes.restatement, self.changes.timeline
-        left_at_last_age = restatement.case_reserves[:, -2:-1]
-        factors = np.hstack([restatement.payments[:, :-1], left_at_last_age])
-        if self.model.future_inflation is None or (indexed := self._price_index) is None:
-            return factors
-        wanted = timeline.years * np.log1p(self.model.future_inflation)
-        return np.asarray(factors * np.exp(np.where(timeline.years > 0, wanted - indexed, 0.0))[timeline.period_of])
+    def __init__(self, segment: Segment, model: ModelSection, *, earlier: EnsembleFit | None = None) -> None:
+        """`earlier` is a fit at an earlier date, whose weights and restatement are to be kept."""
+        self.segment = segment
+        self.model = model
+        self.changes = detect(segment, model)
+        self._usable = usable_pairs(Triangle(segment), model)
+        self._study_tail = StudyTail(segment, Ensemble.honoured_part(model))
+
+        kinds = [kind for kind in self.changes.restated_kinds if model.ensemble.restates(kind.value)]
+        self.paths = {kind: self.changes.path(kind) for kind in kinds}
+        if earlier:
+            timelines = earlier.changes.timeline, self.changes.timeline
+            self.paths = {kind: timelines[0].carried_to(timelines[1], path) for kind, path in earlier.paths.items()}
+        self._restatement = self.changes.restatement_for(self.paths)
+        self._restated = self._restatement.restated(segment)
+
+        typed = model.ensemble.weights
+        self.members = fit_members(self._restated, model, [name for name, weight in (typed or {}).items() if weight])
+        self._prices = self._restated_prices * self._future_inflation
+        self.payments = {name: fit.point.future[..., 0] * self._prices for name, fit in self.members.fits.items()}
+        if typed:
+            self.weighing = Weighing.given(typed, self.members, "as typed")
+        elif earlier and any(earlier.weighing.weights.get(name) for name in self.members.fits):
+            self.weighing = Weighing.given(earlier.weighing.weights, self.members, "as at the earlier date")
+        else:
+            self.weighing = self._weighed()
+        self._weighted = {name: self.members.fits[name] for name, weight in self.weighing.weights.items() if weight}
+
+    # Prices.
 
     @property
+    def _restated_prices(self) -> Floats:
+        """Origins x (ages + 1): from the members' restated payments to those that will be made."""
+        at_last_age = self._restatement.case_reserves[:, -2:-1]
+        return np.hstack([self._restatement.payments[:, :-1], at_last_age])
+
+    @cached_property
     def _price_index(self) -> Floats | None:
-        """By period: the log of the fitted prices, if a member has an index."""
-        member, bend = self.members.get("operational_time"), self.changes.path(Kind.INFLATION)
-        if not isinstance(member, OperationalTime):
+        """By period: the log of the prices that the members carry forward, if operational time can measure them."""
+        if BY_TIME not in self.members.fits:
             return None
-        return np.asarray(member.prices + bend - bend[self.changes.timeline.latest])
+        restated = self.paths.get(Kind.INFLATION, np.zeros(len(self.changes.timeline.years)))
+        return np.asarray(self.members.fits[BY_TIME].whole.prices + restated - restated[self.changes.timeline.latest])
 
-    def _combined(self, by_member: Sequence[Floats]) -> Floats:
-        """Average increments whose second axis is the ages. The case reserves left at the end are the joint model's."""
-        combined = sum(weight * increments for weight, increments in zip(self.weights.values(), by_member, strict=True))
-        combined = np.asarray(combined)
-        combined[:, -1] = sum(increments[:, -1] for increments in by_member)  # no other member has any
-        return combined
+    @property
+    def _future_inflation(self) -> Floats | float:
+        """Origins x (ages + 1): the study's rate of future inflation, over the one that the history implies."""
+        timeline = self.changes.timeline
+        if self.model.future_inflation is None or self._price_index is None:
+            return 1.0
+        given = timeline.years * np.log1p(self.model.future_inflation)
+        periods = timeline.period_of.copy()
+        periods[:, -1] = periods[:, -2]  # a member's tail is at the prices of the last age
+        return np.asarray(np.exp(np.where(timeline.years > 0, given - self._price_index, 0.0))[periods])
 
-    def _projection_of(self, projections: Sequence[Projection]) -> Projection:
-        factors = self._price_factors[..., None]
-        future = self._combined([projection.future for projection in projections]) * factors
-        unreported = self._combined([np.asarray(projection.unreported) for projection in projections]) * factors
-        fallbacks = np.logical_or.reduce([projection.fallbacks for projection in projections])
-        return self.projection(self.triangle.paid_to_date[:, None], future - unreported, unreported, fallbacks)
+    # The weights.
+
+    def _weighed(self) -> Weighing:
+        """The study's rate of future inflation has no say in them."""
+        counting = Counting.of(self.segment)
+        payments = {name: fit.point.future[..., 0] * self._restated_prices for name, fit in self.members.fits.items()}
+        hazards = self._hazards(payments) if len(payments) > 1 else Hazards()
+        return weigh_members(self.members, payments, hazards, counting.reserve_share, counting.small_amount)
+
+    def _hazards(self, payments: Mapping[str, Floats]) -> Hazards:
+        changes, timeline = self.changes, self.changes.timeline
+        with_covariates, without = self.members.fits[self.members.paid].point.future, self.without_covariates
+        paid_size = (np.abs(with_covariates).sum() + np.abs(without).sum()) / 2
+        # Operational time has every origin and a tail, whatever the data, so it is the yardstick for the last two.
+        by_time = np.abs(payments.get(BY_TIME, np.zeros(timeline.period_of.shape)))
+        by_time *= self.members.support(BY_TIME) / (by_time.sum() or 1.0)
+        shifts = np.hypot(changes.path(Kind.NUMBER), changes.path(Kind.SIZE))[timeline.period_of[:, 0]]
+        return Hazards(
+            speed=float(np.ptp(changes.path(Kind.SPEED)[: timeline.latest + 1])),
+            mix=float(ratio(abs(with_covariates.sum() - without.sum()), paid_size)),
+            adequacy=model_risk.adequacy_doubt(self.segment, changes, self.paths, self._usable),
+            shift=float(shifts.clip(max=1) @ by_time.sum(axis=1)),
+            tail=float(by_time[:, -1].sum()),
+        )
+
+    @cached_property
+    def without_covariates(self) -> Floats:
+        """Origins x (ages + 1) x 1: the paid layers' future with no covariates, on the restated history."""
+        layers = self.members.fits[self.members.paid]
+        if self.model.modelled:
+            layers = layers.changed(lambda fit: fit.with_only(()))
+        return np.asarray(layers.point.future)
+
+    # The projection.
+
+    def _projection_of(self, projections: Mapping[str, Projection]) -> Projection:
+        weights, prices = self.weighing.weights, self._prices[..., None]
+        future = sum(weights[name] * own.future for name, own in projections.items()) * prices
+        unreported = sum(weights[name] * np.asarray(own.unreported) for name, own in projections.items()) * prices
+        fallbacks = np.logical_or.reduce([own.fallbacks for own in projections.values()])
+        # A resample has paid more or less than the actual claims have, and a tail factor applies to that.
+        name, first = next(iter(projections.items()))
+        paid = self.segment.paid_to_date[:, None] + first.latest - self._weighted[name].point.latest
+        return self._study_tail.projection(paid, future - unreported, unreported, fallbacks)
 
     @cached_property
     def point(self) -> Projection:
-        return self._projection_of([member.point for member in self.members.values()])
+        return self._projection_of({name: member.point for name, member in self._weighted.items()})
+
+    @property
+    def at_fitted_inflation(self) -> Floats:
+        """Origins x (ages + 1): the members' mean, without the study's rate of future inflation or its tail."""
+        future = sum(self.weighing.weights[name] * member.point.future for name, member in self._weighted.items())
+        return np.asarray(future)[..., 0] * self._restated_prices
 
     def resample(self, weights: Weights) -> Refit:
         """The restatement and the weights stay as they are. Their own errors are the model risk."""
-        refits = [member.resample(weights) for member in self.members.values()]
-        return Refit(*(self._projection_of(projections) for projections in zip(*refits, strict=True)))
+        refits = {name: member.resample(weights) for name, member in self._weighted.items()}
+        return Refit(
+            self._projection_of({name: refit.resampled for name, refit in refits.items()}),
+            self._projection_of({name: refit.actual for name, refit in refits.items()}),
+        )
 
-    def increments_from(self, block: ClaimBlock, age: int) -> Floats:
-        restated = self.changes.restatement.restated_block(block)
-        by_member = [member.increments_from(restated, age) for member in self.members.values()]
-        return np.asarray(self._combined(by_member) * self._price_factors[block.origin])
-
-    def latest_increments(self, block: ClaimBlock) -> Floats:
-        """The layers cannot see a status, so much of their reserve falls on closed claims.
-
-        Those get only what the joint model gives them. The rest of the origin's reserve goes to its open claims, in
-        proportion to their own. An origin with none keeps the plain average.
-        """
-        increments = super().latest_increments(block)
-        if "joint" not in self.members or not (of_open := self._moved_to_open[1][block.origin]):
-            return increments
-        is_open, supported = self._of_closed_claims(block)
-        shares = np.abs(increments).sum(axis=1, keepdims=True) / of_open
-        return np.where(is_open[:, None], increments + shares * self._moved_to_open[0][block.origin], supported)
-
-    def _of_closed_claims(self, block: ClaimBlock) -> tuple[Mask, Floats]:
-        """Which claims are open, and the increments that the joint model gives each."""
-        restated = self.changes.restatement.restated_block(block)
-        increments = self.members["joint"].increments_from(restated, block.paid.shape[1] - 1)
-        return np.asarray(block.status)[:, -1], increments * self._price_factors[block.origin]
+    # Its claims, and its risk.
 
     @cached_property
-    def _moved_to_open(self) -> tuple[Floats, Floats]:
-        """By origin: the increments that are taken from its closed claims, and the size of its open claims' own."""
-        moved, of_open = np.zeros(self._price_factors.shape), np.zeros(self.segment.grid.n_origins)
-        for block in self.segment.blocks or ():
-            increments = self.increments_from(block, block.paid.shape[1] - 1)
-            is_open, supported = self._of_closed_claims(block)
-            moved[block.origin] += (increments - supported)[~is_open].sum(axis=0)
-            of_open[block.origin] += np.abs(increments[is_open]).sum()
-        return moved, of_open
+    def _guide(self) -> Member:
+        """The member whose view of single claims is taken."""
+        if len(self._weighted) == 1 and next(iter(self._weighted)) in (LAYERED, PROPORTIONAL, BY_TIME):
+            return next(iter(self._weighted.values()))
+        return self.members.fits[JOINT if self.members.support(JOINT) else self.members.paid]
 
-    # Its risk.
+    @cached_property
+    def _risk_guide(self) -> Member:
+        """The member whose past errors measure the risk: the guide, unless operational time has more of the weight."""
+        weights = self.weighing.weights
+        return self._weighted[BY_TIME] if weights.get(BY_TIME, 0.0) > weights.get(JOINT, 0.0) else self._guide
 
-    def reported_process(self, history: Self, horizon: Mask) -> Moments | None:
-        """The layers alone have a process error of their own."""
-        return None if list(self.members) == ["layered"] else super().reported_process(history, horizon)
+    def _guided(self, block: ClaimBlock) -> Floats:
+        """Claims x (ages + 1): the guide's increments, at the prices of their periods."""
+        restated = self._restatement.restated_block(block)
+        paths = self._guide.claim_paths(restated, np.arange(self.segment.grid.n_ages + 1))
+        return np.asarray(np.diff(paths, axis=1, prepend=restated.paid[:, -1:]) * self._prices[block.origin])
+
+    @cached_property
+    def _reported(self) -> Floats:
+        """Origins x (ages + 1): the future of the reported claims, with only the members' own tails."""
+        reported = [
+            self.weighing.weights[name] * (member.point.future - np.asarray(member.point.unreported))[..., 0]
+            for name, member in self._weighted.items()
+        ]
+        return np.asarray(np.sum(reported, axis=0) * self._prices)
+
+    @cached_property
+    def _sharing(self) -> ClaimSharing:
+        return ClaimSharing(self.segment, self._guided, self._reported)
+
+    def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
+        increments = self._study_tail.applied(block.paid[:, -1], self._sharing.increments(block))
+        return np.asarray(block.paid[:, -1:] + increments.cumsum(axis=1))[:, ages]
+
+    def reported_process(self, horizon: Mask) -> Moments | None:
+        """The guide's, in proportion to the reserve."""
+        moments, point = self._risk_guide.reported_process(horizon), self._risk_guide.point
+        if moments is None:
+            return None
+        of_guide = np.abs(point.future - np.asarray(point.unreported))[..., 0]
+        scaling = ratio((np.abs(self._reported) * horizon).sum(axis=1), (of_guide * horizon).sum(axis=1), 1.0)
+        scaling = scaling.clip(1 / MOST_PROCESS_SCALING, MOST_PROCESS_SCALING)
+        return Moments(moments.variance * scaling**2, moments.third * scaling**3)
 
     def past_cells(self) -> PastCells:
         """Lasting shocks are what the tests look for, and their uncertainty is in the model risk."""
-        if list(self.members) != ["layered"]:
-            return super().past_cells()._replace(may_last=False)
-        layers = self.members["layered"]
-        assert isinstance(layers, Layered)
-        return PastCells(layers_history(layers.segment, layers.model, layers), may_last=False)
+        past = self._risk_guide.past_cells() or PastCells(residuals_of(self._guide.whole)[1])
+        return past._replace(may_last=False)
 
     def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> Floats:
-        reserve = (self.point.future[..., 0] * horizon).sum(axis=1)
-        by_member = (self._member_payments * horizon).sum(axis=2)
-        weights = np.array(list(self.weights.values()))
-        of_members = model_risk.of_members(rng, by_member, self._resampled_totals(rng, horizon), weights, count)
+        future = self.point.future[..., 0] * horizon
+        by_member = np.array([(self.payments[name] * horizon).sum(axis=1) for name in self.members.fits])
+        weights = np.array([self.weighing.weights[name] for name in self.members.fits])
         prices_are_given = self.model.future_inflation is not None and self._price_index is not None
         shares = model_risk.of_restatement(
-            rng, self.segment, self.changes, self.usable, horizon, count, prices_are_given
+            rng, self.segment, self.changes, self._usable, horizon, count, prices_are_given
         )
-        return np.asarray(of_members + reserve[:, None] * shares)
+        shares += model_risk.of_shifts(rng, self.changes, count)
+        errors = model_risk.of_members(rng, by_member, weights, count) + future.sum(axis=1)[:, None] * shares
+        if self._study_tail.keeps_own_tail:
+            own_tail = weights @ np.array([self.payments[name][:, -1] for name in self.members.fits])
+            errors += model_risk.of_tail(rng, own_tail * horizon[:, -1], count)
+        return np.asarray(errors)
 
-    def _resampled_totals(self, rng: np.random.Generator, horizon: Mask) -> Floats:
-        """Members x a few replicates: their payments in all, which show how far chance alone sets them apart."""
-        if len(self.members) == 1:
-            return np.zeros((1, 2))
-        stream, factors = Stream(int(rng.integers(2**32))), (self._price_factors * horizon)[:, :-1]
-        totals = []
-        for start in range(0, _REPLICATES_FOR_CHANCE, _REPLICATES_AT_ONCE):
-            weights = PoissonWeights(stream, range(start, start + _REPLICATES_AT_ONCE))
-            futures = [member.resample(weights).resampled.future[:, :-1] for member in self.members.values()]
-            totals.append(np.einsum("oa,moar->mr", factors, futures))
-        return np.hstack(totals)
-
-    @cached_property
-    def _member_payments(self) -> Floats:
-        """Members x origins x (ages + 1): each one's payments to the last age, at the prices of their periods."""
-        payments = np.array([member.point.future[..., 0] for member in self.members.values()]) * self._price_factors
-        payments[..., -1] = 0.0
-        return np.asarray(payments)
-
-    # What the rest of the pipeline asks of any method.
+    # What the rest of the pipeline asks of any fit.
 
     @property
     def replicate_bytes(self) -> int:
-        return sum(member.replicate_bytes for member in self.members.values())
+        return sum(member.replicate_bytes for member in self._weighted.values())
 
     @property
     def loads_known_losses(self) -> bool:
-        return all(member.loads_known_losses for member in self.members.values())
+        return all(member.loads_known_losses for member in self._weighted.values())
 
-    def tables_with(self, part: Self | None) -> dict[str, pl.DataFrame]:
-        """Each member's weight and payments to the last age, and then the ensemble's, each with its reason."""
-        payments, tails = self._member_payments.sum(axis=2), self.point.future[:, -1, 0].copy()
-        if part is not None and list(part.members) == list(self.members):
-            payments[:, -1], tails[-1] = part._member_payments[:, -1].sum(axis=1), part.point.future[-1, -1, 0]
-        reserves, weighing = dict(zip(self.members, payments.sum(axis=1).tolist(), strict=True)), self._weighing
-        rows = [
-            (name, self.weights[name], reserves[name], None, weighing.errors.get(name), weighing.reasons[name])
-            for name in self.members
-        ]
-        total = sum(self.weights[name] * reserves[name] for name in self.members)
-        why = explained(self.weights, weighing, self.changes)
-        left_out = [(name, 0.0, None, None, None, f"Left out: {cause}") for name, cause in self._refusals.items()]
-        figures = dict.fromkeys(("weight", "to_last_age", "tail", "relative_error"), pl.Float64)
-        schema = {"method": pl.String, **figures, "why": pl.String}
-        whole = "ensemble", 1.0, total, float(tails.sum()), None, why
-        return {"ensemble": pl.DataFrame([*rows, *left_out, whole], schema, orient="row")}
+    def on_triangle(self) -> NoReturn:
+        raise InputError("it is fitted on claims, so it cannot be applied to a resampled triangle.")
+
+    def saved_form(self) -> dict[str, Any]:
+        raise InputError("This method cannot be saved, nor score new claims.")
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        why = f"{self.weighing.sentence}; {self._restatement_in_words()}."
+        of_volumes = {}
+        if BY_TIME in self._weighted:
+            of_volumes = {"ensemble_origins": self._weighted[BY_TIME].tables()["operational_time_origins"]}
+        return of_volumes | {
+            "ensemble": tables.members_table(
+                self.members, self.weighing, self.payments, self.point.future[..., 0], why
+            ),
+            "restated_triangles": tables.restated_triangles(self.segment, self._restated, self._restatement),
+        }
+
+    def _restatement_in_words(self) -> str:
+        restated, turned_off = [], []
+        for kind in self.changes.restated_kinds:
+            if kind not in self.changes.found or self.changes.found[kind].applied_share < _WORTH_SAYING:
+                continue
+            change, name = self.changes.found[kind], kind.value.replace("_", " ")
+            if kind in self.paths:
+                restated.append(f"{change.applied_share:.0%} of a change in {name} ({change.probability:.0%} likely)")
+            else:
+                turned_off.append(f"{name} ({change.probability:.0%} likely)")
+        clauses = [f"the history is restated for {in_words(restated)}"] if restated else []
+        if turned_off:
+            clauses.append(f"the study turns off the restatement for a change in {in_words(turned_off)}")
+        return "; ".join(clauses) or "no test finds a change that is worth restating the history for"
 
     def warnings(self) -> list[str]:
-        of_members = [warning for member in self.members.values() for warning in member.warnings()]
-        left = sum(member.point.future[:, -1, 0] @ self._price_factors[:, -1] for member in self.members.values())
-        warnings = [*self._unprecedented_claims(), *of_members, *self.tail_warnings("ensemble", float(left))]
-        if self.model.future_inflation is not None and (prices := self._price_index) is not None:
-            timeline = self.changes.timeline
+        own_tail = sum(weight * self.payments[name][:, -1].sum() for name, weight in self.weighing.weights.items())
+        warnings = [warning for member in self._weighted.values() for warning in member.warnings()]
+        warnings += self._study_tail.warnings("ensemble", self.point, own_tail)
+        warnings += self._unprecedented_claims()
+        timeline, prices = self.changes.timeline, self._price_index
+        if self.model.future_inflation is not None and prices is not None:
             fitted = np.expm1((prices[timeline.latest + 1] - prices[timeline.latest]) / timeline.period_years)
             warnings.append(
                 f"ensemble: model.future_inflation takes the place of {fitted:.1%} a year, which operational_time "
@@ -271,7 +320,7 @@ class Ensemble(PaymentModel):
 
     def _unprecedented_claims(self) -> list[str]:
         """The members that go by payments know nothing of a case reserve larger than any claim has yet cost."""
-        if not self._sees_case_reserves or len(self.members) == 1:
+        if self.segment.incurred is None:
             return []
         blocks = self.segment.blocks or ()
         most_paid, n_claims, held, given = max(block.paid.max() for block in blocks), 0, 0.0, 0.0
@@ -280,29 +329,29 @@ class Ensemble(PaymentModel):
             if (is_larger := case_reserve > most_paid).any():
                 reserve = self.claim_paths(block, np.array([-1]))[:, 0] - block.paid[:, -1]
                 n_claims += int(is_larger.sum())
-                held, given = held + case_reserve[is_larger].sum(), given + reserve[is_larger].sum()
+                held += case_reserve[is_larger].sum()
+                given += reserve[is_larger].sum()
         if given >= held:
             return []
         return [
             f"ensemble: {counted(n_claims, 'claim')} with a case reserve larger than any claim has yet paid. They hold "
-            f"{held:,.0f}, and the ensemble gives them {given:,.0f}, as only the joint model sees case reserves. "
+            f"{held:,.0f}, and the ensemble gives them {given:,.0f}, as not every member sees case reserves. "
             "Consider reserving them apart."
         ]
 
-    def thin_warnings(self) -> list[str]:
-        return [warning for member in self.members.values() for warning in member.thin_warnings()]
-
     def unused_settings(self) -> list[str]:
-        warnings = [warning for member in self.members.values() for warning in member.unused_settings()]
+        warnings = []
+        for name, member in self._weighted.items():
+            for warning in member.unused_settings():
+                warnings.append(warning.replace("by layered:", f"by the ensemble's {name}:"))
         if self.model.future_inflation is not None and self._price_index is None:
             warnings.append(
                 "model.future_inflation was not used by ensemble. It replaces the past's inflation, which only "
                 "operational_time can measure, and that needs a status."
             )
-        if not self.model.joint.credibility and "joint" not in self.members:
-            warnings.append("model.joint was not used by ensemble, as the data does not support the joint model.")
+        if not self.model.joint.credibility and JOINT not in self._weighted:
+            warnings.append("model.joint was not used by ensemble, as the joint model has no weight in it.")
+        restatable = [kind for kind in self.changes.restated_kinds if self.changes.path(kind).any()]
+        if self.model.ensemble.restate not in (None, True) and all(kind in self.paths for kind in restatable):
+            warnings.append("model.ensemble.restate was not used: no change that it turns off would be restated.")
         return warnings
-
-
-def _refitted(member: Member, segment: Segment) -> Callable[[], Member]:
-    return lambda: member.for_last_origin(segment)

@@ -1,145 +1,142 @@
-"""The members' weights. They start equal, but for a method that alone sees case reserves, and move on evidence.
+"""The members' weights. Each is the product of four numbers, and they are then scaled to add up to 1.
 
-The first evidence is each member's error on past claims: from every earlier age, what it would have expected a claim
-to pay up to the valuation date, against what the claim did pay. Ten diagonals of totals say little, but thousands of
-claims do, and the error of a total is made of theirs. A weight is in inverse proportion to the sum of their squares.
+    start       what the member is usually worth, with case reserves or with a status alone
+    support     from 0 to 1, how far the data has enough for it
+    suitability 1 / (1 + (e / HALVING)^2), where e is the largest change in the book that misleads the member
+    agreement   1 / sqrt(1 + (d / FAR)^2), where d is its distance from the ensemble, as a share of the reserve
 
-The second is a change in how fast claims close. Payments to date then say less about those to come, which misleads the
-layers, and the joint model too where it has no case reserves to go by.
+The last is Huber's rule, smoothed: however wild a member is, it pulls the ensemble no harder than one that is FAR away.
+None of the four has a threshold, and none is an error on past claims.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
+import scipy
 
-from claimlayer.analysis.assumptions.detection import Changes
-from claimlayer.arrays import Floats, Mask, ratio
-from claimlayer.book.segment import ClaimBlock, Segment, latest_of
-from claimlayer.changes.weighing import Kind
+from claimlayer.analysis.ensemble.members import BY_TIME, INCURRED, JOINT, LAYERED, PROPORTIONAL, TITLES, Members
+from claimlayer.arrays import Floats
 
-# The layers and operational time both go by payments, and share their errors; only the joint model sees case reserves.
-# Operational time must also carry a price trend into the future, which no error on past claims shows.
-_CASE_RESERVES_COUNT = 3.0
-# A change in closure rates puts the layers out by about as much, and their usual error is a tenth.
-_HALVING_SPEED = 0.1
-_FAR = 3.0  # one reserve over another; sound methods are seldom a half apart
-_CLAIMS_SET_ASIDE = 3  # those with the largest errors, so that no one claim decides the weights
-_WORTH_SAYING = 0.9
-_MOST_AGES = 12  # from which past claims are projected; more would add time and no evidence
-_ROUNDING = 1e-9  # of a typical claim
-
-_TITLES = {"layered": "the layers", "joint": "the joint model", "operational_time": "operational time"}
-_RESTATED_FOR = {
-    Kind.SPEED: "settlement speed",
-    Kind.ADEQUACY: "case adequacy",
-    Kind.INFLATION: "inflation",
-}
+PAID = "paid"  # whichever form of the layers is the member
+WITH_CASE_RESERVES = {JOINT: 0.55, INCURRED: 0.15, BY_TIME: 0.25, PAID: 0.05}
+WITH_STATUS_ALONE = {JOINT: 0.6, INCURRED: 0.0, BY_TIME: 0.35, PAID: 0.05}
+HALVING = 0.15  # a change that puts a member out by its usual error halves its weight
+FAR = 0.15  # of the reserve; sound members are seldom further than this from their mean
+# A slower claim is less well known, and a larger one more often reserved too low. So this share of a change in speed,
+# or of a shift in the claims, misleads the members that go by case reserves.
+CASE_RESERVE_SHARE = 0.25
+_WORTH_SAYING = 0.95
 
 
-class _Member(Protocol):
-    segment: Segment
+@dataclass(frozen=True)
+class Hazards:
+    """What may mislead some members, each as a rough share of the reserve.
 
-    def increments_from(self, block: ClaimBlock, age: int) -> Floats: ...
+    speed: a change in how fast claims close, which misleads those that go by the amounts paid.
+    mix: a change in the mix of the covariates, which misleads those that have none.
+    adequacy: a change in case reserves that may have been, and is not restated.
+    shift: a shift in the number or size of claims. Those that go by the amounts paid take new claims to be like old.
+    tail: the share of the reserve that comes after the last age, of which the layers have none.
+    """
+
+    speed: float = 0.0
+    mix: float = 0.0
+    adequacy: float = 0.0
+    shift: float = 0.0
+    tail: float = 0.0
+
+    def of(self, name: str, reserve_share: float) -> dict[str, float]:
+        """Those that a member is open to, under the words that describe them."""
+        by_amounts_paid = {JOINT: 1 - reserve_share, INCURRED: 0.0, BY_TIME: 0.0}.get(name, 1.0)
+        by_case_reserves = {JOINT: reserve_share, INCURRED: 1.0}.get(name, 0.0)
+        exposure = by_amounts_paid + CASE_RESERVE_SHARE * by_case_reserves
+        return {
+            "a change in settlement speed": self.speed * exposure,
+            "a shift in the claims": self.shift * exposure,
+            "its lack of a tail": self.tail * (name in (LAYERED, PROPORTIONAL)),
+            "a changing mix": self.mix * (name in (INCURRED, BY_TIME)),
+            "doubt about case adequacy": self.adequacy * by_case_reserves,
+        }
 
 
 @dataclass(frozen=True)
 class Weighing:
-    """By member: its weight, its root mean square error on past claims over the least of them, and the reason.
-
-    `grounds` are the kinds of evidence that moved the weights, in words.
-    """
+    """By member: its weight, and the reason for it. `grounds` says in a few words what set them all."""
 
     weights: dict[str, float]
-    errors: dict[str, float]
     reasons: dict[str, str]
-    grounds: list[str]
+    grounds: str
+
+    @classmethod
+    def given(cls, weights: Mapping[str, float], members: Members, grounds: str) -> Weighing:
+        """Weights that the data did not set."""
+        total = sum(weights.get(name, 0.0) for name in members.fits)
+        shares = {name: weights.get(name, 0.0) / total for name in members.fits}
+        return cls(shares, dict.fromkeys(shares, f"{grounds.capitalize()}."), grounds)
+
+    @property
+    def sentence(self) -> str:
+        """The weights and their grounds, without a full stop."""
+        heaviest_first = sorted(self.weights, key=lambda name: -self.weights[name])
+        shares = [
+            f"{self.weights[name]:.0%} on {TITLES[name]}" for name in heaviest_first if self.weights[name] > 0.005
+        ]
+        return f"The weight is {in_words(shares)}, {self.grounds}"
 
 
-def out_of_line(reserves: Mapping[str, float], segment: Segment) -> dict[str, str]:
-    """The member, if any, whose reserve is several times both of the others' or a small part of them; with the cause.
-
-    It is how a thin book goes wrong, and an average is no defence against it. Case reserves justify a high figure.
-    """
-    held = 0.0 if segment.incurred is None else float(latest_of(segment.incurred - segment.paid).sum())
-    for name, reserve in reserves.items():
-        others = [other for of_member, other in reserves.items() if of_member != name]
-        if len(others) < 2 or min(others) <= 0 or max(others) > _FAR * min(others):
-            continue
-        if reserve > _FAR * max(*others, held) or reserve < min(others) / _FAR:
-            return {name: f"its reserve of {reserve:,.0f} is out of line with both of the others'."}
-    return {}
-
-
-def weigh_members(members: Mapping[str, _Member], usable: Mask, changes: Changes, sees_case_reserves: bool) -> Weighing:
-    """`sees_case_reserves` says whether the joint model is a member, and goes by case reserves."""
-    names = list(members)
+def weigh_members(
+    members: Members, payments: Mapping[str, Floats], hazards: Hazards, reserve_share: float, small_amount: float
+) -> Weighing:
+    """`payments` has each member's future, origins x (ages + 1)."""
+    names = list(members.fits)
     if len(names) == 1:
-        return Weighing({names[0]: 1.0}, {}, {names[0]: "The only method that the data supports."}, [])
-    squares = _past_squares(members, usable) + (_ROUNDING * members[names[0]].segment.typical_claim) ** 2
-    errors = np.sqrt(ratio(squares, squares.min(), 1.0))
+        return Weighing.given({names[0]: 1.0}, members, "as the data supports no other method")
 
-    speed_change = 0.0
-    if Kind.SPEED not in changes.restated_kinds:
-        speed_change = float(np.ptp(changes.path(Kind.SPEED)[: changes.timeline.latest + 1]))
-    kept_if_misled = 1 / (1 + (speed_change / _HALVING_SPEED) ** 2)
+    earned, reasons = [], []
+    for name in names:
+        key = name if name in WITH_CASE_RESERVES else PAID
+        start = reserve_share * WITH_CASE_RESERVES[key] + (1 - reserve_share) * WITH_STATUS_ALONE[key]
+        misleading = hazards.of(name, reserve_share)
+        suitability = 1 / (1 + (max(misleading.values()) / HALVING) ** 2)
+        earned.append(start * members.support(name) * suitability)
+        factors = {"thin data": members.support(name), max(misleading, key=misleading.__getitem__): suitability}
+        reasons.append(f"It starts at {start:.0%}" + _times(factors))
 
-    weights, reasons = {}, {}
-    grounds = ["their errors on past claims" if usable.any() else "no past errors, as there is no history"]
-    for name, error in zip(names, errors.tolist(), strict=True):
-        weights[name] = 1 / error**2
-        reasons[name] = f"Its error on past claims is {error:.2f} times the least." if usable.any() else "No history."
-        if name == "joint" and sees_case_reserves:
-            weights[name] *= _CASE_RESERVES_COUNT
-            reasons[name] += f" It counts {_CASE_RESERVES_COUNT:g} times, as it alone sees the case reserves."
-            grounds.insert(1, "which of them sees the case reserves")
-        elif name != "operational_time":
-            weights[name] *= kept_if_misled
-            if kept_if_misled < _WORTH_SAYING:
-                reasons[name] += f" The change in settlement speed takes {1 - kept_if_misled:.0%} of its weight."
-                grounds.append("a change in settlement speed")
-    shares = {name: weight / sum(weights.values()) for name, weight in weights.items()}
-    return Weighing(shares, dict(zip(names, errors.tolist(), strict=True)), reasons, list(dict.fromkeys(grounds)))
-
-
-def _past_squares(members: Mapping[str, _Member], usable: Mask) -> Floats:
-    """By member: the sum of its squared errors, over the steps that the study lets it learn from."""
-    segment = next(iter(members.values())).segment
-    stride = -(-usable.shape[1] // _MOST_AGES) or 1
-    totals, worst = np.zeros(len(members)), np.zeros((len(members), 0))
-    for block in segment.blocks or ():
-        n_ages, squares = block.paid.shape[1], np.zeros((len(members), len(block)))
-        is_scored = np.append(False, usable[block.origin, : n_ages - 1])
-        paid = np.diff(block.paid, axis=1, prepend=0.0) * is_scored
-        for age in np.flatnonzero(usable[block.origin, : n_ages - 1])[::stride].tolist():
-            expected = [member.increments_from(block, age)[:, :n_ages] @ is_scored for member in members.values()]
-            squares += (np.array(expected) - paid[:, age + 1 :].sum(axis=1)) ** 2 * (block.report_age <= age)
-        candidates = np.hstack([worst, squares])
-        by_size = candidates[:, np.argsort(-candidates.sum(axis=0), kind="stable")]
-        worst = by_size[:, :_CLAIMS_SET_ASIDE]
-        totals += by_size[:, _CLAIMS_SET_ASIDE:].sum(axis=1)
-    return totals
+    shares = np.array(earned) / sum(earned)
+    reserves = np.array([payments[name].sum() for name in names])
+    # The scale is a geometric mean, which one wild member hardly moves. It is of payments without their signs.
+    sizes = np.array([np.abs(payments[name]).sum() for name in names]) + small_amount
+    agreement = _agreement(reserves, shares, FAR * np.exp(shares @ np.log(sizes)))
+    weights = shares * agreement / (shares @ agreement)
+    reasons = [
+        reason + _times({"its distance from the others": kept}) + "."
+        for reason, kept in zip(reasons, agreement.tolist(), strict=True)
+    ]
+    return Weighing(
+        dict(zip(names, weights.tolist(), strict=True)),
+        dict(zip(names, reasons, strict=True)),
+        "going by what the data has, what has changed, and how far they agree",
+    )
 
 
-def explained(weights: Mapping[str, float], weighing: Weighing, changes: Changes) -> str:
-    """The weights and their reason, in one sentence."""
-    if len(weights) == 1:
-        sentence = f"All the weight is on {_TITLES[next(iter(weights))]}, as the data supports no other method"
-    else:
-        shares = [f"{weights[name]:.0%} on {_TITLES[name]}" for name in sorted(weights, key=weights.__getitem__)[::-1]]
-        sentence = f"The weight is {_in_words(shares)}, going by {_in_words(weighing.grounds)}"
-    kinds = [kind for kind in changes.restated_kinds if changes.path(kind).any()]
-    restated = [f"{_RESTATED_FOR[kind]} ({changes.found[kind].probability:.0%} likely)" for kind in kinds]
-    if restated:
-        is_sure = all(changes.found[kind].probability > _WORTH_SAYING for kind in kinds)
-        return (
-            f"{sentence}; the history is {'' if is_sure else 'partly '}restated for a change in {_in_words(restated)}."
-        )
-    return f"{sentence}; no test finds a change for which to restate the history."
+def _agreement(reserves: Floats, shares: Floats, far: float) -> Floats:
+    """Find the one figure that is the members' mean under the weights that their distances from it give."""
+
+    def agreement_at(centre: float) -> Floats:
+        return np.asarray(1 / np.hypot(1, (reserves - centre) / far))
+
+    def pull_on(centre: float) -> float:
+        return float((shares * agreement_at(centre)) @ (reserves - centre))
+
+    return agreement_at(scipy.optimize.brentq(pull_on, reserves.min() - far, reserves.max() + far, xtol=1e-12 * far))
 
 
-def _in_words(items: list[str]) -> str:
+def _times(factors: Mapping[str, float]) -> str:
+    return "".join(f", times {factor:.2f} for {cause}" for cause, factor in factors.items() if factor < _WORTH_SAYING)
+
+
+def in_words(items: list[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from claimlayer.analysis import cash_flows
+from claimlayer.analysis.ensemble import walk as ensemble_walk
 from claimlayer.analysis.explain import drift, walk
 from claimlayer.analysis.explain.diagnostics import Diagnostics
 from claimlayer.analysis.explain.screen import screen
 from claimlayer.analysis.outcome import Findings
 from claimlayer.analysis.ranges.catalogue import range_methods
-from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, lead_method
+from claimlayer.analysis.registry import CHAIN_LADDER, ENSEMBLE, LAYERED, SELECTED, lead_method
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.frames import Rows, Table
 
@@ -39,6 +40,10 @@ def explain(work: SegmentAnalysis, methods: list[str], findings: Findings) -> No
                 table, warnings = drift.what_if(work, lead, scenario)
                 findings.add(name, "what_if", table)
                 findings.warn(name, *warnings)
+    if ENSEMBLE in methods:
+        is_booked = methods[0] == ENSEMBLE or (methods[0] == SELECTED and ENSEMBLE in work.choices.weights)
+        with findings.refusing(name, "The ensemble's walk"):
+            ensemble_walk.add_walk(work, findings, is_booked=is_booked)
     if LAYERED in methods:
         _explain_layers(work, methods, findings)
 

@@ -327,7 +327,8 @@ def _selected(work: SegmentAnalysis) -> Distribution:
             raise InputError(f"{method} has no range: {error}") from None
     weights = np.array(list(whole.choices.weights.values()))
     mixed = combine.blended(members, weights, work.stream("selected").generator())
-    return combine.shifted(mixed, whole.reserve(SELECTED), "additive")
+    selected = combine.shifted(mixed, whole.reserve(SELECTED), "additive")
+    return replace(selected, draws=claim_ranges.possible_draws(whole, SELECTED, selected.draws))
 
 
 def shifts_the_total(study: Study, book: BookData) -> bool:

@@ -10,12 +10,15 @@ import numpy as np
 
 from claimlayer.analysis.registry import LAYERED, METHODS
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.claim_method import ClaimFit, ClaimMethod
+from claimlayer.arrays import Floats
+from claimlayer.claim_method import FitOnClaims
 from claimlayer.errors import InputError
 from claimlayer.frames import Rows
+from claimlayer.resampling import shape
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.resampling.predictive import Risk
 from claimlayer.resampling.systemic import PARAMETERS
+from claimlayer.triangles.possible import least_reserves
 
 
 def case(work: SegmentAnalysis, *, method: str) -> Distribution:
@@ -28,7 +31,7 @@ def predictive(work: SegmentAnalysis, *, method: str) -> Distribution:
     """The actual claims' reserve by each resample's fit, with process error and systemic risk added."""
     if (settings := METHODS[method].as_layers) is not None:
         return _by_way_of_layers(work, method, settings)
-    fit, ranges = cast(ClaimFit[ClaimMethod], work.fit(method)), work.study.ranges
+    fit, ranges = cast(FitOnClaims, work.fit(method)), work.study.ranges
     if not METHODS[method].needs_claims:
         raise InputError(
             f"it follows a claim-level method or the chain ladder, and the study names neither. Use odp_{method}."
@@ -40,15 +43,31 @@ def predictive(work: SegmentAnalysis, *, method: str) -> Distribution:
         # What is loaded onto known losses does not come from them, so their chance size is an error in it.
         estimated += risk.loaded_share()[:, None] * (draws.development - draws.actual)
     errors = risk.draw(work.stream("predictive"), ranges.replicates)
-    if METHODS[method].has_model_risk:
-        errors["model"] = fit.model_errors(work.stream("model").generator(), work.horizon, ranges.replicates)
+    model_errors = fit.model_errors(work.stream("model").generator(), work.horizon, ranges.replicates)
+    if model_errors is not None:
+        errors["model"] = model_errors
     return Distribution(
-        estimated + sum(errors.values()),
+        possible_draws(work, method, estimated + sum(errors.values())),
         work.reserve(method),
         draws.fallbacks,
         parts={"estimation": estimated} | errors,
         tables={"risk_parameters": _risk_parameters(risk)},
     )
+
+
+def possible_draws(work: SegmentAnalysis, method: str, draws: Floats) -> Floats:
+    """The draws of a method's reserve, in a shape that takes no ultimate below zero.
+
+    A method that projects payments claim by claim has a higher floor: without recoveries, nothing is paid back.
+    """
+    if METHODS[method].takes_tail_of_study:
+        floors = least_reserves(work.segment)
+    else:
+        floors = -np.abs(work.triangle.paid_to_date)
+    estimates = work.reserve(method)
+    # An estimate that is itself below the higher floor shows that floor to be wrong.
+    floors = np.where(estimates < floors, -np.abs(work.triangle.paid_to_date), floors)
+    return shape.above(draws, floors, estimates)
 
 
 def _risk_parameters(risk: Risk) -> Rows:
@@ -64,4 +83,5 @@ def _by_way_of_layers(work: SegmentAnalysis, method: str, settings: Mapping[str,
     """
     of_layers = predictive(work.with_model(**settings), method=LAYERED)
     estimate = work.reserve(method)
-    return replace(of_layers, draws=of_layers.draws + (estimate - of_layers.estimate)[:, None], estimate=estimate)
+    draws = possible_draws(work, method, of_layers.draws + (estimate - of_layers.estimate)[:, None])
+    return replace(of_layers, draws=draws, estimate=estimate)

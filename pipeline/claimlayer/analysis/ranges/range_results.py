@@ -49,6 +49,9 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
             )
 
     methods, discounting = range_methods(study), _discounting(findings)
+    headline = (study.model.methods or [None])[0]
+    around_headline = [name for name in drawn if methods[name].kind == "outcome" and methods[name].estimate == headline]
+    headline_range = next(iter(around_headline), None)
     for segment in [*book.segment_names, ALL] if is_segmented else book.segment_names:
         ranges = {method: by_segment[segment] for method, by_segment in drawn.items() if segment in by_segment}
         for method, distribution in ranges.items():
@@ -57,8 +60,12 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
                 margin = margin.sliced(slice(0))
             for name, table in _tables(book, method, methods[method].measures, distribution, margin):
                 findings.add(segment, name, table)
-            warnings = [*distribution.warnings, *distribution.doubts()]
-            findings.warn(segment, *(f"{method}: {warning}" for warning in warnings))
+            findings.warn(segment, *(f"{method}: {warning}" for warning in distribution.warnings))
+            for doubt in distribution.doubts():
+                if method == headline_range:
+                    findings.query(segment, f"{method}: {doubt}", "", effect=distribution.moments()[1][-1])
+                else:
+                    findings.warn(segment, f"{method}: {doubt}")
         if segment != ALL or not is_segmented:
             rivals = [method for method in ranges if methods[method].kind == "outcome" and method != SHIFTED]
             query_ranges(segment, book.origins, {method: ranges[method] for method in rivals}, findings)

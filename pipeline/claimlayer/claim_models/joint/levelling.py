@@ -8,15 +8,15 @@ origin's total changes, at any age.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.claim_models.joint.stakes import LIVE, Stakes, Standing
+from claimlayer.book.segment import Segment
+from claimlayer.claim_models.joint.rates import ClaimRates
+from claimlayer.claim_models.joint.stakes import OPEN, Stakes
 
 _MOST_AGES = 12  # from which past claims are projected; more would add time and no evidence
 
@@ -27,17 +27,17 @@ class Levelling:
 
     kept_share: of a claim's own projection.
     most_paid: on any claim so far. The part of a stake beyond it is outside all experience, and is not levelled.
-    averages: origins x (ages + 1), the increments of the LIVE claims for each unit of their scales.
+    averages: origins x (ages + 1), the increments of the OPEN claims for each unit of their scales.
     """
 
     kept_share: float
     most_paid: float
     averages: Floats
 
-    def levelled(self, increments: Floats, standing: Standing, scale: Floats, origin: Ints | int) -> Floats:
-        """Claims x (ages + 1), from their own projections."""
-        shared = increments * _shared_part(standing, self.most_paid)[:, None]
-        average = (scale * (standing.state == LIVE))[:, None] * self.averages[origin]
+    def levelled(self, increments: Floats, stake: Floats, open_scale: Floats, origin: Ints | int) -> Floats:
+        """Claims x (ages + 1), from the projections of their OPEN stakes. `open_scale` is zero for a closed claim."""
+        shared = increments * _shared_part(stake, self.most_paid)[:, None]
+        average = open_scale[:, None] * self.averages[origin]
         return np.asarray(increments + (1 - self.kept_share) * (average - shared))
 
     def saved_form(self) -> dict[str, Any]:
@@ -48,36 +48,43 @@ class Levelling:
         return cls(saved["kept_share"], saved["most_paid"], np.array(saved["averages"]))
 
 
-def _shared_part(standing: Standing, most_paid: float) -> Floats:
-    return np.asarray(np.minimum(ratio(most_paid, np.abs(standing.stake)), 1.0) * (standing.state == LIVE))
+def _shared_part(stake: Floats, most_paid: float) -> Floats:
+    return np.asarray(np.minimum(ratio(most_paid, np.abs(stake)), 1.0))
 
 
-def fit_levelling(
-    segment: Segment, stakes: Stakes, usable: Mask, increments_from: Callable[[ClaimBlock, int], Floats]
-) -> Levelling:
-    """Regress what past claims went on to pay, beyond their cell's average, on what they were expected to."""
+def fit_levelling(segment: Segment, stakes: Stakes, rates: ClaimRates, usable: Mask) -> Levelling:
+    """Regress what past claims went on to pay on what they were expected to, each less its cell's average."""
     n_origins, n_ages = segment.paid.shape
     most_paid = float(max(block.paid.max() for block in segment.blocks or ()))
     totals, scales = np.zeros((n_origins, n_ages + 1)), np.zeros((n_origins, 1))
-    products = np.zeros((n_origins, n_ages, 4, 4))  # of 1, the scale, the expected payments and the actual
+    sums = np.zeros((n_origins, n_ages, 3))  # of the scale, the expected payments and the actual
+    products = np.zeros((n_origins, n_ages, 3, 3))
     stride = -(-n_ages // _MOST_AGES)
     for block in segment.blocks or ():
-        reached, scale = block.paid.shape[1], stakes.scale_of(block)
-        standing = stakes.standing_at(block, reached - 1)
-        totals[block.origin] += _shared_part(standing, most_paid) @ increments_from(block, reached - 1)
-        scales[block.origin] += scale[standing.state == LIVE].sum()
+        reached, design = block.paid.shape[1], stakes.design_of(block)
+        standing, scale = stakes.standing(block), stakes.scale_of(block)
+        latest = standing.at(reached - 1)
+        increments = rates.of_open_stakes(latest.stakes[OPEN], design, reached - 1)
+        totals[block.origin] += _shared_part(latest.stakes[OPEN], most_paid) @ increments
+        scales[block.origin] += scale @ latest.shares[OPEN]
+
         is_scored = np.append(False, usable[block.origin, : reached - 1])
         paid = np.diff(block.paid, axis=1, prepend=0.0) * is_scored
         for age in np.flatnonzero(is_scored[1:])[::stride].tolist():
-            expected = increments_from(block, age)[:, :reached] @ is_scored
-            columns = np.column_stack([np.ones(len(block)), scale, expected, paid[:, age + 1 :].sum(axis=1)])
-            columns = columns[_shared_part(stakes.standing_at(block, age), most_paid) == 1]
-            products[block.origin, age] += columns.T @ columns
+            then = standing.at(age)
+            expected = rates.of_open_stakes(then.stakes[OPEN], design, age)[:, :reached] @ is_scored
+            columns = np.column_stack([scale, expected, paid[:, age + 1 :].sum(axis=1)])
+            weights = (
+                then.shares[OPEN] * _shared_part(then.stakes[OPEN], most_paid) ** 4
+            )  # a vast stake must not decide
+            sums[block.origin, age] += weights @ columns
+            products[block.origin, age] += (columns.T * weights) @ columns
 
-    # As combinations of those columns: the expected and the actual payments, each less its cell's average.
-    average = ratio(products[..., 0, 2], products[..., 0, 1])[..., None]
-    expected, actual = (np.eye(4)[column] - average * np.eye(4)[1] for column in (2, 3))
-    crossed, squared = (np.einsum("oai,oaij,oaj->", expected, products, other) for other in (actual, expected))
-    is_measured = squared > 1e-9 * products[..., 2, 2].sum()
-    kept_share = float(np.clip(crossed / squared, 0, 1)) if is_measured else 1.0
+    # x = expected - average * scale, and y = actual - average * scale. Their products are multiplied out.
+    average = ratio(sums[..., 1], sums[..., 0])
+    scale_squared, scale_expected, scale_actual = (products[..., 0, column] for column in range(3))
+    x_x = products[..., 1, 1] - 2 * average * scale_expected + average**2 * scale_squared
+    x_y = products[..., 1, 2] - average * (scale_expected + scale_actual) + average**2 * scale_squared
+    rounding = 1e-9 * products[..., 1, 1].sum()
+    kept_share = float(np.clip(ratio(x_y.sum() + rounding, x_x.sum() + rounding, 1.0), 0, 1))
     return Levelling(kept_share, most_paid, ratio(totals, scales))

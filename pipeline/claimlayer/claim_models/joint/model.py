@@ -9,34 +9,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, ratio, sum_by
+from claimlayer.arrays import Floats, ramp, ratio, sum_by
 from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import UnitWeights, Weights
 from claimlayer.claim_method import BY_CLAIM_KEYS
+from claimlayer.claim_models.counting import Counting, Waiting, has_status
+from claimlayer.claim_models.joint import rates as joint_rates
 from claimlayer.claim_models.joint.levelling import Levelling, fit_levelling
-from claimlayer.claim_models.joint.rates import (
-    CLAIMS_IN_PRIOR,
-    EFFECT_SD,
-    ClaimRates,
-    Pull,
-    Rates,
-    fit_rates,
-    roll_pooled,
-)
+from claimlayer.claim_models.joint.rates import ClaimRates, Priors, Rates, fit_rates, roll_pooled
+from claimlayer.claim_models.joint.saved import score_joint
 from claimlayer.claim_models.joint.scale import fit_scale
-from claimlayer.claim_models.joint.stakes import (
-    LATE,
-    LIVE,
-    PAID,
-    STATES,
-    Holdings,
-    Stakes,
-    Standing,
-    gap_in_case_reserves,
-    standing_of,
-    without_case_reserves,
-)
+from claimlayer.claim_models.joint.stakes import CLOSED, LATE, OPEN, PAID, STATES, UNRESERVED, Holdings, Stakes
+from claimlayer.claim_models.own_tail import OwnTail
 from claimlayer.claim_models.payments import PaymentModel
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.glm.encoding import Encoding
@@ -46,44 +31,52 @@ from claimlayer.method import CELL_KEYS, keys_of
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.triangle import Projection, Refit
 
+FULL_SUPPORT = 3.0  # typical claims' worth of past OPEN stakes; with less, the model has less weight in the ensemble
 _ALMOST_NONE = 1e-6  # of a typical claim: a prior just strong enough to keep a level with no payments finite
 _STATE_NAMES = ("open", "open without a case reserve", "closed", "not yet reported")
 
 
 class Joint(PaymentModel):
-    """The joint model, fitted."""
+    """The joint model, fitted.
+
+    reserve_share: how far it goes by case reserves, and not by the status alone.
+    support: from 0 to 1, how far the data has enough for it to learn.
+    """
 
     honours = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "formula", "tail", "joint")
     coefficients_table = "joint_coefficients"
 
     def __init__(self, segment: Segment, model: ModelSection) -> None:
-        if segment.counts is None or segment.counts.open is None:
+        if not has_status(segment):
             raise InputError("it needs case reserves or a status: give losses.incurred, case_reserve or is_open.")
         super().__init__(segment, model)
-        self._gap = gap_in_case_reserves(segment, self.usable)
-        self.has_case_reserves = segment.incurred is not None and not self._gap
-        if self._gap:
-            segment = without_case_reserves(segment)
+        self._counting = Counting.of(segment)
+        if not model.joint.credibility:
+            self._counting = self._counting.in_whole_claims()
+        self.reserve_share = self._counting.reserve_share
         self._encoding = Encoding.learn(model.formula, segment.covariates)
         rows = covariate_rows(segment, model.modelled, with_policies=False, by_origin=False)
         design = self._encoding.design(rows.frame, rows.count)
         self._terms = design.names
         self._design = ScaledDesign(design.matrix)
-        self._scale = fit_scale(segment, self._design, rows.of_claim)
-        self._stakes = Stakes(segment, self.usable, design.matrix, rows.of_claim, self._scale)
+        self._scale = fit_scale(segment, self._counting, self._design, rows.of_claim)
+        self._stakes = Stakes(segment, self._counting, self.usable, design.matrix, rows.of_claim, self._scale)
         self._sums = self._stakes.sums(UnitWeights())
-        if self.usable.any() and not (self._sums.offsets[:, LIVE] > 0).any():
-            raise InputError("no claim was open at the start of any period, so there is nothing to learn from.")
+
+        past_stakes = np.abs(self._sums.offsets[:, OPEN]).sum() / self._counting.typical_claim
+        self.support = float(ramp(past_stakes, 0.0, FULL_SUPPORT)) if self.usable.any() else 1.0
+        if not self.support and not self._sums.offsets[:, LATE].any():
+            raise InputError("no claim had money at the start of any period, so there is nothing to learn from.")
         self._designs = [self._design.of_rows(of_layer) for of_layer in self._stakes.rows_of_layer]
         self._cell_design = self._design.of_rows(self._stakes.cell_row)
 
         n_layers = len(self._designs)
-        weak = np.full(n_layers, _ALMOST_NONE * self._scale.by_origin.mean())
-        self._pull = Pull(np.ones(n_layers), weak, weak)
-        self._rates = fit_rates(self._sums, self._designs, self._pull)
+        weak = np.full(n_layers, _ALMOST_NONE * self._counting.typical_claim)
+        self._priors = Priors(np.zeros(n_layers), self._counting.small_amount, self.reserve_share, weak, weak)
+        self._rates = fit_rates(self._sums, self._designs, self._priors)
         if model.joint.credibility:
-            self._pull = self._measured_pull(self._for_claims(self._rates), weak)
-            self._rates = fit_rates(self._sums, self._designs, self._pull)
+            self._priors = self._measured_priors(self._for_claims(self._rates), self._priors)
+            self._rates = fit_rates(self._sums, self._designs, self._priors)
         self._claim_rates = self._for_claims(self._rates)
 
     @classmethod
@@ -92,7 +85,7 @@ class Joint(PaymentModel):
         return frozenset({"inflation", "settlement_speed" if segment.incurred is None else "case_adequacy"})
 
     def for_last_origin(self, segment: Segment) -> Joint:
-        return Joint(segment, self.model.model_copy(update={"tail": self.tail}))
+        return Joint(segment, self.model.model_copy(update={"tail": self.study_tail.for_part_origin}))
 
     def _for_claims(self, rates: Rates) -> ClaimRates:
         paid, kept = rates.paid_effects[..., 0], rates.kept_effects[..., 0]
@@ -100,8 +93,8 @@ class Joint(PaymentModel):
             paid = kept = np.zeros((0, len(self._terms)))
         return ClaimRates(rates.pooled[..., 0], self._design.unscaled(paid), self._design.unscaled(kept))
 
-    def _measured_pull(self, plain: ClaimRates, weak: Floats) -> Pull:
-        """Find how much of the LIVE claims' steps is chance, from their errors under the plain rates.
+    def _measured_priors(self, plain: ClaimRates, weakest: Priors) -> Priors:
+        """Find how much of the OPEN claims' steps is chance, from their errors under the plain rates.
 
         If their errors are chance, a cell's error is as large as its claims' errors make it. In a book whose origins
         all repeat one pattern they cancel exactly, and nothing is drawn toward anything.
@@ -110,83 +103,106 @@ class Joint(PaymentModel):
         errors, squares = np.zeros((2, 2, n_origins, n_layers))  # of the payments, and of the stakes that are kept
         stakes, stake_squares = np.zeros((2, n_layers))
         for block in self.segment.blocks or ():
-            state, stake = self._stakes.standing(block)
-            layers = slice(state.shape[1] - 1)
-            before = stake[:, :-1] * (state[:, :-1] == LIVE) * self.usable[block.origin, layers]
-            targets = np.diff(block.paid, axis=1), stake[:, 1:] * (state[:, 1:] == LIVE)
-            error = (before != 0) * (
-                np.array(targets) - before * plain.live_rates(self._stakes.design_of(block), layers)
-            )
+            standing, layers = self._stakes.standing(block), slice(block.paid.shape[1] - 1)
+            is_usable = self.usable[block.origin, layers]
+            before = standing.stakes[OPEN, :, :-1] * is_usable
+            outcomes = np.array([np.diff(block.paid, axis=1), standing.stakes[OPEN, :, 1:]])
+            expected = before * plain.open_rates(self._stakes.design_of(block), layers)
+            error = outcomes * standing.shares[OPEN, :, :-1] * is_usable - expected
             errors[:, block.origin, layers] += error.sum(axis=1)
             squares[:, block.origin, layers] += (error**2).sum(axis=1)
             stakes[layers] += np.abs(before).sum(axis=0)
             stake_squares[layers] += (before**2).sum(axis=0)
-        is_compared = (squares > _ALMOST_NONE * stake_squares) & (self.usable.sum(axis=0) > 1)
-        # Chance gives this a mean of nearly 1, so twice it reaches the full pull in any book that is not contrived.
-        chance = min(2 * float(ratio((ratio(errors**2, squares) * is_compared).sum(), is_compared.sum())), 1.0)
-        n_claims = ratio(stakes**2, stake_squares)  # as many equal claims would say as much
-        credibility = ratio(n_claims, n_claims + chance * CLAIMS_IN_PRIOR, 1.0)
 
-        # A GLM's dispersion is its squared errors over its mean. Few claims fit too well, so one mean claim is added.
-        means = np.abs(plain.pooled[:, LIVE, [PAID, LIVE]]).T * stakes
-        dispersion = ratio(squares.sum(axis=1), means) + ratio(means, n_claims**2)
-        return Pull(credibility, *(weak + chance * dispersion / EFFECT_SD**2))
+        # Chance gives each cell's ratio a mean of nearly 1, so twice their mean is 1 in any book that is not contrived.
+        total_squares = squares + self._counting.small_amount**2
+        is_compared = self.usable.sum(axis=0) > 1
+        n_compared = (squares / total_squares * is_compared).sum()
+        chance = min(2 * float((errors**2 / total_squares * is_compared).sum()) / max(n_compared, 1.0), 1.0)
+
+        # As many claims of this stake would say as much as the layer's own.
+        one_claim = np.maximum(ratio(stake_squares, stakes), self._counting.typical_claim)
+        # A GLM's dispersion is its squared errors over its mean. Few claims fit too well, so one claim is added.
+        means = np.abs(plain.pooled[:, OPEN, [PAID, OPEN]]).T * stakes
+        dispersion = (squares.sum(axis=1) + one_claim**2) / (means + one_claim)
+        paid_precision, kept_precision = weakest.paid_precision + chance * dispersion / joint_rates.EFFECT_SD**2
+        prior_stake = chance * joint_rates.CLAIMS_IN_PRIOR * one_claim
+        return replace(weakest, stake=prior_stake, paid_precision=paid_precision, kept_precision=kept_precision)
 
     # The projection.
 
     @cached_property
     def point(self) -> Projection:
         held = self._sums.holdings
-        reported, unreported = self._reported(self._rates, held)[0], self._unreported(self._rates, held)
-        return self.projection(held.paid, reported, unreported, np.zeros(1, bool))
+        known, late = self._of_known(self._rates, held)[0], self._of_late(self._rates, held)
+        return self._projection_of(held, known, late, np.zeros(1, bool))
 
     def resample(self, weights: Weights) -> Refit:
-        """An origin's volume is estimated from its claims, so both projections take the resample's late reports."""
+        """An origin's volume is estimated from its claims, so both projections take the resample's late claims."""
         sums, actual = self._stakes.sums(weights), self._sums.holdings
-        rates = fit_rates(sums, self._designs, self._pull, self._rates)
+        rates = fit_rates(sums, self._designs, self._priors, self._rates)
         fallbacks = np.zeros(weights.count, bool)
-        if not self.model.joint.credibility:  # with it, a layer that loses its claims moves smoothly to the one before
+        if not self.model.joint.credibility:  # with it, a layer that loses its claims moves smoothly to its prior
             fallbacks |= (rates.is_borrowed & ~self._rates.is_borrowed).any(axis=0)
         scale_error = self._scale_errors(sums.holdings)[:, None]
-        unreported = self._unreported(rates, sums.holdings) * (1 + scale_error)
+        late = self._of_late(rates, sums.holdings) * (1 + scale_error)
         on_scale = 1 + scale_error * self._share_on_scale[:, None, None]
-        resampled, of_actual = self._reported(rates, sums.holdings, actual)
+        resampled, of_actual = self._of_known(rates, sums.holdings, actual)
         return Refit(
-            self.projection(sums.holdings.paid, resampled * on_scale, unreported, fallbacks),
-            self.projection(actual.paid, of_actual * on_scale, unreported, fallbacks),
+            self._projection_of(sums.holdings, resampled * on_scale, late, fallbacks),
+            self._projection_of(actual, of_actual * on_scale, late, fallbacks),
         )
 
-    def _reported(self, rates: Rates, *views: Holdings) -> list[Floats]:
-        """For each view, origins x (ages + 1) x replicates. The LIVE cells roll at their own rates while they last."""
+    def _projection_of(self, held: Holdings, known: Floats, late: Floats, fallbacks: Floats) -> Projection:
+        """Some of what the claims without money will cost is on those that are reported."""
+        of_waiting = late * self.triangle.latest_in(self._stakes.waiting.share[..., None])[:, None]
+        return self.study_tail.projection(held.paid, known + of_waiting, late - of_waiting, fallbacks)
+
+    def _of_known(self, rates: Rates, *views: Holdings) -> list[Floats]:
+        """For each view, origins x (ages + 1) x replicates. The OPEN cells roll at their own rates while they last."""
         grid, origin = self.segment.grid, self._stakes.cell_origin
-        n_layers, n_replicates = rates.is_borrowed.shape
-        live = np.stack([np.broadcast_to(view.live, (len(origin), n_replicates)) for view in views], axis=1)
+        n_layers, n_replicates = rates.credibility.shape
+        held = np.stack([np.broadcast_to(view.open_by_cell, (len(origin), n_replicates)) for view in views], axis=1)
         at_start, paid = np.zeros((2, n_layers, grid.n_origins, len(views), n_replicates))
-        for layer, pooled in enumerate(rates.pooled[:, LIVE]):
+        for layer, pooled in enumerate(rates.pooled[:, OPEN]):
             first = int(np.searchsorted(origin, np.count_nonzero(grid.reached > layer + 1)))
             if first == len(origin):
                 continue
-            design, moving = self._cell_design[first:], live[first:]
+            design, moving = self._cell_design[first:], held[first:]
             at_start[layer] = sum_by(origin[first:], moving, grid.n_origins)
             paying = moving * np.exp(design @ rates.paid_effects[layer])[:, None]
             paid[layer] = sum_by(origin[first:], paying, grid.n_origins) * pooled[PAID]
-            moving *= (pooled[LIVE] * np.exp(design @ rates.kept_effects[layer]))[:, None]
-        left = sum_by(origin, live, grid.n_origins) if len(origin) else np.zeros((grid.n_origins, len(views), 1))
+            moving *= (pooled[OPEN] * np.exp(design @ rates.kept_effects[layer]))[:, None]
+        left = sum_by(origin, held, grid.n_origins) if len(origin) else np.zeros((grid.n_origins, len(views), 1))
 
-        is_dormant = np.isin(STATES, (LIVE, LATE), invert=True)[:, None]
+        is_dormant = np.isin(STATES, (UNRESERVED, CLOSED))[:, None]
         by_view = []
         for place, view in enumerate(views):
-            leaving = at_start[:, :, place, None] * (rates.pooled[:, None, LIVE, :PAID] * is_dormant)
+            leaving = at_start[:, :, place, None] * (rates.pooled[:, None, OPEN, :PAID] * is_dormant)
             increments = roll_pooled(rates.pooled, view.stakes * is_dormant, grid.reached - 1, leaving)
             increments[:, 1:-1] += paid[:, :, place].swapaxes(0, 1)
-            increments[:, -1] = (increments[:, -1] + left[:, place]) * self.has_case_reserves
-            by_view.append(increments)
+            increments[:, -1] += left[:, place]
+            by_view.append(self._with_own_tail(increments))
         return by_view
 
-    def _unreported(self, rates: Rates, held: Holdings) -> Floats:
+    def _of_late(self, rates: Rates, held: Holdings) -> Floats:
         is_late = np.equal(STATES, LATE)[:, None]
-        increments = roll_pooled(rates.pooled, held.stakes * is_late, self.segment.grid.reached - 1)
-        increments[:, -1] *= self.has_case_reserves
+        return self._with_own_tail(roll_pooled(rates.pooled, held.stakes * is_late, self.segment.grid.reached - 1))
+
+    @cached_property
+    def _tail_per_stake(self) -> float:
+        """What a unit of OPEN stake that is left after the last age will pay. A case reserve pays itself."""
+        if self.reserve_share == 1:
+            return 1.0
+        own_tail = OwnTail.of(self.segment, self.usable)
+        offset = self._sums.offsets[own_tail.last_layers, OPEN, 0].sum()
+        rates = self._sums.targets[own_tail.last_layers, OPEN, :, 0].sum(axis=0) / max(offset, self._priors.least_stake)
+        by_status = max(rates[PAID], 0.0) * own_tail.periods(1 - rates[OPEN])
+        return float(self.reserve_share + (1 - self.reserve_share) * by_status)
+
+    def _with_own_tail(self, increments: Floats) -> Floats:
+        """Turn the stake that is left after the last age into payments. Overwrites `increments`."""
+        increments[:, -1] *= self._tail_per_stake
         return increments
 
     def _scale_errors(self, held: Holdings) -> Floats:
@@ -201,33 +217,49 @@ class Joint(PaymentModel):
         centred = origins - np.average(origins, weights=expected)
         gain = held.amounts - point.amounts * ratio(held.stakes[:, LATE], point.stakes[:, LATE])
         trend = centred @ gain / (expected @ centred**2)
-        return np.asarray(np.expm1(np.outer((origins + 1) / 2, trend)).clip(max=1))
+        return np.asarray(np.expm1(np.outer((origins + 1) / 2, trend).clip(max=np.log(2))))
 
     @cached_property
     def _share_on_scale(self) -> Floats:
-        """By origin: the share of its LIVE stakes that is the claims' scales. A case reserve has none."""
-        on_scale, stakes = np.zeros((2, self.segment.grid.n_origins))
-        for block in () if self.has_case_reserves else self.segment.blocks or ():
-            state, stake = self._stakes.standing_at(block, block.paid.shape[1] - 1)
-            stakes[block.origin] += stake[state == LIVE].sum()
-            on_scale[block.origin] += (stake - np.abs(block.paid[:, -1]))[state == LIVE].sum()
-        return ratio(on_scale, stakes)
+        """By origin: the share of its OPEN stakes that is the claims' scales. A case reserve has none."""
+        on_scale = np.zeros(self.segment.grid.n_origins)
+        for block in () if self.reserve_share == 1 else self.segment.blocks or ():
+            on_scale[block.origin] += self._stakes.standing(block).shares[OPEN, :, -1] @ self._stakes.scale_of(block)
+        return (1 - self.reserve_share) * ratio(on_scale, self._sums.holdings.stakes[:, OPEN, 0])
 
-    def increments_from(self, block: ClaimBlock, age: int) -> Floats:
-        standing = self._stakes.standing_at(block, age)
-        increments = self._claim_rates.increments(standing, self._stakes.design_of(block), age)
-        increments[:, -1] *= self.has_case_reserves
-        return increments
+    # Each claim's share.
+
+    @cached_property
+    def _waiting_stakes(self) -> Floats:
+        """Origins x ages: the part of the origin's LATE stake that one waiting claim stands for."""
+        return np.asarray(self._sums.volumes[..., 0] * self._stakes.waiting.share_of_each)
+
+    def _increments(self, block: ClaimBlock, ages: range, levelling: Levelling | None) -> list[Floats]:
+        standing, design, rates = self._stakes.standing(block), self._stakes.design_of(block), self._claim_rates
+        waiting = Waiting.among(block, standing.has_money)
+        by_age = []
+        for age in ages:
+            then = standing.at(age)
+            increments = rates.of_open_stakes(then.stakes[OPEN], design, age)
+            if levelling:
+                open_scale = self._stakes.scale_of(block) * then.shares[OPEN]
+                increments = levelling.levelled(increments, then.stakes[OPEN], open_scale, block.origin)
+            late_stake = waiting[:, age] * self._waiting_stakes[block.origin, age]
+            increments += np.column_stack([*then.stakes[UNRESERVED:], late_stake]) @ rates.unit_paths[age, UNRESERVED:]
+            by_age.append(self._with_own_tail(increments))
+        return by_age
+
+    def increments_by_age(self, block: ClaimBlock, ages: range) -> list[Floats]:
+        return self._increments(block, ages, None)
 
     @cached_property
     def _levelling(self) -> Levelling:
-        levelling = fit_levelling(self.segment, self._stakes, self.usable, self.increments_from)
+        levelling = fit_levelling(self.segment, self._stakes, self._claim_rates, self.usable)
         return levelling if self.model.joint.credibility else replace(levelling, kept_share=1.0)
 
     def latest_increments(self, block: ClaimBlock) -> Floats:
-        age, scale = block.paid.shape[1] - 1, self._stakes.scale_of(block)
-        standing = self._stakes.standing_at(block, age)
-        return self._levelling.levelled(self.increments_from(block, age), standing, scale, block.origin)
+        reached = block.paid.shape[1]
+        return self._increments(block, range(reached - 1, reached), self._levelling)[0]
 
     # What the rest of the pipeline asks of any method.
 
@@ -240,7 +272,7 @@ class Joint(PaymentModel):
     def tables(self) -> dict[str, pl.DataFrame]:
         """Each layer's rates by state, beside the plain ratios; and the effects of the covariates."""
         ages, sums = np.array(self.segment.grid.ages[1:], int), self._sums
-        layer, state = np.nonzero((sums.offsets[..., 0] != 0) | np.equal(STATES, LIVE))
+        layer, state = np.nonzero((sums.offsets[..., 0] != 0) | np.equal(STATES, OPEN))
         offsets, targets = sums.offsets[layer, state, 0], sums.targets[layer, state, :, 0]
         used = self._claim_rates.pooled[layer, state]
         rates = {
@@ -248,9 +280,9 @@ class Joint(PaymentModel):
             "state": pl.Series(_STATE_NAMES).gather(state),
             "stake": offsets,
             "observed_paid_rate": ratio(targets[:, PAID], offsets, np.nan),
-            "observed_open_rate": ratio(targets[:, LIVE], offsets, np.nan),
+            "observed_open_rate": ratio(targets[:, OPEN], offsets, np.nan),
             "paid_rate": used[:, PAID],
-            "open_rate": used[:, LIVE],
+            "open_rate": used[:, OPEN],
         }
         effects = {
             "age": ages.repeat(len(self._terms)),
@@ -262,14 +294,13 @@ class Joint(PaymentModel):
 
     def warnings(self) -> list[str]:
         held = self._sums.holdings
-        left = (self._reported(self._rates, held)[0] + self._unreported(self._rates, held))[:, -1].sum()
+        left = (self._of_known(self._rates, held)[0] + self._of_late(self._rates, held))[:, -1].sum()
         warnings = [
             *self._encoding.blanks(self.segment.covariates),
+            *self._counting.warnings(self.segment),
             *self.thin_warnings(),
-            *self.tail_warnings("joint", left),
+            *self.study_tail.warnings("joint", self.point, left),
         ]
-        if self._gap:
-            return [f"joint: {self._gap}, so it goes by the status alone and counts no case reserves.", *warnings]
         n_stale, stale = 0, 0.0
         for block in self.segment.blocks or ():
             if block.incurred is not None and block.is_open is not None:
@@ -289,53 +320,33 @@ class Joint(PaymentModel):
         if ages := np.array(grid.ages[1:], int)[self._rates.is_borrowed[:, 0] & is_reached].tolist():
             return [
                 f"joint: no past claim was open going into ages {listing(ages)}, so the claims that will be take the "
-                "rates of the age before, or stand still if there is none."
+                "rates of the ages before, or stand still if there are none."
             ]
         return []
 
     def saved_form(self) -> dict[str, Any]:
-        """`scales` is by origin, from the oldest."""
+        """Lists are by origin, from the oldest. At an age that an origin has not reached, an earlier one stands in."""
+        grid = self.segment.grid
+        last_to_reach = np.maximum((grid.reached[:, None] > np.arange(grid.n_ages)).sum(axis=0) - 1, 0)
+        stand_in = np.minimum(np.arange(grid.n_origins)[:, None], last_to_reach)
         return {
             "encoding": self._encoding.saved_form(),
             "rates": self._claim_rates.saved_form(),
             "levelling": self._levelling.saved_form(),
             "scales": self._scale.by_origin.tolist(),
             "scale_effects": self._scale.coefficients.tolist(),
-            "latest_ages": (self.segment.grid.reached - 1).tolist(),
-            "origin_months": self.segment.grid.calendar.origin_months,
-            "has_case_reserves": self.has_case_reserves,
+            "waiting_stakes": np.take_along_axis(self._waiting_stakes, stand_in, axis=0).tolist(),
+            "small_amount": self._counting.small_amount,
+            "reserve_share": self.reserve_share,
+            "tail_per_stake": self._tail_per_stake,
+            "latest_ages": (grid.reached - 1).tolist(),
+            "origin_months": grid.calendar.origin_months,
+            "has_case_reserves": self.reserve_share > 0,
             "has_status": next(iter(self.segment.blocks or ())).is_open is not None,
-            "keeps_case_reserves": self.has_case_reserves and self.keeps_case_reserves,
-            "tail": self.tail,
+            "keeps_case_reserves": self.study_tail.keeps_own_tail,
+            "tail": self.study_tail.factor,
         }
 
     @staticmethod
     def score(saved: dict[str, Any], claims: NewClaims) -> Scores:
-        """A claim with a level that the fit never saw takes the pooled rates, and the scale of the base level."""
-        case_reserve = claims.case_reserve if saved["has_case_reserves"] else None
-        if saved["has_case_reserves"] and case_reserve is None:
-            raise InputError("The claims have no column of case reserves, which this joint model uses.")
-        if saved["has_status"] and claims.is_open is None:
-            raise InputError("The claims have no status column, which this joint model uses.")
-        is_open = np.asarray(claims.is_open if saved["has_status"] else case_reserve != 0)
-        new = Encoding.from_saved(saved["encoding"]).design_of_new(claims.covariates, len(claims.age))
-        design, rates = new.design.matrix, ClaimRates.from_saved(saved["rates"], len(new.design.names))
-        origin = len(saved["scales"]) - 1 + np.rint(claims.years * 12 / saved["origin_months"]).astype(int)
-        origin, levelling = origin.clip(0, len(saved["scales"]) - 1), Levelling.from_saved(saved["levelling"])
-        scale = np.take(saved["scales"], origin) * np.exp(design @ saved["scale_effects"])
-        state, stake = standing_of(claims.paid, case_reserve, is_open, scale)
-
-        ultimate, ages = claims.paid.copy(), np.minimum(claims.age, len(rates.pooled))
-        for age in np.unique(ages).tolist():
-            here = ages == age
-            known_design = design[here] * ~new.has_unknown_level[here, None]
-            standing = Standing(state[here], stake[here])
-            increments = rates.increments(standing, known_design, age)
-            increments[:, -1] *= saved["has_case_reserves"]
-            # An origin's average is that of its claims at its own latest age, and says nothing of any other.
-            is_like_origin = np.take(saved["latest_ages"], origin[here]) == age
-            is_like_origin &= levelling.averages[origin[here]].any(axis=1)
-            levelled = levelling.levelled(increments, standing, scale[here], origin[here])
-            increments[is_like_origin] = levelled[is_like_origin]
-            ultimate[here] += increments[:, :-1].sum(axis=1) + increments[:, -1] * saved["keeps_case_reserves"]
-        return Scores(ultimate * saved["tail"], new.has_unknown_level)
+        return score_joint(saved, claims)

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from claimlayer.arrays import Floats, Ints, ratio
+from claimlayer.arrays import Floats, Ints, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
+from claimlayer.claim_models.counting import Counting
 from claimlayer.glm.ridge import ScaledDesign, relativities
 from claimlayer.triangles.ladder import link_sums
 from claimlayer.triangles.triangle import Triangle
 
-_TREND_SD = 0.1  # yearly; a fitted trend is drawn toward none as far as its standard error is large beside this
-_LEAST_USUAL = 0.1  # of a typical claim, for a book whose open claims have paid next to nothing
+TREND_SD = 0.1  # yearly; a fitted trend is drawn toward none as far as its standard error is large beside this
+LEAST_USUAL = 0.1  # of a typical claim, for a book whose open claims have paid next to nothing
 _ONE_CLAIM = 1e-3  # of a typical claim: the weight of the prior, just enough to keep a level with no losses finite
 
 
@@ -38,48 +39,79 @@ class Scale:
         return np.asarray(self.by_origin[origin] * np.exp(design @ self.coefficients))
 
 
-def latest_amounts(block: ClaimBlock) -> Floats:
-    """Each claim's losses to date, with any case reserve, and without their sign."""
-    return np.abs(block.losses("incurred")[:, -1])
+def latest_amounts(block: ClaimBlock, counting: Counting) -> Floats:
+    """Each claim's losses to date, with any case reserve that the model goes by, and without their sign."""
+    paid = block.paid[:, -1]
+    held = (block.losses("incurred")[:, -1] - paid) * (True if block.is_open is None else block.is_open[:, -1])
+    return np.asarray(np.abs(paid + counting.reserve_share * held))
 
 
-def fit_scale(segment: Segment, design: ScaledDesign, row_of_claim: Ints) -> Scale:
-    grid, n_rows = segment.grid, len(design.raw)
-    amounts = np.concatenate([latest_amounts(block) for block in segment.blocks or ()])
+def fit_scale(segment: Segment, counting: Counting, design: ScaledDesign, row_of_claim: Ints) -> Scale:
+    """Only the claims that have money count."""
+    grid, n_rows, census = segment.grid, len(design.raw), _Census(segment, counting)
     claim_origin = segment.origin_of_claims
     cells, cell = np.unique(claim_origin.astype(np.int64) * n_rows + row_of_claim, return_inverse=True)
     origin, row = np.divmod(cells, n_rows)
-    target, offset = np.bincount(cell, amounts), np.bincount(cell) * _developed(segment)[origin]
+    n_claims = np.bincount(cell, census.has_money)
+    target, offset = (
+        np.bincount(cell, census.amounts),
+        n_claims * _developed(segment, counting, census.with_money)[origin],
+    )
     years = (np.arange(grid.n_origins) - (grid.n_origins - 1) / 2) * grid.calendar.origin_months / 12
 
     columns = design.of_rows(row)
     stack = scipy.sparse.hstack if scipy.sparse.issparse(columns) else np.hstack
     matrix = stack([columns, years[origin, None]])
     matrix = scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
-    fitted = relativities(matrix, (target * (offset > 0))[:, None], offset[:, None], _ONE_CLAIM * amounts.mean())[:, 0]
+    weak_prior = _ONE_CLAIM * counting.typical_claim
+    fitted = relativities(matrix, (target * (offset > 0))[:, None], offset[:, None], weak_prior)[:, 0]
     relativity = np.exp(columns @ fitted[:-1])
 
     actual = np.bincount(origin, target, grid.n_origins)
     exposure = np.bincount(origin, offset * relativity, grid.n_origins)
-    trend = np.exp(_credible_trend(float(fitted[-1]), years, actual, exposure) * years)
+    n_origins = float(np.minimum(np.bincount(origin, n_claims), 1.0).sum())
+    trend = np.exp(_credible_trend(float(fitted[-1]), years, actual, exposure, n_origins) * years)
     expected = _scaled_to(exposure * trend, actual)
-    squares = np.bincount(claim_origin, amounts**2, grid.n_origins)
-    departure = _credible_departures(actual, expected, squares)
+    squares = np.bincount(claim_origin, census.amounts**2, grid.n_origins)
+    departure = 1 + ramp(n_origins, 2, 3) * _credible_departures(actual, expected, squares)
     level = trend * departure
-    usual = _usual_amount(segment) / np.average(level[origin] * relativity, weights=np.bincount(cell))
-    return Scale(usual * level, design.unscaled(fitted[:-1]), expected * departure)
+    mean_level = ratio(n_claims @ (level[origin] * relativity), n_claims.sum(), 1.0)
+    return Scale(census.usual_amount / mean_level * level, design.unscaled(fitted[:-1]), expected * departure)
 
 
-def _developed(segment: Segment) -> Floats:
-    """By origin: how far the average reported claim's losses have come, by the chain ladder on those averages."""
-    assert segment.counts is not None
-    triangle = Triangle(segment)
-    losses = segment.paid if segment.incurred is None else segment.incurred
-    reported = np.nan_to_num(segment.counts.reported)
-    averages = ratio(np.abs(np.nan_to_num(losses)), reported)
-    weights = np.minimum(reported[:, :-1], reported[:, 1:]) * triangle.pairs
+class _Census:
+    """One pass over the claims.
+
+    amounts, has_money: by claim, at its latest age.
+    with_money: origins x ages, how many claims have money.
+    usual_amount: what an open claim has paid on average. In a size, it gives a claim's own payments half the say.
+    """
+
+    def __init__(self, segment: Segment, counting: Counting) -> None:
+        self.amounts, self.has_money = np.zeros((2, segment.n_claims))
+        self.with_money = np.zeros(segment.paid.shape)
+        paid = n_open = 0.0
+        for block in segment.blocks or ():
+            shares = counting.shares(block)
+            self.has_money[block.claims] = shares.has_money[:, -1]
+            self.amounts[block.claims] = latest_amounts(block, counting)
+            self.with_money[block.origin, : block.paid.shape[1]] += shares.has_money.sum(axis=0)
+            is_open = np.minimum(shares.is_open, shares.has_money)
+            paid += (np.abs(block.paid) * is_open).sum()
+            n_open += is_open.sum()
+        self.usual_amount = max(paid / max(n_open, 1.0), LEAST_USUAL * counting.typical_claim)
+
+
+def _developed(segment: Segment, counting: Counting, n_claims: Floats) -> Floats:
+    """By origin: how far the average claim's losses have come, by the chain ladder on those averages."""
+    losses = segment.paid
+    if segment.incurred is not None:
+        losses = losses + counting.reserve_share * (segment.incurred - segment.paid)
+    averages = np.abs(np.nan_to_num(losses)) / np.maximum(n_claims, 1.0)
+    weights = np.minimum(n_claims[:, :-1], n_claims[:, 1:]) * Triangle(segment).pairs
     before, after = link_sums(averages[:, :, None], weights)
-    shares = np.where(after > 0, ratio(before, after), 1.0)[:, 0]
+    lacking = np.maximum(counting.small_amount - np.minimum(before, after), 0.0)  # an empty age has a link of 1
+    shares = ((before + lacking) / (after + lacking))[:, 0]
     return np.asarray(np.append(np.cumprod(shares[::-1])[::-1], 1.0)[segment.grid.reached - 1])
 
 
@@ -88,34 +120,21 @@ def _scaled_to(expected: Floats, actual: Floats) -> Floats:
     return np.asarray(expected * ratio(actual[expected > 0].sum(), expected.sum()))
 
 
-def _credible_trend(trend: float, years: Floats, actual: Floats, exposure: Floats) -> float:
+def _credible_trend(trend: float, years: Floats, actual: Floats, exposure: Floats, n_origins: float) -> float:
     """The trend's standard error comes from the origins' scatter about it. Two origins have none, and keep it whole."""
     expected = _scaled_to(exposure * np.exp(trend * years), actual)
-    n_spare = np.count_nonzero(expected) - 2
-    if n_spare < 1:
-        return trend
-    dispersion = ratio((actual - expected) ** 2, expected).sum() / n_spare
+    if n_origins <= 1 or not expected.any():
+        return 0.0
+    dispersion = ratio((actual - expected) ** 2, expected).sum() / max(n_origins - 2, 1.0)
     information = expected @ (years - np.average(years, weights=expected)) ** 2
-    return float(trend * _TREND_SD**2 / (_TREND_SD**2 + dispersion / information))
+    return float(ramp(n_origins, 1, 2) * trend * TREND_SD**2 / (TREND_SD**2 + dispersion / information))
 
 
 def _credible_departures(actual: Floats, expected: Floats, squares: Floats) -> Floats:
-    """By origin, Buhlmann and Straub's estimate of its level over the trend's. `squares` are those of its claims."""
-    is_seen = expected > 0
-    if np.count_nonzero(is_seen) < 3:
-        return np.ones(len(actual))
+    """By origin, Buhlmann and Straub's estimate of its level over the trend's, less 1. `squares` are its claims'."""
+    if not expected.any():
+        return np.zeros(len(actual))
     departure = ratio(actual, expected, 1.0) - 1
     noise = ratio(squares.sum() / expected.sum(), expected)
-    between = max(float(np.average(departure**2 - noise, weights=expected)), 0.0)
-    return np.asarray(1 + departure * ratio(between, between + noise) * is_seen)
-
-
-def _usual_amount(segment: Segment) -> float:
-    """What an open claim has paid on average. As a part of a size, it gives the claim's own payments half the say."""
-    paid = count = 0.0
-    for block in segment.blocks or ():
-        is_open = block.status
-        assert is_open is not None
-        paid += np.abs(block.paid[is_open]).sum()
-        count += is_open.sum()
-    return max(float(ratio(paid, count)), _LEAST_USUAL * segment.typical_claim) or 1.0
+    between = max(float(np.average(departure**2 - np.minimum(noise, 1.0), weights=expected)), 0.0)
+    return np.asarray(departure * ratio(between, between + noise))

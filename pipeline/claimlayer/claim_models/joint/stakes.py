@@ -1,9 +1,9 @@
-"""Each claim's state and stake at each age, and their sums under any weights. The package's docstring has the terms."""
+"""Each claim's stakes at each age, and their sums under any weights. The package's docstring has the terms."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,35 +11,43 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, Mask
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.spillable import SpillableList
 from claimlayer.book.weighted_sums import Entries, WeightedSums
 from claimlayer.book.weighting import Weights
+from claimlayer.claim_models.counting import Counting, Waiting
 from claimlayer.claim_models.joint.scale import Scale, latest_amounts
 
-LIVE, UNRESERVED, CLOSED, LATE = STATES = range(4)
-PAID = 4  # a layer's targets are the stakes of the states, and then the payments
-N_TARGETS = 5
+OPEN, UNRESERVED, CLOSED, LATE = STATES = range(4)
+PAID = -1  # a layer's targets are the stakes of the states, and last the payments
 
 
 class Standing(NamedTuple):
-    """Some claims' states and stakes. One that is not yet reported has the state LATE, and no stake of its own."""
+    """Some claims' shares in each state but LATE, and their stakes in it. The first axis of each array is the state."""
 
-    state: Ints
-    stake: Floats
+    shares: Floats
+    stakes: Floats
+
+    def at(self, age: int) -> Standing:
+        """From states x claims x ages, the standing at one age."""
+        return Standing(self.shares[..., age], self.stakes[..., age])
+
+    @property
+    def has_money(self) -> Floats:
+        """The share of each claim that is not LATE."""
+        return np.asarray(self.shares.sum(axis=0))
 
 
-def standing_of(paid: Floats, case_reserve: Floats | None, is_open: Mask, scale: Floats) -> Standing:
-    """The standing of reported claims. A closed one's case reserve is stale, and is passed over."""
-    size = np.abs(paid) + scale
-    if case_reserve is None:
-        return Standing(np.where(is_open, LIVE, CLOSED), size)
-    is_live = is_open & (case_reserve != 0)
-    state = np.where(is_live, LIVE, np.where(is_open, UNRESERVED, CLOSED))
-    return Standing(state, np.where(is_live, case_reserve, size))
+def standing_of(block: ClaimBlock, counting: Counting, scale: Floats) -> Standing:
+    """States x claims x ages. `scale` is by claim. A closed claim's case reserve is stale, and is passed over."""
+    claims = counting.shares(block)
+    is_open, in_hand = (np.minimum(share, claims.has_money) for share in (claims.is_open, claims.in_hand))
+    shares = np.array([is_open, in_hand - is_open, claims.has_money - in_hand])
+    stakes = shares * (np.abs(block.paid) + scale[:, None])
+    stakes[OPEN] += counting.reserve_share * (claims.held - stakes[OPEN])
+    return Standing(shares, stakes)
 
 
-class LiveRecords(NamedTuple):
-    """One layer's LIVE claims by covariate row, each rows x replicates: their stakes, payments and next LIVE stakes."""
+class OpenRecords(NamedTuple):
+    """One layer's OPEN claims by covariate row, each rows x replicates: their stakes, payments and next OPEN stakes."""
 
     offset: Floats
     paid: Floats
@@ -50,12 +58,12 @@ class LiveRecords(NamedTuple):
 class Holdings:
     """The claims on the valuation date, x replicates.
 
-    live: by cell, which is an origin and a covariate row, the LIVE stakes.
+    open_by_cell: by origin and covariate row, the OPEN stakes.
     stakes: origins x states, the stakes of every state.
     paid, amounts: by origin, the paid losses, and the losses from which the scale was fitted.
     """
 
-    live: Floats
+    open_by_cell: Floats
     stakes: Floats
     paid: Floats
     amounts: Floats
@@ -63,59 +71,73 @@ class Holdings:
 
 @dataclass(frozen=True)
 class Sums:
-    """What a fit needs, x replicates. `offsets` is layers x states, and `targets` layers x states x targets."""
+    """What a fit needs, x replicates.
+
+    offsets: layers x states. targets: layers x states x targets.
+    volumes: origins x ages, the LATE stake at each age.
+    """
 
     offsets: Floats
     targets: Floats
-    live: list[LiveRecords]
+    open_records: list[OpenRecords]
+    volumes: Floats
     holdings: Holdings
 
 
 class _Table(Enum):
-    STEPS = auto()  # by layer, state before and state after
-    LIVE_STEPS = auto()  # by layer and row
-    REPORTS = auto()  # by origin and the age of the report
-    HELD = auto()  # by origin and state
-    LIVE_CELLS = auto()  # by origin and row
+    STEPS = auto()  # by layer and the state before it
+    OPEN_STEPS = auto()  # by layer and row
+    VOLUMES = auto()  # by origin and age
+    HELD = auto()  # by origin
+    OPEN_CELLS = auto()  # by origin and row
 
 
 class _Quantity(Enum):
     BEFORE = auto()
-    AFTER = auto()
+    OPEN = auto()
+    UNRESERVED = auto()
+    CLOSED = auto()
     PAID = auto()
     SCALE = auto()
     AMOUNT = auto()
 
 
+_STAKES = {OPEN: _Quantity.OPEN, UNRESERVED: _Quantity.UNRESERVED, CLOSED: _Quantity.CLOSED}
+
+
 class Stakes:
     """A segment's stakes.
 
-    rows_of_layer: for each layer, the covariate rows of its LiveRecords.
-    cell_origin, cell_row: those of the cells of `Holdings.live`, in order of origin.
+    rows_of_layer: for each layer, the covariate rows of its OpenRecords.
+    cell_origin, cell_row: those of the cells of `Holdings.open_by_cell`, in order of origin.
+    waiting: the reported claims that are still LATE.
     """
 
-    def __init__(self, segment: Segment, usable: Mask, design: Floats, row_of_claim: Ints, scale: Scale) -> None:
+    def __init__(
+        self, segment: Segment, counting: Counting, usable: Mask, design: Floats, row_of_claim: Ints, scale: Scale
+    ) -> None:
         assert segment.blocks is not None
         self._segment = segment
+        self._counting = counting
         self._usable = usable
         self._design = design
         self._row_of_claim = row_of_claim
         self._scale = scale
+        self.waiting = Waiting(segment)
         n_origins, n_layers = usable.shape
-        n_states = len(STATES)
         required = {
-            _Table.STEPS: np.arange(n_layers * n_states**2),
-            _Table.REPORTS: np.arange(n_origins * (n_layers + 1)),
-            _Table.HELD: np.arange(n_origins * n_states),
-            _Table.LIVE_STEPS: np.zeros(0, int),
-            _Table.LIVE_CELLS: np.zeros(0, int),
+            _Table.STEPS: np.arange(n_layers * len(STATES)),
+            _Table.VOLUMES: np.arange(n_origins * (n_layers + 1)),
+            _Table.HELD: np.arange(n_origins),
+            _Table.OPEN_STEPS: np.zeros(0, int),
+            _Table.OPEN_CELLS: np.zeros(0, int),
         }
         self._sums = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), required)
-        layer, row = np.divmod(self._sums.keys[_Table.LIVE_STEPS], len(design))
+        layer, row = np.divmod(self._sums.keys[_Table.OPEN_STEPS], len(design))
         edges = np.searchsorted(layer, np.arange(n_layers + 1))
         self._of_layer = [slice(edges[number], edges[number + 1]) for number in range(n_layers)]
         self.rows_of_layer = [row[records] for records in self._of_layer]
-        self.cell_origin, self.cell_row = np.divmod(self._sums.keys[_Table.LIVE_CELLS], len(design))
+        self.cell_origin, self.cell_row = np.divmod(self._sums.keys[_Table.OPEN_CELLS], len(design))
 
     @property
     def n_sums(self) -> int:
@@ -129,86 +151,75 @@ class Stakes:
         """By claim."""
         return self._scale.of(block.origin, self.design_of(block))
 
-    def standing_at(self, block: ClaimBlock, age: int) -> Standing:
-        """By claim, at one age."""
-        state, stake = self.standing(block, slice(age, age + 1))
-        return Standing(state[:, 0], stake[:, 0])
-
-    def standing(self, block: ClaimBlock, ages: slice = slice(None)) -> Standing:
-        """Claims x ages."""
-        is_open, is_reported = block.status, block.is_reported[:, ages]
-        assert is_open is not None
-        case_reserve = None
-        if self._segment.incurred is not None and block.incurred is not None:
-            case_reserve = block.incurred[:, ages] - block.paid[:, ages]
-        scale = self.scale_of(block)[:, None]
-        state, stake = standing_of(block.paid[:, ages], case_reserve, is_open[:, ages], scale)
-        return Standing(np.where(is_reported, state, LATE), stake * is_reported)
+    def standing(self, block: ClaimBlock) -> Standing:
+        """States x claims x ages."""
+        return standing_of(block, self._counting, self.scale_of(block))
 
     def _entries(self, block: ClaimBlock) -> Iterator[Entries]:
-        state, stake = self.standing(block)
-        n_states, n_rows, row = len(STATES), len(self._design), self._row_of_claim[block.claims].astype(np.int64)
-        layers, paid = np.arange(state.shape[1] - 1), np.diff(block.paid, axis=1)
-        is_used = self._usable[block.origin, layers] & (state[:, 1:] != LATE)
-        steps = {_Quantity.BEFORE: stake[:, :-1], _Quantity.PAID: paid, _Quantity.AFTER: stake[:, 1:]}
-        yield Entries(_Table.STEPS, state[:, :-1] * n_states + state[:, 1:], layers * n_states**2, is_used, steps)
-        if self._design.shape[1] > 1:
-            live = steps | {_Quantity.AFTER: stake[:, 1:] * (state[:, 1:] == LIVE)}
-            yield Entries(_Table.LIVE_STEPS, row, layers * n_rows, is_used & (state[:, :-1] == LIVE), live)
+        """What a block's claims add to each table. Its waiting claims are counted on the way."""
+        standing = self.standing(block)
+        has_money = standing.has_money
+        self.waiting.add(block, has_money)
+        yield from self._steps(block, standing)
 
-        everyone, origin = np.ones((len(block), 1), bool), np.array([block.origin])
-        scale = {_Quantity.SCALE: self.scale_of(block)[:, None]}
-        yield Entries(_Table.REPORTS, block.report_age, origin * self._segment.grid.n_ages, everyone, scale)
-        held = {_Quantity.AFTER: stake[:, -1:]}
-        to_date = {_Quantity.PAID: block.paid[:, -1:], _Quantity.AMOUNT: latest_amounts(block)[:, None]}
-        yield Entries(_Table.HELD, state[:, -1], origin * n_states, everyone, held | to_date)
-        yield Entries(_Table.LIVE_CELLS, row, origin * n_rows, state[:, -1:] == LIVE, held)
+        n_ages, n_rows = block.paid.shape[1], len(self._design)
+        alike, origin = np.zeros(len(block), int), np.array([block.origin])
+        cells = block.origin * self._segment.grid.n_ages + np.arange(n_ages)
+        new_scale = np.diff(has_money, axis=1, prepend=0.0) * self.scale_of(block)[:, None]
+        yield Entries(_Table.VOLUMES, alike, cells, np.ones(block.paid.shape, bool), {_Quantity.SCALE: new_scale})
+
+        held = {quantity: standing.stakes[state, :, -1:] for state, quantity in _STAKES.items()}
+        amounts = latest_amounts(block, self._counting)[:, None]
+        to_date = {_Quantity.PAID: block.paid[:, -1:], _Quantity.AMOUNT: amounts}
+        yield Entries(_Table.HELD, alike, origin, np.ones((len(block), 1), bool), held | to_date)
+        row, open_stake = self._row_of_claim[block.claims].astype(np.int64), held[_Quantity.OPEN]
+        yield Entries(_Table.OPEN_CELLS, row, origin * n_rows, open_stake != 0, {_Quantity.OPEN: open_stake})
+
+    def _steps(self, block: ClaimBlock, standing: Standing) -> Iterator[Entries]:
+        """What a claim does in a step goes to the states that it was in before it, by its shares in them."""
+        layers, alike = np.arange(block.paid.shape[1] - 1), np.zeros(len(block), int)
+        is_usable = self._usable[block.origin, layers]
+        outcomes = {quantity: standing.stakes[state, :, 1:] for state, quantity in _STAKES.items()}
+        outcomes[_Quantity.PAID] = np.diff(block.paid, axis=1)
+        for state, share in enumerate([*standing.shares, 1 - standing.has_money]):
+            values = {quantity: share[:, :-1] * outcome for quantity, outcome in outcomes.items()}
+            if state != LATE:
+                values[_Quantity.BEFORE] = standing.stakes[state, :, :-1]
+            values = {quantity: value for quantity, value in values.items() if value.any()}
+            is_present = is_usable & (share[:, :-1] > 0) & bool(values)
+            yield Entries(_Table.STEPS, alike, layers * len(STATES) + state, is_present, values)
+            if state == OPEN and self._design.shape[1] > 1:
+                row = self._row_of_claim[block.claims].astype(np.int64)
+                wanted = _Quantity.BEFORE, _Quantity.PAID, _Quantity.OPEN
+                by_row = {quantity: values[quantity] for quantity in wanted if quantity in values}
+                yield Entries(_Table.OPEN_STEPS, row, layers * len(self._design), is_present & bool(by_row), by_row)
 
     def sums(self, weights: Weights) -> Sums:
+        """Add up the claims under some replicates' weights."""
         all_sums = self._sums.multiply(weights)
-        (n_origins, n_layers), n_states = self._usable.shape, len(STATES)
+        n_origins, n_layers = self._usable.shape
 
-        def pick(table: _Table, quantity: _Quantity, *shape: int) -> Floats:
-            values = self._sums.pick(all_sums, table, quantity)
-            return values.reshape(*shape, weights.count) if shape else values
+        def pick(table: _Table, quantity: _Quantity) -> Floats:
+            return self._sums.pick(all_sums, table, quantity)
 
-        before, paid, after = (
-            pick(_Table.STEPS, quantity, n_layers, n_states, n_states)
-            for quantity in (_Quantity.BEFORE, _Quantity.PAID, _Quantity.AFTER)
+        def by_state(quantity: _Quantity) -> Floats:
+            return pick(_Table.STEPS, quantity).reshape(n_layers, len(STATES), weights.count)
+
+        offsets = by_state(_Quantity.BEFORE)
+        targets = np.zeros((n_layers, len(STATES), len(STATES) + 1, weights.count))
+        for target, quantity in (_STAKES | {PAID: _Quantity.PAID}).items():
+            targets[:, :, target] = by_state(quantity)
+        volumes = pick(_Table.VOLUMES, _Quantity.SCALE).reshape(n_origins, n_layers + 1, weights.count).cumsum(axis=1)
+        offsets[:, LATE] = np.einsum("oj,ojr->jr", self._usable, volumes[:, :-1])
+        targets[:, LATE, LATE] = np.einsum("oj,ojr->jr", self._usable, volumes[:, 1:])
+
+        by_row = [pick(_Table.OPEN_STEPS, quantity) for quantity in (_Quantity.BEFORE, _Quantity.PAID, _Quantity.OPEN)]
+        open_records = [OpenRecords(*(values[records] for values in by_row)) for records in self._of_layer]
+        stakes = [*(pick(_Table.HELD, quantity) for quantity in _STAKES.values()), volumes[:, -1]]
+        holdings = Holdings(
+            open_by_cell=pick(_Table.OPEN_CELLS, _Quantity.OPEN),
+            stakes=np.stack(stakes, axis=1),
+            paid=pick(_Table.HELD, _Quantity.PAID),
+            amounts=pick(_Table.HELD, _Quantity.AMOUNT),
         )
-        offsets, targets = before.sum(axis=2), np.concatenate([after, paid.sum(axis=2, keepdims=True)], axis=2)
-        reported = pick(_Table.REPORTS, _Quantity.SCALE, n_origins, n_layers + 1).cumsum(axis=1)
-        offsets[:, LATE] = np.einsum("oj,ojr->jr", self._usable, reported[:, :-1])
-        targets[:, LATE, LATE] = np.einsum("oj,ojr->jr", self._usable, reported[:, 1:])
-
-        live = [pick(_Table.LIVE_STEPS, quantity) for quantity in (_Quantity.BEFORE, _Quantity.PAID, _Quantity.AFTER)]
-        stakes, to_date, amounts = (
-            pick(_Table.HELD, quantity, n_origins, n_states)
-            for quantity in (_Quantity.AFTER, _Quantity.PAID, _Quantity.AMOUNT)
-        )
-        stakes[:, LATE] = reported[:, -1]
-        holdings = Holdings(pick(_Table.LIVE_CELLS, _Quantity.AFTER), stakes, to_date.sum(axis=1), amounts.sum(axis=1))
-        by_layer = [LiveRecords(*(values[records] for values in live)) for records in self._of_layer]
-        return Sums(offsets, targets, by_layer, holdings)
-
-
-def gap_in_case_reserves(segment: Segment, usable: Mask) -> str | None:
-    """Why a segment's case reserves cannot be projected though its status can, if that is so."""
-    assert segment.counts is not None and segment.counts.open is not None
-    if segment.incurred is None:
-        return None
-    holds, is_open = np.nan_to_num(segment.incurred - segment.paid) != 0, np.nan_to_num(segment.counts.open) > 0
-    is_latest = segment.grid.periods_ahead == 0
-    if is_open[:, :-1][usable].any() and not holds[:, :-1][usable].any():
-        return "open claims held no case reserves before the latest evaluation"
-    if is_open[is_latest].any() and not holds[is_latest].any():
-        return "open claims hold no case reserves at the latest evaluation"
-    return None
-
-
-def without_case_reserves(segment: Segment) -> Segment:
-    assert segment.blocks is not None
-    blocks: SpillableList[ClaimBlock] = segment.blocks.sibling()
-    for block in segment.blocks:
-        blocks.append(replace(block, incurred=None, is_open=block.status), block.size)
-    return replace(segment, incurred=None, blocks=blocks)
+        return Sums(offsets, targets, open_records, volumes, holdings)

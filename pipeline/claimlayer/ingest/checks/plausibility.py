@@ -30,6 +30,7 @@ _LEAST_IF_UNANIMOUS = 5  # cases that all point one way
 _LEAST_CASES_TO_CORRELATE = 100  # a correlation then has a standard error of 0.1 at most
 
 # Amounts to date fall only on a recovery, while increments fall at least as often as they rise.
+_MOST_RECOVERED = 0.25  # of the payments; salvage and subrogation make many falls, but small ones
 _MOST_FALLS_IF_CUMULATIVE = 0.4
 _FEWEST_FALLS_IF_INCREMENTAL = 0.1
 _ROUNDING = 1e-9  # relative; two equal increments may differ in their last digits
@@ -210,6 +211,7 @@ def _movement_counts(paid: Floats) -> dict[str, Floats]:
 
     `changes` are the moves that follow a positive amount, and `falls` those that are downward. `increment_pairs` are
     the ages that follow a positive increment, and `increment_falls` those whose increment is smaller.
+    `fallen` is the amount of those falls, and `peak` the highest amount to date.
     """
     increments = np.diff(paid, axis=1, prepend=0.0)
     earlier, later = increments[:, :-1], increments[:, 1:]
@@ -218,6 +220,8 @@ def _movement_counts(paid: Floats) -> dict[str, Floats]:
     return {
         "changes": is_change.sum(axis=1),
         "falls": (is_change & (later < 0)).sum(axis=1),
+        "fallen": -np.nansum(later.clip(max=0) * is_change, axis=1),
+        "peak": np.nan_to_num(paid).max(axis=1),
         "increment_pairs": follows_increment.sum(axis=1),
         "increment_falls": (follows_increment & (later < earlier * (1 - _ROUNDING))).sum(axis=1),
     }
@@ -239,6 +243,7 @@ def _wrong_accumulation(
         if (
             examined >= (_LEAST_CASES if falls < examined else _LEAST_IF_UNANIMOUS)
             and falls > _MOST_FALLS_IF_CUMULATIVE * examined
+            and counts["fallen"].to_numpy().sum() > _MOST_RECOVERED * counts["peak"].to_numpy().sum()
         ):
             remedy = 'layout = "transactions"' if is_dated else "cumulative = false"
             yield (

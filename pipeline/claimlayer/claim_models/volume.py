@@ -1,0 +1,105 @@
+"""How many of an origin's claims have yet to make their first payment.
+
+There are three views of an origin's final number of paying claims, and each fails in its own way:
+
+    by payments    those that have paid, developed by the chain ladder      too low in a slow year
+    by reports     those that have paid or are open, in the usual ratio     too high in a flood of empty notices
+    by neighbours  the earlier origins' numbers, carried forward            wrong when the volume truly changes
+
+The middle one is taken, so it needs two to fail together to mislead it. The first allows for the months in which the
+origin's accidents fell: a storm in the last month has had no time to pay.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from claimlayer.arrays import Floats, Mask, ramp, ratio
+from claimlayer.book.segment import Segment
+from claimlayer.claim_models.counting import Counting
+from claimlayer.triangles.ladder import link_sums
+
+NEIGHBOURS = 5  # the earlier origins from which a number is carried forward
+YOUNG_SHARE = 0.1  # of its claims; an origin with fewer yet to pay goes more and more by its payments alone
+_LEAST_SHARE = 1e-3  # that is taken to have paid, so that no number is developed without limit
+
+
+@dataclass(frozen=True)
+class Volume:
+    """By origin, the three views of its final number of paying claims, and the number that is used.
+
+    later: origins x ages, the claims that are expected to make their first payment in each future cell.
+    """
+
+    by_payments: Floats
+    by_reports: Floats
+    by_neighbours: Floats
+    used: Floats
+    later: Floats
+
+
+def fit_volume(segment: Segment, usable: Mask) -> Volume:
+    """`usable` is origins x links: the steps from which the pattern of first payments may be learnt."""
+    grid = segment.grid
+    paying_by_month, standing_by_month = _counts_by_month(segment)
+    paying, standing = paying_by_month.sum(axis=2), standing_by_month.sum(axis=2)
+    before, after = link_sums(paying[:, :, None], usable)
+    kept = ratio(before[:, 0] + _LEAST_SHARE**3, after[:, 0] + _LEAST_SHARE**3)
+    pattern = np.append(np.cumprod(kept[::-1])[::-1], 1.0)  # by age, the share of the final number that has paid
+
+    latest_age = grid.reached - 1
+    paid_so_far, share_so_far = paying[np.arange(grid.n_origins), latest_age], pattern[latest_age]
+    developed = paid_so_far / np.maximum(share_so_far, _LEAST_SHARE)
+    by_payments, by_reports, by_neighbours, used = (developed.copy() for _ in range(4))
+    for origin, age in enumerate(latest_age.tolist()):
+        earlier = np.flatnonzero(grid.observed[:origin, age])
+        if not len(earlier):
+            continue
+        by_payments[origin] *= _for_accident_months(
+            paying_by_month[earlier, age].sum(axis=0),
+            standing_by_month[earlier, age].sum(axis=0),
+            standing_by_month[origin, age],
+        )
+        by_reports[origin] = standing[origin, age] * developed[earlier].sum() / max(standing[earlier, age].sum(), 1.0)
+        by_neighbours[origin] = _carried_forward(used[:origin])
+        middle = np.median([by_payments[origin], by_reports[origin], by_neighbours[origin]])
+        youth = ramp(1 - share_so_far[origin], 0.0, YOUNG_SHARE)
+        used[origin] = max(developed[origin] + youth * (middle - developed[origin]), paid_so_far[origin])
+
+    is_future = np.arange(grid.n_ages) > latest_age[:, None]
+    timing = np.diff(pattern, prepend=0.0) * is_future
+    later = (used - paid_so_far)[:, None] * ratio(timing, timing.sum(axis=1, keepdims=True))
+    return Volume(by_payments, by_reports, by_neighbours, used, later)
+
+
+def _counts_by_month(segment: Segment) -> tuple[Floats, Floats]:
+    """Origins x ages x months of the accident: the claims that have paid, and those that have paid or are open."""
+    counting, n_months = Counting.of(segment), segment.grid.calendar.origin_months
+    paying, standing = np.zeros((2, *segment.paid.shape, n_months))
+    for block in segment.blocks or ():
+        shares, cells = counting.shares(block), (block.origin, slice(block.paid.shape[1]))
+        in_month = np.eye(n_months)[np.clip(block.accident_day // 32, 0, n_months - 1)]
+        paying[cells] += shares.has_paid.T @ in_month
+        standing[cells] += np.maximum(shares.has_paid, shares.is_open).T @ in_month
+    return paying, standing
+
+
+def _for_accident_months(paying: Floats, standing: Floats, own_standing: Floats) -> float:
+    """The share of claims that has usually paid by now, over the share to expect of this origin's accident months.
+
+    Each argument is by month. The first two are of the earlier origins, at this one's age.
+    """
+    usual_share = (paying.sum() + _LEAST_SHARE) / (standing.sum() + _LEAST_SHARE)
+    share_by_month = (paying + _LEAST_SHARE * usual_share) / (standing + _LEAST_SHARE)
+    own_share = (own_standing @ share_by_month + _LEAST_SHARE * usual_share) / (own_standing.sum() + _LEAST_SHARE)
+    return float(usual_share / own_share)
+
+
+def _carried_forward(numbers: Floats) -> float:
+    """The next origin's number, by the median growth and then the median level, so that one odd origin is ignored."""
+    latest = numbers[-NEIGHBOURS:] + 1  # one more claim, so that an empty origin has a rate of growth
+    growth = np.median(latest[1:] / latest[:-1]) if len(latest) > 1 else 1.0
+    carried = latest * growth ** np.arange(len(latest), 0, -1)
+    return max(float(np.median(carried[-3:])) - 1, 0.0)

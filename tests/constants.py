@@ -1,0 +1,62 @@
+"""The ensemble's constants: the numbers in its modules whose names have no leading underscore.
+
+Those with one are guards against rounding, or limits on the work, and no matter of judgement.
+"""
+
+import ast
+import importlib
+import inspect
+from contextlib import contextmanager
+
+import numpy as np
+
+OF_RESERVE = (
+    "analysis.ensemble.weights",
+    "claim_models.counting",
+    "claim_models.joint.model",
+    "claim_models.joint.rates",
+    "claim_models.joint.scale",
+    "claim_models.volume",
+    "claim_models.closure",
+    "claim_models.credibility",
+    "claim_models.open_costs",
+    "claim_models.operational_time",
+    "changes.paths",
+    "changes.weighing",
+    "analysis.assumptions.claim_evidence",
+    "triangles.possible",
+)
+OF_RANGE = ("analysis.ensemble.model_risk", "analysis.ensemble.ensemble", "resampling.shape")
+
+
+def _constants_of(place):
+    """Each one's name in the manual, and its module, attribute and any key within that."""
+    module, short = importlib.import_module(f"claimlayer.{place}"), place.rpartition(".")[2]
+    for statement in ast.parse(inspect.getsource(module)).body:
+        name = getattr(statement.targets[0], "id", "_") if isinstance(statement, ast.Assign) else "_"
+        value = None if name.startswith("_") else getattr(module, name)
+        if isinstance(value, dict):
+            yield from ((f"{short}.{name}.{key}", (module, name, key)) for key, number in value.items() if number)
+        elif isinstance(value, int | float | np.ndarray):
+            yield f"{short}.{name}", (module, name, None)
+
+
+RANGE_CONSTANTS = dict(constant for place in OF_RANGE for constant in _constants_of(place))
+CONSTANTS = dict(constant for place in OF_RESERVE for constant in _constants_of(place)) | RANGE_CONSTANTS
+
+
+def value_of(name):
+    module, attribute, key = CONSTANTS[name]
+    return getattr(module, attribute)[key] if key else getattr(module, attribute)
+
+
+@contextmanager
+def changed(name, value):
+    """Give a constant another value for a while."""
+    module, attribute, key = CONSTANTS[name]
+    usual = getattr(module, attribute)
+    setattr(module, attribute, usual | {key: value} if key else int(value) if isinstance(usual, int) else value)
+    try:
+        yield
+    finally:
+        setattr(module, attribute, usual)
