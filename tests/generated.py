@@ -325,7 +325,9 @@ def options(draw, shape):
     }
     if has_claims:
         choices |= {"formula": st.just("kind"), "ibnr": st.just("proportional"), "inflation": st.just(0.05)}
-        weights = [None, {"layered": 1.0}] + [{"joint": 0.5, "chain_ladder_incurred": 0.5}] * (shape.layout != "payments")
+        weights = [None, {"layered": 1.0}] + [{"joint": 0.5, "chain_ladder_incurred": 0.5}] * (
+            shape.layout != "payments"
+        )
         restate = st.sampled_from([None, True, False, ["inflation"]])
         choices["ensemble"] = st.fixed_dictionaries({"weights": st.sampled_from(weights), "restate": restate})
     model = draw(st.fixed_dictionaries({}, optional=choices))

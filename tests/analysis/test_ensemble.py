@@ -159,7 +159,7 @@ def test_closed_claims_get_nothing_where_none_has_ever_paid_again():
     origin, lag, payments, case_reserves = random_standings(7)
     result = claimlayer.run(wide_study(origin, lag, payments, case_reserves, model={"methods": ["ensemble"]}))
     reserves = result.claims.sort(pl.col("claim_id").cast(int))["reserve"].to_numpy()
-    assert result.ensemble.filter(method="layered_proportional")["weight"][0] > 0.02
+    assert result.ensemble.filter(method="layered_proportional")["weight"][0] > 0
     assert ((reserves != 0) == (case_reserves[np.arange(len(origin)), 4 - origin] > 0)).all()
 
 

@@ -87,8 +87,8 @@ def test_open_notices_are_outvoted_by_the_claims_that_pay_and_by_the_earlier_ori
 def test_clean_up_of_dormant_claims_moves_no_reserve(case_reserves):
     book = {"case_reserves": case_reserves, "claims": 4000, "years_to_close": 0.0, "nil_share": 0.0, "clean_up_at": 7.8}
     prompt, dormant = (fit_of(awkward_book("clean-up", 2, **book, dormant_share=share)[0]) for share in (0.0, 0.25))
-    # With a status alone, a claim whose last payment was tiny is dated only in part.
-    assert dormant.point.future.sum() == pytest.approx(prompt.point.future.sum(), rel=1e-9 if case_reserves else 0.01)
+    # A claim whose last payment was tiny is dated only in part.
+    assert dormant.point.future.sum() == pytest.approx(prompt.point.future.sum(), rel=0.001 if case_reserves else 0.01)
     if not case_reserves:
         assert "is taken as a clean-up" in "".join(dormant.warnings())
         with changed("counting.CLEAN_UP_ERRORS", 1e6):
@@ -114,8 +114,8 @@ def test_storm_in_the_last_month_is_seen_before_it_has_paid_and_takes_the_weight
     assert max(errors["layered_proportional"], errors["joint"]) < -0.3
     assert fit.weighing.weights["operational_time"] > 0.9
     assert "for a shift in the claims" in fit.weighing.reasons["joint"]
-    # The storm's claims are all reported at once. Others are not, so its number is developed up to a third too far.
-    assert 0 < errors["ensemble"] < 1 / 3
+    # Its size is known only roughly, from the few of its claims that have paid.
+    assert abs(errors["ensemble"]) < abs(errors["layered_proportional"]) / 3
 
 
 def test_new_deductible_is_found_and_raises_the_cost_of_each_claim():

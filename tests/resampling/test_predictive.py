@@ -87,9 +87,8 @@ def test_posterior_matches_a_dense_restricted_likelihood():
     rng = np.random.default_rng(0)
     period = np.maximum(np.add.outer(range(5), range(6)) - 1, 0)
     size = (period[:, 1:-1] < 4) * rng.uniform(1, 2, (5, 4))
-    history = CellHistory(
-        size, size * rng.normal(0, 0.05, size.shape), size * rng.uniform(1e-4, 1e-3, size.shape), np.zeros(4)
-    )
+    error, noise = size * rng.normal(0, 0.05, size.shape), size * rng.uniform(1e-4, 1e-3, size.shape)
+    history = CellHistory(size, error, noise, churn=np.zeros(4), squares=noise)
     posterior = SystemicShocks(history, size, period).posterior(
         SystemicSection(origin=0.02, cell=0.01, persistence=0.5)
     )

@@ -169,7 +169,8 @@ class OperationalTime(PaymentModel):
 
     def _weighted_exposure(self, counts: Counts, pace: Floats) -> Floats:
         """Faster handling makes an open claim pay sooner, which is no rise in prices."""
-        return np.asarray(self._exposure(counts) * pace * np.exp(self.timeline.in_cells(self._bend[:, None])))
+        known_factors = self._volume.maturity * np.exp(self.timeline.in_cells(self._bend))
+        return np.asarray(self._exposure(counts) * pace * known_factors[..., None])
 
     def _fit_costs(self, bend: Floats) -> None:
         """Fit the point estimate, with this path added to the price index."""
@@ -220,7 +221,7 @@ class OperationalTime(PaymentModel):
         `speed` is a known path of settlement speed, which may have moved the payments of an open claim too.
         """
         paid, per_open_claim = self._cells.paid[..., 0], self._fit.per_open_claim[..., 0]
-        exposure = self._exposure(self._cells.counts)[..., 0] * self._is_learnt
+        exposure = self._exposure(self._cells.counts)[..., 0] * self._volume.maturity * self._is_learnt
         # The squares are pooled over an age's cells, or a cell with one large claim would count for less.
         relative_squares = ratio(self._census.squared_payments, per_open_claim**2) * self._is_learnt
         per_claim = np.maximum(ratio(relative_squares.sum(axis=0), exposure.sum(axis=0)) - 1, 1.0)

@@ -19,6 +19,7 @@ import numpy as np
 from claimlayer.arrays import Floats, Mask, ramp, ratio
 from claimlayer.book.segment import Segment
 from claimlayer.claim_models.counting import Counting
+from claimlayer.periods import Grid
 from claimlayer.triangles.ladder import link_sums
 
 NEIGHBOURS = 5  # the earlier origins from which a number is carried forward
@@ -31,6 +32,7 @@ class Volume:
     """By origin, the three views of its final number of paying claims, and the number that is used.
 
     later: origins x ages, the claims that are expected to make their first payment in each future cell.
+    maturity: origins x ages, what a paying claim pays in a cell, over the usual, for its accidents being early or late.
     """
 
     by_payments: Floats
@@ -38,12 +40,13 @@ class Volume:
     by_neighbours: Floats
     used: Floats
     later: Floats
+    maturity: Floats
 
 
 def fit_volume(segment: Segment, usable: Mask) -> Volume:
     """`usable` is origins x links: the steps from which the pattern of first payments may be learnt."""
     grid = segment.grid
-    paying_by_month, standing_by_month = _counts_by_month(segment)
+    paying_by_month, standing_by_month, paid_by_month = _counts_by_month(segment)
     paying, standing = paying_by_month.sum(axis=2), standing_by_month.sum(axis=2)
     before, after = link_sums(paying[:, :, None], usable)
     kept = ratio(before[:, 0] + _LEAST_SHARE**3, after[:, 0] + _LEAST_SHARE**3)
@@ -57,7 +60,7 @@ def fit_volume(segment: Segment, usable: Mask) -> Volume:
         earlier = np.flatnonzero(grid.observed[:origin, age])
         if not len(earlier):
             continue
-        by_payments[origin] *= _for_accident_months(
+        by_payments[origin] /= _for_accident_months(
             paying_by_month[earlier, age].sum(axis=0),
             standing_by_month[earlier, age].sum(axis=0),
             standing_by_month[origin, age],
@@ -71,30 +74,49 @@ def fit_volume(segment: Segment, usable: Mask) -> Volume:
     is_future = np.arange(grid.n_ages) > latest_age[:, None]
     timing = np.diff(pattern, prepend=0.0) * is_future
     later = (used - paid_so_far)[:, None] * ratio(timing, timing.sum(axis=1, keepdims=True))
-    return Volume(by_payments, by_reports, by_neighbours, used, later)
+    maturity = _maturity(grid, paid_by_month, paying_by_month)
+    return Volume(by_payments, by_reports, by_neighbours, used, later, maturity)
 
 
-def _counts_by_month(segment: Segment) -> tuple[Floats, Floats]:
-    """Origins x ages x months of the accident: the claims that have paid, and those that have paid or are open."""
+def _maturity(grid: Grid, paid_by_month: Floats, paying_by_month: Floats) -> Floats:
+    """It differs from 1 only in the cells in which accidents were still happening."""
+    maturity = np.ones(grid.observed.shape)
+    is_young = np.array(grid.ages) < grid.calendar.origin_months + grid.calendar.development_months
+    for age in np.flatnonzero(is_young).tolist():
+        origins = np.flatnonzero(grid.observed[:, age])
+        paid, paying = paid_by_month[origins, age], paying_by_month[origins, age]
+        for place, origin in enumerate(origins):
+            of_others = np.delete(paid, place, axis=0).sum(axis=0), np.delete(paying, place, axis=0).sum(axis=0)
+            maturity[origin, age] = _for_accident_months(*of_others, paying[place])
+    return maturity
+
+
+def _counts_by_month(segment: Segment) -> tuple[Floats, Floats, Floats]:
+    """Origins x ages x accident months: claims that have paid; those or the open; and the payments, in typical claims.
+
+    No payment counts for more than one such claim, so that a large one says nothing of its month.
+    """
     counting, n_months = Counting.of(segment), segment.grid.calendar.origin_months
-    paying, standing = np.zeros((2, *segment.paid.shape, n_months))
+    paying, standing, paid = np.zeros((3, *segment.paid.shape, n_months))
     for block in segment.blocks or ():
         shares, cells = counting.shares(block), (block.origin, slice(block.paid.shape[1]))
         in_month = np.eye(n_months)[np.clip(block.accident_day // 32, 0, n_months - 1)]
         paying[cells] += shares.has_paid.T @ in_month
         standing[cells] += np.maximum(shares.has_paid, shares.is_open).T @ in_month
-    return paying, standing
+        payments = np.diff(block.paid, axis=1, prepend=0.0) / counting.typical_claim
+        paid[cells] += payments.clip(0, 1).T @ in_month
+    return paying, standing, paid
 
 
-def _for_accident_months(paying: Floats, standing: Floats, own_standing: Floats) -> float:
-    """The share of claims that has usually paid by now, over the share to expect of this origin's accident months.
+def _for_accident_months(outcomes: Floats, claims: Floats, own_claims: Floats) -> float:
+    """The outcome to expect for each claim of an origin, given its accident months, over the usual one.
 
-    Each argument is by month. The first two are of the earlier origins, at this one's age.
+    Each argument is by month. The first two are of other origins, at the same age.
     """
-    usual_share = (paying.sum() + _LEAST_SHARE) / (standing.sum() + _LEAST_SHARE)
-    share_by_month = (paying + _LEAST_SHARE * usual_share) / (standing + _LEAST_SHARE)
-    own_share = (own_standing @ share_by_month + _LEAST_SHARE * usual_share) / (own_standing.sum() + _LEAST_SHARE)
-    return float(usual_share / own_share)
+    usual = (outcomes.sum() + _LEAST_SHARE) / (claims.sum() + _LEAST_SHARE)
+    by_month = (outcomes + _LEAST_SHARE * usual) / (claims + _LEAST_SHARE)
+    own = (own_claims @ by_month + _LEAST_SHARE * usual) / (own_claims.sum() + _LEAST_SHARE)
+    return float(own / usual)
 
 
 def _carried_forward(numbers: Floats) -> float:

@@ -152,7 +152,7 @@ class DirectModel(Estimator):
 class JointModel(Estimator):
     """Payments and case reserves projected together, one age at a time. Without case reserves it uses the status.
 
-    It suits books whose case reserving is steady. docs/ensemble.md has the equations.
+    It suits books whose case reserving is steady. docs/ensemble-specification.md has the equations.
 
     Parameters
     ----------

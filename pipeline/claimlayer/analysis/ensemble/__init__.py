@@ -2,7 +2,7 @@
 
     reserve = sum over members of weight x the member's reserve, on the history as restated
 
-Read in this order. docs/ensemble.md has every formula and constant.
+Read in this order. docs/ensemble-specification.md has every formula and constant.
 
     ensemble          the method: restate, fit the members, weigh them, and add them up
     members           which methods are members, and how each is fitted

@@ -182,8 +182,8 @@ class EnsembleFit:
     @property
     def at_fitted_inflation(self) -> Floats:
         """Origins x (ages + 1): the members' mean, without the study's rate of future inflation or its tail."""
-        future = sum(self.weighing.weights[name] * member.point.future for name, member in self._weighted.items())
-        return np.asarray(future)[..., 0] * self._restated_prices
+        parts = [self.weighing.weights[name] * member.point.future[..., 0] for name, member in self._weighted.items()]
+        return np.asarray(np.sum(parts, axis=0) * self._restated_prices)
 
     def resample(self, weights: Weights) -> Refit:
         """The restatement and the weights stay as they are. Their own errors are the model risk."""
