@@ -50,7 +50,7 @@ def _ensemble(tables: Tables) -> Iterator[Block]:
     if "ensemble" in tables:
         members = tables["ensemble"]
         yield TextBlock(members["why"][-1])
-        caption = "The members, on the history as restated"
+        caption = "The members, on the history as restated. Their weights are scaled to add up to 1"
         shown = members.with_columns(why=pl.when(pl.col("method") != "ensemble").then("why"))
         yield TableBlock(shown.drop("relative_error"), caption)
     if "ensemble_origins" in tables:

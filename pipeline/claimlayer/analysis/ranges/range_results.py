@@ -63,7 +63,8 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
             findings.warn(segment, *(f"{method}: {warning}" for warning in distribution.warnings))
             for doubt in distribution.doubts():
                 if method == headline_range:
-                    findings.query(segment, f"{method}: {doubt}", "", effect=distribution.moments()[1][-1])
+                    text = f"The headline range, {method}, is in doubt: {doubt}"
+                    findings.query(segment, text, "", effect=distribution.moments()[1][-1])
                 else:
                     findings.warn(segment, f"{method}: {doubt}")
         if segment != ALL or not is_segmented:
