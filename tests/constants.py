@@ -21,9 +21,11 @@ OF_RESERVE = (
     "claim_models.credibility",
     "claim_models.open_costs",
     "claim_models.operational_time",
+    "claim_models.own_tail",
     "changes.paths",
     "changes.weighing",
     "analysis.assumptions.claim_evidence",
+    "analysis.assumptions.origin_evidence",
     "triangles.possible",
 )
 OF_RANGE = ("analysis.ensemble.model_risk", "analysis.ensemble.ensemble", "resampling.shape")

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from claimlayer.study.study import Study
     from claimlayer_sim import simulate
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "Book",
     "ChainLadder",

@@ -121,6 +121,9 @@ class Method(ABC):
     chooses_for_itself: ClassVar[bool] = False
     """Whether it makes choices that would otherwise be the actuary's, and so has its own `fit_as_before`."""
 
+    develops_both_bases: ClassVar[bool] = False
+    """Whether a part of it develops each basis, and takes that basis's exclusions and windows."""
+
     as_layers: ClassVar[Mapping[str, object] | None] = None
     """For a triangle method, any settings under which the layers are the same method. It then gets their range."""
 

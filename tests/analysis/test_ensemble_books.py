@@ -15,7 +15,9 @@ from claimlayer.analysis.assumptions.verdicts import is_found, shown_change
 from claimlayer.analysis.ensemble.ensemble import Ensemble
 from claimlayer.analysis.ensemble.weights import Hazards, weigh_members
 from claimlayer.changes.weighing import Kind
+from claimlayer.claim_models.own_tail import OwnTail
 from claimlayer.ingest.read import read_data
+from claimlayer.triangles.triangle import Triangle
 from constants import changed
 from standings import random_standings, wide_study
 from sweeps import with_claim_changed
@@ -274,3 +276,67 @@ def test_range_that_was_possible_is_left_as_it_is():
     shaped = claimlayer.run(settings).draws
     with changed("shape.SOFTNESS", 50.0):
         assert claimlayer.run(settings).draws.equals(shaped)
+
+
+def with_copy_of_first_claim(settings, **columns):
+    rows = settings["losses"]["source"]
+    copy = rows.filter(pl.col("claim_id") == pl.col("claim_id").min()).with_columns(claim_id=-1, **columns)
+    return with_rows(settings, pl.concat([rows, copy], how="vertical_relaxed"))
+
+
+@pytest.mark.parametrize("paid", [0.0, 5000.0])
+def test_stray_claim_years_before_the_book_is_no_shift_in_the_number_of_claims(paid):
+    settings, _ = awkward_book("steady", 1, case_reserves=False, claims=2000, log_sd=0.8)
+    stray = with_copy_of_first_claim(settings, accident_date=date(2004, 6, 1), paid=paid, is_open=False)
+    usual, with_stray = fit_of(settings), fit_of(stray)
+    assert not is_found(with_stray.changes.found[Kind.NUMBER])
+    assert with_stray.weighing.weights == pytest.approx(usual.weighing.weights, abs=0.05)
+
+
+def test_cost_of_an_open_claim_does_not_go_on_rising_through_ages_that_no_claim_with_money_has_reached():
+    settings, _ = awkward_book("steady", 1, case_reserves=False, claims=2000)  # its cost doubles at each late age
+    stray = with_copy_of_first_claim(settings, accident_date=date(2004, 6, 1), paid=0.0, is_open=False)
+    by_age = fit_of(stray).payments["operational_time"].sum(axis=0)
+    assert by_age[9] > by_age[8] and (np.diff(by_age[10:]) < 0).all()
+
+
+def test_book_of_two_years_gets_no_long_annuity():
+    settings, _ = awkward_book("pensions", 1, case_reserves=False, claims=8000, pension_share=0.6)
+    rows = settings["losses"]["source"].filter(pl.col("accident_date") >= date(2018, 1, 1))
+    own_tail = OwnTail.of(
+        read_data(claimlayer.Study(**with_rows(settings, rows))).segments[0], np.array([[True], [False]])
+    )
+    assert own_tail.periods(falling_rate=0.0) == pytest.approx(2.0)
+
+
+def test_one_vast_late_payment_beside_small_ones_makes_next_to_no_tail():
+    def evidence(last_payments):
+        payments = np.column_stack([np.full((len(last_payments), 2), 1000.0), last_payments])
+        ages = {f"paid_{12 * (age + 1)}": payments.cumsum(axis=1)[:, age] for age in range(3)}
+        rows = pl.DataFrame(ages).with_row_index("claim_id").unpivot(index="claim_id", value_name="paid")
+        year = 2016 + pl.col("variable").str.slice(5).cast(int) // 12
+        rows = rows.with_columns(accident_date=date(2017, 3, 1), date=pl.date(year, 12, 31), is_open=True)
+        names = ("claim_id", "accident_date", "date", "paid", "is_open")
+        study = claimlayer.Study(losses={"source": rows, "layout": "snapshots"} | {name: name for name in names})
+        segment = read_data(study).segments[0]
+        return OwnTail.of(segment, Triangle(segment).pairs).evidence
+
+    assert evidence([1000.0] * 4) == pytest.approx(1.0)
+    assert evidence([1e6, 1000.0, 1000.0, 1000.0]) < 0.05
+
+
+@pytest.mark.parametrize(("basis", "member"), [("paid", "layered_proportional"), ("incurred", "chain_ladder_incurred")])
+@pytest.mark.parametrize("study_basis", ["paid", "incurred"])
+def test_window_for_one_basis_reaches_the_member_that_develops_it_and_not_the_other(study_basis, basis, member):
+    settings, _ = awkward_book("steady", 1, claims=1000)
+    study = claimlayer.Study(**settings, basis=study_basis, model={"methods": ["ensemble"]}, ranges={"methods": []})
+    judged = claimlayer.run(study.replace(judgement=[{"basis": basis, "latest_origins": 2, "reason": "Recent"}]))
+    for_both = claimlayer.run(study.replace(model={"latest_origins": 2}))
+    plain = claimlayer.run(study)
+    for name in ("layered_proportional", "chain_ladder_incurred"):
+        found, windowed, usual = (
+            run["ensemble"].filter(method=name)["to_last_age"][0] for run in (judged, for_both, plain)
+        )
+        assert windowed != pytest.approx(usual)
+        assert found == pytest.approx(windowed if name == member else usual)
+    assert not any("judgement 1" in warning for warning in judged.warnings)

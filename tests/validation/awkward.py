@@ -145,8 +145,9 @@ def _moves_under_constants(book):
 
 
 def constants():
-    """Each constant halved and doubled, on ten awkward books and lossrx's two coverages: the moves in %."""
+    """Each constant halved and doubled, on twelve awkward books and lossrx's two coverages: the moves in %."""
     with_case_reserves = ("steady", "stepped reserves", "few and large", "more inflation", "stronger reserves")
+    with_case_reserves += ("faster handling", "recoveries")
     with_status = ("clean-up", "deductible", "pensions", "catastrophe", "slow year")
     books = [*((kind, True) for kind in with_case_reserves), *((kind, False) for kind in with_status), "AL", "WC"]
     moves = 100 * np.array(Parallel(-1)(delayed(_moves_under_constants)(book) for book in books))

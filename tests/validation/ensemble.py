@@ -62,7 +62,7 @@ def league():
     table = pl.concat([families, overall.with_columns(family=pl.lit("all"))], how="diagonal")
     all_books = overall.row(0, named=True)
     return table, {
-        "the mean absolute error is at most 8.5%": all_books["ensemble"] <= 8.5,
+        "the mean absolute error is at most 7.6%": all_books["ensemble"] <= 7.6,
         "it is at most half the chain ladder's": all_books["ensemble"] <= all_books["chain_ladder"] / 2,
         "no family is over 3 points worse than the chain ladder": (
             families["ensemble"] <= families["chain_ladder"] + 3

@@ -21,7 +21,7 @@ def passes(*arguments, **variables):
 
 
 def properties():
-    """Six properties, each on drawn books under drawn options."""
+    """Six properties, each on drawn books under drawn options, and sweeps of one claim's amounts on as many books."""
     has_passed = passes("--numprocesses", 2, TESTS / "properties", PROPERTY_BOOKS=str(BOOKS), POLARS_MAX_THREADS="1")
     return pl.DataFrame({"books": 6 * BOOKS, "combinations": COMBINATIONS}), {"every property holds": has_passed}
 

@@ -16,7 +16,7 @@ from claimlayer.analysis.registry import METHODS, SELECTED, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
 from claimlayer.errors import listing
-from claimlayer.method import LADDER_KEYS, Method, keys_of
+from claimlayer.method import CELL_KEYS, LADDER_KEYS, Method, keys_of
 from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
@@ -97,9 +97,17 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
                     f"model.{key} was not used on {basis} losses, as it is for the study's basis, {study.basis}. "
                     f'Give theirs in a [[judgement]] with basis = "{basis}".'
                 )
+    of_both = [name for name, method in estimates.items() if method.develops_both_bases]
     for number, entry in enumerate(study.judgement, start=1):
-        if entry.basis not in (None, study.basis) and not others:
+        if entry.basis in (None, study.basis) or others:
+            continue
+        if not of_both:
             yield f"judgement {number} was not used for any estimate: no method develops {entry.basis} losses."
+        elif idle := [key for key in entry.changes if f"model.{key}" not in CELL_KEYS]:
+            yield (
+                f"judgement {number} was not used for {listing(idle)}: on {entry.basis} losses, {listing(of_both)} "
+                "takes only exclusions and windows."
+            )
     if study.basis == "incurred" and (twins := [name for name in estimates if name + SUFFIX in estimates]):
         yield f'{listing(twins)} is the same with and without {SUFFIX}. For paid losses beside it, set basis = "paid".'
 

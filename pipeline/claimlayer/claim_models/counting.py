@@ -7,7 +7,7 @@ payment. It also jumps when an amount leaves zero. Three rules prevent that:
 - Where open claims hold case reserves, one that holds none is not counted among them.
 - A clean-up is a period with far more closures that move no money than is usual in the book. Those claims are taken to
   have closed at their last payment. Closures at the usual rate stay where they are, since today's open claims include
-  the same share of finished ones.
+  the same share of finished ones. Claims with and without a case reserve are judged apart.
 """
 
 from __future__ import annotations
@@ -20,11 +20,13 @@ import numpy as np
 from claimlayer.arrays import Floats, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.changes.paths import Timeline
+from claimlayer.periods import Grid
 
 SMALL_SHARE = 0.02  # of a typical claim; a smaller amount makes a claim count only in proportion
 RESERVED_SHARE = 0.2  # of the open claims; where fewer hold a case reserve, the status takes over by degrees
 CLEAN_UP_ERRORS = 2.0  # standard errors above the usual; a clean-up counts from here, and in full at twice this
 USUAL_SWING = 0.15  # the coefficient of variation, beyond chance, of a period's closures without a payment
+CHANCE_CLOSURES = 2.0  # the least standard error, so that a handful of closures is no clean-up
 _ROUNDING = 1e-9
 
 
@@ -52,7 +54,8 @@ class Counting:
     typical_claim: a size that claims with no payments cannot change, and one vast claim changes little.
     small_amount: a smaller amount makes a claim count only in proportion.
     reserve_share: how far the book goes by its case reserves, and not by its status alone.
-    backdated: origins x ages, the share of a cell's closures without a payment that are a clean-up.
+    backdated: 2 x origins x ages, the share of a cell's closures without a payment that are a clean-up. The first is
+        for claims that held no case reserve, and the second for those that did.
     n_backdated: how many claims that is, of those that had paid.
     """
 
@@ -67,7 +70,7 @@ class Counting:
         """Measure a segment's claims. Every model asks, so it is done once."""
         if "counting" not in segment.memo:
             typical_claim = typical_paid_claim(segment)
-            counting = cls(typical_claim, SMALL_SHARE * typical_claim, 0.0, np.zeros(segment.paid.shape))
+            counting = cls(typical_claim, SMALL_SHARE * typical_claim, 0.0, np.zeros((2, *segment.paid.shape)))
             if has_status(segment):
                 counting = replace(counting, reserve_share=counting._measure_reserve_share(segment))
                 counting = counting._with_clean_ups(segment)
@@ -93,20 +96,22 @@ class Counting:
         in_hand = is_reserved if block.is_open is None else block.is_open.astype(float)
         has_money = np.maximum(has_money, self.reserve_share * is_reserved)
         is_open = self.reserve_share * is_reserved + (1 - self.reserve_share) * in_hand
-        if not self.backdated[block.origin].any():
+        if not self.backdated[:, block.origin].any():
             return ClaimShares(has_paid, has_money, in_hand, held, is_open)
-        unfinished = 1 - self._finished(block, in_hand)
+        unfinished = 1 - self._finished(block, in_hand, is_reserved)
         return ClaimShares(has_paid, has_money, in_hand * unfinished, held * unfinished, is_open * unfinished)
 
     def _is_idle(self, block: ClaimBlock) -> Floats:
         """Claims x ages: nothing was paid out in the period. A recovery is no sign that a claim is still alive."""
         return 1 - self.share_for(np.diff(block.paid, axis=1, prepend=0.0).clip(min=0))
 
-    def _finished(self, block: ClaimBlock, is_open: Floats) -> Floats:
+    def _finished(self, block: ClaimBlock, is_open: Floats, is_reserved: Floats) -> Floats:
         """Claims x ages: the claim paid nothing from then until it was closed in a clean-up."""
         is_idle, finished = self._is_idle(block), np.zeros(block.paid.shape)
         for age in range(block.paid.shape[1] - 1, 0, -1):
-            closed_in_clean_up = (1 - is_open[:, age]) * self.backdated[block.origin, age]
+            unreserved, reserved = self.backdated[:, block.origin, age]
+            backdated = unreserved + (reserved - unreserved) * is_reserved[:, age - 1]
+            closed_in_clean_up = (1 - is_open[:, age]) * backdated
             finished[:, age - 1] = is_idle[:, age] * (closed_in_clean_up + is_open[:, age] * finished[:, age])
         return finished
 
@@ -131,35 +136,24 @@ class Counting:
         return float(ramp(min(shares), 0.0, RESERVED_SHARE))
 
     def _with_clean_ups(self, segment: Segment) -> Counting:
-        """Set each period's closures without a payment against those of the median period."""
-        was_open, closed_idle = np.zeros((2, *segment.paid.shape))
+        """Count the closures without a payment, of claims that had paid, and find the clean-ups among them."""
+        was_open, closed_idle = np.zeros((2, *self.backdated.shape))
         for block in segment.blocks or ():
-            shares, steps = self.shares(block), (block.origin, slice(1, block.paid.shape[1]))
-            open_before = (shares.has_paid * shares.in_hand)[:, :-1]
-            was_open[steps] += open_before.sum(axis=0)
-            closed_idle[steps] += (open_before * (1 - shares.in_hand[:, 1:]) * self._is_idle(block)[:, 1:]).sum(axis=0)
-
-        observed, period = segment.grid.observed, Timeline(segment.grid).period_of[:, :-1]
-        is_step = observed & np.pad(observed[:, :-1], ((0, 0), (1, 0)))
-        if not is_step.any():
-            return self
-        at_risk, closed = (np.bincount(period[is_step], cells[is_step]) for cells in (was_open, closed_idle))
-        rates = (closed / np.maximum(at_risk, 1.0))[np.unique(period[is_step])]
-        usual = at_risk * np.quantile(rates, 0.5, method="lower")
-        excess = closed - usual
-        # The usual rate is itself that of one period, so its error counts too.
-        certainty = ramp(
-            excess / np.sqrt(2 * usual + (USUAL_SWING * usual) ** 2 + 1), CLEAN_UP_ERRORS, 2 * CLEAN_UP_ERRORS
+            shares, steps = self.shares(block), (slice(None), block.origin, slice(1, block.paid.shape[1]))
+            is_reserved = self.share_for(shares.held)
+            open_before = (shares.has_paid * shares.in_hand * np.array([1 - is_reserved, is_reserved]))[..., :-1]
+            was_open[steps] += open_before.sum(axis=1)
+            closed_idle[steps] += (open_before * (1 - shares.in_hand[:, 1:]) * self._is_idle(block)[:, 1:]).sum(axis=1)
+        backdated = np.array(
+            [_clean_up_shares(segment.grid, *cells) for cells in zip(was_open, closed_idle, strict=True)]
         )
-        backdated = np.zeros(segment.paid.shape)
-        backdated[is_step] = (certainty * ratio(excess, closed))[period[is_step]]
-        return replace(self, backdated=backdated, n_backdated=float(certainty @ excess))
+        return replace(self, backdated=backdated, n_backdated=float((backdated * closed_idle).sum()))
 
     def warnings(self, segment: Segment) -> list[str]:
         """Say which of the rules has changed what the data says."""
         warnings = []
         if self.n_backdated >= 1:
-            ahead = np.unique(segment.grid.periods_ahead[self.backdated > 0]).tolist()
+            ahead = np.unique(segment.grid.periods_ahead[self.backdated.any(axis=0)]).tolist()
             ends = " and ".join(str(segment.grid.period_end(periods)) for periods in ahead[-3:])
             warnings.append(
                 f"About {self.n_backdated:,.0f} more claims than usual were closed without a payment, in the periods "
@@ -171,6 +165,22 @@ class Counting:
                 f"models go by the status for {1 - self.reserve_share:.0%}, and by the case reserves for the rest."
             )
         return warnings
+
+
+def _clean_up_shares(grid: Grid, was_open: Floats, closed_idle: Floats) -> Floats:
+    """Origins x ages: set each period's closures without a payment against those of the median period."""
+    shares, period = np.zeros(was_open.shape), Timeline(grid).period_of[:, :-1]
+    is_step = grid.observed & np.pad(grid.observed[:, :-1], ((0, 0), (1, 0)))
+    if not is_step.any():
+        return shares
+    at_risk, closed = (np.bincount(period[is_step], cells[is_step]) for cells in (was_open, closed_idle))
+    rates = (closed / np.maximum(at_risk, 1.0))[np.unique(period[is_step])]
+    usual = at_risk * np.quantile(rates, 0.5, method="lower")
+    # The usual rate is itself that of one period, so its error counts too.
+    standard_error = np.sqrt(2 * usual + (USUAL_SWING * usual) ** 2 + CHANCE_CLOSURES**2)
+    certainty = ramp((closed - usual) / standard_error, CLEAN_UP_ERRORS, 2 * CLEAN_UP_ERRORS)
+    shares[is_step] = (certainty * ratio(closed - usual, closed))[period[is_step]]
+    return shares
 
 
 def has_status(segment: Segment) -> bool:

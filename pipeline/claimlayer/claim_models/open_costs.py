@@ -21,6 +21,7 @@ BEND_SD = 0.2  # of the change in the curve's slope from one year of age to the 
 USUAL_INFLATION = 0.03  # yearly, in logs; the index of a book too small to show its own is drawn toward this
 INFLATION_SD = 0.04  # of books' yearly inflation about that
 SIZE_SHIFT = 0.5  # an origin's cost for each claim is in doubt by this share of any shift in its number of claims
+LEAST_EXPOSURE = 0.25  # open claims at an age and after it; with fewer the curve levels off, and with none it is flat
 _MOST_KNOTS = 16  # with more ages they are spread out, closest at the early ages, where payments change fastest
 _LEAST_SCATTER = 0.1  # of that which the claims imply; cells that scatter less than this are not wholly random
 _SPARE_CELLS = 5  # beyond the coefficients; fewer may lie near a free curve by luck
@@ -48,7 +49,7 @@ class CostModel:
         self, timeline: Timeline, paid: Floats, squares: Floats, exposure: Floats, is_learnt: Mask, count_shifts: Floats
     ) -> None:
         """`paid`, the `squares` of the claims' payments and `exposure` are origins x ages. The shifts are by origin."""
-        self.design = _curve_and_trend(timeline)
+        self.design = _curve_and_trend(timeline, (exposure * is_learnt).sum(axis=0))
         self._is_learnt = is_learnt
         self._suspected = SIZE_SHIFT * count_shifts[:, None]
         paid, self._squares = paid * is_learnt, squares * is_learnt
@@ -98,10 +99,14 @@ class CostModel:
         return credible_level(level, (usual_squares + own_squares) / (2 * total**2), self._suspected)
 
 
-def _curve_and_trend(timeline: Timeline) -> Floats:
-    """Origins x ages x columns: a constant, the age, the change of slope at each knot, and the years to the cell."""
+def _curve_and_trend(timeline: Timeline, exposure: Floats) -> Floats:
+    """Origins x ages x columns: a constant, the age, the change of slope at each knot, and the years to the cell.
+
+    `exposure` is by age. The age stands still where no claims are left, so that no slope is carried beyond the data.
+    """
     n_origins, n_ages = timeline.grid.n_origins, timeline.grid.n_ages
-    age = np.tile(np.arange(n_ages, dtype=float), (n_origins, 1))
+    steps = ramp(exposure[::-1].cumsum()[::-1], 0.0, LEAST_EXPOSURE)
+    age = np.tile(np.append(0.0, steps[1:].cumsum()), (n_origins, 1))
     knots = np.arange(1.0, n_ages - 1)
     if len(knots) >= _MOST_KNOTS:
         knots = np.unique(np.rint(np.geomspace(1, n_ages - 1, _MOST_KNOTS)))[1:] - 1

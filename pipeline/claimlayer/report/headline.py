@@ -161,7 +161,9 @@ def headline_range(tables: Tables) -> dict[str, Any] | None:
 def _doubts_of(method: str, record: Mapping[str, Any]) -> str:
     """What the run has against a range, in the whole book or in any segment, as a note to go beside it."""
     for matter in record.get("matters", ()):
-        if found := re.match(rf"(Segments? .*?: )?The headline range, {method}, is in doubt: (.*?\.)(?: |$)", matter["warning"]):
+        if found := re.match(
+            rf"(Segments? .*?: )?The headline range, {method}, is in doubt: (.*?\.)(?: |$)", matter["warning"]
+        ):
             place = " in some segments" if found[1] else ""
             return f"This range is in doubt{place}: {found[2]} "
     return ""

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_serializer, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_serializer, field_validator, model_validator
 
 from claimlayer.errors import MAX_PERIODS, InputError
 from claimlayer.formula import parse_formula
@@ -102,6 +102,8 @@ class GlmSection(Section):
 
 class ModelSection(PatternKeys):
     """`[model]`: which estimates to make, and the settings that they share."""
+
+    _cells_by_basis: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
     methods: Names | None = Field(
         default=None,
@@ -225,6 +227,16 @@ class ModelSection(PatternKeys):
         """The columns written C(column), whose numbers are levels."""
         variables = [variable for text in self.formulas for variable in parse_formula(text).variables.values()]
         return {variable.column for variable in variables if variable.as_levels}
+
+    def knowing_cells_of(self, basis: str, settings: dict[str, Any]) -> ModelSection:
+        """Make a copy that remembers the exclusions and windows in which another basis differs."""
+        copy = self.model_copy()
+        copy._cells_by_basis = {basis: settings} if settings else {}
+        return copy
+
+    def with_cells_of(self, basis: str) -> ModelSection:
+        """Make a copy with the exclusions and windows of a basis, for a method that develops both."""
+        return self.model_copy(update=self._cells_by_basis.get(basis, {}))
 
     def adding(self, covariate: str) -> ModelSection:
         """Make a copy with a covariate added to every formula."""

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from claimlayer.errors import listing
+from claimlayer.method import CELL_KEYS
 from claimlayer.periods import Grid
 from claimlayer.study.judgement_sections import ULTIMATE, EnsembleSection, JudgementSection, PatternKeys
 from claimlayer.study.model_section import ModelSection
@@ -30,6 +31,14 @@ def entries_for(study: Study, segment: str, basis: str) -> list[JudgementSection
 
 def judged_model(study: Study, segment: str, basis: str, grid: Grid) -> ModelSection:
     """A link that the Book's grid lacks is passed over here. `link_faults` reports it."""
+    other_basis = "incurred" if basis == "paid" else "paid"
+    settings, of_other = (_judged_settings(study, segment, each, grid) for each in (basis, other_basis))
+    cell_keys = [key.removeprefix("model.") for key in sorted(CELL_KEYS)]
+    differing = {key: of_other[key] for key in cell_keys if of_other[key] != settings[key]}
+    return study.model.model_copy(update=settings).knowing_cells_of(other_basis, differing)
+
+
+def _judged_settings(study: Study, segment: str, basis: str, grid: Grid) -> dict[str, Any]:
     settings = dict(PatternKeys())
     layers: list[tuple[dict[str, Any], str | None]] = [({key: getattr(study.model, key) for key in settings}, None)]
     layers += [(entry.changes, entry.basis) for entry in entries_for(study, segment, basis)]
@@ -37,7 +46,7 @@ def judged_model(study: Study, segment: str, basis: str, grid: Grid) -> ModelSec
         if basis != (own_basis or study.basis):
             changes = {key: value for key, value in changes.items() if key not in OF_ONE_BASIS}
         _lay_over(settings, changes, grid)
-    return study.model.model_copy(update=settings)
+    return settings
 
 
 def _lay_over(settings: dict[str, Any], changes: Mapping[str, Any], grid: Grid) -> None:

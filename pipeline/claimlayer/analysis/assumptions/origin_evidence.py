@@ -8,12 +8,17 @@ from __future__ import annotations
 import numpy as np
 
 from claimlayer.analysis.assumptions.claim_evidence import Mix, averages
-from claimlayer.arrays import Floats, Mask, ratio
+from claimlayer.arrays import Floats, Mask, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.changes.paths import Timeline
 from claimlayer.changes.weighing import Kind, Series
 from claimlayer.claim_models.counting import Counting
 from claimlayer.claim_models.volume import fit_volume
+
+# The first origins may hold only stray or misdated records. A book has begun once it has had this many paying claims,
+# and this share of them all. Its origins count in full from twice that.
+FIRST_CLAIMS = 3.0
+FIRST_SHARE = 0.003
 
 
 def number_series(segment: Segment, is_used: Mask) -> Series:
@@ -23,7 +28,9 @@ def number_series(segment: Segment, is_used: Mask) -> Series:
     seen = volume.used - volume.later.sum(axis=1)
     figure, variance = np.full((2, *is_used.shape), np.nan)
     figure[:, 0] = np.log(volume.used + 1)
-    variance[:, 0] = np.where(is_used[:, 0], 1 / (seen + 1), np.inf)
+    beginning = max(FIRST_CLAIMS, FIRST_SHARE * seen.sum())
+    has_begun = ramp(seen.cumsum(), beginning, 2 * beginning)
+    variance[:, 0] = ratio(1.0, (seen + 1) * has_begun * is_used[:, 0], np.inf)
     years = timeline.in_origins(timeline.years)
     return Series(
         figure,

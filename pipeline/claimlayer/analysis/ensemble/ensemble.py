@@ -51,6 +51,7 @@ class Ensemble(Method):
     takes_tail_of_study = True
     has_model_risk = True
     chooses_for_itself = True
+    develops_both_bases = True
     honours = (Layered.honours | Joint.honours | OperationalTime.honours | keys_of("model", "ensemble")) - {
         "model.screen"
     }
@@ -279,10 +280,7 @@ class EnsembleFit:
 
     def tables(self) -> dict[str, pl.DataFrame]:
         why = f"{self.weighing.sentence}; {self._restatement_in_words()}."
-        of_volumes = {}
-        if BY_TIME in self._weighted:
-            of_volumes = {"ensemble_origins": self._weighted[BY_TIME].tables()["operational_time_origins"]}
-        return of_volumes | {
+        return tables.of_members(self._weighted) | {
             "ensemble": tables.members_table(
                 self.members, self.weighing, self.payments, self.point.future[..., 0], why
             ),
@@ -353,5 +351,5 @@ class EnsembleFit:
             warnings.append("model.joint was not used by ensemble, as the joint model has no weight in it.")
         restatable = [kind for kind in self.changes.restated_kinds if self.changes.path(kind).any()]
         if self.model.ensemble.restate not in (None, True) and all(kind in self.paths for kind in restatable):
-            warnings.append("model.ensemble.restate was not used: no change that it turns off would be restated.")
+            warnings.append("model.ensemble.restate was not used to turn anything off, as no other change was found.")
         return warnings

@@ -63,12 +63,13 @@ def fit_members(segment: Segment, model: ModelSection, typed: Collection[str]) -
     `typed` are the members to which the study gives weight. A faulty setting stops them all.
     """
     plain = model.model_copy(update={"tail": 1.0, "future_inflation": None})
+    paid, incurred = plain.with_cells_of("paid"), plain.with_cells_of("incurred")
     makers: dict[str, Callable[[], Member]] = {
-        LAYERED: lambda: Layered.fit(segment, plain),
+        LAYERED: lambda: Layered.fit(segment, paid),
         JOINT: lambda: Joint.fit(segment, plain),
         BY_TIME: lambda: OperationalTime.fit(segment, plain),
-        PROPORTIONAL: lambda: Layered.fit(segment, plain.model_copy(update={"ibnr": "proportional"})),
-        INCURRED: lambda: IncurredLadder.fit(segment, plain),
+        PROPORTIONAL: lambda: Layered.fit(segment, paid.model_copy(update={"ibnr": "proportional"})),
+        INCURRED: lambda: IncurredLadder.fit(segment, incurred),
     }
     members = Members({}, {}, paid_member(segment, model))
     for name, make in makers.items():

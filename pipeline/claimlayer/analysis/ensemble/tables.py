@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.ensemble.members import LAYERED, Members
+from claimlayer.analysis.ensemble.members import BY_TIME, JOINT, LAYERED, Member, Members
 from claimlayer.analysis.ensemble.weights import Weighing
 from claimlayer.arrays import Floats
 from claimlayer.book.segment import Segment
@@ -17,6 +17,13 @@ from claimlayer.study.judgement_sections import ENSEMBLE_MEMBERS
 _FIGURES = ("weight", "to_last_age", "tail", "relative_error")
 _SCHEMA = {"method": pl.String, **dict.fromkeys(_FIGURES, pl.Float64), "why": pl.String}
 _LAYERS_LEFT_OUT = "claims that cost nothing would move it, so its proportional form takes its place."
+_OWN_NAMES = {"operational_time_origins": "origins"}  # a sheet's name has at most 31 characters
+
+
+def of_members(fits: Mapping[str, Member]) -> dict[str, pl.DataFrame]:
+    """The workings of the joint model and of operational time, as fitted on the restated history."""
+    workings = [fits[name].tables() for name in (JOINT, BY_TIME) if name in fits]
+    return {f"ensemble_{_OWN_NAMES.get(name, name)}": table for own in workings for name, table in own.items()}
 
 
 def members_table(

@@ -197,7 +197,9 @@ class Joint(PaymentModel):
         own_tail = OwnTail.of(self.segment, self.usable)
         offset = self._sums.offsets[own_tail.last_layers, OPEN, 0].sum()
         rates = self._sums.targets[own_tail.last_layers, OPEN, :, 0].sum(axis=0) / max(offset, self._priors.least_stake)
-        by_status = max(rates[PAID], 0.0) * own_tail.periods(1 - rates[OPEN])
+        # A stake grows by what its claim pays, which is no sign that the claim will go on for longer.
+        paid_rate = max(rates[PAID], 0.0)
+        by_status = paid_rate * own_tail.periods(1 - rates[OPEN] / (1 + paid_rate))
         return float(self.reserve_share + (1 - self.reserve_share) * by_status)
 
     def _with_own_tail(self, increments: Floats) -> Floats:
@@ -305,7 +307,8 @@ class Joint(PaymentModel):
         for block in self.segment.blocks or ():
             if block.incurred is not None and block.is_open is not None:
                 reserves = (block.incurred[:, -1] - block.paid[:, -1])[~block.is_open[:, -1]]
-                n_stale, stale = n_stale + int(np.count_nonzero(reserves)), stale + reserves.sum()
+                n_stale += int((np.abs(reserves) > _ALMOST_NONE * self._counting.typical_claim).sum())
+                stale += reserves.sum()
         if n_stale:
             warnings.append(
                 f"joint: {counted(n_stale, 'closed claim')} still hold case reserves, of {stale:,.0f} in all. They are "

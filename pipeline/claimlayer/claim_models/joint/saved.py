@@ -33,7 +33,7 @@ def score_joint(saved: dict[str, Any], claims: NewClaims) -> Scores:
     scale = np.take(saved["scales"], origin) * np.exp(new.design.matrix @ saved["scale_effects"])
     block = _as_block(claims.paid, case_reserve, is_open)
     if "reserve_share" in saved:
-        counting = Counting(0.0, saved["small_amount"], saved["reserve_share"], backdated=np.zeros((1, 1)))
+        counting = Counting(0.0, saved["small_amount"], saved["reserve_share"], backdated=np.zeros((2, 1, 1)))
         standing = standing_of(block, counting, scale).at(0)
     else:
         standing = _standing_in_whole_claims(block, scale)
