@@ -162,10 +162,15 @@ class OperationalTime(PaymentModel):
 
     # The fit.
 
-    @staticmethod
-    def _exposure(counts: Counts) -> Floats:
+    @cached_property
+    def _closed_share(self) -> Floats:
+        """Ages x 1: what a closed claim counts for. It is nothing at an age that no paying claim has been seen at."""
+        n_seen = (self._cells.counts.new.cumsum(axis=1) * self.triangle.observed[..., None]).sum(axis=0)
+        return np.asarray(CLOSED_SHARE * ramp(n_seen, 0.0, FULL_SUPPORT))
+
+    def _exposure(self, counts: Counts) -> Floats:
         """The number of claims that can pay in each cell."""
-        return np.asarray(counts.exposure + CLOSED_SHARE * counts.new.cumsum(axis=1))
+        return np.asarray(counts.exposure + self._closed_share * counts.new.cumsum(axis=1))
 
     def _weighted_exposure(self, counts: Counts, pace: Floats) -> Floats:
         """Faster handling makes an open claim pay sooner, which is no rise in prices."""
