@@ -115,8 +115,10 @@ def _for_accident_months(outcomes: Floats, claims: Floats, own_claims: Floats) -
     """
     usual = (outcomes.sum() + _LEAST_SHARE) / (claims.sum() + _LEAST_SHARE)
     by_month = (outcomes + _LEAST_SHARE * usual) / (claims + _LEAST_SHARE)
-    own = (own_claims @ by_month + _LEAST_SHARE * usual) / (own_claims.sum() + _LEAST_SHARE)
-    return float(own / usual)
+    own, of_others = (
+        (counts @ by_month + _LEAST_SHARE * usual) / (counts.sum() + _LEAST_SHARE) for counts in (own_claims, claims)
+    )
+    return float(own / of_others)
 
 
 def _carried_forward(numbers: Floats) -> float:
