@@ -22,6 +22,7 @@ OF_RESERVE = (
     "claim_models.open_costs",
     "claim_models.operational_time",
     "claim_models.own_tail",
+    "claim_models.study_tail",
     "changes.paths",
     "changes.weighing",
     "analysis.assumptions.claim_evidence",

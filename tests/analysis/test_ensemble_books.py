@@ -340,3 +340,28 @@ def test_window_for_one_basis_reaches_the_member_that_develops_it_and_not_the_ot
         assert windowed != pytest.approx(usual)
         assert found == pytest.approx(windowed if name == member else usual)
     assert not any("judgement 1" in warning for warning in judged.warnings)
+
+
+def young_pensions(*, case_reserves):
+    """Two origins, so that much of the reserve is tail."""
+    settings, _ = awkward_book("pensions", 1, case_reserves=case_reserves, claims=4000, log_sd=0.8)
+    return with_rows(settings, settings["losses"]["source"].filter(pl.col("accident_date") >= date(2018, 1, 1)))
+
+
+def test_open_claims_run_off_through_the_ages_that_a_stray_record_adds_to_a_young_book():
+    settings = young_pensions(case_reserves=False)
+    stray = with_copy_of_first_claim(settings, accident_date=date(2001, 6, 1), paid=0.0, is_open=False)
+    assert fit_of(stray).payments["joint"].sum() < 1.25 * fit_of(settings).payments["joint"].sum()
+
+
+def test_tail_that_cannot_be_fitted_leaves_the_members_own():
+    settings = young_pensions(case_reserves=True)
+    usual = fit_of(settings).point.future
+    assert usual[:, -1].sum() > 0.2 * usual.sum()
+    np.testing.assert_allclose(fit_of(settings, tail="fitted").point.future, usual)
+
+
+def test_weights_are_the_products_of_their_factors():
+    table = large_book("slow year")[0].tables()["ensemble_weights"]
+    products = table.select("start", "support", "suitability", "agreement").to_numpy().prod(axis=1)
+    np.testing.assert_allclose(products / products.sum(), table["weight"])

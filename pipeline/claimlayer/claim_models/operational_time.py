@@ -33,6 +33,7 @@ from claimlayer.claim_models.counting import Counting, Waiting, has_status
 from claimlayer.claim_models.open_costs import CostModel, Costs
 from claimlayer.claim_models.own_tail import OwnTail
 from claimlayer.claim_models.payments import PaymentModel
+from claimlayer.claim_models.study_tail import StudyTail
 from claimlayer.claim_models.volume import fit_volume
 from claimlayer.errors import InputError
 from claimlayer.method import CELL_KEYS, keys_of
@@ -93,11 +94,13 @@ class OperationalTime(PaymentModel):
 
     honours = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "tail", "future_inflation")
 
-    def __init__(self, segment: Segment, model: ModelSection, *, bend: Floats | None = None) -> None:
+    def __init__(
+        self, segment: Segment, model: ModelSection, *, bend: Floats | None = None, study_tail: StudyTail | None = None
+    ) -> None:
         """`bend` is a path to add to the price index, by period. By default it is found from the payments."""
         if segment.blocks is None or not has_status(segment):
             raise InputError("it needs a status or case reserves: give losses.is_open, incurred or case_reserve.")
-        super().__init__(segment, model)
+        super().__init__(segment, model, study_tail=study_tail)
         grid = segment.grid
         self.timeline = Timeline(grid)
         self._counting = Counting.of(segment)
@@ -129,8 +132,7 @@ class OperationalTime(PaymentModel):
         return frozenset({"inflation"})
 
     def for_last_origin(self, segment: Segment) -> OperationalTime:
-        model = self.model.model_copy(update={"tail": self.study_tail.for_part_origin})
-        return OperationalTime(segment, model, bend=self._bend)
+        return OperationalTime(segment, self.model, bend=self._bend, study_tail=self.study_tail)
 
     def _first_cells(self) -> Mask:
         """By origin: whether its first cell is learnt from. A window takes one more of them than it does links."""

@@ -25,11 +25,12 @@ class PaymentModel(ClaimMethod):
     basis = "paid"
     takes_tail_of_study = True
 
-    def __init__(self, segment: Segment, model: ModelSection) -> None:
+    def __init__(self, segment: Segment, model: ModelSection, *, study_tail: StudyTail | None = None) -> None:
+        """A part origin's fit is given the `study_tail` of the whole segment."""
         super().__init__(segment, model)
         self.triangle = Triangle(segment)
         self.usable = usable_pairs(self.triangle, model)
-        self.study_tail = StudyTail(segment, self.honoured_part(model))
+        self.study_tail = study_tail or StudyTail(segment, self.honoured_part(model))
 
     @abstractmethod
     def increments_by_age(self, block: ClaimBlock, ages: range) -> list[Floats]:

@@ -28,6 +28,7 @@ CONTENTS = {
     "links": "The links that each method implies",
     "part_origin": "The share of the last origin that is on accidents so far",
     "ensemble": "The ensemble's weights, and why",
+    "ensemble_weights": "The four factors of each of those weights",
     "ensemble_walk": "From the paid chain ladder to the ensemble",
     "ensemble_origins": "Each origin's paying claims and their cost, as the ensemble's operational time has them",
     "ensemble_operational_time": "The cells of the ensemble's operational time",

@@ -19,7 +19,7 @@ SHARES = frozenset(
     | {"claims_share", "loss_share", "developed", "incremental", "credibility", "earned_share"}
     | {"probability", "size", "size_p5", "size_p95", "level", "level_p5", "level_p95", "fitted_level"}
     | {"closed_share", "closure_rate", "stage", "yearly_inflation"}
-    | {"loss_ratio", "paid_to_incurred", "relative_error"}
+    | {"loss_ratio", "paid_to_incurred", "relative_error", "start", "support", "suitability", "agreement"}
 )
 _COLUMNS_BY_DECIMALS = {
     0: "reported_count closed_count open_count",

@@ -257,9 +257,9 @@ class EnsembleFit:
         )
         shares += model_risk.of_shifts(rng, self.changes, count)
         errors = model_risk.of_members(rng, by_member, weights, count) + future.sum(axis=1)[:, None] * shares
-        if self._study_tail.keeps_own_tail:
+        if self._study_tail.own_share:
             own_tail = weights @ np.array([self.payments[name][:, -1] for name in self.members.fits])
-            errors += model_risk.of_tail(rng, own_tail * horizon[:, -1], count)
+            errors += model_risk.of_tail(rng, self._study_tail.own_share * own_tail * horizon[:, -1], count)
         return np.asarray(errors)
 
     # What the rest of the pipeline asks of any fit.
@@ -284,6 +284,7 @@ class EnsembleFit:
             "ensemble": tables.members_table(
                 self.members, self.weighing, self.payments, self.point.future[..., 0], why
             ),
+            "ensemble_weights": tables.weights_table(self.weighing),
             "restated_triangles": tables.restated_triangles(self.segment, self._restated, self._restatement),
         }
 

@@ -47,6 +47,15 @@ def members_table(
     return pl.DataFrame(rows, _SCHEMA, orient="row")
 
 
+def weights_table(weighing: Weighing) -> pl.DataFrame:
+    """A row for each member, with the factors of its weight. They are blank where the data did not set it."""
+    factors = ("start", "support", "suitability", "agreement")
+    rows = [
+        (name, *weighing.factors.get(name, [None] * len(factors)), weight) for name, weight in weighing.weights.items()
+    ]
+    return pl.DataFrame(rows, {"method": pl.String, **dict.fromkeys((*factors, "weight"), pl.Float64)}, orient="row")
+
+
 def restated_triangles(segment: Segment, restated: Segment, restatement: Restatement) -> pl.DataFrame:
     """A row for each cell. A future one has only the factor by which the members' payments in it are multiplied."""
     grid = segment.grid

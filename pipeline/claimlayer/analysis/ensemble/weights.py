@@ -12,7 +12,7 @@ None of the four has a threshold, and none is an error on past claims.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -64,11 +64,15 @@ class Hazards:
 
 @dataclass(frozen=True)
 class Weighing:
-    """By member: its weight, and the reason for it. `grounds` says in a few words what set them all."""
+    """By member: its weight, and the reason for it. `grounds` says in a few words what set them all.
+
+    factors: by member, the four numbers of which its weight is the product, if the data set it.
+    """
 
     weights: dict[str, float]
     reasons: dict[str, str]
     grounds: str
+    factors: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
     def given(cls, weights: Mapping[str, float], members: Members, grounds: str) -> Weighing:
@@ -95,17 +99,18 @@ def weigh_members(
     if len(names) == 1:
         return Weighing.given({names[0]: 1.0}, members, "as the data supports no other method")
 
-    earned, reasons = [], []
+    first_factors, reasons = [], []
     for name in names:
         key = name if name in WITH_CASE_RESERVES else PAID
         start = reserve_share * WITH_CASE_RESERVES[key] + (1 - reserve_share) * WITH_STATUS_ALONE[key]
         misleading = hazards.of(name, reserve_share)
         suitability = 1 / (1 + (max(misleading.values()) / HALVING) ** 2)
-        earned.append(start * members.support(name) * suitability)
+        first_factors.append((start, members.support(name), suitability))
         factors = {"thin data": members.support(name), max(misleading, key=misleading.__getitem__): suitability}
         reasons.append(f"It starts at {start:.0%}" + _times(factors))
 
-    shares = np.array(earned) / sum(earned)
+    earned = np.prod(first_factors, axis=1)
+    shares = earned / earned.sum()
     reserves = np.array([payments[name].sum() for name in names])
     # The scale is a geometric mean, which one wild member hardly moves. It is of payments without their signs.
     sizes = np.array([np.abs(payments[name]).sum() for name in names]) + small_amount
@@ -119,6 +124,7 @@ def weigh_members(
         dict(zip(names, weights.tolist(), strict=True)),
         dict(zip(names, reasons, strict=True)),
         "going by what the data has, what has changed, and how far they agree",
+        {name: (*first, kept) for name, first, kept in zip(names, first_factors, agreement.tolist(), strict=True)},
     )
 
 

@@ -23,6 +23,7 @@ from claimlayer.claim_models.joint.scale import fit_scale
 from claimlayer.claim_models.joint.stakes import CLOSED, LATE, OPEN, PAID, STATES, UNRESERVED, Holdings, Stakes
 from claimlayer.claim_models.own_tail import OwnTail
 from claimlayer.claim_models.payments import PaymentModel
+from claimlayer.claim_models.study_tail import StudyTail
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.glm.encoding import Encoding
 from claimlayer.glm.ridge import ScaledDesign
@@ -46,10 +47,10 @@ class Joint(PaymentModel):
     honours = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "formula", "tail", "joint")
     coefficients_table = "joint_coefficients"
 
-    def __init__(self, segment: Segment, model: ModelSection) -> None:
+    def __init__(self, segment: Segment, model: ModelSection, *, study_tail: StudyTail | None = None) -> None:
         if not has_status(segment):
             raise InputError("it needs case reserves or a status: give losses.incurred, case_reserve or is_open.")
-        super().__init__(segment, model)
+        super().__init__(segment, model, study_tail=study_tail)
         self._counting = Counting.of(segment)
         if not model.joint.credibility:
             self._counting = self._counting.in_whole_claims()
@@ -85,7 +86,7 @@ class Joint(PaymentModel):
         return frozenset({"inflation", "settlement_speed" if segment.incurred is None else "case_adequacy"})
 
     def for_last_origin(self, segment: Segment) -> Joint:
-        return Joint(segment, self.model.model_copy(update={"tail": self.study_tail.for_part_origin}))
+        return Joint(segment, self.model, study_tail=self.study_tail)
 
     def _for_claims(self, rates: Rates) -> ClaimRates:
         paid, kept = rates.paid_effects[..., 0], rates.kept_effects[..., 0]
@@ -346,7 +347,7 @@ class Joint(PaymentModel):
             "origin_months": grid.calendar.origin_months,
             "has_case_reserves": self.reserve_share > 0,
             "has_status": next(iter(self.segment.blocks or ())).is_open is not None,
-            "keeps_case_reserves": self.study_tail.keeps_own_tail,
+            "keeps_case_reserves": self.study_tail.own_share,
             "tail": self.study_tail.factor,
         }
 

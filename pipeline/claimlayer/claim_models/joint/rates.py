@@ -98,9 +98,14 @@ def _open_prior(sums: Sums, pooled: Floats, layer: int, priors: Priors) -> Float
     earlier = sums.targets[:layer, OPEN].sum(axis=0), sums.offsets[:layer, OPEN].sum(axis=0)
     prior = _credible(*earlier, standing_still, 0.0, priors.least_stake)[0]
     revision = 1 + REVISION_SHARE * np.clip(prior[PAID] + prior[OPEN] - 1, -MOST_REVISION, MOST_REVISION)
+    still_open = prior[OPEN].clip(min=0) / (1 + prior[PAID].clip(min=0))
     if layer:
         prior = np.minimum(prior, pooled[layer - 1, OPEN])
     prior[OPEN] = prior[OPEN].clip(0, 1)
+    # Beyond the last age at which any claim was open, claims close as they do in a tail. A stake that goes by the
+    # status grows with its payments, which would otherwise hide that.
+    is_beyond = 1 - ramp(np.abs(sums.offsets[layer:, OPEN]).sum(axis=0), 0.0, priors.least_stake)
+    prior[OPEN] -= (1 - priors.reserve_share) * is_beyond * (prior[OPEN] - still_open).clip(min=0)
     paid = prior[PAID].clip(min=0)
     paid_share = paid / np.maximum(paid + prior[OPEN], 1e-6)
     prior[PAID] += priors.reserve_share * (revision * paid_share - prior[PAID])
