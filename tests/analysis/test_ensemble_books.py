@@ -266,7 +266,7 @@ def test_range_that_the_run_doubts_says_so_beside_it_and_among_the_matters():
     assert result.range_summary["p95"][0] > 5 * result.range_summary["p5"][0]
     assert "This range is in doubt: " in result._repr_html_()
     doubts = [matter["warning"] for matter in result.record["matters"] if "5 times its 5th" in matter["warning"]]
-    assert [doubt.partition(":")[0] for doubt in doubts] == ["The headline range, predictive, is in doubt"]
+    assert [doubt.split(": ")[:2] for doubt in doubts] == [["predictive", "the headline range is in doubt"]]
 
 
 def test_range_that_was_possible_is_left_as_it_is():

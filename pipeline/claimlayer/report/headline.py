@@ -162,7 +162,7 @@ def _doubts_of(method: str, record: Mapping[str, Any]) -> str:
     """What the run has against a range, in the whole book or in any segment, as a note to go beside it."""
     for matter in record.get("matters", ()):
         if found := re.match(
-            rf"(Segments? .*?: )?The headline range, {method}, is in doubt: (.*?\.)(?: |$)", matter["warning"]
+            rf"(Segments? .*?: )?{method}: the headline range is in doubt: (.*?\.)(?: |$)", matter["warning"]
         ):
             place = " in some segments" if found[1] else ""
             return f"This range is in doubt{place}: {found[2]} "

@@ -63,7 +63,7 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
             findings.warn(segment, *(f"{method}: {warning}" for warning in distribution.warnings))
             for doubt in distribution.doubts():
                 if method == headline_range:
-                    text = f"The headline range, {method}, is in doubt: {doubt}"
+                    text = f"{method}: the headline range is in doubt: {doubt}"
                     findings.query(segment, text, "", effect=distribution.moments()[1][-1])
                 else:
                     findings.warn(segment, f"{method}: {doubt}")
