@@ -39,7 +39,8 @@ def keys_of(section: str, *names: str) -> frozenset[str]:
 
 
 # These choose the cells that a method learns from.
-CELL_KEYS = keys_of("model", "exclude", "exclude_diagonals", "latest_origins", "windows")
+CELL_SETTINGS = ("exclude", "exclude_diagonals", "latest_origins", "windows")
+CELL_KEYS = keys_of("model", *CELL_SETTINGS)
 # These put a figure of the actuary's in the place of a link.
 TYPED_KEYS = keys_of("model", "factors", "interpolate", "tail_curve", "tail_fit_from", "tail_attach")
 AVERAGE_KEYS = keys_of("model", "average", "drop_high", "drop_low")

@@ -16,7 +16,7 @@ from claimlayer.analysis.registry import METHODS, SELECTED, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
 from claimlayer.errors import listing
-from claimlayer.method import CELL_KEYS, LADDER_KEYS, Method, keys_of
+from claimlayer.method import CELL_SETTINGS, LADDER_KEYS, Method, keys_of
 from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
@@ -103,7 +103,7 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
             continue
         if not of_both:
             yield f"judgement {number} was not used for any estimate: no method develops {entry.basis} losses."
-        elif idle := [key for key in entry.changes if f"model.{key}" not in CELL_KEYS]:
+        elif idle := [key for key in entry.changes if key not in CELL_SETTINGS]:
             yield (
                 f"judgement {number} was not used for {listing(idle)}: on {entry.basis} losses, {listing(of_both)} "
                 "takes only exclusions and windows."

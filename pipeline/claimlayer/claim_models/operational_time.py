@@ -22,12 +22,12 @@ import polars as pl
 
 from claimlayer.arrays import Floats, Mask, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighted_sums import Entries, WeightedSums
 from claimlayer.book.weighting import UnitWeights, Weights
 from claimlayer.changes.paths import Timeline, price_shapes
 from claimlayer.changes.weighing import Kind, Series, soft_log, weigh
 from claimlayer.claim_method import BY_CLAIM_KEYS
 from claimlayer.claim_models import closure
+from claimlayer.claim_models.cell_sums import CellSums
 from claimlayer.claim_models.closure import Counts
 from claimlayer.claim_models.counting import Counting, Waiting, has_status
 from claimlayer.claim_models.open_costs import CostModel, Costs
@@ -45,7 +45,6 @@ FULL_SUPPORT = 10.0  # claims seen to close; with fewer, the model has less weig
 
 
 class _Sum(Enum):
-    CELLS = auto()
     NEW = auto()
     OPENED = auto()
     PAID = auto()
@@ -104,8 +103,7 @@ class OperationalTime(PaymentModel):
         grid = segment.grid
         self.timeline = Timeline(grid)
         self._counting = Counting.of(segment)
-        every_cell = {_Sum.CELLS: np.arange(grid.n_origins * grid.n_ages)}
-        self._sums = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), every_cell)
+        self._sums = CellSums(segment, _Sum, self._changes)
         self._cells = self._cells_of(UnitWeights())
         self._is_learnt = np.column_stack([self._first_cells(), self.usable])
         self._future = np.arange(grid.n_ages) >= grid.reached[:, None]
@@ -141,26 +139,20 @@ class OperationalTime(PaymentModel):
             is_seen[: -self.model.latest_origins - 1] = False
         return np.asarray(is_seen)
 
-    def _entries(self, block: ClaimBlock) -> list[Entries]:
-        """Only changes are summed, as most claims have few."""
+    def _changes(self, block: ClaimBlock) -> dict[Enum, Floats]:
+        """Claims x ages of what each period adds to each sum."""
         shares, amounts = self._counting.shares(block), np.diff(block.paid, prepend=0.0)
-        changes: dict[Enum, Floats] = {
+        return {
             _Sum.NEW: np.diff(shares.has_paid, prepend=0.0),
             _Sum.OPENED: np.diff(shares.has_paid * shares.is_open, prepend=0.0),
             _Sum.PAID: amounts.clip(min=0),
             _Sum.RECOVERED: -amounts.clip(max=0),
         }
-        keys = block.origin * self.segment.grid.n_ages + np.arange(block.paid.shape[1])
-        return [Entries(_Sum.CELLS, np.zeros(len(block), int), keys, np.ones(block.paid.shape, bool), changes)]
 
     def _cells_of(self, weights: Weights) -> _Cells:
-        sums = self._sums.multiply(weights)
-
-        def pick(quantity: _Sum) -> Floats:
-            return self._sums.pick(sums, _Sum.CELLS, quantity).reshape(*self.segment.paid.shape, weights.count)
-
-        still_open = pick(_Sum.OPENED).cumsum(axis=1).clip(min=0)  # rounding may leave a little under zero
-        return _Cells(Counts(pick(_Sum.NEW), still_open), pick(_Sum.PAID), pick(_Sum.RECOVERED))
+        sums = self._sums.under(weights)
+        still_open = sums[_Sum.OPENED].cumsum(axis=1).clip(min=0)  # rounding may leave a little under zero
+        return _Cells(Counts(sums[_Sum.NEW], still_open), sums[_Sum.PAID], sums[_Sum.RECOVERED])
 
     # The fit.
 

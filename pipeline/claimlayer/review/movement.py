@@ -160,10 +160,9 @@ class Movement:
         parts = []
         for segment in book.segments:
             work = self._analysis(segment, book, study)
-            ultimate = work.triangle.paid_to_date + work.reserve(self.previous.method)
-            reweighing = work.reserve(self.previous.method) - self._with_earlier_choices(work).reserve(
-                self.previous.method
-            )
+            reserve = work.reserve(self.previous.method)
+            ultimate = work.triangle.paid_to_date + reserve
+            reweighing = reserve - self._with_earlier_choices(work).reserve(self.previous.method)
             # A tail typed from a named age has begun to be paid, and must not be applied again to what it foresaw.
             has_named_tail = ULTIMATE in work.view_of(work.leading(self.previous.method)).study.model.factors
             is_in_tail = has_named_tail & np.isin(segment.grid.origins, self.previous.at_last_age(segment.name))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from claimlayer.errors import listing
-from claimlayer.method import CELL_KEYS
+from claimlayer.method import CELL_SETTINGS
 from claimlayer.periods import Grid
 from claimlayer.study.judgement_sections import ULTIMATE, EnsembleSection, JudgementSection, PatternKeys
 from claimlayer.study.model_section import ModelSection
@@ -33,8 +33,7 @@ def judged_model(study: Study, segment: str, basis: str, grid: Grid) -> ModelSec
     """A link that the Book's grid lacks is passed over here. `link_faults` reports it."""
     other_basis = "incurred" if basis == "paid" else "paid"
     settings, of_other = (_judged_settings(study, segment, each, grid) for each in (basis, other_basis))
-    cell_keys = [key.removeprefix("model.") for key in sorted(CELL_KEYS)]
-    differing = {key: of_other[key] for key in cell_keys if of_other[key] != settings[key]}
+    differing = {key: of_other[key] for key in CELL_SETTINGS if of_other[key] != settings[key]}
     return study.model.model_copy(update=settings).knowing_cells_of(other_basis, differing)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from claimlayer.arrays import Floats, Ints, ramp, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighted_sums import Entries, WeightedSums
 from claimlayer.book.weighting import UnitWeights, Weights
 from claimlayer.claim_method import ClaimMethod
+from claimlayer.claim_models.cell_sums import CellSums
 from claimlayer.claim_models.counting import Counting
 from claimlayer.errors import InputError
 from claimlayer.method import CELL_KEYS
@@ -28,7 +28,6 @@ from claimlayer.triangles.triangle import Projection, Refit, Triangle
 
 
 class _Sum(Enum):
-    CELLS = auto()
     PAID = auto()
     INCURRED = auto()
     NEW = auto()
@@ -57,30 +56,14 @@ class IncurredLadder(ClaimMethod):
         self._triangle = Triangle(segment)
         self._usable = usable_pairs(Triangle(segment.on_basis("incurred")), model)
         self._least_reserves = least_reserves(segment)[:, None]
-        every_cell = {_Sum.CELLS: np.arange(segment.paid.size)}
-        self._sums = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), every_cell)
+        self._sums = CellSums(segment, _Sum, _changes)
         self._actual = self._triangles(UnitWeights())
         held = np.abs(self._actual.incurred - self._actual.paid)[segment.grid.observed].sum()
         self.support = counting.reserve_share * float(ramp(held, 0.0, counting.typical_claim))
 
-    def _entries(self, block: ClaimBlock) -> list[Entries]:
-        """Only changes are summed, as most claims have few."""
-        incurred, ages = block.losses("incurred"), np.arange(block.paid.shape[1])
-        changes: dict[Enum, Floats] = {
-            _Sum.PAID: np.diff(block.paid, prepend=0.0),
-            _Sum.INCURRED: np.diff(incurred, prepend=0.0),
-            _Sum.NEW: incurred * (ages == block.report_age[:, None]),
-        }
-        cells = block.origin * self.segment.grid.n_ages + ages
-        return [Entries(_Sum.CELLS, np.zeros(len(block), int), cells, np.ones(block.paid.shape, bool), changes)]
-
     def _triangles(self, weights: Weights) -> _Triangles:
-        sums = self._sums.multiply(weights)
-
-        def pick(quantity: _Sum) -> Floats:
-            return self._sums.pick(sums, _Sum.CELLS, quantity).reshape(*self.segment.paid.shape, weights.count)
-
-        return _Triangles(pick(_Sum.PAID).cumsum(axis=1), pick(_Sum.INCURRED).cumsum(axis=1), pick(_Sum.NEW))
+        sums = self._sums.under(weights)
+        return _Triangles(sums[_Sum.PAID].cumsum(axis=1), sums[_Sum.INCURRED].cumsum(axis=1), sums[_Sum.NEW])
 
     @cached_property
     def point(self) -> Projection:
@@ -142,6 +125,16 @@ class IncurredLadder(ClaimMethod):
 
     def thin_warnings(self) -> list[str]:
         return []
+
+
+def _changes(block: ClaimBlock) -> dict[Enum, Floats]:
+    """Claims x ages of what each period adds to each sum."""
+    incurred, ages = block.losses("incurred"), np.arange(block.paid.shape[1])
+    return {
+        _Sum.PAID: np.diff(block.paid, prepend=0.0),
+        _Sum.INCURRED: np.diff(incurred, prepend=0.0),
+        _Sum.NEW: incurred * (ages == block.report_age[:, None]),
+    }
 
 
 def _to_ultimate(links: Floats) -> Floats:

@@ -31,7 +31,7 @@ from claimlayer.changes.weighing import Kind
 from claimlayer.claim_models.counting import Counting
 from claimlayer.errors import InputError
 from claimlayer.frames import Rows
-from claimlayer.method import CELL_KEYS
+from claimlayer.method import CELL_SETTINGS
 from claimlayer.study.judgement_sections import RESTATEMENTS
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.chain_ladder import ChainLadderMethod
@@ -80,7 +80,7 @@ def _changes(work: SegmentAnalysis) -> dict[str, float]:
         ensemble = model.ensemble.model_copy(update={"restate": tuple(names)})
         return EnsembleFit(segment, model.model_copy(update={"ensemble": ensemble}))
 
-    cells = {name: getattr(model, name) for key in CELL_KEYS if (name := key.removeprefix("model."))}
+    cells = {name: getattr(model, name) for name in CELL_SETTINGS}
     ladder = _to_last_age(ChainLadderMethod.fit(segment, ModelSection().model_copy(update=cells)).point.future)
     recorded = restated_for([])
     changes = dict.fromkeys(STEPS, 0.0) | {SELECTED: ladder} | _of_members(recorded, ladder)

@@ -30,9 +30,9 @@ _LEAST_IF_UNANIMOUS = 5  # cases that all point one way
 _LEAST_CASES_TO_CORRELATE = 100  # a correlation then has a standard error of 0.1 at most
 
 # Amounts to date fall only on a recovery, while increments fall at least as often as they rise.
-_MOST_RECOVERED = 0.25  # of the payments; salvage and subrogation make many falls, but small ones
 _MOST_FALLS_IF_CUMULATIVE = 0.4
 _FEWEST_FALLS_IF_INCREMENTAL = 0.1
+_MOST_RECOVERED = 0.25  # of the payments; salvage and subrogation make many falls, but small ones
 _ROUNDING = 1e-9  # relative; two equal increments may differ in their last digits
 
 _TOTAL_ROUNDING = 1e-3  # relative; a total and its parts may each be rounded to thousands
