@@ -174,6 +174,17 @@ def test_pensions_that_are_still_paying_make_a_tail():
     assert "for its lack of a tail" in fit.weighing.reasons["layered_proportional"]
 
 
+def test_case_reserves_that_are_still_being_raised_at_the_last_ages_are_raised_in_the_tail():
+    def tail_over_case_reserves(adequacy):
+        settings, _ = awkward_book("pensions", 1, claims=8000, pension_share=0.3, adequacy=adequacy, anchoring=0.0)
+        result = claimlayer.run(settings | {"model": {"methods": ["joint"]}, "ranges": {"methods": []}})
+        oldest = result.summary.row(0, named=True)
+        return oldest["reserve"] / oldest["case_reserve"]
+
+    assert tail_over_case_reserves(0.4) > 1.15
+    assert tail_over_case_reserves(4.0) < 0.9
+
+
 def test_one_claim_that_is_paying_at_the_last_age_makes_no_tail():
     origin, lag, payments, case_reserves = random_standings(8, count=300)
     still_open = np.flatnonzero(case_reserves[:, -1] > 0)

@@ -80,7 +80,7 @@ def _changes(work: SegmentAnalysis) -> dict[str, float]:
         ensemble = model.ensemble.model_copy(update={"restate": tuple(names)})
         return EnsembleFit(segment, model.model_copy(update={"ensemble": ensemble}))
 
-    cells = {name: getattr(model, name) for name in CELL_SETTINGS}
+    cells = {name: getattr(model.with_cells_of("paid"), name) for name in CELL_SETTINGS}
     ladder = _to_last_age(ChainLadderMethod.fit(segment, ModelSection().model_copy(update=cells)).point.future)
     recorded = restated_for([])
     changes = dict.fromkeys(STEPS, 0.0) | {SELECTED: ladder} | _of_members(recorded, ladder)

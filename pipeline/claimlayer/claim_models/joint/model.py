@@ -33,6 +33,7 @@ from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.triangle import Projection, Refit
 
 FULL_SUPPORT = 3.0  # typical claims' worth of past OPEN stakes; with less, the model has less weight in the ensemble
+MOST_TAIL_REVISION = 1.0  # of the case reserves left after the last age: the most revision, up or down, that counts
 _ALMOST_NONE = 1e-6  # of a typical claim: a prior just strong enough to keep a level with no payments finite
 _STATE_NAMES = ("open", "open without a case reserve", "closed", "not yet reported")
 
@@ -192,16 +193,24 @@ class Joint(PaymentModel):
 
     @cached_property
     def _tail_per_stake(self) -> float:
-        """What a unit of OPEN stake that is left after the last age will pay. A case reserve pays itself."""
-        if self.reserve_share == 1:
-            return 1.0
+        """What a unit of OPEN stake that is left after the last age will pay.
+
+        A case reserve pays itself. While it is held it is also revised, by a share of what the last ages show.
+        """
         own_tail = OwnTail.of(self.segment, self.usable)
         offset = self._sums.offsets[own_tail.last_layers, OPEN, 0].sum()
         rates = self._sums.targets[own_tail.last_layers, OPEN, :, 0].sum(axis=0) / max(offset, self._priors.least_stake)
-        # A stake grows by what its claim pays, which is no sign that the claim will go on for longer.
         paid_rate = max(rates[PAID], 0.0)
+        # A stake by the status grows by what its claim pays, which is no sign that the claim will go on for longer.
         by_status = paid_rate * own_tail.periods(1 - rates[OPEN] / (1 + paid_rate))
-        return float(self.reserve_share + (1 - self.reserve_share) * by_status)
+
+        prior_stake = self._priors.stake[own_tail.last_layers].sum()
+        credibility = max(offset, 0.0) / max(offset + prior_stake, self._priors.least_stake)
+        revision = credibility * (paid_rate + rates[OPEN] - 1) * own_tail.periods(1 - rates[OPEN])
+        by_case_reserve = 1.0
+        if self.model.joint.credibility:
+            by_case_reserve += joint_rates.REVISION_SHARE * np.clip(revision, -MOST_TAIL_REVISION, MOST_TAIL_REVISION)
+        return float(self.reserve_share * by_case_reserve + (1 - self.reserve_share) * by_status)
 
     def _with_own_tail(self, increments: Floats) -> Floats:
         """Turn the stake that is left after the last age into payments. Overwrites `increments`."""
