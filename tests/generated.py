@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 PERIODS = {12: "year", 6: "half", 3: "quarter"}
 LAYOUTS = ("transactions", "payments", "snapshots", "wide", "triangle")
-OPTIONS_PER_BOOK = 5
 LOSS_RATIO = 0.8
 TRIANGLE_METHODS = ("chain_ladder", "bornhuetter_ferguson", "cape_cod", "glm", "constant_inflation")
 CLAIM_METHODS = ("layered", "direct")
@@ -63,13 +62,31 @@ class Shape:
     first_origins: tuple  # of each segment
     premium_is_earned: bool
     seed: int
+    skipped: tuple = (0, 0)  # lines and origins, where this is the last part of another shape
 
     @property
     def lines(self):
-        return [f"line {number}" for number in range(len(self.first_origins))]
+        return [f"line {self.skipped[0] + number}" for number in range(len(self.first_origins))]
+
+    @property
+    def ages(self):
+        return list(range(self.first_age, self.valuation_month + 2 - self.start_of(0), self.development_months))
+
+    @property
+    def origins(self):
+        """Their names. A year is named after the calendar year in which it ends."""
+        in_a_year, letter = 12 // self.origin_months, {12: "", 6: "H", 3: "Q"}[self.origin_months]
+        places = (divmod(self.skipped[1] + origin, in_a_year) for origin in range(self.n_origins))
+        return [f"{2011 + year}{letter}{part + 1 if letter else ''}" for year, part in places]
+
+    def months_earlier(self, months):
+        origins, month = divmod(
+            (self.n_origins - 1) * self.origin_months + self.months_elapsed - 1 - months, self.origin_months
+        )
+        return replace(self, n_origins=origins + 1, months_elapsed=month + 1)
 
     def start_of(self, origin):
-        return 12 * 2010 + self.year_end_month + origin * self.origin_months
+        return 12 * 2010 + self.year_end_month + (self.skipped[1] + origin) * self.origin_months
 
     @property
     def valuation_month(self):
@@ -134,16 +151,16 @@ def _claim(shape, name, line, kind, origin, month, day, life):
     return Claim(name, line, kind, origin, day_of(accident, day), events)
 
 
-def repeating_claims(shape, *, is_prompt=False):
+def repeating_claims(shape, *, is_prompt=False, is_short=False):
     """A deterministic book: in a segment, every origin holds the same claims, once or several times over.
 
     Accidents are seasonal, except in a triangle, which cannot see that. There every month has the same claims, and
     they finish in time for a part origin's share of the ultimate to be that of the months. With `is_prompt`, every
-    claim pays something on the day of its accident.
+    claim pays something on the day of its accident. With `is_short`, all is paid by the end of the third origin.
     """
     rng, claims = np.random.default_rng(shape.seed), []
     for line, first in zip(shape.lines, shape.first_origins, strict=True):
-        span = (shape.n_origins - first - 2) * shape.origin_months
+        span = (1 if is_short else shape.n_origins - first - 2) * shape.origin_months
         if shape.layout == "triangle":
             lives = [[(0, 50.0, 20.0), (1, 30.0, 0.0)], _life(rng, span)]
             template = [(month, 10, life) for month in range(shape.origin_months) for life in lives]
@@ -263,14 +280,17 @@ def _triangle_rows(shape, claims, until):
     return source, {"layout": "triangle", "date": "date", "paid": "paid", "case_reserve": "case", "cumulative": True}
 
 
-def _exposure(shape, claims, *, is_exact):
+def _exposure(shape, claims, *, is_exact, has_run_off):
     """Ten policies a claim. An exact premium gives LOSS_RATIO in every origin, and any other follows the count."""
     rows = {}
     unit = abs(claims[0].events[0][1])
     for claim in claims:
+        if claim.origin >= shape.n_origins:
+            continue
         if claim.accident <= shape.valuation_date or not shape.premium_is_earned:
             row = rows.setdefault((claim.line, day_of(shape.start_of(claim.origin), 1)), [0.0, 0.0])
-            row[0] += _ultimate(shape, claim) / LOSS_RATIO if is_exact else 15 * unit
+            ultimate = claim.paid_by(date.max) if has_run_off else _ultimate(shape, claim)
+            row[0] += ultimate / LOSS_RATIO if is_exact else 15 * unit
         else:
             row = rows.setdefault((claim.line, day_of(shape.start_of(claim.origin), 1)), [0.0, 0.0])
         row[1] += 40.0
@@ -289,11 +309,18 @@ def _exposure(shape, claims, *, is_exact):
     return table
 
 
-def study_of(shape, claims, *, until=date.max, with_policies=False, is_exact=False):
-    """The settings that read these claims, from an extract that ends on `until`."""
+def study_of(shape, claims, *, until=date.max, with_policies=False, is_exact=False, has_run_off=False):
+    """The settings that read these claims, from an extract that ends on `until`.
+
+    An exact premium is for the losses at the last age or, with `has_run_off`, for all of them.
+    """
     rows = {"wide": _wide_rows, "triangle": _triangle_rows}.get(shape.layout, _dated_rows)
     source, keys = rows(shape, claims, until)
-    exposure = {"source": _exposure(shape, claims, is_exact=is_exact), "accident_date": "start", "premium": "premium"}
+    exposure = {
+        "source": _exposure(shape, claims, is_exact=is_exact, has_run_off=has_run_off),
+        "accident_date": "start",
+        "premium": "premium",
+    }
     return {
         "valuation_date": shape.valuation_date,
         "segments": ["line"],
@@ -309,30 +336,17 @@ def study_of(shape, claims, *, until=date.max, with_policies=False, is_exact=Fal
     }
 
 
-@st.composite
-def options(draw, shape):
-    """Keys of [model] and [ranges], any of which may meet any other."""
-    has_claims = shape.layout != "triangle"
-    estimates = TRIANGLE_METHODS + RESTATING_METHODS + (CLAIM_METHODS + PAYMENT_METHODS) * 2 * has_claims
-    ranges = ("odp", "mack", "odp_analytic", "verrall_normal", "verrall_bf", "odp_cape_cod", "odp_bornhuetter_ferguson")
-    ranges += ("predictive", "predictive_direct", "predictive_ensemble", "case", "case_cape_cod") * 2 * has_claims
-    second_age = shape.first_age + shape.development_months
-    choices = {
-        "latest_origins": st.integers(2, 4),
-        "tail": st.sampled_from([1.1, "fitted"]),
-        "factors": st.just({second_age + shape.development_months: 1.2}),
-        "per_exposure": st.just(True),
-    }
-    if has_claims:
-        choices |= {"formula": st.just("kind"), "ibnr": st.just("proportional"), "inflation": st.just(0.05)}
-        weights = [None, {"layered": 1.0}] + [{"joint": 0.5, "chain_ladder_incurred": 0.5}] * (
-            shape.layout != "payments"
-        )
-        restate = st.sampled_from([None, True, False, ["inflation"]])
-        choices["ensemble"] = st.fixed_dictionaries({"weights": st.sampled_from(weights), "restate": restate})
-    model = draw(st.fixed_dictionaries({}, optional=choices))
-    methods = draw(st.lists(st.sampled_from(estimates), min_size=1, max_size=2, unique=True))
-    return {
-        "model": model | {"methods": [*methods, "chain_ladder"], "loss_ratio": LOSS_RATIO},
-        "ranges": {"methods": draw(st.lists(st.sampled_from(ranges), max_size=2, unique=True)), "replicates": 16},
-    }
+def naive_parts(shape, claims, line, kept):
+    """By origin: what is yet to be retained, where `kept` gives that of a claim's losses."""
+    retained = [0.0] * shape.n_origins
+    for claim in claims:
+        if claim.line == line and claim.accident <= shape.valuation_date:
+            retained[claim.origin] += kept(_ultimate(shape, claim)) - kept(claim.paid_by(shape.valuation_date))
+    return retained
+
+
+def true_tail(shape, claims, line):
+    """All that a segment's oldest origin comes to, over its losses at the last age."""
+    oldest = [claim for claim in claims if claim.line == line]
+    oldest = [claim for claim in oldest if claim.origin == oldest[0].origin]
+    return sum(claim.paid_by(date.max) for claim in oldest) / sum(_ultimate(shape, claim) for claim in oldest)

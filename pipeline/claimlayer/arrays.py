@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar, cast
@@ -80,6 +80,22 @@ def ratio(top: Floats | float, bottom: Floats | float, otherwise: Floats | float
     """Divide `top` by `bottom`, giving `otherwise` wherever `bottom` is zero."""
     defined = np.not_equal(bottom, 0)
     return np.where(defined, top / np.where(defined, bottom, 1.0), otherwise)
+
+
+def of_one_width(tables: Sequence[Floats]) -> Floats:
+    """Stack tables that have the same rows, adding columns of zeros to the narrower ones."""
+    width = max(table.shape[1] for table in tables)
+    return np.array([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables])
+
+
+def kept_share(own: Floats, typed: Floats, carried: Floats) -> Floats:
+    """How much of an effect that goes with some development is left, when a typed figure takes that one's place.
+
+    It is 1 unless the `typed` development is less in size than the data's `own`, and falls with it to 0. An effect,
+    `carried`, that is larger than the development itself falls more slowly, so that nothing jumps near none.
+    """
+    lost = np.maximum(np.abs(own) - np.abs(typed), 0.0)
+    return np.asarray(1 - ratio(lost, np.maximum(np.abs(own), np.abs(carried))))
 
 
 def ramp(values: Floats | float, start: float, end: float) -> Floats:

@@ -122,6 +122,9 @@ class Method(ABC):
     chooses_for_itself: ClassVar[bool] = False
     """Whether it makes choices that would otherwise be the actuary's, and so has its own `fit_as_before`."""
 
+    unchanged_since: ClassVar[str] = "1.0.0"
+    """The release since which it has given the figures that it gives now."""
+
     develops_both_bases: ClassVar[bool] = False
     """Whether a part of it develops each basis, and takes that basis's exclusions and windows."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -12,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
+import tomlkit
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -217,7 +217,7 @@ class History:
                 settings[section]["source"] = _write_tables(tables, folder, name, parquet=parquet)
         self.truth().write_csv(folder / "truth.csv", float_precision=2)
         study_file = folder / "study.toml"
-        study_file.write_text(_as_toml(settings), encoding="utf-8")
+        study_file.write_text(tomlkit.dumps({"format": 1} | settings), encoding="utf-8")
         return study_file
 
 
@@ -236,16 +236,6 @@ def _write_tables(tables: Iterator[pl.DataFrame], folder: Path, name: str, *, pa
             for number, table in enumerate(tables):
                 table.write_csv(file, include_header=number == 0)
     return path.name
-
-
-def _as_toml(settings: dict[str, Any]) -> str:
-    """Write settings as a study file. JSON spells their text, lists and booleans as TOML does."""
-    lines = ["format = 1", f"valuation_date = {settings['valuation_date']}"]
-    for section, keys in settings.items():
-        if section != "valuation_date":
-            lines += ["", f"[{section}]"]
-            lines += [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
-    return "\n".join(lines) + "\n"
 
 
 def _losses_section(claims: SimulatedClaims, layout: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import taylor_ashe
 from books import NO_RANGES, column, history_study, random_claims, triangle_study, warned
 from claimlayer.api import outcome_of
 from claimlayer.report.headline import headline
+from claimlayer.report.views import is_for_this_book
 from published import RAA, as_array
 from taylor_ashe import TRIANGLE
 
@@ -41,9 +42,10 @@ def test_headline_by_expected_losses_gets_a_range_of_its_own():
     assert "bornhuetter ferguson" in range_in_headline(result).note
 
 
-def test_no_risk_margin_comes_from_a_case_bootstrap():
+def test_case_bootstrap_has_a_risk_margin_in_its_table_and_none_in_the_report():
     result = claimlayer.run(history_study(MIX, ranges=FEW | {"shift": {"of": "case", "to": "layered"}}))
-    assert result.risk_margin["method"].to_list() == ["predictive", "odp"]
+    assert result.risk_margin["method"].to_list() == ["predictive", "case", "case_chain_ladder", "odp", "shifted"]
+    assert result.risk_margin.filter(is_for_this_book(result.tables))["method"].to_list() == ["predictive", "odp"]
 
 
 def test_walk_gives_selected_factors_a_step_of_their_own():

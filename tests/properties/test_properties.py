@@ -1,72 +1,72 @@
-"""What must hold for any book and any mix of options.
+"""What must hold for any book and any mix of options."""
 
-The examples are the same in every run. `make validate ONLY=properties` draws far more of them. Reading a book takes
-longer than a run on it, so each drawn book is tried under several sets of options.
-"""
-
-import os
+import itertools
+import tempfile
+import typing
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pydantic
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import claimlayer
+import drawn_options
 import generated
-from claimlayer.analysis.run import run_study
-from claimlayer.ingest.read import read_data
-from claimlayer.resampling.runner import Runner
-from generated import OPTIONS_PER_BOOK, options, random_claims, shapes, study_of
-
-BOOKS = int(os.environ.get("PROPERTY_BOOKS", 2))
-each_book = settings(
-    max_examples=BOOKS,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-    phases=[Phase.generate],  # a run takes too long for shrinking to pay
-)
-FIGURES = ("estimates", "ranges", "cash_flows", "claims", "risk_margin")
-NOT_MONEY = ("percentile",)
+from drawn_forms import FILE_FORMS, RECORD_FORMS, written
+from drawn_options import merged, options
+from generated import random_claims, shapes, study_of
+from property_runs import FIGURES, NO_RANGES, assert_same_figures, each_book, run, run_unless_refused
 
 
-def runs_on(study, **changes):
-    """A function that runs a book under any options, and reads it again only if they change what is read."""
-    unmodelled, books = claimlayer.Study(**study).replace(**changes), {}
-
-    def run(chosen):
-        whole_study = unmodelled.replace(**chosen)
-        key = *whole_study.model.covariates, whole_study.calendar.last_origin
-        if key not in books:
-            books[key] = read_data(whole_study)
-        return claimlayer.Result(run_study(whole_study, Runner(1), books[key]))
-
-    return run
-
-
-def several_options(shape, data):
-    return [data.draw(options(shape)) for _ in range(OPTIONS_PER_BOOK)]
+def keys_of(section, prefix=""):
+    """Every key of a study, with its sections' names before it."""
+    for key, field in section.model_fields.items():
+        yield prefix + key
+        annotations = [field.annotation]
+        for annotation in annotations:
+            annotations += typing.get_args(annotation)
+            if (
+                not typing.get_origin(annotation)
+                and isinstance(annotation, type)
+                and issubclass(annotation, pydantic.BaseModel)
+            ):
+                yield from keys_of(annotation, f"{prefix}{key}.")
 
 
-def assert_same_figures(result, expected, *, rate=1.0, segment=None, tolerance=1e-7):
-    """The tolerance is on each table's largest figure, and allows for the solver's stopping rule."""
-    for name in FIGURES:
-        assert (name in result.tables) == (name in expected.tables) or segment
-        if name in expected.tables:
-            ours, theirs = result[name], expected[name]
-            if segment:
-                ours = ours.filter(segment=segment)
-                if "origin" in theirs.columns:
-                    ours = ours.filter(pl.col("origin").is_in(theirs["origin"].to_list()))
-            money = pl.selectors.float() - pl.selectors.by_name(*NOT_MONEY, require_all=False)
-            assert ours.select(~money).rows() == theirs.select(~money).rows(), name
-            wanted = theirs.select(money).to_numpy() * rate
-            scale = np.nanmax(np.abs(wanted), initial=0.0)
-            np.testing.assert_allclose(
-                ours.select(money).to_numpy(), wanted, rtol=0, atol=tolerance * scale, err_msg=name
-            )
+def keys_in(settings, prefix=""):
+    for key, value in settings.items():
+        yield f"{prefix}{key}"
+        for inner in value if isinstance(value, list) else [value]:
+            if isinstance(inner, dict):
+                yield from keys_in(inner, f"{prefix}{key}.")
+
+
+def test_every_key_of_a_study_is_drawn(tmp_path):
+    drawn, numbers = set(keys_in(drawn_options.plain_options([], []))), itertools.count()
+    for layout, record_forms in RECORD_FORMS.items():
+        shape = generated.Shape(layout, 12, 12, 12, 4, 12, 31, "paid", (0,), False, 0)
+        study = study_of(shape, generated.repeating_claims(shape), with_policies=True)
+        for kind in (drawn_options.model_options, drawn_options.review_options, drawn_options.range_options):
+            drawn.update(*map(keys_in, kind(shape)))
+        for forms in itertools.product(record_forms, FILE_FORMS if layout == "wide" else FILE_FORMS[:1]):
+            folder = tmp_path / str(next(numbers))
+            folder.mkdir()
+            drawn.update(keys_in(written(shape, study, *forms, folder)))
+    assert [key for key in keys_of(claimlayer.Study) if key not in drawn] == []
+
+
+@each_book
+@given(shapes(), st.sampled_from(FILE_FORMS), st.data())
+def test_book_gives_the_same_reserve_however_it_is_written(shape, file_form, data):
+    study = study_of(shape, random_claims(shape, recoveries=True))
+    chosen = drawn_options.plain_options(["bornhuetter_ferguson"], [])
+    with tempfile.TemporaryDirectory() as folder:
+        other = written(shape, study, data.draw(st.sampled_from(RECORD_FORMS[shape.layout])), file_form, Path(folder))
+        assert_same_figures(run(other, chosen), run(study, chosen), tables=["estimates"])
 
 
 @each_book
@@ -109,40 +109,66 @@ def test_deterministic_book_gives_its_truth_by_every_method_and_in_a_backtest(sh
 @given(shapes(least_segments=2), st.booleans(), st.data())
 def test_segments_together_equal_segments_apart(shape, with_policies, data):
     study = study_of(shape, random_claims(shape, recoveries=True), with_policies=with_policies)
-    line = data.draw(st.sampled_from(shape.lines[1:]))
+    line, first = shape.lines[-1], shape.first_origins[-1]
     only = {"where": f"line = '{line}'"}
-    together, apart = runs_on(study), runs_on(study, losses=only, exposure=only)
-    for chosen in several_options(shape, data):
-        assert_same_figures(together(chosen), apart(chosen), segment=line)
+    # The options are those that the segment can take alone, and none that join it to the others.
+    alone = replace(shape, first_origins=(0,), n_origins=shape.n_origins - first, skipped=(len(shape.lines) - 1, first))
+    chosen = merged(data.draw(options(alone))(), {"ranges": {"shift": None}})
+    chosen["ranges"].pop("dependence", None)
+    apart = run_unless_refused(study, chosen, {"losses": only, "exposure": only})
+    together = run(study, chosen)
+    own = pl.col("segment") == line
+    assert_same_figures(together, apart, where=own & pl.col("origin").is_in([*alone.origins, "total"]))
+    assert_same_figures(together, apart, where=own, tables=["cash_flows", "net_cash_flows", "risk_margin"])
 
 
 @each_book
 @given(shapes(), st.booleans(), st.sampled_from([0.001, 0.37, 7.0, 1000.0]), st.data())
 def test_change_of_currency_unit_scales_every_figure(shape, with_policies, rate, data):
+    claims, in_unit = random_claims(shape, recoveries=False), data.draw(options(shape))
+    original = run_unless_refused(study_of(shape, claims, with_policies=with_policies), in_unit())
+    converted = run(
+        study_of(shape, generated.in_other_currency(claims, rate), with_policies=with_policies), in_unit(rate)
+    )
+    assert_same_figures(converted, original, rate=rate, tolerance=1e-5)
+
+
+def test_resampled_age_with_no_payments_is_the_same_in_any_currency_unit():
+    shape = generated.Shape("payments", 12, 6, 6, 4, 6, 31, "paid", (0, 0), False, 6)
+    chosen = merged(drawn_options.plain_options(["glm"], ["case"]), {"model": {"per_exposure": True}})
     claims = random_claims(shape, recoveries=False)
-    converted = runs_on(study_of(shape, generated.in_other_currency(claims, rate), with_policies=with_policies))
-    original = runs_on(study_of(shape, claims, with_policies=with_policies))
-    for chosen in several_options(shape, data):
-        assert_same_figures(converted(chosen), original(chosen), rate=rate, tolerance=1e-5)
+    converted = run(study_of(shape, generated.in_other_currency(claims, 1000.0)), chosen)
+    assert_same_figures(converted, run(study_of(shape, claims), chosen), rate=1000.0, tolerance=1e-5)
 
 
 @each_book
 @given(shapes(), st.booleans(), st.data())
 def test_later_records_change_nothing(shape, with_policies, data):
-    claims = random_claims(shape, recoveries=True)
+    claims, chosen = random_claims(shape, recoveries=True), data.draw(options(shape))()
     later = generated.day_of(shape.valuation_month + data.draw(st.integers(1, 40)), 31)
-    with_later = runs_on(study_of(shape, claims, until=later, with_policies=with_policies))
-    without = runs_on(study_of(shape, claims, until=shape.valuation_date, with_policies=with_policies))
-    for chosen in several_options(shape, data):
-        assert_same_figures(with_later(chosen), without(chosen), tolerance=0)
+    without = run_unless_refused(
+        study_of(shape, claims, until=shape.valuation_date, with_policies=with_policies), chosen
+    )
+    assert_same_figures(
+        run(study_of(shape, claims, until=later, with_policies=with_policies), chosen), without, tolerance=0
+    )
 
 
 @each_book
 @given(shapes(), st.booleans(), st.data())
 def test_without_recoveries_no_reserve_or_part_of_one_is_negative(shape, with_policies, data):
-    run = runs_on(study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies))
-    for chosen in several_options(shape, data):
-        assert unexplained_negatives(run(chosen | {"ranges": {"methods": []}}), chosen["model"]) == []
+    study = study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies)
+    chosen = data.draw(options(shape))()
+    assert unexplained_negatives(run_unless_refused(study, chosen, NO_RANGES), chosen["model"]) == []
+
+
+def test_ensemble_gives_no_negative_amount_in_the_first_month_of_a_quarter():
+    shape = generated.Shape("wide", 3, 3, 12, 5, 1, 31, "incurred", (0, 2, 1), True, 288)
+    chosen = drawn_options.plain_options(["ensemble"], [])
+    assert (
+        unexplained_negatives(run(study_of(shape, random_claims(shape, recoveries=False)), chosen), chosen["model"])
+        == []
+    )
 
 
 def unexplained_negatives(result, model):
@@ -153,6 +179,7 @@ def unexplained_negatives(result, model):
         method for method in regressions if any(f"{method} projects negative" in text for text in result.warnings)
     ]
     warned += generated.RESTATING_METHODS  # a restated or corrected link may fall below 1
+    warned += ["expected_losses", "selected"]  # an ultimate that is given may be below what has been paid
     of_claims = generated.CLAIM_METHODS + generated.PAYMENT_METHODS
     lead = next((method for method in model["methods"] if method in of_claims), None)
     parts = (
@@ -204,18 +231,19 @@ def changes_for(shape, origins):
 @given(shapes(), st.booleans(), st.data())
 def test_each_setting_changes_a_figure_or_is_reported_as_unused(shape, with_policies, data):
     study = study_of(shape, random_claims(shape, recoveries=False), with_policies=with_policies)
-    run, origins = runs_on(study), claimlayer.read_book(study).origins
-    for chosen in several_options(shape, data):
-        assert_setting_acts_or_is_reported(run, chosen, *data.draw(changes_for(shape, origins)))
-
-
-def assert_setting_acts_or_is_reported(run, chosen, key, value):
+    key, value = data.draw(changes_for(shape, shape.origins))
+    methods, ranges = (
+        data.draw(st.sampled_from(names(shape))) for names in (drawn_options.methods_for, drawn_options.ranges_for)
+    )
+    chosen = merged(
+        drawn_options.plain_options([methods], [ranges]), data.draw(st.sampled_from(drawn_options.model_options(shape)))
+    )
     section, name = key.split(".")
     method = chosen["model"]["methods"][0]
     model = {other: given for other, given in chosen["model"].items() if other != name or name == "loss_ratio"}
     plain = chosen | {"model": model | {"methods": [method]}}
     try:
-        without, given_it = run(plain), run(plain | {section: plain.get(section, {}) | {name: value}})
+        without, given_it = run(study, plain), run(study, plain | {section: plain.get(section, {}) | {name: value}})
     except claimlayer.InputError as error:  # a refusal is no silence
         assert str(error).startswith(method)
         return

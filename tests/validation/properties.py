@@ -8,11 +8,9 @@ from pathlib import Path
 import polars as pl
 
 from books import OUTSIDE
-from generated import OPTIONS_PER_BOOK
 
 TESTS = Path(__file__).parents[1]
 BOOKS = 200  # for each property
-COMBINATIONS = BOOKS * (1 + 5 * OPTIONS_PER_BOOK)  # a deterministic book has one set of options
 
 
 def passes(*arguments, **variables):
@@ -21,9 +19,9 @@ def passes(*arguments, **variables):
 
 
 def properties():
-    """Six properties, each on drawn books under drawn options, and sweeps of one claim's amounts on as many books."""
+    """Each property on drawn books under drawn options, and sweeps of one claim's amounts on as many books."""
     has_passed = passes("--numprocesses", 2, TESTS / "properties", PROPERTY_BOOKS=str(BOOKS), POLARS_MAX_THREADS="1")
-    return pl.DataFrame({"books": 6 * BOOKS, "combinations": COMBINATIONS}), {"every property holds": has_passed}
+    return pl.DataFrame({"books for each property": BOOKS}), {"every property holds": has_passed}
 
 
 def real_triangles():

@@ -11,11 +11,12 @@ import numpy as np
 import polars as pl
 
 from claimlayer.analysis import output_tables, scores
+from claimlayer.analysis.cuts import cut_at, namesake
 from claimlayer.analysis.matching import check_against, with_methods
 from claimlayer.analysis.outcome import Findings, Outcome, Rank, record_of
 from claimlayer.analysis.ranges.catalogue import draw_range, range_methods
 from claimlayer.analysis.registry import METHODS
-from claimlayer.analysis.segment_analysis import SegmentAnalysis, with_selected_ages
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.analysis.unused import unused_in_backtest
 from claimlayer.arrays import Floats, Ints, Mask, on_one_thread
 from claimlayer.book.book import BookData
@@ -52,7 +53,7 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcom
     waiting: list[_Cut] = []
     for done, day in enumerate(dates):
         runner.progress("Valuation dates", done, len(dates))
-        book = _cut_at(study, whole, day)
+        book = cut_at(study, whole, day)
         findings.warn(ALL, *(f"At {day}: {warning}" for warning in book.warnings if warning not in whole.warnings))
         waiting += _cuts(whole, book, later_book(_last_date(book)), study, findings)
         # Dates are scored together, so that they can share the cores, as far as their claims are few.
@@ -92,33 +93,6 @@ def _other_basis(study: Study) -> list[str]:
         f"The outcomes for {listing(others)} are of {basis} losses, though the study's basis is {study.basis}."
         + (comparison if len(others) < len(methods) else "")
     ]
-
-
-def _cut_at(study: Study, whole: BookData, day: date) -> BookData:
-    """The Book as it stood on a day. calendar.last_exposure speaks of the study's own last origin, not the cut's."""
-    if day == whole.valuation_date:
-        return whole
-    if day > whole.valuation_date:
-        return read_data(study.replace(valuation_date=day))
-    book = read_data(study.replace(valuation_date=day, calendar={"last_exposure": "whole"}))
-    segments = [_with_whole_exposure(segment, _namesake(whole, segment)) for segment in book.segments]
-    return replace(book, segments=tuple(segments))
-
-
-def _with_whole_exposure(segment: Segment, later: Segment) -> Segment:
-    """A cut whose part origin has the whole period's premium and policies, which the study's own Book has settled."""
-    grid = segment.grid
-    if grid.elapsed_share == 1 or grid.origins[-1] not in later.grid.origins:
-        return segment
-    if segment.premium is not None and later.premium is not None:
-        premium = later.premium[later.grid.origins.index(grid.origins[-1])]
-        segment = replace(segment, premium=np.append(segment.premium[:-1], premium))
-    return replace(segment, exposure=later.exposure) if later.grid.origins == grid.origins else segment
-
-
-def _namesake(book: BookData, segment: Segment) -> Segment:
-    """The same segment in a Book of another date, where its commonest spelling may be another."""
-    return next((other for other in book.segments if other.name.casefold() == segment.name.casefold()), segment)
 
 
 def _usual_dates(book: BookData) -> list[date]:
@@ -238,7 +212,7 @@ def _with_priors_to_last_age(work: SegmentAnalysis, cut: _Cut, findings: Finding
     if model.loss_ratio is None or cut.today is None:
         return work
     whole, today = cut.today
-    full = SegmentAnalysis(today, whole, work.stated or work.study, work.runner)
+    full = SegmentAnalysis(today, whole, cut.study, work.runner)
     try:
         to_ultimate, tail = np.cumprod(full.ladder.factors[::-1])[::-1], work.ladder.factors[-1]
     except InputError:  # the methods that take a loss ratio will give the cause
@@ -273,15 +247,15 @@ def _cuts(whole: BookData, book: BookData, later: BookData, study: Study, findin
         )
     study, outline, outline_today, cuts = without_sources(study), book.outline(), whole.outline(), []
     for segment in book.segments:
-        today = replace(_namesake(whole, segment), blocks=None, covariates=pl.DataFrame(), exposure=None)
+        today = replace(namesake(whole, segment), blocks=None, covariates=pl.DataFrame(), exposure=None)
         cuts.append(
-            _Cut(study, outline, segment, _namesake(later, segment), None if book is whole else (outline_today, today))
+            _Cut(study, outline, segment, namesake(later, segment), None if book is whole else (outline_today, today))
         )
     return cuts
 
 
 def _scored(cut: _Cut, runner: Runner) -> Findings:
-    findings, segment = Findings(), with_selected_ages(cut.segment, cut.study, cut.outline.grid)
+    findings, segment = Findings(), cut.segment.with_ages(cut.outline.grid.n_ages)
     followed = _Followed.of(segment, cut.later)
     if segment.earned < 1 and segment.dated_share != segment.earned:
         findings.warn(
@@ -291,20 +265,19 @@ def _scored(cut: _Cut, runner: Runner) -> Findings:
             'ones, so that origin is not scored. To score it whole, set calendar.last_origin = "whole".',
         )
     scored_cells = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
-    work = SegmentAnalysis(segment, cut.outline, cut.study, runner, scored_cells)
-    _score_segment(_with_priors_to_last_age(work, cut, findings), followed, findings)
+    work = SegmentAnalysis(cut.segment, cut.outline, cut.study, runner, scored_cells)
+    _score_segment(_with_priors_to_last_age(work, cut, findings), cut.later, findings)
     return findings
 
 
-def _score_segment(work: SegmentAnalysis, on_study_basis: _Followed, findings: Findings) -> None:
+def _score_segment(work: SegmentAnalysis, later: Segment, findings: Findings) -> None:
     """Each method is scored on the losses that it develops, which for some are not those of the study's basis."""
     name, day, ranges = work.segment.name, work.segment.grid.valuation_date, range_methods(work.study)
 
     def followed_by(method: str | None) -> _Followed:
         segment = work.view_of(method).segment if method else work.segment
-        if segment is work.segment:
-            return on_study_basis
-        return _Followed.of(segment, on_study_basis.later.on_basis(segment.basis))
+        key = "followed", segment.basis, segment.grid.n_ages
+        return work.once(key, lambda: _Followed.of(segment, later.on_basis(segment.basis)))
 
     for method in work.study.model.methods or ():
         with findings.refusing(name, method, day, rank=Rank.NO_ESTIMATE):

@@ -10,20 +10,17 @@ from claimlayer.arrays import Floats
 from claimlayer.frames import Rows
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.report_section import ReportSection
-from claimlayer.triangles.timing import tail_payout
 
 _ROUNDING = 1e-13  # of the losses to date: an amount that arithmetic alone can leave behind
 
 
-def cash_flows(work: SegmentAnalysis, method: str, payments: Floats | None = None) -> Rows:
+def cash_flows(work: SegmentAnalysis, method: str, schedule: Floats | None = None) -> Rows:
     """A method's reserve by the period in which it is paid, and discounted.
 
     Payments fall in the middle of their period. Period 0 is the rest of a short last period, where there is one.
-    `payments` is origins x (ages + 1), for some part of the reserve.
+    `schedule` is origins x periods, for some part of the reserve.
     """
-    grid, future = work.segment.grid, work.payments(method) if payments is None else payments
-    payout = tail_payout(work.view_of(work.leading(method)).ladder)
-    amounts = work.triangle.by_period(np.hstack([future[:, :-1], future[:, -1:] * payout]))
+    grid, amounts = work.segment.grid, (work.schedule(method) if schedule is None else schedule).sum(axis=0)
     months_to_end = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
     months_to_start = np.concatenate([[0], months_to_end[:-1]])
     years = (months_to_start + months_to_end) / 24

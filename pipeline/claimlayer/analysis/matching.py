@@ -17,8 +17,8 @@ from claimlayer.method import Method
 from claimlayer.resampling.combine import correlation_matrix
 from claimlayer.study.judgement_sections import PatternKeys
 from claimlayer.study.study import Study
-from claimlayer.triangles.judgement import link_faults
 from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.typed_links import link_faults
 
 _DEFAULT_RANGES = ("predictive", "case", "case_chain_ladder", "odp")
 

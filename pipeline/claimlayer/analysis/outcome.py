@@ -188,7 +188,7 @@ def _worded(text: str, details: dict[str, str]) -> str:
 
 
 @cache
-def _versions() -> dict[str, str]:
+def library_versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
 
 
@@ -198,7 +198,7 @@ def record_of(command: str, study: Study, book: BookData, findings: Findings) ->
     return {
         "format": RUN_FORMAT,
         "command": command,
-        "versions": dict(_versions()),
+        "versions": dict(library_versions()),
         "settings": settings,
         "inputs": list(book.inputs),
         "book": {

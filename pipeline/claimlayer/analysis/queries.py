@@ -18,8 +18,13 @@ from claimlayer.arrays import Floats, ratio
 from claimlayer.book.segment import latest_of
 from claimlayer.errors import counted, listing
 from claimlayer.resampling.distribution import Distribution
+from claimlayer.study.study import span_of
 from claimlayer.triangles.ladder import link_sums
 
+CARRIED_ULTIMATE = (
+    "A typed ultimate was chosen for another valuation date ({}), and does not follow the losses. Review it; to keep "
+    "it, give its entry this date as its as_at."
+)
 _ROUNDING = 1e-9  # of the losses to date
 _STILL_DEVELOPING = 1.02  # over the last year of ages
 _LARGE_SHARE = 0.25  # of the reserve
@@ -36,6 +41,7 @@ def query_estimates(work: SegmentAnalysis, methods: Sequence[str], findings: Fin
     _below_case_reserves(work, methods, findings)
     if methods[0] == SELECTED:
         _typed_below_losses(work, findings)
+        _typed_for_another_date(work, findings)
     _open_without_reserve(work, methods[0], findings)
     _negative_reserve(work, methods, findings)
     _losses_without_premium(work, methods, findings)
@@ -80,6 +86,17 @@ def _typed_below_losses(work: SegmentAnalysis, findings: Findings) -> None:
     if origins := work.triangle.origins_where(shortfall > _rounding(work)):
         doubt = "A typed ultimate is below the losses that are already known ({})."
         findings.query(work.segment.name, doubt, listing(origins), effect=shortfall.sum())
+
+
+def _typed_for_another_date(work: SegmentAnalysis, findings: Findings) -> None:
+    choices, today = work.choices, work.book.valuation_date
+    days = [span_of(work.study, text, "as_at")[1] if text else today for text in choices.typed_at]
+    is_carried = np.array(days) != today
+    if is_carried.any():
+        by_weights = choices.weighted({member: work.reserve(member)[:, None] for member in choices.weights})[:, 0]
+        detail = f"{listing(work.triangle.origins_where(is_carried))}, as at {listing(sorted(set(days) - {today}))}"
+        gaps = np.abs(work.reserve(SELECTED) - by_weights)
+        findings.query(work.segment.name, CARRIED_ULTIMATE, detail, effect=gaps[is_carried].sum())
 
 
 def _open_without_reserve(work: SegmentAnalysis, method: str, findings: Findings) -> None:
@@ -173,10 +190,11 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
 
 def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """The last links that have data, over a year of ages, against a method that stops there."""
-    grid, point = work.segment.grid, work.point(method)
+    point = work.point(method)
     if point.future[:, -1].any():
         return
     work = work.view_of(work.leading(method))
+    grid = work.segment.grid
     before, after = link_sums(work.triangle.as_replicate, work.ladder.usable)
     links = [
         work.study.model.factors.get(age, link)

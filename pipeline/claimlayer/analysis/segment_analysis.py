@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -19,32 +19,18 @@ from claimlayer.claim_method import ClaimFit
 from claimlayer.errors import InputError
 from claimlayer.layers.layered import Layered
 from claimlayer.method import Fit
-from claimlayer.periods import Grid
 from claimlayer.resampling.case_bootstrap import CaseDraws, CaseTask, case_draws, within
 from claimlayer.resampling.distribution import among
 from claimlayer.resampling.runner import Runner
 from claimlayer.resampling.streams import Stream
-from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study, memory_bytes
-from claimlayer.triangles.judgement import OF_ONE_BASIS, judged_model
+from claimlayer.triangles.judgement import OF_ONE_BASIS, Judged, judged_by_basis
 from claimlayer.triangles.ladder import Ladder
-from claimlayer.triangles.timing import pattern_to_reach, timing_of
+from claimlayer.triangles.timing import pattern_to_reach, tail_payout, timing_of
 from claimlayer.triangles.triangle import Projection, Triangle
 from claimlayer.triangles.unpaid import Unpaid
 
 Made = TypeVar("Made")
-_BASES = ("paid", "incurred")
-
-
-def with_selected_ages(segment: Segment, study: Study, book_grid: Grid) -> Segment:
-    """The segment with every age of the Book for which a factor is selected, though it may be too young to show it.
-
-    A tail that is typed as a link begins at the Book's last age.
-    """
-    ages = book_grid.ages
-    typed = {link for basis in _BASES for link in judged_model(study, segment.name, basis, book_grid).factors}
-    selected = [place for place, age in enumerate(ages) if age in typed or ULTIMATE in typed]
-    return segment.with_ages(max(selected, default=0) + 1)
 
 
 @dataclass
@@ -54,9 +40,11 @@ class SegmentAnalysis:
     What is remembered depends only on these fields, so no result depends on the order in which it is asked for.
     `scored_cells` is for a backtest: origins x (ages + 1), the cells that were observed later.
 
-    Once made, `study.model` is that of this segment, with its judgements applied, and `stated` is the study as given.
-    A view on the other basis has a `parent`. With `earlier`, the same segment at an earlier date, each method keeps
-    what it chose for itself then.
+    Once made, `judged` has the segment's settings on each basis, `study.model` is that of the study's basis, and
+    `segment` has any further ages that its typed factors reach. `as_read` is the segment without those.
+
+    A method is fitted in a view, which has the basis, the settings and the ages that are for it, and a `parent`. With
+    `earlier`, the same segment at an earlier date, each method keeps what it chose for itself then.
     """
 
     segment: Segment
@@ -64,21 +52,27 @@ class SegmentAnalysis:
     study: Study
     runner: Runner
     scored_cells: Mask | None = None
-    stated: Study | None = None
-    parent: SegmentAnalysis | None = None
+    judged: Mapping[str, Judged] = field(default_factory=dict)
     earlier: SegmentAnalysis | None = None
-    _made: dict[object, Any] = field(default_factory=dict)
+    parent: SegmentAnalysis | None = None
+    _made: dict[object, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        if self.stated is None:
-            self.stated = self.study
-            self.segment = with_selected_ages(self.segment, self.study, self.book.grid)
-            self.study = self._judged(self.study.basis)
+        self.as_read: Segment = self.parent.as_read if self.parent else self.segment
+        if self.parent is None:
+            self.judged = self.judged or judged_by_basis(self.study, self.segment, self.book.grid)
+            self.segment = self.segment.with_ages(self.judged[self.study.basis].n_ages)
+            self.study = self.study.model_copy(update={"model": self.judged[self.study.basis].model})
 
-    def _judged(self, basis: str) -> Study:
-        assert self.stated is not None
-        model = judged_model(self.stated, self.segment.name, basis, self.book.grid)
-        return self.stated.model_copy(update={"model": model})
+    @property
+    def whole(self) -> SegmentAnalysis:
+        """The analysis that this is a view of, or itself."""
+        return self.parent or self
+
+    def changed(self, **changes: Any) -> SegmentAnalysis:
+        """A fresh analysis with another `segment`, `judged` or `earlier`."""
+        changes.setdefault("segment", self.as_read)
+        return replace(self.whole, **changes)
 
     @cached_property
     def triangle(self) -> Triangle:
@@ -92,9 +86,10 @@ class SegmentAnalysis:
     @cached_property
     def horizon(self) -> Mask:
         """Origins x (ages + 1): the cells whose development counts toward a reserve. In a run, all do."""
-        if self.scored_cells is not None:
-            return self.scored_cells
-        return np.ones((self.segment.grid.n_origins, self.segment.grid.n_ages + 1), bool)
+        grid = self.segment.grid
+        if self.scored_cells is None:
+            return np.ones((grid.n_origins, grid.n_ages + 1), bool)
+        return np.hstack([self.scored_cells[:, : grid.n_ages], self.scored_cells[:, -1:]])
 
     @property
     def place(self) -> slice:
@@ -111,34 +106,61 @@ class SegmentAnalysis:
         return np.asarray((self.triangle.recorded_latest - self.triangle.paid_to_date) * self.horizon[:, 0])
 
     def with_model(self, **changes: Any) -> SegmentAnalysis:
-        """The same segment under other settings of [model]."""
-        study = self.study.model_copy(update={"model": self.study.model.model_copy(update=changes)})
-        # Other settings than factors and tails are the same on both bases, so a view on the other one takes them too.
-        shared = {key: value for key, value in changes.items() if key not in OF_ONE_BASIS}
-        stated = self.stated and self.stated.model_copy(update={"model": self.stated.model.model_copy(update=shared)})
-        return replace(self, study=study, stated=stated, parent=None, _made={})
+        """The same view of the segment, under other settings of [model].
 
-    def on_basis(self, basis: str | None) -> SegmentAnalysis:
-        """The same segment and settings on paid or on incurred losses. None keeps the basis that it has."""
-        if basis is None or basis == self.segment.basis:
-            return self
+        Other settings than factors and tails are the same on both bases, so the other basis takes them too.
+        """
+        shared = {key: value for key, value in changes.items() if key not in OF_ONE_BASIS}
+        judged = {
+            basis: settings.under(**(changes if basis == self._settings_basis else shared))
+            for basis, settings in self.judged.items()
+        }
+        return self.changed(judged=judged)._view(self.segment.basis, self._settings_basis, self.segment.grid.n_ages)
+
+    @property
+    def _settings_basis(self) -> str:
+        """The basis whose settings this view has. That is the study's in a view that is only `on_basis`."""
+        is_own = self.study.model is self.judged[self.segment.basis].model
+        return self.segment.basis if is_own else self.study.basis
+
+    def _view(self, basis: str, settings_basis: str, n_ages: int) -> SegmentAnalysis:
+        whole = self.whole
+        if (basis, settings_basis, n_ages) == (whole.segment.basis, whole.study.basis, whole.segment.grid.n_ages):
+            return whole
         if basis == "incurred" and self.segment.incurred is None:
             raise InputError("it needs incurred losses: give losses.incurred or losses.case_reserve.")
-        return self.once(
-            ("basis", basis), lambda: replace(self, segment=self.segment.on_basis(basis), parent=self, _made={})
-        )
 
-    def judged_on(self, basis: str | None) -> SegmentAnalysis:
+        def view() -> SegmentAnalysis:
+            segment = whole.once(("segment", basis, n_ages), lambda: self.as_read.on_basis(basis).with_ages(n_ages))
+            study = whole.study.model_copy(update={"model": self.judged[settings_basis].model})
+            return replace(whole, segment=segment, study=study, parent=whole)
+
+        return whole.once(("view", basis, settings_basis, n_ages), view)
+
+    def on_basis(self, basis: str) -> SegmentAnalysis:
+        """The segment as it was read, on paid or on incurred losses, with the settings of the study's basis."""
+        return self._view(basis, self.study.basis, self.as_read.grid.n_ages)
+
+    def judged_on(self, basis: str) -> SegmentAnalysis:
         """The segment on a basis, with the factors and the tail that are for that one."""
-        view = self.on_basis(basis)
-        if view is self:
-            return self
-        return self.once(("judged", basis), lambda: replace(view, study=self._judged(view.segment.basis), _made={}))
+        return self._view(basis, basis, self.judged[basis].n_ages)
 
     def view_of(self, method: str) -> SegmentAnalysis:
-        """The segment on the basis that a method develops, which its projections are then of."""
+        """The view in which a method is fitted, and which its projections are of.
+
+        Only a method that takes typed factors is given the ages that they add. A selection has its members' ages.
+        """
         chosen = METHODS[method]
-        return self.on_basis(chosen.basis) if chosen.takes_tail_of_study else self.judged_on(chosen.basis)
+        basis = chosen.basis or self.segment.basis
+        if method == SELECTED:
+            n_ages = max(self.whole.view_of(member).segment.grid.n_ages for member in self.choices.weights)
+            return self._view(basis, basis, n_ages)
+        if chosen.takes_tail_of_study:
+            return self.on_basis(basis)
+        settings_basis = self._settings_basis if basis == self.segment.basis else basis
+        if "model.factors" in chosen.honours:
+            return self._view(basis, settings_basis, self.judged[settings_basis].n_ages)
+        return self._view(basis, settings_basis, self.as_read.grid.n_ages)
 
     @cached_property
     def choices(self) -> Choices:
@@ -173,7 +195,7 @@ class SegmentAnalysis:
             return self.once(key, make)
 
         def from_cache() -> Made:
-            models = [self.study.model, *(self._judged(basis).model for basis in _BASES)]
+            models = [self.study.model, *(settings.model for settings in self.judged.values())]
             of_segment = key_of_segment(self.segment, self.study, models, of)
             return cache.get((key, self.book.grid, self.scored_cells, of_segment), make)
 
@@ -182,12 +204,12 @@ class SegmentAnalysis:
     def point(self, method: str) -> Projection:
         """A method's estimate. That of a claim-level method may come from the cache, without a fit."""
         if METHODS[method].needs_claims:
-            return self.kept(("point", method), lambda: self.fit(method).point, of=method)
+            return self.view_of(method).kept(("point", method), lambda: self.fit(method).point, of=method)
         return self.fit(method).point
 
     def fit(self, method: str) -> Fit:
         """A registered method, fitted to the segment."""
-        view, whole = self.view_of(method), self.parent or self
+        view, whole = self.view_of(method), self.whole
         if method == SELECTED:
             return whole.once(("fit", method), lambda: SelectedFit.of(view.segment, whole.choices, whole.payments))
         return view.once(("fit", method), lambda: view._fitted(method))
@@ -212,7 +234,8 @@ class SegmentAnalysis:
 
     def reserve(self, method: str) -> Floats:
         """A method's reserve by origin."""
-        return within(self.point(method).future, self.horizon)[:, 0] + self.view_of(method).case_reserve
+        view = self.view_of(method)
+        return within(self.point(method).future, view.horizon)[:, 0] + view.case_reserve
 
     def payments(self, method: str) -> Floats:
         """Origins x (ages + 1): when a method's whole reserve is paid."""
@@ -222,19 +245,29 @@ class SegmentAnalysis:
         reserve = point.future.sum(axis=(1, 2)) + view.triangle.recorded_latest - view.triangle.paid_to_date
         return np.asarray(reserve[:, None] * timing_of(self.paid_pattern(method)))
 
+    def schedule(self, method: str) -> Floats:
+        """Origins x periods ahead: a method's payments. Each member of a selection pays its tail at its own pace."""
+        if method == SELECTED:
+            schedules = {member: self.whole.schedule(member) for member in self.choices.weights}
+            return self.choices.payments(schedules, self.triangle.paid_to_date, next_place=1)
+        view, payments = self.view_of(method), self.payments(method)
+        cells = np.hstack([payments[:, :-1], payments[:, -1:] * tail_payout(view.ladder)])
+        return view.triangle.by_origin_and_period(cells)
+
     def paid_pattern(self, method: str) -> Unpaid:
         """The chain ladder on paid losses, which times the payments of a method's reserve on the incurred basis."""
-        triangle = self.once("paid triangle", lambda: Triangle(replace(self.segment, basis="paid")))
+        view = self.view_of(method)
+        triangle = view.once("paid triangle", lambda: Triangle(replace(view.segment, basis="paid")))
         return pattern_to_reach(triangle, self.point(method))
 
     def case_draws(self, method: str) -> CaseDraws:
         """A method's case bootstrap, which its `case` and `predictive` ranges share."""
 
         def draw() -> CaseDraws:
-            task = CaseTask(self.fit(method), self.study.ranges, self.horizon)
+            task = CaseTask(self.fit(method), self.study.ranges, self.view_of(method).horizon)
             return case_draws(task, self.runner, f"Resampling claims: {method}", memory_bytes(self.study))
 
-        return self.kept(("case", method), draw, of=method)
+        return self.view_of(method).kept(("case", method), draw, of=method)
 
     def stream(self, name: str) -> Stream:
         """The random numbers of this segment for one purpose."""

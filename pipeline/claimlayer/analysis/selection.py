@@ -5,7 +5,7 @@ It is of payments, whatever its members develop, so that it has cash flows and c
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.arrays import Floats, Ints, Mask, of_one_width, ratio
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.errors import InputError
 from claimlayer.method import Method
@@ -42,27 +42,50 @@ class Choices:
     weights: by method. An origin with a typed ultimate keeps those that it would have had, which time its payments
         and give its range.
     typed: the typed ultimates, and NaN elsewhere.
+    typed_at: the date for which each was typed, where the study says.
     """
 
     weights: dict[str, Floats]
     typed: Floats
+    typed_at: list[str | None]
     reasons: list[str | None]
 
     @classmethod
     def of(cls, selection: SelectionSection, first_method: str, segment: str, origins: Sequence[str]) -> Choices:
         tables = [selection.weights or {first_method: 1.0}] * len(origins)
         typed, reasons = np.full(len(origins), np.nan), [selection.reason] * len(origins)
+        typed_at: list[str | None] = [None] * len(origins)
         for entry in selection.override:
             for place, origin in enumerate(origins):
                 if entry.segment in (None, segment) and origin in (entry.origin or origins):
                     tables[place] = entry.weights or tables[place]
                     typed[place] = np.nan if entry.ultimate is None else entry.ultimate
-                    reasons[place] = entry.reason
+                    typed_at[place], reasons[place] = entry.as_at, entry.reason
         methods = dict.fromkeys(method for table in tables for method, weight in table.items() if weight)
         weights = {
             method: np.array([table.get(method, 0.0) / sum(table.values()) for table in tables]) for method in methods
         }
-        return cls(weights, typed, reasons)
+        return cls(weights, typed, typed_at, reasons)
+
+    def weighted(self, by_member: Mapping[str, Floats]) -> Floats:
+        """The members' figures, origins x columns, by the weights alone. A narrower one has zeros in the rest."""
+        tables = of_one_width([by_member[member] for member in self.weights])
+        return np.asarray(np.einsum("mo,moc->oc", list(self.weights.values()), tables))
+
+    def payments(self, by_member: Mapping[str, Floats], paid: Floats, *, next_place: Ints | int) -> Floats:
+        """The selection's payments, from its members', which are origins x times.
+
+        A typed ultimate is paid as the weights that it replaces would pay, or at `next_place` if they pay nothing.
+        """
+        weighted = self.weighted(by_member)
+        at_once = np.eye(weighted.shape[1])[next_place]
+        reserve = weighted.sum(axis=1, keepdims=True)
+        change = np.nan_to_num(self.typed - paid - reserve[:, 0])[:, None]
+        steps = weighted.clip(min=0)
+        # Recoveries fade as the typed reserve leaves the weights' own, so that one of nothing has no payments at all.
+        kept = weighted * np.clip(1 - ratio(np.abs(change), np.abs(reserve), 1.0 * (change != 0)), 0, 1)
+        rest = reserve + change - kept.sum(axis=1, keepdims=True)
+        return np.asarray(kept + rest * ratio(steps, steps.sum(axis=1, keepdims=True), at_once))
 
 
 @dataclass(frozen=True)
@@ -80,9 +103,11 @@ class SelectedFit:
         payments = {}
         for method in choices.weights:
             try:
-                payments[method] = payments_of(method)
+                own = payments_of(method)
             except InputError as error:
                 raise InputError(f"it gives weight to {method}, which has no figure: {error}") from None
+            ages_lacking = np.zeros((len(own), segment.grid.n_ages + 1 - own.shape[1]))
+            payments[method] = np.hstack([own[:, :-1], ages_lacking, own[:, -1:]])
         return cls(segment, choices, payments)
 
     @cached_property
@@ -90,17 +115,9 @@ class SelectedFit:
         return Triangle(self.segment)
 
     @cached_property
-    def weighted(self) -> Floats:
-        """Origins x (ages + 1): the payments by the weights alone."""
-        parts = [self.choices.weights[method][:, None] * paid for method, paid in self.payments.items()]
-        return np.asarray(np.sum(parts, axis=0))
-
-    @cached_property
     def point(self) -> Projection:
-        paid, typed = self._triangle.paid_to_date, self.choices.typed
-        steps = self.weighted.clip(min=0)
-        timing = ratio(steps, steps.sum(axis=1, keepdims=True), self._triangle.next_cell)
-        future = np.where(np.isnan(typed)[:, None], self.weighted, (typed - paid)[:, None] * timing)
+        paid = self._triangle.paid_to_date
+        future = self.choices.payments(self.payments, paid, next_place=self._triangle.latest_age + 1)
         return Projection(paid[:, None], future[:, :, None], np.zeros(1, bool))
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:

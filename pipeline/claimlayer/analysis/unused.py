@@ -173,7 +173,7 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
         if any(getattr(keys, key) for keys in patterns) and not any(keys.tail_curve for keys in patterns):
             yield f"model.{key}", "there is no tail_curve"
     has_tail = any(
-        keys.tail != 1 or keys.tail_curve or any(str(link).endswith(ULTIMATE) for link in keys.factors)
+        keys.tail != 1 or keys.tail_curve or any(_ends_after(link, book.ages[-1]) for link in keys.factors)
         for keys in patterns
     )
     if any(keys.tail_years for keys in patterns) and not has_tail:
@@ -192,13 +192,18 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
     if "common_draws" in odp and ranges.dependence.method != "synchronised" and len(drawn) < 2:
         yield "ranges.odp.common_draws", "there is no other range to share draws with"
     if "risk_margin" in _changed(study.report) and all(method.kind == "sampling" for method in drawn):
-        yield "report.risk_margin", "no range for this book is drawn"
+        yield "report.risk_margin", "no range for this book is drawn, so the report has no margin"
     if book.grid.elapsed_share == 1:
         for key in ("last_origin", "last_exposure"):
             if key in _changed(calendar):
                 yield f"calendar.{key}", "the valuation date does not fall inside an origin"
     elif calendar.last_exposure and not (study.exposure or study.losses.premium):
         yield "calendar.last_exposure", "there is neither premium nor an [exposure] table"
+
+
+def _ends_after(link: int | str, age: int) -> bool:
+    end = str(link).rpartition("-")[2]
+    return end == ULTIMATE or int(end) > age
 
 
 def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
@@ -225,6 +230,8 @@ def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
         everything = usable_pairs(triangle, model.model_copy(update={"latest_origins": None}))
         if (work.ladder.in_window == everything).all():
             yield f"model.latest_origins was not used: no link has more than {model.latest_origins} ratios."
-    passed = [age for age in model.factors if age not in [*np.array(ages[1:])[is_needed], ULTIMATE]]
+    if late := list(work.ladder.late_links):
+        yield f"model.factors: the links to {listing(late)} months are past the last age, and so are part of the tail."
+    passed = [age for age in model.factors if age not in [*np.array(ages[1:])[is_needed], *late, ULTIMATE]]
     if passed:
         yield f"model.factors was not used for ages {listing(passed)}, which no origin has yet to reach."

@@ -252,21 +252,26 @@ class Segment:
         """The claims that are like those of a part origin; None if there is no such origin, or none to learn from."""
         if self.dated_share == 1 or self.blocks is None:
             return None
+        early = self.accidents_up_to(self.grid.valuation_day)
+        origins = early.segment.block_origins
+        return early if origins and origins[0] < self.grid.n_origins - 1 else None
+
+    def accidents_up_to(self, day: int) -> EarlyAccidents:
+        """The claims whose accidents came by a day of their origin, as `Calendar.day_in_origin` counts it."""
+        assert self.blocks is not None
         blocks: SpillableList[ClaimBlock] = self.blocks.sibling()
         chosen_in: dict[int, Mask] = {}
         sizes: list[int] = []
         origins: list[int] = []
         is_chosen = np.zeros(self.n_claims, bool)
         for number, block in enumerate(self.blocks):
-            chosen = block.accident_day <= self.grid.valuation_day
+            chosen = block.accident_day <= day
             if chosen.any():
                 subset = block.subset(chosen, sum(sizes))
                 blocks.append(subset, subset.size)
                 chosen_in[number] = is_chosen[block.claims] = chosen
                 sizes.append(len(subset))
                 origins.append(block.origin)
-        if not origins or origins[0] == self.grid.n_origins - 1:
-            return None
         paid, incurred, counts = summed_to_triangles(self.grid, blocks)
         segment = replace(
             self,

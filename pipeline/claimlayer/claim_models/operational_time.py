@@ -92,6 +92,7 @@ class OperationalTime(PaymentModel):
     """The operational time model, fitted. `support` is from 0 to 1: how far the data has enough for it to learn."""
 
     honours = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "tail", "future_inflation")
+    unchanged_since = "1.2.0"
 
     def __init__(
         self, segment: Segment, model: ModelSection, *, bend: Floats | None = None, study_tail: StudyTail | None = None

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,9 +19,11 @@ from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.cli.reading import load_or_infer_study
 from claimlayer.errors import InputError, nearest
+from claimlayer.report.edited_workbook import KeptWorkbookWarning
 from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
 from claimlayer.report.read_back import add_selections
+from claimlayer.report.result import Result
 from claimlayer.reproduce.meyers_triangles import meyers
 from claimlayer.reproduce.papers import Request, england, guszcza_lommele, larsen
 from claimlayer.resampling.runner import Runner, open_runner
@@ -66,8 +69,24 @@ def run(path: str, options: CommandOptions, previous: Path | None = None, *, det
     """Run a study, write its folder and print the main tables."""
     study = options.applied_to(load_or_infer_study(path))
     earlier = outcome_of(previous) if previous else None
-    result = carry_out("run", lambda runner: run_review(study, runner, None, earlier), options.out, options.runner())
+    result = _carried_out("run", lambda runner: run_review(study, runner, None, earlier), options)
     show.run(result, options.out, details=details)
+
+
+def _carried_out(command: str, work: Callable[[Runner], Outcome], options: CommandOptions) -> Result:
+    """Do a command's work and save it, and print what became of an edited workbook in the way of any other warning."""
+    show_other = warnings.showwarning
+
+    def show_warning(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if category is KeptWorkbookWarning:
+            show.say(str(message), "yellow")
+        else:
+            show_other(message, category, *where)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", KeptWorkbookWarning)
+        warnings.showwarning = show_warning  # type: ignore[assignment]
+        return carry_out(command, work, options.out, options.runner())
 
 
 def select(study: Path, workbook: Path) -> None:
@@ -85,7 +104,7 @@ def select(study: Path, workbook: Path) -> None:
 def backtest(path: str, at: Sequence[str], options: CommandOptions) -> None:
     """Backtest a study at the dates `at`, write its folder and print the scores."""
     study = options.applied_to(load_or_infer_study(path))
-    result = carry_out("backtest", lambda runner: run_backtest(study, runner, at), options.out, options.runner())
+    result = _carried_out("backtest", lambda runner: run_backtest(study, runner, at), options)
     show.backtest(result, options.out)
 
 
@@ -98,7 +117,7 @@ def demo(options: CommandOptions) -> None:
         truth = against_truth(outcome.tables["estimates"], history.truth())
         return Outcome(outcome.tables | {"truth": truth}, outcome.record)
 
-    result = carry_out("run", with_truth, options.out, options.runner())
+    result = _carried_out("run", with_truth, options)
     show.say(
         "A simulated book in which bad-credit claims, which develop more slowly, grow from 30% to 75% of the mix.\n"
     )

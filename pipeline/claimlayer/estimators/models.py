@@ -53,6 +53,8 @@ class Estimator:
         settings = {key: getattr(data.study, key) for key in data.study.model_fields_set}
         settings["model"] = self._settings | {"methods": [self._method]}
         unused = []
+        if settings.pop("selection", None):
+            unused.append(f"[selection] was not used: this estimator fits {self._method} alone.")
         if self._settings.get("methods") not in (None, self._method, [self._method], (self._method,)):
             unused.append(f"model.methods was not used: this estimator fits {self._method} alone.")
         return FittedModel(data, with_methods(Study(**settings)), unused)

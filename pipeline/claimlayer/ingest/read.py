@@ -12,14 +12,14 @@ from claimlayer.book.segment import Segment
 from claimlayer.errors import InputError
 from claimlayer.ingest.checks.bad_rows import BadRows
 from claimlayer.ingest.checks.plausibility import check_paid_falls_to_zero, plausibility_warnings
-from claimlayer.ingest.layouts.claims import read_claims
+from claimlayer.ingest.layouts.claims import gives_development, read_claims
 from claimlayer.ingest.layouts.records import StagedRecords, stage_records
 from claimlayer.ingest.layouts.triangle_cells import read_cells
 from claimlayer.ingest.layouts.valuation import choose_valuation, end_of_data, kept_days
 from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.periods import Grid
 from claimlayer.study.judgement_sections import PatternKeys
-from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes
+from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes, span_of
 
 _DUCKDB_MEMORY_DIVISOR = 3  # DuckDB gets a third of memory_limit, as the Book's arrays are built while it is open
 _LEAST_DUCKDB_BYTES = 150_000_000  # with less, DuckDB cannot work at all
@@ -67,7 +67,7 @@ def settings_for_reading(study: Study) -> dict[str, object]:
     unread = {"judgement", "selection", "large_losses", "reinsurance", "ranges", "report"}
     model = {name: value for name, value in study.model if name not in {*PatternKeys.model_fields, "methods"}}
     if study.losses.layout == "snapshots":  # a lone loss run is refused without it
-        model["gives development"] = bool(study.model.factors or study.model.tail != 1)
+        model["gives development"] = gives_development(study)
     model["has layers"] = "layered" in (study.model.methods or ["layered"])
     return {name: value for name, value in study if name not in unread} | {"model": model}
 
@@ -78,6 +78,8 @@ def read_data(study: Study, extra: Sequence[str] = ()) -> BookData:
     attribute_columns = list(dict.fromkeys([*study.segments, *covariates]))
     duckdb_bytes = max(memory_bytes(study) // _DUCKDB_MEMORY_DIVISOR, _LEAST_DUCKDB_BYTES)
     with open_stages(duckdb_bytes) as stages:
+        if study.valuation_date:
+            stages.stated_valuation = span_of(study, study.valuation_date, "valuation_date")[1]
         bad_rows = BadRows(stages, study)
         while True:  # each further round has set more rows aside, and the study limits those
             try:

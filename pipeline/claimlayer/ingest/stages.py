@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import date
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,6 +51,7 @@ class Stages:
     faults: reasons to refuse the data. They are raised together by `stop_on_faults`.
     warnings: rules that were applied, and doubts.
     inputs: each source's name and fingerprint, for the run's record.
+    stated_valuation: the study's valuation date, if it gives one.
     """
 
     connection: duckdb.DuckDBPyConnection
@@ -57,6 +59,7 @@ class Stages:
     faults: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     inputs: list[dict[str, object]] = field(default_factory=list)
+    stated_valuation: date | None = None
     _made: dict[str, Any] = field(default_factory=dict)
     _lasting_warnings: list[str] = field(default_factory=list)
 

@@ -12,6 +12,7 @@ import polars as pl
 
 from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.errors import InputError
+from claimlayer.report.edited_workbook import DIGEST_KEY, WORKBOOK, workbook_digest
 from claimlayer.report.working_folder import RECORD
 
 # These tables grow with the claims or the replicates, so they are too long for CSV files and for the workbook.
@@ -65,6 +66,7 @@ def write_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> dict[str, 
 def write_record(record: Mapping[str, Any], folder: Path) -> None:
     """Write run.json. It lists the other files in the folder, so it must be written last."""
     whole = {**record, "files": sorted(path.name for path in folder.iterdir())}
+    whole[DIGEST_KEY] = workbook_digest(folder / WORKBOOK)
     (folder / RECORD).write_text(json.dumps(whole, indent=2) + "\n", encoding="utf-8")
 
 
@@ -78,6 +80,7 @@ def read_outcome(folder: Path) -> Outcome:
             )
         tables = {name: _read_table(folder, entry) for name, entry in record.pop("tables").items()}
         del record["files"]
+        record.pop(DIGEST_KEY, None)
     except InputError:  # it is a ValueError, which the next clause would reword
         raise
     except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError) as error:

@@ -19,6 +19,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from claimlayer.errors import InputError, listing
+from claimlayer.report.edited_workbook import WORKBOOK, keep_if_edited
 from claimlayer.report.working_folder import RECORD, WorkingFolder, is_abandoned, move, remove, retried
 
 _KEPT_RUN = re.compile(r"new-run-\d{8}-\d{6}(-\d+)?")
@@ -117,6 +118,8 @@ def _put_in_place(work: WorkingFolder, command: str) -> None:
             f"{work.out} holds {listing(in_the_way)}, which the earlier run did not write and this one would "
             "overwrite. Rename what you added, or choose another --out."
         )
+    if WORKBOOK in replaced:
+        keep_if_edited(work.out)
     work.exchange(replaced)
 
 

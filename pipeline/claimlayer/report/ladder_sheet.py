@@ -24,14 +24,18 @@ from claimlayer.arrays import Floats, ratio
 from claimlayer.report.cells import FACTOR, HEADER_STYLE, SHARE, Sheet, address, amount_format, span
 from claimlayer.report.views import Tables
 
-LOSSES, RATIOS, SELECTED_LINK, REASON, WEIGHTS = "Origin", "Link ratios", "Selected link", "Reason", "Weights"
+LOSSES, RATIOS, WEIGHTS = "Origin", "Link ratios", "Weights"
+SELECTED_LINK, AS_RUN, REASON = "Selected link", "As run", "Reason"
+REASON_BY_LINK = "and give its reason below it"  # in release 1.1.0, one cell held the reason for them all
 TITLE = "Segment {segment}: {basis} losses to date"
 
 _MOST_CELLS = 50_000  # of all the triangles together; more would make the workbook slow to open
 _AVERAGES = ("volume", "simple", "regression")
 _WINDOWS = {"Volume, all": None, "Volume, latest 5": 5, "Volume, latest 3": 3}
 _RESULTS = ["Latest", "To ultimate", "Earned share", "Ultimate", "Paid to date", "Reserve"]
-_LEGEND = "Type over a shaded cell to select a link or the tail. To leave a ratio out, set its weight to 0."
+_LEGEND = (
+    f"Type over a shaded link or the tail to select it, {REASON_BY_LINK}. To leave a ratio out, set its weight to 0."
+)
 
 
 @dataclass(frozen=True)
@@ -147,14 +151,14 @@ class _Block:
 
     def _write_selection(self) -> None:
         sheet, row = self.sheet, self.selected_row
-        for at, label in enumerate([SELECTED_LINK, "As run", "Source", REASON, "To ultimate"], start=row):
+        for at, label in enumerate([SELECTED_LINK, AS_RUN, "Source", REASON, "To ultimate"], start=row):
             sheet.text(at, 0, label, bold=at in (row, self.to_ultimate_row))
-        sheet.choice(row + 3, 1, None, "@")
         chosen = self.averages.select("selected", "source", "to_ultimate").rows()
         for column, (link, source, to_ultimate) in enumerate(chosen, start=1):
             sheet.choice(row, column, link, FACTOR, address(row - 1, column) if source in _AVERAGES else "")
             sheet.number(row + 1, column, link, FACTOR)
             sheet.text(row + 2, column, source.replace("_", " "), align="right")
+            sheet.choice(row + 3, column, None, "@")
             later = xl_range(row, column, row, len(self.ages))
             sheet.formula(self.to_ultimate_row, column, f"PRODUCT({later})", to_ultimate, FACTOR, bold=True)
 

@@ -12,6 +12,7 @@ import polars as pl
 
 from claimlayer.analysis.outcome import Outcome
 from claimlayer.errors import nearest
+from claimlayer.report.edited_workbook import WORKBOOK
 from claimlayer.report.files import read_outcome, write_record, write_tables
 from claimlayer.report.folder import whole_folder
 from claimlayer.report.page import page
@@ -102,7 +103,7 @@ class Result:
         with whole_folder(Path(folder), record["command"]) as draft, ThreadPoolExecutor(1) as beside:
             report = beside.submit(page, self._outcome)  # it mostly waits for the charts
             entries = write_tables(self._outcome.tables, draft)
-            write_workbook(self._outcome, draft / "reserves.xlsx")
+            write_workbook(self._outcome, draft / WORKBOOK)
             (draft / "report.html").write_text(report.result(), encoding="utf-8")
             write_record(record | {"tables": entries}, draft)
         return Path(folder)

@@ -10,7 +10,7 @@ from claimlayer.report import charts
 from claimlayer.report.blocks import Block, ChartBlock, TableBlock, TextBlock
 from claimlayer.report.views import Tables, without_empty_columns
 from claimlayer.report.words import SHARES, heading
-from claimlayer.review.movement import REWEIGHING
+from claimlayer.review.movement import RELEASE, REWEIGHING
 
 # The page shows what a reader can take in. The workbook has the rest.
 _MOST_AGES, _MOST_ORIGINS, _MOST_CLAIMS = 24, 40, 10
@@ -50,6 +50,8 @@ def movement(tables: Tables) -> Iterator[Block]:
         "Restated data is what corrections to the history do to the earlier ultimates. Experience is what the earlier "
         "methods and selections make of the months since. Assumptions are the changes to those."
     )
+    if RELEASE in names:
+        explanation += " Release is what this version of claimlayer changes in the earlier run's figures."
     if REWEIGHING in names:
         explanation += " Ensemble reweighing is what the ensemble changed by itself: its weights, and its restatement."
     yield TextBlock(explanation)
@@ -223,7 +225,7 @@ def reinsurance(tables: Tables) -> Iterator[Block]:
     yield TextBlock(
         "The ceded reserve is what future payments will recover. It leaves out recoveries due on past ones."
     )
-    yield from _by_origin_then_method(tables["net"])
+    yield from _by_origin_then_method(without_empty_columns(tables["net"]))
     if "net_ranges" in tables:
         totals = tables["net_ranges"].filter(origin="total")
         yield TableBlock(totals.select("part", "mean", "sd", "p5", "p50", "p95", "p99.5"), "Ranges")

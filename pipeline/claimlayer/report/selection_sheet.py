@@ -31,7 +31,7 @@ KEY_ROW = 3
 ULTIMATE_OF, WEIGHT_OF = "ultimate {}", "weight {}"
 _FACTS = {"segment": "Segment", "origin": "Origin", "premium": "Premium", "paid": "Paid", "incurred": "Incurred"}
 _PRIORS = {"whole_premium": "Premium, whole period", "loss_ratio": "Prior loss ratio"}
-_CHOSEN = {"typed": "Typed ultimate", "selected": "Selected ultimate", "as_run": "As run", "reason": "Reason"}
+CHOSEN = {"typed": "Typed ultimate", "selected": "Selected ultimate", "as_run": "As run", "reason": "Reason"}
 _LEGEND = (
     "Type weights that add up to 100%, or an ultimate, in the shaded cells. Ultimates in black follow the selected "
     "links; those in blue are as run."
@@ -67,7 +67,7 @@ def write_selection(
     methods = [method for method in estimates["method"].unique(maintain_order=True) if method != SELECTED]
     titles = _FACTS | (_PRIORS if "priors" in tables else {})
     titles |= {ULTIMATE_OF.format(method): f"{heading(method)}: ultimate" for method in methods}
-    titles |= {WEIGHT_OF.format(method): f"{heading(method)}: weight" for method in methods} | _CHOSEN
+    titles |= {WEIGHT_OF.format(method): f"{heading(method)}: weight" for method in methods} | CHOSEN
     cells = SelectionCells(sheet, {key: column for column, key in enumerate(titles)}, {}, methods)
     _write_headings(sheet, titles)
 

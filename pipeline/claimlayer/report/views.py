@@ -8,7 +8,7 @@ from typing import Any, get_args
 import polars as pl
 
 from claimlayer.analysis.outcome import Outcome
-from claimlayer.analysis.ranges.catalogue import ranges_of_kind
+from claimlayer.analysis.ranges.catalogue import NOT_FOR_THIS_BOOK, ranges_of_kind
 from claimlayer.book.segment import ALL
 from claimlayer.report.words import flattened
 from claimlayer.study.section import Section
@@ -32,12 +32,15 @@ def of_segment(tables: Tables, segment: str) -> dict[str, pl.DataFrame]:
 def is_for_this_book(tables: Tables) -> pl.Expr:
     """Select the ranges that describe this book's outcome, from a table with a column `method`.
 
-    A case bootstrap does not: its percentiles belong to other books that might have been written. A run gives such a
-    range no risk margin, which is how it is recognised. A stored folder may have a margin for it, so the catalogue
-    is asked too.
+    A case bootstrap does not: its percentiles belong to other books that might have been written. Nor does a blend or a
+    shift of one, as its description says. Release 1.1.0 gave those no risk margin instead.
     """
     with_margin = tables["risk_margin"]["method"].to_list() if "risk_margin" in tables else []
-    return pl.col("method").is_in(with_margin) & ~pl.col("method").is_in(ranges_of_kind("sampling"))
+    of_other_books = ranges_of_kind("sampling")
+    if "range_summary" in tables:
+        described = tables["range_summary"].filter(pl.col("measures").str.ends_with(NOT_FOR_THIS_BOOK))
+        of_other_books += described["method"].to_list()
+    return pl.col("method").is_in(with_margin) & ~pl.col("method").is_in(of_other_books)
 
 
 def is_of_ultimate(tables: Tables) -> pl.Expr:

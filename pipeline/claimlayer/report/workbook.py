@@ -23,6 +23,7 @@ from claimlayer.report.summary_sheet import write_summary
 from claimlayer.report.words import SHARES, as_text, column_decimals, heading
 
 SELECTION_SHEET, LADDER_SHEET = "Selection", "Chain ladder"
+SELECTION_AS_RUN, PRIORS_AS_RUN = "Selection as run", heading("priors")
 
 _MOST_ROWS = 50_000  # of a sheet; more would be slow to write and to open, and the CSV file has them
 _MOST_PLAIN_ROWS = 200  # of a table that is written cell by cell
@@ -30,7 +31,7 @@ _WIDEST = 70  # characters in a column, beyond which text wraps
 _MEASURED_HEAD, _MEASURED_TAIL = 200, 50  # the rows that set a column's width; the totals, at the end, are the widest
 _PADDING = 2  # characters: once for a column's margin, and again for its heading's filter button
 _COEFFICIENT_TABLES = ("coefficients", "direct_coefficients", "mcmc")  # their figures are not money
-_SHEET_NAMES = {"summary": "Summary as run", "selection": "Selection as run"}
+_SHEET_NAMES = {"summary": "Summary as run", "selection": SELECTION_AS_RUN}
 _LIVE_COLOUR = "#E69F00"
 _HOW_TO_SELECT = (
     "The sheets with orange tabs are live: type in their shaded cells, and the summary follows. Then save, run "

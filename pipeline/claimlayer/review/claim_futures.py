@@ -8,7 +8,7 @@ that, at the same age, was open or closed as it is and about as large. The futur
 own future is what it went on to pay, and after that what was simulated for it. Claims that are yet to be reported are
 the older origins' late ones, in the same proportion to the known.
 
-Only the shape of these futures is used. `reinsurance` scales them to each method's reserve.
+Only the shape of these futures is used: to share out what a judgement adds to a reserve, and the outcomes of a range.
 """
 
 from __future__ import annotations
@@ -61,7 +61,7 @@ class Futures:
 
     weight: how many claims a path stands for.
     paid: to date.
-    payments: paths x ages, zero up to the latest age.
+    payments: from then to the last age.
     left: what is outstanding after the last age.
     size: by which to share out a reserve if the paths pay nothing.
     """
@@ -101,9 +101,9 @@ def simulate_futures(segment: Segment, rng: np.random.Generator) -> Iterator[Fut
         older.append(_Claims.joined([paths[np.arange(0, len(paths.weight), count)], late]))
 
         every = _Claims.joined([replace(paths, weight=paths.weight / count), late])
-        payments = np.diff(every.paid, axis=1, prepend=0.0) * (np.arange(grid.n_ages) > age)
+        paid = every.paid[:, age].copy()
         size = np.abs(every.paid[:, -1]) + np.abs(every.left)
-        yield Futures(every.weight, every.paid[:, age], payments, every.left, size, len(claims.weight), count)
+        yield Futures(every.weight, paid, every.paid[:, -1] - paid, every.left, size, len(claims.weight), count)
 
 
 def _claims_by_origin(segment: Segment, rng: np.random.Generator) -> Iterator[_Claims]:
@@ -141,7 +141,7 @@ def _thinned(claims: _Claims, share: float, rng: np.random.Generator) -> _Claims
 
 
 def _with_donors_futures(claims: _Claims, pool: _Claims, age: int, rng: np.random.Generator) -> _Claims:
-    """Complete each claim's life from a donor's. Without any donor it stays as it is."""
+    """Complete each claim's life from a donor's. Without a donor of its own status it stays as it is."""
     known = np.flatnonzero(pool.report_age <= age)
     if not len(known) or not len(claims.weight):
         return claims
@@ -149,7 +149,8 @@ def _with_donors_futures(claims: _Claims, pool: _Claims, age: int, rng: np.rando
     for is_open in (False, True):
         takers = np.flatnonzero(claims.is_open[:, age] == is_open)
         alike = known[pool.is_open[known, age] == is_open]
-        alike = alike if len(alike) else known
+        if not len(alike):
+            continue
         alike = alike[np.argsort(pool.size[alike, age], kind="stable")]
         sizes, own = pool.size[alike, age], claims.size[takers, age]
         futures = np.column_stack([pool.paid[alike, age:] - pool.paid[alike, age, None], pool.left[alike]])

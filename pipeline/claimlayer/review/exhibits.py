@@ -17,10 +17,10 @@ from claimlayer.frames import Rows
 from claimlayer.method import EXPOSURE
 from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.chain_ladder import ChainLadderMethod
-from claimlayer.triangles.judgement import link_names
 from claimlayer.triangles.ladder import Ladder, usable_pairs, without_extremes
 from claimlayer.triangles.tail_curves import CURVES
 from claimlayer.triangles.triangle import Triangle
+from claimlayer.triangles.typed_links import link_names
 from claimlayer.triangles.unpaid import Unpaid
 
 _AVERAGES = ("simple_all", "simple_5", "simple_3", "simple_ex_high_low", "volume_all", "volume_5", "volume_3")
@@ -90,7 +90,7 @@ def summary(book: BookData, estimates: pl.DataFrame) -> pl.DataFrame:
 
 def add_exhibits(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
     """Add a segment's triangles, and the development of its paid losses, incurred losses and claims."""
-    segment, name = work.segment, work.segment.name
+    segment, name = work.as_read, work.segment.name
     findings.add(name, "triangles", _triangles(segment, has_paid=not has_only_incurred(work.book)))
     bases = (
         ["paid", "incurred"] if segment.incurred is not None and not has_only_incurred(work.book) else [segment.basis]

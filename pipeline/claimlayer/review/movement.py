@@ -1,11 +1,13 @@
 """The change in the ultimates since an earlier run, in steps that add up.
 
-    restated_data   the earlier settings at the earlier date, on today's data; less the earlier ultimate
-    experience      the earlier settings at today's date; less that
+    release              the earlier settings at the earlier date, by today's code; less the earlier ultimate. There is
+                         no such step unless the earlier run was made by another release.
+    restated_data        the same on today's data; less that
+    experience           the earlier settings at today's date, for the same accidents; less that
     ensemble_reweighing  what an ensemble changed by itself since: its weights and its restatement. Experience is
-                    measured with those as they were. There is no such step unless the earlier headline had one.
-    new_origins     today's ultimate for the accidents since then
-    assumptions     today's ultimate, less all the above
+                         measured with those as they were. There is no such step unless the earlier headline had one.
+    new_origins          the ultimate of the accidents since then, by the earlier settings
+    assumptions          today's ultimate, less all the above
 
 So experience includes what the new diagonals do to the averages, and assumptions are what the actuary changed. Where
 the earlier settings cannot be run again, the first two steps are measured on the losses themselves, and the run says
@@ -14,30 +16,28 @@ so.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.outcome import Findings, Rank
+from claimlayer.analysis.outcome import Findings, Rank, library_versions
 from claimlayer.analysis.output_tables import TOTAL
-from claimlayer.analysis.reuse import book_of
-from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.analysis.queries import CARRIED_ULTIMATE
 from claimlayer.arrays import Floats
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_of
 from claimlayer.errors import InputError, listing
-from claimlayer.frames import Rows, stacked
 from claimlayer.periods import is_month_end, month_of
 from claimlayer.resampling.runner import Runner
 from claimlayer.review.movement_claims import claims_behind
 from claimlayer.review.previous import PreviousRun, of_whole_book
-from claimlayer.study.judgement_sections import ULTIMATE
+from claimlayer.review.refits import Refits, at_earlier_date, later_share, read_as_before
 from claimlayer.study.study import Study
 
-REWEIGHING = "ensemble_reweighing"
-STEPS = ("restated_data", "experience", REWEIGHING, "new_origins", "assumptions")
+RELEASE, REWEIGHING = "release", "ensemble_reweighing"
+STEPS = (RELEASE, "restated_data", "experience", REWEIGHING, "new_origins", "assumptions")
 _KEYS = ["segment", "origin"]
 _ROUNDING = 1e-9  # of the ultimates; a fit that is repeated differs by no more
 _NOTABLE = 0.05  # of the earlier reserve
@@ -63,7 +63,8 @@ class Movement:
         today = summary.filter(pl.col("origin") != TOTAL).select(*_KEYS, "ultimate")
         against = self._actual_against_expected()
         steps = self._steps(self._comparable(today, self.book.segment_names), against)
-        names = [step for step in STEPS if step != REWEIGHING or self.previous.chose_for_itself]
+        is_shown = {RELEASE: self.previous.is_of_other_release, REWEIGHING: self.previous.chose_for_itself}
+        names = [step for step in STEPS if is_shown.get(step, True)]
         movement = _with_totals(steps, _KEYS).unpivot(names, index=_KEYS, variable_name="step", value_name="change")
         order = pl.int_range(pl.len()) % (pl.len() // len(names))
         tables = {"movement": movement.sort(order, maintain_order=True)}
@@ -74,8 +75,11 @@ class Movement:
         if self.book.n_claims and self.study.losses.claim_id and self._cut:
             claims = findings.table("claims") if findings.has("claims") else None
             tables["movement_claims"] = claims_behind(self._cut, self.book, self.previous, claims)
+        if not self._has_same_segments:
+            self._notes.append("The earlier run has other segments, so the movement is only of the whole book.")
         findings.warn(ALL, *self._notes, rank=Rank.DATA)
         self._query(tables["movement"], findings)
+        self._query_typed_ultimates(findings)
         return tables
 
     @property
@@ -94,29 +98,13 @@ class Movement:
             return table
         return _added(table.with_columns(segment=pl.lit(ALL)), _KEYS)
 
-    # Today's data, read as at the earlier date.
-
-    def _read(self, study: Study, *, at_earlier_date: bool) -> BookData:
-        day = self.previous.valuation_date if at_earlier_date else self.book.valuation_date
-        if day == self.book.valuation_date:
-            is_read = study.basis == self.study.basis and set(study.model.covariates) <= set(
-                self.study.model.covariates
-            )
-            return self.book if is_read else book_of(study.replace(valuation_date=day), self.runner.cache)
-        # Today's premium for a part origin covers more of it than had passed then.
-        exposure = {"last_exposure": "whole"} if self._is_part_origin_over else {}
-        return book_of(study.replace(valuation_date=day, calendar=exposure), self.runner.cache)
-
-    @property
-    def _is_part_origin_over(self) -> bool:
-        return self.book.origins[-1] != self.previous.last_origin or self.book.grid.elapsed_share == 1
+    # Today's data, read as the earlier run would.
 
     @cached_property
-    def _earlier_study(self) -> Study | None:
+    def _as_before(self) -> tuple[Study, BookData] | None:
         try:
-            if not self._has_same_segments:
-                raise InputError("it has other segments")
-            return self.previous.settings_for(self.study, self.book.origins)
+            study = self.previous.settings_for(self.study)
+            return study, read_as_before(study, self.study, self.book, self.runner)
         except InputError as error:
             self._note_no_refit(error)
             return None
@@ -129,112 +117,50 @@ class Movement:
 
     @cached_property
     def _cut(self) -> BookData | None:
-        for study in filter(None, (self._earlier_study, self.study)):
-            try:
-                return self._read(study, at_earlier_date=True)
-            except InputError as error:
-                cause = error.faults[0]
-        self._notes.append(
-            f"Today's data cannot be read as at {self.previous.valuation_date}, so the movement counts any restatement "
-            f"as experience. ({cause})"
-        )
-        return None
-
-    def _analysis(self, segment: Segment, book: BookData, study: Study) -> SegmentAnalysis:
-        if segment.basis != study.basis or not set(study.model.covariates) <= set(segment.covariates.columns):
-            raise InputError("the data lacks a column that it used")
-        return SegmentAnalysis(segment, book, study, self.runner)
-
-    def _with_earlier_choices(self, work: SegmentAnalysis) -> SegmentAnalysis:
-        """The same analysis, in which each method keeps what it chose for itself at the earlier date."""
-        book, study, name = self._cut, self._earlier_study, work.segment.name
-        if book is None or study is None or book is work.book or name not in book.segment_names:
-            return work
-        if not self.previous.chose_for_itself:
-            return work
-        earlier = self._analysis(book.segments[book.segment_names.index(name)], book, study)
-        return replace(work, earlier=earlier, _made={})
-
-    def _refitted(self, book: BookData, study: Study) -> pl.DataFrame:
-        """The earlier headline's ultimates by the earlier settings, and the part of each that is from reweighing."""
-        parts = []
-        for segment in book.segments:
-            work = self._analysis(segment, book, study)
-            reserve = work.reserve(self.previous.method)
-            ultimate = work.triangle.paid_to_date + reserve
-            reweighing = reserve - self._with_earlier_choices(work).reserve(self.previous.method)
-            # A tail typed from a named age has begun to be paid, and must not be applied again to what it foresaw.
-            has_named_tail = ULTIMATE in work.view_of(work.leading(self.previous.method)).study.model.factors
-            is_in_tail = has_named_tail & np.isin(segment.grid.origins, self.previous.at_last_age(segment.name))
-            columns = {"value": ultimate, "paid_in_tail": np.where(is_in_tail, work.triangle.paid_to_date, np.nan)}
-            columns["reweighing"] = reweighing
-            parts.append(Rows({"segment": segment.name, "origin": segment.grid.origins} | columns))
-        return stacked(parts)
-
-    def _refits(self) -> tuple[pl.DataFrame | None, pl.DataFrame | None]:
-        """At the earlier date, and at today's."""
-        study = self._earlier_study
+        study, book = self._as_before or (self.study, self.book)
         try:
-            if study is None:
-                return None, None
-            longer = self.previous.with_longer_last_origin(study, 1 / (1 - self._later_share))
-            now = self._refitted(self._read(study, at_earlier_date=False), longer)
-            if (
-                self.previous.has_settings_by_age
-                and self.previous.outcome.record["book"]["ages"][0] != self.book.ages[0]
-            ):
-                self._notes.append(
-                    "The earlier run's typed factors were interpolated to today's ages where they span a link. Its "
-                    "other settings by age have no place at these, so their loss counts as experience."
-                )
-            if self._cut is None:
-                return None, now.drop("paid_in_tail")
-            then = self._refitted(self._cut, study).drop("paid_in_tail", "reweighing")
-            now = now.join(then, on=_KEYS, how="left", suffix="_then", maintain_order="left")
-            held = pl.when(pl.col("paid_in_tail").is_not_null()).then(pl.max_horizontal("value_then", "paid_in_tail"))
-            return then, now.select(*_KEYS, "reweighing", value=pl.coalesce(held, "value"))
+            return at_earlier_date(self.previous, study, book, self.runner)
+        except InputError as error:
+            self._notes.append(
+                f"Today's data cannot be read as at {self.previous.valuation_date}, so the movement counts any "
+                f"restatement as experience. ({error.faults[0]})"
+            )
+            return None
+
+    def _refits(self) -> pl.DataFrame | None:
+        if self._as_before is None:
+            return None
+        try:
+            ultimates = Refits(self.previous, *self._as_before, self._cut, self.study, self.runner).ultimates()
         except InputError as error:
             self._note_no_refit(error)
-            return None, None
-
-    @property
-    def _later_share(self) -> float:
-        """Of what today's run covers of the earlier one's last origin, the share that came after it."""
-        is_whole = self.previous.last_origin != self.book.origins[-1] or self.study.calendar.last_origin == "whole"
-        return max(0.0, 1 - self.previous.earned_share / (1.0 if is_whole else self.book.grid.elapsed_share))
+            return None
+        return self._summed(_added(ultimates, _KEYS))
 
     # The tables.
 
     def _steps(self, today: pl.DataFrame, against: pl.DataFrame) -> pl.DataFrame:
-        then, now = self._refits()
+        refits = self._refits()
         table = self._comparable(self.previous.estimates, self.previous.segments).select(*_KEYS, earlier="ultimate")
-        table = today.join(table, on=_KEYS, how="full", coalesce=True).sort(_KEYS).fill_null(0.0)
         measured = against.select(*_KEYS, "restated", surprise=pl.col("actual") - pl.col("expected"))
-        for other in (
-            measured,
-            *(refit.rename({"value": name}) for name, refit in (("then", then), ("now", now)) if refit is not None),
-        ):
-            table = table.join(other, on=_KEYS, how="left", maintain_order="left").fill_null(0.0)
-        if then is None:
-            table = table.with_columns(then=pl.col("earlier") + pl.col("restated"))
-
-        last = self.previous.last_origin
-        new_share = pl.when(pl.col("origin") == last).then(self._later_share).otherwise(0.0)
-        is_new = pl.col("origin") > last
-        if now is None:  # the later accidents of a part origin take their share of today's ultimate
-            table = table.with_columns(now=pl.col("then") + pl.col("surprise") + new_share * pl.col("ultimate"))
-            table = table.with_columns(reweighing=0.0)
-            new_origins = new_share * pl.col("ultimate")
-        else:
-            new_origins = new_share * pl.col("now")
-        reweighing = pl.when(is_new).then(0.0).otherwise((1 - new_share) * pl.col("reweighing"))
+        table = today.join(table, on=_KEYS, how="full", coalesce=True).join(measured, on=_KEYS, how="left")
+        if refits is not None:
+            table = table.join(refits, on=_KEYS, how="left")
+        table = table.sort(_KEYS).fill_null(0.0)
+        if refits is None or self._cut is None:
+            table = table.with_columns(then=pl.col("earlier") + pl.col("restated"), release=0.0)
+        if refits is None:  # the later accidents take their share of today's ultimate
+            origin, last = pl.col("origin"), self.previous.last_origin
+            new_share = (origin > last) + (origin == last) * later_share(self.previous, self.study, self.book)
+            table = table.with_columns(new=new_share * pl.col("ultimate"), reweighing=0.0)
+            table = table.with_columns(now=pl.sum_horizontal("then", "surprise", "new"))
         table = table.with_columns(
-            reweighing.alias(REWEIGHING),
-            restated_data=pl.col("then") - pl.col("earlier"),
-            experience=pl.when(is_new).then(0.0).otherwise(pl.col("now") - pl.col("then") - new_origins - reweighing),
-            new_origins=pl.when(is_new).then("ultimate").otherwise(new_origins),
+            pl.col("reweighing").alias(REWEIGHING),
+            restated_data=pl.col("then") - pl.col("earlier") - pl.col(RELEASE),
+            experience=pl.col("now") - pl.sum_horizontal("then", "new", "reweighing"),
+            new_origins="new",
+            assumptions=pl.col("ultimate") - pl.col("now"),
         )
-        table = table.with_columns(assumptions=pl.col("ultimate") - pl.col("earlier") - pl.sum_horizontal(STEPS[:-1]))
         is_rounding = pl.col(*STEPS).abs() <= _ROUNDING * pl.col("ultimate").abs()
         return table.select(*_KEYS, pl.when(~is_rounding).then(pl.col(*STEPS)).otherwise(0.0).name.keep())
 
@@ -294,7 +220,7 @@ class Movement:
 
     def _query(self, movement: pl.DataFrame, findings: Findings) -> None:
         reserve = abs(of_whole_book(self.previous.estimates, self.previous.segments)["reserve"].to_numpy().sum())
-        restated = dict(movement.filter(origin=TOTAL, step=STEPS[0]).select("segment", "change").rows())
+        restated = dict(movement.filter(origin=TOTAL, step="restated_data").select("segment", "change").rows())
         change, before, now = restated[ALL], self.previous.segments, self.book.segment_names
         for verb, names, others in (("new", now, before), ("gone", before, now)):
             if self._has_same_segments and (moved := [name for name in names if name not in others]):
@@ -307,6 +233,28 @@ class Movement:
         if abs(change) > _NOTABLE * reserve:
             doubt = "The data up to the last review has been restated since ({}). Find out what was corrected."
             findings.query(ALL, doubt, f"{change:+,.0f} on the ultimates", effect=change)
+        change = movement.filter(segment=ALL, origin=TOTAL, step=RELEASE)["change"].to_numpy().sum()
+        if abs(change) > _NOTABLE * reserve:
+            doubt = (
+                f"claimlayer {library_versions()['claimlayer']} gives the last review other figures than "
+                f"{self.previous.release} did ({{}}). The manual's page on upgrading says why."
+            )
+            findings.query(ALL, doubt, f"{change:+,.0f} on the ultimates", effect=change)
+
+    def _query_typed_ultimates(self, findings: Findings) -> None:
+        """An ultimate that was typed for the earlier date knows nothing of what came since."""
+        earlier = self.previous.outcome.tables.get("selection")
+        if earlier is None or not findings.has("selection") or self.previous.valuation_date == self.book.valuation_date:
+            return
+        typed = findings.table("selection").filter(method="typed")
+        for entry in self.study.selection.override if self.study.selection else ():
+            if entry.as_at:  # which says for itself whether it was reviewed
+                is_named = pl.col("segment") == (entry.segment or pl.col("segment"))
+                typed = typed.remove(is_named, origin=entry.origin[0], ultimate=entry.ultimate)
+        kept = typed.join(earlier, on=[*_KEYS, "method", "ultimate"], how="semi", maintain_order="left")
+        for (segment,), rows in kept.group_by("segment", maintain_order=True):
+            detail = f"{listing(rows['origin'].to_list())}, as at {self.previous.valuation_date}"
+            findings.query(str(segment), CARRIED_ULTIMATE, detail)
 
 
 def _added(table: pl.DataFrame, keys: list[str]) -> pl.DataFrame:

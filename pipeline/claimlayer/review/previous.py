@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.outcome import Outcome
+from claimlayer.analysis.outcome import Outcome, library_versions
 from claimlayer.analysis.output_tables import TOTAL
 from claimlayer.analysis.registry import METHODS, SELECTED
-from claimlayer.book.segment import ALL
+from claimlayer.book.segment import ALL, Segment
 from claimlayer.errors import InputError
+from claimlayer.ingest.layouts.exposure import TAKEN_AS_EARNED
 from claimlayer.study.study import Study
 from claimlayer.study.table_sections import CalendarSection
 from claimlayer.triangles.timing import CURVE_YEARS
 
-_METHOD_SECTIONS = ("basis", "model", "judgement", "selection")
+_READING = ("valuation_date", "history_start", "memory_limit", "losses", "claims", "exposure")
 
 
 def of_whole_book(table: pl.DataFrame, segments: list[str]) -> pl.DataFrame:
@@ -73,37 +74,59 @@ class PreviousRun:
         return self.outcome.tables["estimates"].filter(pl.col("origin") != TOTAL, method=self.method)
 
     @property
-    def chose_for_itself(self) -> bool:
-        """Whether its headline is a method that sets its own weights, or a selection that gives weight to one."""
+    def last_age(self) -> int:
+        return int(self.outcome.record["book"]["ages"][-1])
+
+    @property
+    def release(self) -> str:
+        return str(self.outcome.record["versions"]["claimlayer"])
+
+    @property
+    def is_of_other_release(self) -> bool:
+        return self.release != library_versions()["claimlayer"]
+
+    @property
+    def members(self) -> list[str]:
+        """Its headline, and any methods to which that gave weight."""
         methods = {self.method}
         if self.method == SELECTED and "selection" in self.outcome.tables:
             methods |= set(self.outcome.tables["selection"]["method"])
-        return any(METHODS[name].chooses_for_itself for name in methods if name in METHODS)
+        return [name for name in METHODS if name in methods]
 
-    def at_last_age(self, segment: str) -> list[str]:
-        """The origins of a segment that had only the tail ahead of them."""
-        if "completed" not in self.outcome.tables:
-            return []
-        cells = self.outcome.tables["completed"].filter(segment=segment)
-        return cells.filter(~pl.col("is_projected").any().over("origin"))["origin"].unique().to_list()
+    @property
+    def chose_for_itself(self) -> bool:
+        """Whether its headline is a method that sets its own weights, or a selection that gives weight to one."""
+        return any(METHODS[name].chooses_for_itself for name in self.members)
+
+    def took_premium_as_earned(self, segment: Segment) -> bool:
+        """Whether its last origin's premium was earned to date, by its study or as the run judged."""
+        if stated := self.outcome.record["settings"]["calendar"].get("last_exposure"):
+            return bool(stated == "earned")
+        warnings = self.outcome.record["warnings"]
+        return any(text.startswith(f"{segment.prefix}The ") and TAKEN_AS_EARNED in text for text in warnings)
+
+    def earned_premium(self, segment: str) -> float | None:
+        """That of its last origin, if it kept any."""
+        if "summary" not in self.outcome.tables:
+            return None
+        premium = self.outcome.tables["summary"].filter(segment=segment, origin=self.last_origin)["premium"]
+        return next(iter(premium), None)
 
     def basis_of(self, method: str) -> str:
         """The losses that one of its methods developed."""
         return (METHODS[method].basis if method in METHODS else None) or self.outcome.record["settings"]["basis"]
 
-    def settings_for(self, study: Study, origins: list[str]) -> Study:
-        """A study that reads today's data, and estimates as the earlier run did.
-
-        Its factors are carried to today's ages. An origin since then takes the loss ratio of the one before.
-        """
-        stored: dict[str, Any] = {key: self.outcome.record["settings"].get(key) for key in _METHOD_SECTIONS}
-        model = stored["model"] | {"screen": [], "what_if": []}
-        model, *judgement = [self._carried(keys, origins) for keys in (model, *(stored["judgement"] or []))]
-        reading = {key: getattr(study, key) for key in study.model_fields_set - {*_METHOD_SECTIONS, "ranges"}}
+    def settings_for(self, study: Study) -> Study:
+        """A study that reads today's sources, and divides them, dates them and estimates as the earlier run did."""
+        earlier = self.outcome.record["settings"]
+        settings: dict[str, Any] = {key: earlier.get(key) for key in ("basis", "segments", "selection")}
+        model = earlier["model"] | {"screen": [], "what_if": []}
+        settings["model"], *settings["judgement"] = map(self._with_named_links, (model, *earlier.get("judgement", ())))
+        # Whether the premium is earned to date is a fact about today's source.
+        settings["calendar"] = earlier["calendar"] | {"last_exposure": study.calendar.last_exposure}
+        reading = {key: getattr(study, key) for key in _READING if key != "exposure" or earlier.get("exposure")}
         try:
-            return Study(
-                **reading, basis=stored["basis"], model=model, judgement=judgement, selection=stored["selection"]
-            )
+            return Study(**reading, **settings)
         except InputError as error:
             raise InputError(f"its settings do not fit today's study ({error})") from None
 
@@ -119,17 +142,9 @@ class PreviousRun:
         ]
         return study.replace(selection={"override": overrides})
 
-    @property
-    def has_settings_by_age(self) -> bool:
-        settings = self.outcome.record["settings"]
-        entries = [settings["model"], *settings.get("judgement", ())]
-        return any(entry.get(key) for entry in entries for key in ("factors", "exclude", "windows"))
-
-    def _carried(self, keys: dict[str, Any], origins: list[str]) -> dict[str, Any]:
-        factors, loss_ratios, ages = keys.get("factors"), keys.get("loss_ratio"), self.outcome.record["book"]["ages"]
-        if loss_ratios and isinstance(loss_ratios, dict):
-            later = [origin for origin in origins if origin > self.last_origin]
-            keys = keys | {"loss_ratio": dict.fromkeys(later, loss_ratios[max(loss_ratios)]) | loss_ratios}
+    def _with_named_links(self, keys: dict[str, Any]) -> dict[str, Any]:
+        """Typed links under both their ages, so that they can be placed on any others."""
+        factors, ages = keys.get("factors"), self.outcome.record["book"]["ages"]
         if not factors:
             return keys
         start_of = {str(end): start for start, end in pairwise(ages)}

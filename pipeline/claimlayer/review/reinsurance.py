@@ -15,14 +15,16 @@ from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing
 from claimlayer.resampling import combine
 from claimlayer.resampling.distribution import Distribution, with_total
 from claimlayer.resampling.streams import Stream
-from claimlayer.review.claim_futures import simulate_futures
-from claimlayer.review.treaties import Cession, ceded, proportional_share, treaties_of
+from claimlayer.review.ceded import Ceded
+from claimlayer.review.exhibits import has_only_incurred
+from claimlayer.review.treaties import Programme, towers_in_turn
 from claimlayer.study.study import Study
 
+_NOTABLE = 0.01  # of the gross reserve
 _FEWEST_PIERCING = 10  # claims; with fewer above the retention, the history says little about the layer
 
 
@@ -32,29 +34,32 @@ CededRange: TypeAlias = tuple[str, Distribution]
 
 def add_reinsurance(work: SegmentAnalysis, methods: list[str], findings: Findings) -> CededRange | None:
     """`methods` are those that gave an estimate, the headline first."""
-    name, gross = work.segment.name, {method: work.payments(method) for method in methods}
-    chosen = _headline_range(work, methods[0])
-    draws = chosen[1].draws if chosen else None
-    ceded_payments, ceded_draws = _cede(work, gross, draws)
+    name, ceded = work.segment.name, Ceded(work)
+    case_reserve = None if has_only_incurred(work.book) else ceded.case_reserve
     for method in methods:
-        reserve, recovered = (
-            with_total(work.on_book_origins(part[method].sum(axis=1))) for part in (gross, ceded_payments)
-        )
-        columns: dict[str, Floats | None] = {"gross": reserve, "ceded": recovered, "net": reserve - recovered}
+        gross, recovered = work.reserve(method), ceded.reserve(method)
+        parts = {"gross": gross, "ceded": recovered, "net": gross - recovered, "ceded_case_reserve": case_reserve}
+        parts["ceded_ibnr"] = None if case_reserve is None else recovered - case_reserve
+        columns = {key: None if part is None else with_total(work.on_book_origins(part)) for key, part in parts.items()}
         findings.add(name, "net", output_tables.by_origin(work.book.origins, method, columns))
-        findings.add(name, "net_cash_flows", _net_cash_flows(work, method, ceded_payments[method]))
-    ceded_range = None
-    if chosen and ceded_draws is not None:
-        parts = {"ceded": ceded_draws, "net": chosen[1].draws - ceded_draws}
-        with_parts = Distribution(
-            chosen[1].draws, chosen[1].estimate, parts=parts, residual_cells=chosen[1].residual_cells
-        )
-        ceded_range = chosen[0], with_parts.among(work.place, len(work.book.origins))
-    elif work.study.ranges.methods:
-        reason = f"There is no net range, as no simulated range of this book was drawn around {methods[0]}."
-        findings.warn(name, reason, rank=Rank.UNUSED_SETTING)
-    _warn_of_thin_layers(work, float(ceded_payments[methods[0]].sum()), findings)
-    return ceded_range
+        findings.add(name, "net_cash_flows", _net_cash_flows(work, method, ceded.schedule(method)))
+    findings.warn(name, *ceded.warnings(methods[0]))
+    _query_terms(work, ceded, methods[0], findings)
+    _query_thin_layers(work, float(ceded.reserve(methods[0]).sum()), findings)
+    if case_reserve is not None:
+        _query_shortfall(work, methods[0], case_reserve - ceded.reserve(methods[0]), findings)
+
+    chosen = _headline_range(work, methods[0])
+    if chosen is None:
+        if work.study.ranges.methods:
+            reason = f"There is no net range, as no simulated range of this book was drawn around {methods[0]}."
+            findings.warn(name, reason, rank=Rank.UNUSED_SETTING)
+        return None
+    range_name, drawn = chosen
+    ceded_draws = ceded.draws(methods[0], drawn.draws)
+    draws = {"ceded": ceded_draws, "net": drawn.draws - ceded_draws}
+    with_parts = Distribution(drawn.draws, drawn.estimate, parts=draws, residual_cells=drawn.residual_cells)
+    return range_name, with_parts.among(work.place, len(work.book.origins))
 
 
 def add_net_totals(study: Study, book: BookData, findings: Findings, by_segment: dict[str, CededRange | None]) -> None:
@@ -89,38 +94,16 @@ def _headline_range(work: SegmentAnalysis, method: str) -> tuple[str, Distributi
     return None
 
 
-def _cede(
-    work: SegmentAnalysis, gross: dict[str, Floats], draws: Floats | None
-) -> tuple[dict[str, Floats], Floats | None]:
-    """The ceded part of each method's payments, and of the outcomes of the first one's range."""
-    segment = work.segment
-    programmes = [treaties_of(work.study.reinsurance, segment.name, origin) for origin in segment.grid.origins]
-    shares = np.array([proportional_share(treaties) for treaties in programmes])[:, None]
-    payments = {method: amounts * shares for method, amounts in gross.items()}
-    ceded_draws = None if draws is None else draws * shares
-    has_layer = [any(treaty.retention is not None for treaty in treaties) for treaties in programmes]
-    if not any(has_layer):
-        return payments, ceded_draws
-    stream = work.stream("reinsurance")
-    for origin, futures in enumerate(simulate_futures(segment, stream.generator())):
-        for place, method in enumerate(gross if has_layer[origin] else ()):
-            cession = Cession(futures, programmes[origin], gross[method][origin])
-            payments[method][origin] = cession.by_age
-            if place == 0 and draws is not None and ceded_draws is not None:
-                ceded_draws[origin] = cession.draws(draws[origin], stream.split(origin).generator())
-    return payments, ceded_draws
-
-
-def _net_cash_flows(work: SegmentAnalysis, method: str, ceded_payments: Floats) -> pl.DataFrame:
+def _net_cash_flows(work: SegmentAnalysis, method: str, ceded_schedule: Floats) -> pl.DataFrame:
     gross = cash_flows(work, method).frame().rename({"amount": "gross", "discounted": "gross_discounted"})
     recovered = (
-        cash_flows(work, method, ceded_payments)
+        cash_flows(work, method, ceded_schedule)
         .frame()
         .select("period_end", ceded="amount", ceded_discounted="discounted")
     )
-    both = gross.join(recovered, on="period_end", how="left", maintain_order="left").fill_null(0.0)
+    both = gross.join(recovered, on="period_end", how="full", coalesce=True).sort("period_end").fill_null(0.0)
     return both.select(
-        "method",
+        pl.lit(method).alias("method"),
         "period_end",
         "gross",
         "ceded",
@@ -129,28 +112,57 @@ def _net_cash_flows(work: SegmentAnalysis, method: str, ceded_payments: Floats) 
     )
 
 
-def _warn_of_thin_layers(work: SegmentAnalysis, ceded_reserve: float, findings: Findings) -> None:
-    """The simulated claims are like those seen, so a layer that few have reached may be far dearer than it looks."""
-    segment = work.segment
-    treaties = [treaty for treaty in work.study.reinsurance if segment.name in (treaty.segments or [segment.name])]
+def _query_terms(work: SegmentAnalysis, ceded: Ceded, headline: str, findings: Findings) -> None:
+    """Treaties that may not be written as they are meant."""
+    name, effect = work.segment.name, float(ceded.reserve(headline).sum())
+    if pairs := list(towers_in_turn(work.study.reinsurance, name, work.segment.grid.origins)):
+        findings.query(
+            name,
+            "Some treaties look like a tower ({}), but are applied in turn: the upper retention is measured on what "
+            'the lower layer leaves. For a tower give the upper ones subject = "gross"; otherwise, subject = "net".',
+            listing([f"{lower} and {upper}" for lower, upper in pairs]),
+            effect=effect,
+        )
+    if origins := work.triangle.origins_where(np.array([programme.overlaps for programme in ceded.programmes])):
+        findings.query(
+            name,
+            "Some part of a claim is recovered twice ({}), as a treaty on the gross covers what an earlier one has "
+            "taken. No more than the whole claim is ceded. Put quota shares after the layers, or check the retentions.",
+            f"origins {listing(origins)}",
+            effect=effect,
+        )
+
+
+def _query_shortfall(work: SegmentAnalysis, method: str, shortfall: Floats, findings: Findings) -> None:
+    """`shortfall` is by origin: the ceded case reserves, less the ceded reserve."""
+    is_short = shortfall > _NOTABLE * np.abs(work.reserve(method)).sum() + 1e-9 * np.abs(work.triangle.latest).sum()
+    if work.view_of(work.leading(method)).segment.basis == "paid" and is_short.any():
+        findings.query(
+            work.segment.name,
+            f"The ceded reserve of {method} is below what the case reserves alone would cede ({{}}). Its gross reserve "
+            "does not hold those claims in full: compare a method on incurred losses.",
+            f"by {shortfall[is_short].sum():,.0f} in origins {listing(work.triangle.origins_where(is_short))}",
+            effect=shortfall[is_short].sum(),
+        )
+
+
+def _query_thin_layers(work: SegmentAnalysis, ceded_reserve: float, findings: Findings) -> None:
+    """The future is taken to be like the past, so a layer that few claims have reached may be dearer than it looks."""
+    segment, treaties = work.segment, work.study.reinsurance
     for place, treaty in enumerate(treaties):
-        if treaty.retention is None:
+        origins = [origin for origin in segment.grid.origins if origin in (treaty.origins or [origin])]
+        if treaty.retention is None or not origins or segment.name not in (treaty.segments or [segment.name]):
             continue
+        before = Programme.of(treaties[:place] if treaty.subject != "gross" else (), segment.name, origins[-1])
         n_above = 0
         for block in segment.blocks or ():
             largest = np.maximum(block.paid[:, -1], block.losses("incurred")[:, -1])
-            before = [
-                other
-                for other in treaties[:place]
-                if not other.origins or set(other.origins) & set(treaty.origins or other.origins)
-            ]
-            n_above += int((largest - ceded(largest, before) > treaty.retention).sum())
+            n_above += int((before.retained(largest) > treaty.retention).sum())
         if n_above < _FEWEST_PIERCING:
             findings.query(
                 segment.name,
                 "Few claims have passed a treaty's retention ({}). The ceded reserve rests on claims like those "
-                "seen, so "
-                "it is uncertain and more likely too low.",
+                "seen, so it is uncertain and more likely too low.",
                 f"{n_above} above {treaty.retention:,.0f}",
                 effect=ceded_reserve,
             )

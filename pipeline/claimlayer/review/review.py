@@ -95,6 +95,8 @@ def _terms(treaty: TreatySection) -> str:
         terms = (
             f"{f'{treaty.limit:,.0f}' if treaty.limit else 'unlimited'} in excess of {treaty.retention:,.0f} a claim"
         )
+    if treaty.subject == "gross":
+        terms += ", on the gross"
     return f"{terms}, for {', '.join(treaty.origins)}" if treaty.origins else terms
 
 

@@ -189,6 +189,9 @@ class OverrideSection(Section):
     origin: Names = Field(default=(), description="The origin or origins. By default, every origin.")
     weights: Weights | None = Field(default=None, description="The weight of each method.")
     ultimate: float | None = Field(default=None, description="The ultimate of one origin, in place of weights.")
+    as_at: When | None = Field(
+        default=None, description="The valuation date for which an ultimate was typed. A later run points it out."
+    )
 
     @model_validator(mode="after")
     def _weights_or_ultimate(self) -> Self:
@@ -197,6 +200,7 @@ class OverrideSection(Section):
             [
                 ((self.weights is None) == (self.ultimate is None), "give either weights or ultimate."),
                 (self.ultimate is not None and len(self.origin) != 1, "a typed ultimate is for one origin."),
+                (self.ultimate is None and self.as_at, "as_at goes with ultimate."),
             ]
         )
         return self
@@ -230,7 +234,7 @@ class LargeLossesSection(Section):
 
 
 class TreatySection(Section):
-    """`[[reinsurance]]`: a treaty. Each applies to what those before it leave."""
+    """`[[reinsurance]]`: a treaty. Each applies to what those before it leave, unless its subject is gross."""
 
     name: str | None = Field(default=None, description="What the report calls it.")
     retention: float | None = Field(default=None, ge=0, description="Excess of loss: what is kept of each claim.")
@@ -238,6 +242,11 @@ class TreatySection(Section):
         default=None, gt=0, description="The most that is recovered on a claim. By default there is no limit."
     )
     quota_share: float | None = Field(default=None, ge=0, le=1, description="The share ceded, in place of a retention.")
+    subject: Literal["net", "gross"] | None = Field(
+        default=None,
+        description='What it applies to: "gross" is the whole claim, as in a tower. By default it is "net", what '
+        "earlier treaties leave.",
+    )
     origins: Names = Field(default=(), description="The origins that it covers. By default, all.")
     segments: Names = Field(default=(), description="The segments that it covers. By default, all.")
 

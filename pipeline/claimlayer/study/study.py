@@ -133,20 +133,7 @@ class Study(Section):
         if is_address(path) and not Path(path).is_file():
             raise InputError(f"{without_password(str(path))} is a database's address. Give it as a study's source.")
         path = Path(path)
-        try:
-            settings = tomllib.loads(study_text(path))
-        except OSError as error:
-            raise InputError(f"{path}: the study file cannot be read ({error.strerror}).") from None
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path.name}: not valid TOML: {error}. Text goes in quotes, and a Windows path in single "
-                "quotes, as in 'C:\\data\\claims.csv'."
-            ) from None
-        _resolve_sources(settings, path.absolute().parent)
-        try:
-            return cls(**settings)
-        except InputError as error:
-            raise InputError(*(f"{path.name}: {fault}" for fault in error.faults)) from None
+        return study_in(study_bytes(path), path)
 
     def replace(self, **changes: Any) -> Study:
         """Make a copy with some settings changed.
@@ -229,6 +216,9 @@ class Study(Section):
         for key in ("valuation_date", "history_start"):
             if text := getattr(self, key):
                 span_of(self, text, key)  # refuses text that is neither a date nor a period
+        for number, override in enumerate(self.selection.override if self.selection else (), start=1):
+            if override.as_at:
+                span_of(self, override.as_at, f"selection.override {number}.as_at")
         return self
 
 
@@ -293,8 +283,27 @@ def _merged(section: Section, changes: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def study_text(path: Path) -> str:
-    return _decode(path.read_bytes())
+def study_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: the study file cannot be read ({error.strerror}).") from None
+
+
+def study_in(content: bytes, path: Path) -> Study:
+    """The study that a file at `path` would be, with this content."""
+    try:
+        settings = tomllib.loads(_decode(content))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path.name}: not valid TOML: {error}. Text goes in quotes, and a Windows path in single "
+            "quotes, as in 'C:\\data\\claims.csv'."
+        ) from None
+    _resolve_sources(settings, path.absolute().parent)
+    try:
+        return Study(**settings)
+    except InputError as error:
+        raise InputError(*(f"{path.name}: {fault}" for fault in error.faults)) from None
 
 
 def _decode(raw: bytes) -> str:

@@ -22,6 +22,7 @@ from claimlayer.triangles.triangle_method import TriangleMethod
 _MOST_STEPS = 200
 _LONGEST_STEP, _LAST_STEP = 1.0, 1e-9  # in any cell's log mean
 _RIDGE = 1e-12  # of the Hessian's diagonal, so that a replicate that is nearly singular can still be solved
+_ROUNDING = 1e-12  # of the losses to date
 _LARGEST_LOG = 60  # log means are held within this, so that none overflows
 _LEAST_START = 20  # the first guess raises every increment to the average over this, as it takes logs
 _FLOOR = 0.01  # of the fitted value: what a resampled increment becomes where a logarithm needs it positive
@@ -179,8 +180,10 @@ class IncrementGlm(TriangleMethod):
         return np.asarray(self._means[cells] ** 2 / self._variances[cells])
 
     def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
-        increments = np.diff(cumulative, axis=1, prepend=0.0)[self.cells]
-        rate = self._without_negatives(increments) / self._past_exposure
+        increments = np.diff(cumulative, axis=1, prepend=0.0)
+        # Two sums of the same claims differ by rounding, which must not pass for the only payment of an age.
+        increments[np.abs(increments) <= _ROUNDING * np.abs(cumulative)] = 0.0
+        rate = self._without_negatives(increments[self.cells]) / self._past_exposure
         is_floored = self._prevents_a_fit(rate)
         rate = np.where(is_floored, _FLOOR * np.exp(self._past_matrix @ self._beta), rate)
         beta, has_failed = self._solve(rate, self._beta)

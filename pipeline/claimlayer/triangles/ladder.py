@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claimlayer.arrays import Floats, Ints, Mask, ratio
+from claimlayer.arrays import Floats, Ints, Mask, kept_share, ratio
 from claimlayer.errors import InputError, listing
 from claimlayer.study.judgement_sections import ULTIMATE, Curve
 from claimlayer.study.model_section import ModelSection
@@ -179,7 +179,7 @@ class Ladder:
         model = self.model
         tail, lacks_tail = tail_factors(model.factors.get(ULTIMATE, model.tail), links)
         if model.tail_curve is None:
-            return links, tail, lacks_tail
+            return links, self._after_late_links(tail), lacks_tail
         own, fitted = self.curve(model.tail_curve), self.curve(model.tail_curve, links)
         if not own.decays[0]:
             raise InputError(
@@ -190,7 +190,25 @@ class Ladder:
         links = np.where((self._is_attached & self._is_estimated)[:, None], attached, links)
         if ULTIMATE not in model.factors:
             tail = np.where(fitted.decays, fitted.tail, own.tail)
-        return links, tail, ~fitted.decays
+        return links, self._after_late_links(tail), ~fitted.decays
+
+    @cached_property
+    def late_links(self) -> dict[int, float]:
+        """The typed links that end after the last age, by that end."""
+        last_age = self.triangle.grid.ages[-1]
+        return {age: link for age, link in self.model.factors.items() if isinstance(age, int) and age > last_age}
+
+    def _after_late_links(self, tail: Floats) -> Floats:
+        """The links past the last age, and then the tail. A fitted one keeps only the part that comes after them."""
+        if not self.late_links:
+            return tail
+        grid, model, later_share = self.triangle.grid, self.model, 1.0
+        curve = self.curve(model.tail_curve or "exponential")
+        if (model.tail_curve or model.tail == "fitted") and curve.decays[0]:
+            reached = np.append(0.0, np.log(curve.beyond[:, 0]).cumsum())
+            periods = (max(self.late_links) - grid.ages[-1]) / grid.calendar.development_months
+            later_share -= float(ratio(np.interp(periods, np.arange(len(reached)), reached), reached[-1]))
+        return np.asarray(np.prod(list(self.late_links.values())) * tail**later_share)
 
     def curve(self, curve: Curve, links: Floats | None = None) -> FittedCurve:
         """A curve through links x replicates; by default through the triangle's own, with any that are typed."""
@@ -241,13 +259,13 @@ class Ladder:
 
     @cached_property
     def has_begun(self) -> Mask:
-        """By age: False up to the last at which no origin had any losses yet, unless a factor is selected from it.
+        """By age: False up to the last at which no origin had any losses yet, unless its link is typed and not 1.
 
         A link from nothing is taken as 1, as it has nothing to act on. In a pattern it means that none of the ultimate
         comes before it.
         """
         before, after = self._sums
-        from_nothing = (before == 0) & (after > 0) & self._is_estimated
+        from_nothing = (before == 0) & (after > 0) & (self._is_estimated | (self._selected[:, 0] == 1))
         return np.append(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
 
     def developed(self, links: Floats) -> Floats:
@@ -280,19 +298,35 @@ class Ladder:
             link_sums(losses, self.weights) for losses in (cumulative, early)
         )
         is_seen = (before > 0) & (after > 0) & (early_before > 0) & is_ahead[1:-1]
-        # A factor selected for an age at which the origin is complete holds for its early accidents too.
-        is_seen &= np.isnan(self._selected) | (covered[:-2] < 1)
         early_links = np.where(is_seen, ratio(early_after, early_before), 1.0)
         # Accidents dated by period may run past the valuation date. That excess is taken off by time.
         excess = np.where(is_ahead, np.minimum(segment.earned / np.minimum(covered, segment.dated_share), 1.0), 1.0)
         learned = ratio(early_links, ratio(after, before)) * (excess[1:-1] / excess[:-2])
-        steps = np.where(is_seen, learned, by_time[1:-1] / by_time[:-2])
+        steps_by_time = by_time[1:-1] / by_time[:-2]
+        # Before the origin is complete, a step is for accidents that are yet to come, whatever link is typed.
+        kept = np.where(covered[:-2] < 1, 1.0, self._kept_under_typed_links)
+        steps = np.where(is_seen, kept * learned + (1 - kept) * steps_by_time, steps_by_time)
+        early_links = kept * early_links + (1 - kept)
         starts_here = (before == 0) & (after > 0) & is_ahead[1:-1]  # there is no link, but the share can be seen
         shares = np.ones((grid.n_ages + 1, steps.shape[1]))
         for link, step in enumerate(steps):
             seen = ratio(early_after[link], after[link]) * excess[link + 1]
             shares[link + 1 :] = np.where(starts_here[link], seen, shares[link] * step)
         return shares, np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0)
+
+    @cached_property
+    def _kept_under_typed_links(self) -> Floats:
+        """Links x 1: how far early accidents still develop less than whole origins, as the data shows.
+
+        A typed link is a whole origin's. At the data's own value or above, they lag as far as ever. At 1, no accident
+        develops, so none can lag.
+        """
+        if self.early_as_replicate is None or self._is_estimated.all():
+            return np.ones_like(self._selected)
+        early = link_sums(self.early_as_replicate, self.weights)
+        own, of_early = ratio(self._sums.after, self._sums.before, 1.0)[:, None], ratio(early.after, early.before, 1.0)
+        typed = np.where(np.isnan(self._selected), own, self._selected)
+        return kept_share(own - 1, typed - 1, of_early - own)
 
     @cached_property
     def earned_share(self) -> float:

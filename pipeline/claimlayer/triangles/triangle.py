@@ -90,19 +90,29 @@ class Triangle:
         """Origins x (ages + 1): 1 in each origin's first future cell."""
         return np.asarray(np.eye(self.grid.n_ages + 1)[self.latest_age + 1])
 
-    def by_period(self, future: Floats) -> Floats:
-        """Future cells (origins x (ages + 1) x ...) summed by the periods ahead in which they fall.
+    def _periods_of(self, n_columns: int) -> Ints:
+        """Origins x columns: the periods ahead in which future cells fall. A tail may have a column for each period.
 
         Period 0 is the rest of a short last period. What is overdue, such as an old origin's tail, falls in period 1.
-        A tail may have a column for each period in which it is paid.
         """
-        period = np.arange(1, future.shape[1] + 1) - self.grid.elapsed[:, None]
+        period = np.arange(1, n_columns + 1) - self.grid.elapsed[:, None]
         is_rest = (period == 0) & (self.grid.short_months > 0)
         is_rest[:, self.grid.n_ages :] = False
-        period = np.where(is_rest, 0, period.clip(min=1))
+        return np.where(is_rest, 0, period.clip(min=1))
+
+    def by_period(self, future: Floats) -> Floats:
+        """Future cells (origins x (ages + 1) x ...) summed by the periods ahead in which they fall."""
+        period = self._periods_of(future.shape[1])
         sums = np.zeros((period.max() + 1, *future.shape[2:]))
         for periods, cells in zip(period, future, strict=True):
             np.add.at(sums, periods, cells)
+        return sums
+
+    def by_origin_and_period(self, future: Floats) -> Floats:
+        """Future cells, origins x (ages + 1), as origins x periods ahead."""
+        period = self._periods_of(future.shape[1])
+        sums = np.zeros((len(future), period.max() + 1))
+        np.add.at(sums, (np.arange(len(future))[:, None], period), future)
         return sums
 
     def premium(self, *, needed: Mask | bool = True) -> Floats:

@@ -52,6 +52,7 @@ class Ensemble(Method):
     has_model_risk = True
     chooses_for_itself = True
     develops_both_bases = True
+    unchanged_since = "1.2.0"
     honours = (Layered.honours | Joint.honours | OperationalTime.honours | keys_of("model", "ensemble")) - {
         "model.screen"
     }

@@ -122,7 +122,8 @@ def what_if(work: SegmentAnalysis, method: str, scenario: WhatIfSection) -> tupl
 
     Each origin's claims are reweighted to that mix, and scaled back to the losses that the origin really has.
     """
-    segment, grid, fit = work.view_of(method).segment, work.segment.grid, work.fit(method)
+    segment, fit = work.view_of(method).segment, work.fit(method)
+    grid = segment.grid
     bands = Bands.of(segment, scenario.covariate, work.study.model, most=len(segment.covariates))
     shares = _wanted_shares(bands, scenario)
     latest, ultimate = np.zeros((2, grid.n_origins, len(bands.names)))

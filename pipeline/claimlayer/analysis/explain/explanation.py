@@ -51,7 +51,7 @@ def explain(work: SegmentAnalysis, methods: list[str], findings: Findings) -> No
 def _bands(work: SegmentAnalysis) -> list[drift.Bands]:
     model = work.study.model
     return work.once(
-        "bands", lambda: [drift.Bands.of(work.segment, covariate, model) for covariate in model.covariates]
+        "bands", lambda: [drift.Bands.of(work.as_read, covariate, model) for covariate in model.covariates]
     )
 
 

@@ -31,6 +31,7 @@ Draw: TypeAlias = Callable[[SegmentAnalysis], Distribution]
 
 SHIFTED = "shifted"
 SELECTED_RANGE = "predictive_selected"
+NOT_FOR_THIS_BOOK = "not a range for this one."  # how the description of a sampling distribution ends
 _DRAW_KEYS = keys_of("ranges", "replicates", "seed")
 _TAIL_SD = keys_of("model", "tail_sd")
 _SAMPLER_KEYS = keys_of(
@@ -193,8 +194,7 @@ def _case(method: str) -> Range:
     return Range(
         partial(claim_ranges.case, method=method),
         f"Resampled: {_method_title(method)}",
-        f"How the {method.replace('_', ' ')} estimate would vary over other books of this kind; not a range for this "
-        "one.",
+        f"How the {method.replace('_', ' ')} estimate would vary over other books of this kind; {NOT_FOR_THIS_BOOK}",
         _bootstrap_keys(method) | keys_of("ranges", "weights"),
         estimate=method,
         needs_claims=True,
@@ -293,8 +293,9 @@ def _made_of(names: Iterable[str], ranges: Mapping[str, Range], draw: Draw, titl
     """Such a range honours what its sources do, and is no range for this book if any of them is not."""
     sources = [ranges[name] for name in names if name in ranges]
     honours = frozenset().union(*(source.honours for source in sources))
-    is_sampling = any(source.kind == "sampling" for source in sources)
-    return Range(draw, title, measures, honours, kind="sampling" if is_sampling else "outcome")
+    if any(source.kind == "sampling" for source in sources):
+        return Range(draw, title, f"{measures} It is of other books; {NOT_FOR_THIS_BOOK}", honours, kind="sampling")
+    return Range(draw, title, measures, honours)
 
 
 def _blend(work: SegmentAnalysis) -> Distribution:
@@ -313,7 +314,7 @@ def _selected(work: SegmentAnalysis) -> Distribution:
 
     Each member is first centred on its own estimate. A typed ultimate moves its origin's range, and keeps its width.
     """
-    whole = work.parent or work
+    whole = work.whole
     members = []
     for method in whole.choices.weights:
         try:

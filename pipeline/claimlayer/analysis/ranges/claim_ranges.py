@@ -81,7 +81,7 @@ def _by_way_of_layers(work: SegmentAnalysis, method: str, settings: Mapping[str,
 
     The layers take no selected factors, so their range is moved by whatever those add to the estimate.
     """
-    of_layers = predictive(work.with_model(**settings), method=LAYERED)
+    of_layers = predictive(work.with_model(**settings).view_of(LAYERED), method=LAYERED)
     estimate = work.reserve(method)
     draws = possible_draws(work, method, of_layers.draws + (estimate - of_layers.estimate)[:, None])
     return replace(of_layers, draws=draws, estimate=estimate)

@@ -56,8 +56,6 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
         ranges = {method: by_segment[segment] for method, by_segment in drawn.items() if segment in by_segment}
         for method, distribution in ranges.items():
             margin = risk_margin(study.report, distribution, discounting.get(segment, 1.0))
-            if methods[method].kind == "sampling":  # its percentiles are not this book's
-                margin = margin.sliced(slice(0))
             for name, table in _tables(book, method, methods[method].measures, distribution, margin):
                 findings.add(segment, name, table)
             findings.warn(segment, *(f"{method}: {warning}" for warning in distribution.warnings))

@@ -47,6 +47,7 @@ class Joint(PaymentModel):
 
     honours = BY_CLAIM_KEYS | CELL_KEYS | keys_of("model", "formula", "tail", "joint")
     coefficients_table = "joint_coefficients"
+    unchanged_since = "1.2.0"
 
     def __init__(self, segment: Segment, model: ModelSection, *, study_tail: StudyTail | None = None) -> None:
         if not has_status(segment):

@@ -162,7 +162,7 @@ def _book_grid(stages: Stages, study: Study, records: StagedRecords, valuation: 
 
 def _check_one_evaluation(stages: Stages, study: Study, records: StagedRecords, grid: Grid, days: pl.DataFrame) -> None:
     """Refuse a single loss run of several origins, unless the study supplies the development itself."""
-    if len(days) == 1 and grid.n_ages > 1 and not (study.model.factors or study.model.tail != 1):
+    if len(days) == 1 and grid.n_ages > 1 and not gives_development(study):
         stages.faults.append(
             f"{records.label} has only the loss run of {days['date'][0]}, and one evaluation cannot show development. "
             "Put the earlier loss runs in a folder with it and name that as the source, or give model.factors."
@@ -277,3 +277,8 @@ def _segment(
         block_origins=tuple(origins),
         counts=counts,
     )
+
+
+def gives_development(study: Study) -> bool:
+    """Say whether the study types a link or a tail, by which a lone loss run can be developed."""
+    return any(keys.factors or keys.tail != 1 for keys in (study.model, *study.judgement))

@@ -23,6 +23,7 @@ from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study
 
+TAKEN_AS_EARNED = "was taken as earned to date"  # a later run looks for this among a stored run's warnings
 _RECENT_ORIGINS = 4  # three rates of growth, the fewest whose median ignores one odd year
 
 
@@ -196,9 +197,9 @@ def _is_earned(stages: Stages, study: Study, segment: Segment, volumes: Floats, 
         growth = np.median(earlier[1:] / earlier[:-1]) if len(earlier) > 1 else 1.0
         is_earned = bool(volumes[-1] / (earlier[-1] * growth) < np.sqrt(segment.grid.elapsed_share))
         reason = "judging by its size beside earlier origins"
-    taken_as = "earned to date" if is_earned else "that of the whole period"
+    taken_as = TAKEN_AS_EARNED if is_earned else "was taken as that of the whole period"
     stages.warnings.append(
-        f"{segment.prefix}The {noun} of origin {segment.grid.origins[-1]} was taken as {taken_as}, {reason}. "
+        f"{segment.prefix}The {noun} of origin {segment.grid.origins[-1]} {taken_as}, {reason}. "
         'Set calendar.last_exposure = "earned" or "whole" to say.'
     )
     return is_earned

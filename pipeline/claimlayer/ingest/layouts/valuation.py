@@ -15,6 +15,7 @@ import polars as pl
 from claimlayer.errors import GraveWarning, InputError, counted, listing
 from claimlayer.ingest.layouts.claim_blocks import ClaimPlacement
 from claimlayer.ingest.layouts.records import StagedRecords
+from claimlayer.ingest.parsing.date_columns import lone_placeholders
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import Calendar, Grid, is_month_end, month_end, month_of, month_start
 from claimlayer.study.study import Study, span_of
@@ -36,6 +37,10 @@ _LOSS_RUN_SPACING = (0.7, 1.3)  # in development periods: one, give or take that
 def kept_days(stages: Stages, label: str) -> pl.DataFrame:
     """Return each date that has a record, in order, with the columns of `marts/kept_days`. There must be one."""
     days = stages.select_frame("marts/kept_days")
+    if stages.stated_valuation and len(days) > 1:  # a date that stands for none does not say how far the data reaches
+        days = days.remove(
+            pl.col("date").is_in(lone_placeholders(set(days["date"]))), pl.col("date") > stages.stated_valuation
+        )
     if days.is_empty():
         stages.stop_on_faults()
         (is_cut,) = stages.select_row("marts/any_before_history")
@@ -47,10 +52,7 @@ def kept_days(stages: Stages, label: str) -> pl.DataFrame:
 def choose_valuation(stages: Stages, study: Study, records: StagedRecords, days: pl.DataFrame) -> date:
     """Take the study's date, or else the end of the data's last period, and bind it for the stages."""
     calendar = study.calendar.resolve()
-    if study.valuation_date:
-        valuation = span_of(study, study.valuation_date, "valuation_date")[1]
-    else:
-        valuation = _default_valuation(stages, calendar, records, days)
+    valuation = stages.stated_valuation or _default_valuation(stages, calendar, records, days)
     _check_periods_fit(stages, calendar, records, valuation)
     day = _ANY_MONTH_END if is_month_end(valuation) else valuation.day
     stages.set(valuation_date=valuation, valuation_month=month_of(valuation), valuation_day=day)

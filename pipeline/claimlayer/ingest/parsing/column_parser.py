@@ -10,9 +10,10 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from claimlayer.errors import MAX_PERIODS, InputError, counted, listing
+from claimlayer.errors import MAX_PERIODS, GraveWarning, InputError, counted, listing
 from claimlayer.ingest.checks.bad_rows import record_faulty, ways_round
 from claimlayer.ingest.parsing.date_columns import DateColumns
+from claimlayer.ingest.parsing.dates import FEWEST_PROOFS
 from claimlayer.ingest.parsing.numbers import OTHER_MARK, NumberSpelling, non_blank, spelling_of, trimmed
 from claimlayer.ingest.sources.table import DAMAGE, LoadedTable
 from claimlayer.ingest.stages import Stages, literal
@@ -123,10 +124,28 @@ class ColumnParser:
             f"select count(*) filter ({is_long}), count(*) filter ({is_zeroed}), count(*) filter ({is_rounded}) "
             f"from {self._surveyed_rows}"
         )
-        if n_rounded or n_long == n_zeroed >= _FEWEST_ZEROED_IDS:
-            problem = "look rounded, as Excel rounds long ids, which would merge claims"
-            self.refuse_rows(name, is_rounded if n_rounded else is_zeroed, problem, "Export the ids again as text")
+        problem = "look rounded, as Excel rounds long ids, which would merge claims"
+        if n_rounded:
+            self.refuse_rows(name, is_rounded, problem, "Export the ids again as text")
+        elif n_long == n_zeroed >= _FEWEST_ZEROED_IDS:
+            if self._has_id_of_two_accidents(name):
+                self.refuse_rows(name, is_zeroed, problem, "Export the ids again as text")
+            else:
+                doubt = f"{self._place(name)} has ids that {problem}. Check them against your system's."
+                self.stages.warnings.append(GraveWarning(doubt))
         return text
+
+    def _has_id_of_two_accidents(self, name: str) -> bool:
+        """Say whether the rows of some id have several accident dates, as they would if claims had been merged."""
+        accident, is_whole_id = self.section.accident_date, getattr(self.section, "claim_id", ()) == (name,)
+        if not (is_whole_id and accident and self.table.source.has(accident)):
+            return False
+        dates = f"count(distinct {self.table.column(accident)})"
+        return bool(
+            self.stages.run(
+                f"select 1 from {self._surveyed_rows} group by {self.as_stored(name)} having {dates} > 1 limit 1"
+            )
+        )
 
     def lag(self, name: str) -> str:
         """Return SQL for a whole number of development periods."""
@@ -190,11 +209,26 @@ class ColumnParser:
         expected, remedy = self._dates.wanted(name)
         if self.refuse(name, unreadable, expected, remedy):
             self._unreadable_dates.append(unreadable)
-        if not self.is_lenient and (placeholders := self._dates.placeholders(name)):
-            is_placeholder = f"{self._dates.read(name, last_day=False)[0]} in ({placeholders})"
+        if not self.is_lenient:
+            self._check_placeholders(name)
+        return value
+
+    def _check_placeholders(self, name: str) -> None:
+        """A date that stands for none is a fault, unless it is after the valuation date and is left out in any case."""
+        faulty, valuation = [], self.stages.stated_valuation
+        for day in self._dates.placeholders(name):
+            if valuation and day > valuation and not self.section.set_aside_up_to:
+                doubt = (
+                    f"{self._place(name)} has the date {day}, which seems to stand for no date. It is taken as after "
+                    "the valuation date; if those rows belong before it, fill in their true dates."
+                )
+                self.stages.warnings.append(GraveWarning(doubt))
+            else:
+                faulty.append(f"date '{day}'")
+        if faulty:
+            is_placeholder = f"{self._dates.read(name, last_day=False)[0]} in ({', '.join(faulty)})"
             self.refuse_rows(name, is_placeholder, "seem to stand for no date", "Fill in the true dates")
             self._unreadable_dates.append(is_placeholder)
-        return value
 
     def statuses(self, names: Sequence[str], closed_values: Sequence[str]) -> list[str]:
         """Return SQL for each column that is 1 for open, 0 for closed and null for blank.
@@ -219,7 +253,7 @@ class ColumnParser:
         return expressions
 
     def _check_closed_values(self, names: Sequence[str], closed: Sequence[str]) -> None:
-        """A value that matches nothing is a fault if none does, or if a status that means closed is left open."""
+        """A value that matches nothing is a fault if a status that means closed, or that may, is left open."""
         seen = set()
         for name in names:
             distinct = f"(select distinct {self.table.column(name)} from {self.table.relation})"
@@ -229,7 +263,8 @@ class ColumnParser:
                 f"{self.table.label}: no status is {listing(list(map(repr, unmatched)))}, which "
                 f"{self.key}.closed_values lists. The statuses are {listing(sorted(seen), most=12)}."
             )
-            is_fault = len(unmatched) == len(closed) or (seen - set(closed)) & set(CLOSED_WORDS)
+            may_mean_closed = len(unmatched) == len(closed) and len(seen) > 1 and not seen <= set(_OPEN)
+            is_fault = may_mean_closed or (seen - set(closed)) & set(CLOSED_WORDS)
             (self.stages.faults if is_fault else self.stages.warnings).append(finding)
 
     def refuse(self, name: str, unreadable: str, expected: str, remedy: str) -> bool:
@@ -292,7 +327,7 @@ class ColumnParser:
         if self.section.decimal:
             # A sheet's true numbers arrive with a point, whatever its text has.
             are_stored_numbers = self.table.source.delimiter is None and spelling.is_plain and "." in proofs
-            return "." if are_stored_numbers else self.section.decimal
+            return "." if are_stored_numbers else self._stated_mark_unless_disproved(name, self.section.decimal)
         if len(proofs) == 1:
             (mark,) = proofs
             if mark == spelling.thousands_mark and spelling.has_few_proofs:
@@ -312,6 +347,21 @@ class ColumnParser:
         if not spelling.ambiguous_value:
             return "."
         return self._inferred_decimal_mark(name)
+
+    def _stated_mark_unless_disproved(self, name: str, stated: str) -> str:
+        """A few values with the other mark are faults. A column that is plainly written with it is read with it."""
+        spelling, column, other = self._spellings[name], self.table.column(name), OTHER_MARK[stated]
+        if list(spelling.decimal_proofs) != [other] or spelling.has_few_proofs:
+            return stated
+        is_proof = f"{spelling.expression(column, stated)} is null and {spelling.expression(column, other)} is not null"
+        (n_proofs,) = self.stages.row(f"select count(distinct {column}) from {self._surveyed_rows} where {is_proof}")
+        if n_proofs < FEWEST_PROOFS:
+            return stated
+        self.stages.warnings.append(
+            f"{self._place(name)} plainly has {other!r} as its decimal mark ({spelling.decimal_proofs[other]}), and "
+            f"was read so. {self.key}.decimal was not used for it."
+        )
+        return other
 
     def _inferred_decimal_mark(self, name: str) -> str:
         """Decide for a column whose values read both ways: by custom, by the other columns, or by its padding."""

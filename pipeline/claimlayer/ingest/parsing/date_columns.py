@@ -17,6 +17,7 @@ from claimlayer.ingest.parsing.dates import (
     PLACEHOLDERS,
     doubtful_serial,
     orders_shown,
+    plainly_shows,
     read_date,
     respelled,
     without_time,
@@ -34,6 +35,16 @@ _UTC_MIDNIGHT = r"(?i)[ T]00:00(:00(\.0+)?)? ?(z|utc|gmt|\+00(:?00)?)$"  # a pla
 _ISOLATION_DAYS = 2 * 366  # a placeholder has no other date this near, as the first of a real book's has
 _PERIOD_NUMBER = re.compile(r"\D{0,12}?(\d{1,3})(?:\.0+)?")
 _ORDER_NAMES = {"dmy": "day-first", "mdy": "month-first"}
+
+
+def lone_placeholders(days: set[date]) -> list[date]:
+    """Return those of some dates that systems write for no date, and that have no real one near them."""
+    real = days.difference(PLACEHOLDERS)
+    return [
+        day
+        for day in sorted(days.intersection(PLACEHOLDERS))
+        if real and all(abs((other - day).days) > _ISOLATION_DAYS for other in real)
+    ]
 
 
 @dataclass
@@ -95,24 +106,18 @@ class DateColumns:
             return f"a {_ORDER_NAMES[order]} date, as {self.key}.date_order says", "Correct them"
         return f"a date or period from {FIRST_YEAR} to {LAST_YEAR}", "Write them as 2019-03-31, 2019 or 2019Q3"
 
-    def placeholders(self, name: str) -> str:
-        """Return an SQL list of a column's dates that stand for none; empty if it has none."""
+    def placeholders(self, name: str) -> list[date]:
+        """Return a column's dates that stand for none."""
         if self.is_stored_as_date(name):
             day = f"{self.in_local_time(name)}::date"
             first, last = self.stages.row(f"select min({day})::varchar, max({day})::varchar from {self._rows}")
             if first is None or not any(first <= str(placeholder) <= last for placeholder in PLACEHOLDERS):
-                return ""
+                return []
             in_range = f"{day} between '{FIRST_YEAR}-01-01' and '{LAST_YEAR}-12-31'"
             days = {found for (found,) in self.stages.run(f"select distinct {day} from {self._rows} where {in_range}")}
         else:
             days = self._first_days[name]
-        real = days.difference(PLACEHOLDERS)
-        lone = [
-            day
-            for day in sorted(days.intersection(PLACEHOLDERS))
-            if real and all(abs((other - day).days) > _ISOLATION_DAYS for other in real)
-        ]
-        return ", ".join(f"date '{day}'" for day in lone)
+        return lone_placeholders(days)
 
     # Time zones.
 
@@ -236,9 +241,16 @@ class DateColumns:
 
     def _order(self, name: str) -> str:
         """Decide between day-first and month-first: by the study, the column's values, or the other columns."""
-        if self.section.date_order:
-            return self.section.date_order
         examples, place = self._orders[name], self._place(name)
+        if stated := self.section.date_order:
+            other = "mdy" if stated == "dmy" else "dmy"
+            if stated in examples or not plainly_shows(self._values[name], other):
+                return stated
+            self.stages.warnings.append(
+                f"{place} is plainly {_ORDER_NAMES[other]} ({examples[other]}), and was read so. {self.key}.date_order "
+                "was not used for it."
+            )
+            return other
         if "dmy" in examples and "mdy" in examples:
             raise InputError(
                 *self.stages.faults,

@@ -19,6 +19,7 @@ TIME_OF_DAY = r"(?i)[ T:,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|ut
 _DOTTED_TIME = r"(?i)(\d) +\d\d?\.\d\d\.\d\d([.,]\d+)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$"
 
 # Dates that systems write for none: the zeros of Excel, Access, SAS and Unix, and the usual far future.
+FEWEST_PROOFS = 3  # distinct values, by which a column can show that it is not written as the study says
 PLACEHOLDERS = (
     *(date(year, 1, 1) for year in (1900, 1901, 1904, 1950, 1960, 1970, 2099, 2100)),
     *(date(1900, 1, 2), date(1969, 12, 31), date(2049, 12, 31), date(2078, 12, 31), date(2079, 6, 6)),
@@ -107,6 +108,12 @@ def orders_shown(values: Iterable[str]) -> dict[str, str]:
     if "dotted" in examples and "mdy" not in examples:  # 03.04.2020 is day-first wherever it is the custom
         examples.setdefault("dmy", examples["dotted"])
     return examples
+
+
+def plainly_shows(values: Iterable[str], order: str) -> bool:
+    """Say whether too many values prove an order to be slips of the hand. In a real column, three in five do."""
+    shown = [found for value in values if (found := _order_of(value))]
+    return shown.count(order) >= max(FEWEST_PROOFS, len(shown) / 4)
 
 
 def _order_of(value: str) -> str | None:

@@ -2,7 +2,8 @@
 
 A column of text is compared as numbers or as dates if most of its values are those, so that a few odd ones change
 nothing for the rest. Each mention of a column is judged by itself: in `date <> 'TBC' and date > '2020-01-01'` the first
-compares text and the second dates. A row on which the condition turns on a value that cannot be read is a fault.
+compares text and the second dates. A row on which the condition turns on a value that cannot be read is a fault,
+unless it is a code that the condition compares with one in quotes. That column is then text, with a warning.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, TypeAlias
 
-from claimlayer.errors import InputError
+from claimlayer.errors import GraveWarning, InputError, listing
 from claimlayer.ingest.parsing.column_parser import ColumnParser
 from claimlayer.ingest.parsing.dates import read_date, without_time
 from claimlayer.ingest.parsing.numbers import non_blank, spelling_of
@@ -79,12 +80,37 @@ def create_excluded(parser: ColumnParser, names: Sequence[str]) -> None:
 
     A separate parser reads the columns, since the rows that `where` excludes must not decide how the others are read.
     """
+    stages, excluded = parser.stages, f"{parser.table.relation}_excluded"
+    reader, typed = _create_excluded(parser, names, codes_are_text=False)
+    is_undecided = " or ".join(["false", *(f"is_undecided and {alias}_is_odd" for alias in typed)])
+    if stages.run(f"select 1 from {excluded} where {is_undecided} limit 1"):
+        by_value = typed
+        reader, typed = _create_excluded(parser, names, codes_are_text=True)
+        if codes := [name for alias, (name, _) in by_value.items() if alias not in typed]:
+            doubt = (
+                f"{parser.table.label}: {parser.key}.where compares {listing(codes)} as text, as not all its values "
+                "are numbers. As text, '2A' and '5' come after '20'. To compare numbers, leave out the quotes."
+            )
+            stages.warnings.append(GraveWarning(doubt))
+    for alias, (name, kind) in typed.items():
+        is_at_fault = f"row_id in (select row_id from {excluded} where is_undecided and {alias}_is_odd)"
+        reader.refuse_rows(
+            name, is_at_fault, f"cannot be read as a {kind}, which {parser.key}.where needs", "Correct them"
+        )
+
+
+def _create_excluded(
+    parser: ColumnParser, names: Sequence[str], *, codes_are_text: bool
+) -> tuple[ColumnParser, dict[str, tuple[str, Kind]]]:
+    """Return the parser that was used and, by its alias, each column that was compared as numbers or dates."""
     stages, table = parser.stages, parser.table
     rows = f"(from {table.relation}_marked where left_out is null)"
     reader = ColumnParser(stages, table, parser.section, parser.key, parser.calendar, is_lenient=True)
     judged = {name.lower(): _mostly(reader, rows, name) for name in names}
 
-    tree, typed = _syntax_tree(stages, f"select ({parser.section.where}\n)"), {}
+    tree = _syntax_tree(stages, f"select ({parser.section.where}\n)")
+    typed: dict[str, tuple[str, Kind]] = {}
+    conditions = f"{table.relation}_conditions{'_on_text' if codes_are_text else ''}"
     columns = {"nothing": "null"}  # a condition such as `true` reads no column, but a select needs one
     for node, parent in list(_nodes(tree["statements"], {})):
         if node["class"] == "COLUMN_REF":
@@ -93,7 +119,7 @@ def create_excluded(parser: ColumnParser, names: Sequence[str]) -> None:
             alias = f"{table.column(name)}_text"
             if not table.is_text(name):
                 columns[alias] = reader.local_moment(name)
-            elif kind != "other" and not _compares_text(parent, kind, is_pure):
+            elif kind != "other" and not _compares_text(parent, kind, is_pure, codes_are_text):
                 alias = f"{table.column(name)}_value"
                 typed[alias] = name, kind
             else:
@@ -108,7 +134,7 @@ def create_excluded(parser: ColumnParser, names: Sequence[str]) -> None:
     for alias, (name, kind) in typed.items():
         columns[alias] = reader.date(name, last_day=False) if kind == "date" else _exact_number(reader, rows, name)
         columns[f"{alias}_is_odd"] = f"({columns[alias]} is null and {non_blank(table.column(name))} is not null)"
-    reader.create(f"{table.relation}_conditions", columns)
+    reader.create(conditions, columns)
 
     stages.set(syntax_tree=json.dumps(tree))
     (statement,) = stages.select_row("sources/statement_text")
@@ -117,7 +143,7 @@ def create_excluded(parser: ColumnParser, names: Sequence[str]) -> None:
     try:
         stages.run(
             f"create or replace table {table.relation}_excluded as select row_id, ({condition}) is null "
-            f"as is_undecided {odd} from {table.relation}_conditions "
+            f"as is_undecided {odd} from {conditions} "
             f"where left_out is null and ({condition}) is not true",
             about=f"{table.label}, {parser.key}.where",
         )
@@ -129,14 +155,10 @@ def create_excluded(parser: ColumnParser, names: Sequence[str]) -> None:
             f" Most values of {', '.join(as_text)} are neither numbers nor dates, so they are text." if as_text else ""
         )
         raise InputError(message + hint) from None
-    for alias, (name, kind) in typed.items():
-        undecided = f"row_id in (select row_id from {table.relation}_excluded where is_undecided and {alias}_is_odd)"
-        reader.refuse_rows(
-            name, undecided, f"cannot be read as a {kind}, which {parser.key}.where needs", "Correct them"
-        )
+    return reader, typed
 
 
-def _compares_text(parent: Node, kind: Kind, is_pure: bool) -> bool:
+def _compares_text(parent: Node, kind: Kind, is_pure: bool, codes_are_text: bool) -> bool:
     """Say whether the expression around a column of numbers or dates wants its text."""
     if parent.get("type") in _TESTS_FOR_BLANKS:
         return True
@@ -149,7 +171,7 @@ def _compares_text(parent: Node, kind: Kind, is_pure: bool) -> bool:
     if not all(re.fullmatch(_CONSTANT_OF_KIND[kind], text) for text in texts):
         return True
     # A column of codes may be mostly digits. `code = '12'` then means the code.
-    return bool(texts) and kind == "number" and not is_pure and parent.get("type") in _EQUALITIES
+    return bool(texts) and kind == "number" and not is_pure and (codes_are_text or parent.get("type") in _EQUALITIES)
 
 
 def _text_of(node: Node) -> str | None:

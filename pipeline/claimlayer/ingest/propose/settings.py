@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import os
-import re
 import textwrap
 from dataclasses import dataclass, field
-from datetime import date
 from pathlib import Path
 from typing import Any
 
 from claimlayer.errors import listing
 from claimlayer.periods import MONTHS
 from claimlayer.study.addresses import is_address, with_password_variable
+from claimlayer.study.editing import escaped, spelled
 from claimlayer.study.study import Study
 
 UNKNOWN = "?"  # in the place of a column that the user must name
@@ -104,19 +102,18 @@ class Proposal:
                 lines += ["", f"[{section}]"]
             for key in keys:
                 guess = f"  # GUESS: {_on_one_line(self.guesses[key])}" if key in self.guesses else ""
-                lines.append(f"{key.rpartition('.')[2]} = {_as_toml(values[key])}{guess}")
+                lines.append(f"{key.rpartition('.')[2]} = {spelled(values[key])}{guess}")
         if self.settings["losses.layout"] != "triangle":
-            lines += ["", "[model]", f"methods = {_as_toml(_RECOMMENDED_METHODS)}  # the first is the headline"]
+            lines += ["", "[model]", f"methods = {spelled(_RECOMMENDED_METHODS)}  # the first is the headline"]
             if names := [name if name.isidentifier() else f"`{name}`" for name in self.unused]:
                 lines += [
                     "# Add covariates that are known when a claim is reported. The other columns are:",
                     f"# {_on_one_line(listing(names, most=_LISTED_COLUMNS))}",
-                    f"# formula = {_as_toml(names[0])}",
+                    f"# formula = {spelled(names[0])}",
                 ]
         elif self.unused:
             lines.append(f"# Not read: {_on_one_line(listing(self.unused, most=_LISTED_COLUMNS))}")
-        escaped = r"[^\n -~]" if is_ascii else r"[\x00-\x09\x0b-\x1f\x7f]"
-        return re.sub(escaped, _escape, "\n".join(lines) + "\n")
+        return escaped("\n".join(lines) + "\n", to_ascii=is_ascii)
 
 
 def _written_source(source: str, folder: Path | None) -> str:
@@ -129,16 +126,6 @@ def _written_source(source: str, folder: Path | None) -> str:
     except ValueError:  # on another drive
         return source
     return f"./{relative}" if is_address(relative) else relative
-
-
-def _escape(letter: re.Match[str]) -> str:
-    code = ord(letter[0])
-    return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
-
-
-def _as_toml(value: Any) -> str:
-    """Spell a value. Apart from dates, JSON's spelling is also TOML's."""
-    return str(value) if isinstance(value, date) else json.dumps(value, ensure_ascii=False)
 
 
 def _on_one_line(text: str) -> str:

@@ -1,0 +1,186 @@
+"""Reads the weights, the loss ratios and the ultimates that were typed on the sheet Selection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from claimlayer.analysis.registry import METHODS, named_methods
+from claimlayer.analysis.segment_analysis import SegmentAnalysis
+from claimlayer.analysis.selection import Choices
+from claimlayer.errors import InputError
+from claimlayer.report import selection_sheet
+from claimlayer.report.selections import DEFAULT_REASON, Choice, Entry, Selections, is_same
+from claimlayer.report.typed_cells import Cells
+from claimlayer.report.workbook import PRIORS_AS_RUN, SELECTION_AS_RUN, SELECTION_SHEET
+from claimlayer.study.judgement_sections import SelectionSection
+
+_WEIGHTS_TOLERANCE = 1e-6
+
+
+@dataclass
+class _AsRun:
+    """What the workbook's own run had for an origin of a segment."""
+
+    choice: Choice = None
+    loss_ratio: float | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class SelectedRow:
+    """An origin of a segment. `shown` and `shown_as_run` are its ultimates, and NaN where the sheet has no figure."""
+
+    segment: str
+    origin: str
+    place: str
+    loss_ratio_place: str
+    weights: dict[str, float]
+    typed: float | None
+    loss_ratio: float | None
+    reason: str
+    shown: float
+    shown_as_run: float
+    as_run: _AsRun
+
+    @property
+    def choice(self) -> Choice:
+        return self.weights if self.typed is None else self.typed
+
+
+def _columns(cells: Cells) -> tuple[int, dict[str, int]]:
+    """The hidden row of keys, and each key's column."""
+    row = next((row for row, texts in enumerate(cells.text) if texts[:2] == ["segment", "origin"]), None)
+    if row is None:
+        raise InputError(f"{cells.name}: its hidden row of keys, under the headings, has been changed.")
+    columns = {key: column for column, key in enumerate(cells.text[row])}
+    if lacking := [title for key, title in selection_sheet.CHOSEN.items() if key not in columns]:
+        raise InputError(*(f"{cells.name}: the column {title!r} has been deleted. Restore it." for title in lacking))
+    return row, columns
+
+
+def _as_run(sheets: Mapping[str, Cells]) -> dict[tuple[str, str], _AsRun]:
+    """From the sheets that hold the run's tables `selection` and `priors`, where it had them."""
+    found: dict[tuple[str, str], _AsRun] = {}
+    for name, needed in (
+        (SELECTION_AS_RUN, {"method", "weight", "ultimate", "reason"}),
+        (PRIORS_AS_RUN, {"loss ratio"}),
+    ):
+        if name not in sheets:
+            continue
+        cells = sheets[name]
+        column = {heading.lower(): place for place, heading in enumerate(cells.text[0])}
+        if not {"segment", "origin", *needed} <= column.keys():
+            raise InputError(f"{name}: its headings have been changed. It says what the workbook's run had.")
+        for row, texts in enumerate(cells.text[1:], start=1):
+            origin = found.setdefault((texts[column["segment"]], texts[column["origin"]]), _AsRun())
+            if name == PRIORS_AS_RUN:
+                given = cells.number(row, column["loss ratio"])
+                origin.loss_ratio = origin.loss_ratio if given is None else given
+                continue
+            origin.reason, method = cells.words(row, column["reason"]), texts[column["method"]]
+            if method == "typed":
+                origin.choice = cells.number(row, column["ultimate"])
+            else:
+                weights = origin.choice if isinstance(origin.choice, dict) else {}
+                origin.choice = weights | {method: cells.number(row, column["weight"]) or 0.0}
+    return found
+
+
+def selected_rows(sheets: Mapping[str, Cells], found: Selections) -> Iterator[SelectedRow]:
+    """Each row that can be read. The faults of the others are added to `found`."""
+    cells, as_run = sheets[SELECTION_SHEET], _as_run(sheets)
+    key_row, columns = _columns(cells)
+    for row in range(key_row + 1, len(cells.text)):
+        segment, origin = cells.text[row][:2]
+        try:
+            if origin:
+                yield _row(cells, row, columns, as_run.get((segment, origin), _AsRun()))
+        except InputError as error:
+            found.faults += error.faults
+
+
+def _row(cells: Cells, row: int, columns: Mapping[str, int], as_run: _AsRun) -> SelectedRow:
+    segment, origin = cells.text[row][:2]
+    of_methods = {
+        method: column
+        for key, column in columns.items()
+        for method in METHODS
+        if key == selection_sheet.WEIGHT_OF.format(method)
+    }
+    weights = {method: weight for method, column in of_methods.items() if (weight := cells.number(row, column))}
+    typed, place = cells.number(row, columns["typed"]), f"{cells.name}, row {row + 1} (origin {origin})"
+    if typed is None and (abs(sum(weights.values()) - 1) > _WEIGHTS_TOLERANCE or min(weights.values()) < 0):
+        raise InputError(
+            f"{cells.name}, row {row + 1}: the weights of origin {origin} do not add up to 100%, or one is below 0."
+        )
+    if as_run.choice is None:  # the run had no selection, and its first method had all the weight
+        as_run.choice = dict.fromkeys(list(of_methods)[:1], 1.0)
+    loss_ratio, loss_ratio_place = None, place
+    if "loss_ratio" in columns:
+        loss_ratio, loss_ratio_place = cells.number(row, columns["loss_ratio"]), cells.place(row, columns["loss_ratio"])
+    shown, shown_as_run = (float(cells.numbers[row, columns[key]]) for key in ("selected", "as_run"))
+    reason = cells.words(row, columns["reason"])
+    return SelectedRow(
+        segment, origin, place, loss_ratio_place, weights, typed, loss_ratio, reason, shown, shown_as_run, as_run
+    )
+
+
+def add_choices(rows: list[SelectedRow], work: SegmentAnalysis, found: Selections) -> None:
+    """Add what was changed in a segment's rows."""
+    origins, name = work.segment.grid.origins, work.segment.name
+    now = Choices.of(work.study.selection or SelectionSection(), named_methods(work.study)[0], name, origins)
+    for row in rows:
+        if row.origin not in origins:
+            if row.typed:
+                found.faults.append(f"{row.place}: segment {name} has no such origin to type an ultimate for.")
+            continue
+        place = origins.index(row.origin)
+        in_study: Choice = float(now.typed[place])
+        if math.isnan(now.typed[place]):
+            in_study = {method: float(weights[place]) for method, weights in now.weights.items()}
+        reason = "" if row.reason == row.as_run.reason else row.reason
+        has_new_prior = _add_loss_ratio(row, reason, work, found)
+        if has_new_prior and is_same(row.choice, row.as_run.choice):
+            continue
+        has_new_reason = reason not in ("", now.reasons[place])
+        if found.is_to_add(row.place, row.as_run.choice, row.choice, in_study, has_new_reason=has_new_reason):
+            _add_override(row, reason or DEFAULT_REASON, work, found)
+        if row.typed is not None and row.weights and not is_same(row.weights, row.as_run.choice):
+            found.notes.append(f"{row.place}: its weights were not used, as it has a typed ultimate.")
+
+
+def _add_loss_ratio(row: SelectedRow, reason: str, work: SegmentAnalysis, found: Selections) -> bool:
+    """Returns whether it was changed in the workbook, and so is what the row's reason is for."""
+    takers = [name for name in named_methods(work.study) if "model.loss_ratio" in METHODS[name].honours]
+    given = [work.view_of(name).study.model.loss_ratio for name in takers]
+    of_takers = {ratios.get(row.origin) if isinstance(ratios, dict) else ratios for ratios in given} - {None}
+    in_study, as_run = next(iter(of_takers)) if len(of_takers) == 1 else None, row.as_run.loss_ratio
+    if row.loss_ratio is None:
+        if in_study is not None and is_same(in_study, as_run):
+            found.notes.append(f"{row.loss_ratio_place} has no loss ratio, so the study keeps its own.")
+        return False
+    if len(of_takers) > 1:  # each basis has its own, and the cell was empty
+        as_run = None
+    if found.is_to_add(row.loss_ratio_place, as_run, row.loss_ratio, in_study, has_new_reason=False):
+        found.add_judgement(row.segment, None, "loss_ratio", row.origin, row.loss_ratio, reason or DEFAULT_REASON)
+    return not is_same(row.loss_ratio, as_run)
+
+
+def _add_override(row: SelectedRow, reason: str, work: SegmentAnalysis, found: Selections) -> None:
+    """Origins that follow one another with the same weights and reason share an entry."""
+    if row.typed is not None:
+        found.overrides.append(typed_ultimate(work, row.origin, row.typed, reason))
+        return
+    entry = {"segment": row.segment, "origin": [row.origin], "weights": row.weights, "reason": reason}
+    if found.overrides and found.overrides[-1] | {"origin": [row.origin]} == entry:
+        found.overrides[-1]["origin"].append(row.origin)
+    else:
+        found.overrides.append(entry)
+
+
+def typed_ultimate(work: SegmentAnalysis, origin: str, ultimate: float, reason: str) -> Entry:
+    """The entry for one."""
+    day = work.book.valuation_date
+    return {"segment": work.segment.name, "origin": [origin], "ultimate": ultimate, "as_at": day, "reason": reason}
