@@ -23,7 +23,9 @@ def _text_file(keys, path):
 
 
 def _among_other_rows(keys, path):
-    table = keys["source"].with_columns(DATES.cast(pl.String), company=pl.lit("ours"))
+    table = keys["source"].with_columns(
+        (DATES | pl.selectors.by_name(keys["accident_date"])).cast(pl.String), company=pl.lit("ours")
+    )
     unreadable = table.head(1).with_columns(pl.lit("soon").alias(keys["accident_date"]))
     if "claim" in table.columns:
         unreadable = unreadable.with_columns(claim=pl.lit("stray"))

@@ -4,6 +4,7 @@ An option is a few keys of a study that go together. A test fails if a key of th
 form of `drawn_forms`.
 """
 
+from hypothesis import note
 from hypothesis import strategies as st
 
 import claimlayer
@@ -170,6 +171,7 @@ def options(draw, shape):
             for place in chosen:
                 if _is_valid(with_option := merged(settings, kind[place])):
                     settings = with_option
+        note(f"Options: {settings}")
         return settings
 
     return in_unit

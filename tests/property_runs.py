@@ -30,10 +30,10 @@ def run(study, *options, previous=None):
     return claimlayer.run(merged(study, *options), jobs=1, previous=previous)
 
 
-def run_unless_refused(study, *options):
+def run_unless_refused(study, *options, previous=None):
     """Options that do not fit the book are refused with their cause, and another book is drawn in that one's place."""
     try:
-        return run(study, *options)
+        return run(study, *options, previous=previous)
     except claimlayer.InputError:
         reject()
 

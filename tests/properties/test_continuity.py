@@ -15,7 +15,7 @@ from generated import LAYOUTS, random_claims, shapes, study_of
 from sweeps import SWEPT, largest_jump, with_claim_changed
 
 each_sweep = settings(
-    max_examples=int(os.environ.get("PROPERTY_BOOKS", 3)),
+    max_examples=int(os.environ.get("PROPERTY_BOOKS", 10)),
     derandomize=True,
     deadline=None,
     database=None,

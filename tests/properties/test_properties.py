@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import pydantic
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import claimlayer
@@ -115,6 +115,8 @@ def test_segments_together_equal_segments_apart(shape, with_policies, data):
     alone = replace(shape, first_origins=(0,), n_origins=shape.n_origins - first, skipped=(len(shape.lines) - 1, first))
     chosen = merged(data.draw(options(alone))(), {"ranges": {"shift": None}})
     chosen["ranges"].pop("dependence", None)
+    # Links that are typed past a young segment's last age take the Book's ages, and alone it has no more.
+    assume(not any(keys.get("interpolate") for keys in [chosen["model"], *chosen.get("judgement", [])]))
     apart = run_unless_refused(study, chosen, {"losses": only, "exposure": only})
     together = run(study, chosen)
     own = pl.col("segment") == line

@@ -40,6 +40,8 @@ def own_links(result):
 def test_settings_at_their_neutral_values_change_nothing(shape, with_policies, data):
     study = study_of(shape, random_claims(shape, recoveries=True), with_policies=with_policies)
     chosen = data.draw(options(shape))()
+    # These methods' links are of a restated triangle, so the chain ladder's are not their own.
+    assume(not any(method.startswith("berquist_sherman") for method in chosen["model"]["methods"]))
     plain = run_unless_refused(study, chosen)
     recorded = plain.record["settings"]  # which has every default written out
     defaults = {key: recorded[key] for key in ("model", "selection", "report", "calendar", "memory_limit", "format")}
@@ -102,11 +104,7 @@ def test_parts_add_up_and_a_selection_is_its_members(shape, weight, months, data
         min(months, shape.origin_months) if shape.layout != "wide" else shape.development_months
     )
     before = run(study_of(earlier, claims), drawn_options.plain_options(chosen["model"]["methods"], []))
-    assume(
-        "selected"
-        in run_unless_refused(study_of(shape, claims), chosen).estimates.filter(segment=shape.lines[0])["method"]
-    )
-    result = run(study_of(shape, claims), chosen, previous=before)
+    result = run_unless_refused(study_of(shape, claims), chosen, previous=before)
 
     cells, totals = ["segment", "method", "origin"], result.estimates.filter(origin="total")
     assert_equal_on(cells, result.large_losses, result.estimates, pl.col("capped") + pl.col("excess"), "reserve")

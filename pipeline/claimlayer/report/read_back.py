@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from claimlayer.analysis.matching import check_against, with_methods
-from claimlayer.analysis.registry import SELECTED, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.book.book import BookData
 from claimlayer.errors import InputError, listing
@@ -105,9 +105,18 @@ def _with_links_held(
     return before
 
 
-def _ultimates(work: SegmentAnalysis) -> dict[str, float]:
-    headline = SELECTED if work.study.selection else named_methods(work.study)[0]
-    return dict(zip(work.segment.grid.origins, work.triangle.paid_to_date + work.reserve(headline), strict=True))
+def _ultimates(works: Mapping[str, SegmentAnalysis]) -> dict[tuple[str, str], float]:
+    """By segment and origin, the headline's: that of the first method with a figure for every segment."""
+    for method in next(iter(works.values())).study.model.methods or ():
+        with suppress(InputError):
+            return {
+                (name, origin): float(ultimate)
+                for name, work in works.items()
+                for origin, ultimate in zip(
+                    work.segment.grid.origins, work.triangle.paid_to_date + work.reserve(method), strict=True
+                )
+            }
+    return {}
 
 
 def _differ(shown: float, ultimate: float) -> bool:
@@ -125,32 +134,27 @@ def _reconcile(
     The sheet holds a part origin's earned share fixed, and a run works it out again from the links. So that origin's
     ultimate is typed in if it would differ, unless the study had itself changed it since the workbook's run.
     """
-    differing, with_new_links = [], {entry["segment"] for entry in found.judgements if "factors" in entry}
-    for segment, own_rows in rows.items():
-        work = after[segment]
-        try:
-            ultimates = _ultimates(work)
-        except InputError as error:
-            found.notes.append(f"{work.segment.prefix}A rerun will have no headline: {error}")
+    ultimates, differing = _ultimates(after), []
+    with_new_links = {entry["segment"] for entry in found.judgements if "factors" in entry}
+    for row in (row for own_rows in rows.values() for row in own_rows):
+        work, ultimate = after[row.segment], ultimates.get((row.segment, row.origin))
+        if ultimate is None or not _differ(row.shown, ultimate):
             continue
-        for row in own_rows:
-            if row.origin not in ultimates or not _differ(row.shown, ultimates[row.origin]):
-                continue
-            place = f"{work.segment.prefix}origin {row.origin} is {row.shown:,.2f} in the workbook"
-            is_part = row.origin == work.segment.grid.origins[-1] and work.segment.earned < 1
-            if (
-                is_part
-                and segment in with_new_links
-                and not _differ(row.shown_as_run, _ultimates(before[segment])[row.origin])
-            ):
-                reason = "As in the workbook, which holds this origin's earned share fixed"
-                found.overrides.append(typed_ultimate(work, row.origin, row.shown, reason))
-                found.notes.append(
-                    f"{place}, and the new links would give {ultimates[row.origin]:,.2f}. It is typed in; delete that "
-                    "entry to let it follow them."
-                )
-            else:
-                differing.append(f"{place} and {ultimates[row.origin]:,.2f} in the study")
+        place = f"{work.segment.prefix}origin {row.origin} is {row.shown:,.2f} in the workbook"
+        is_part = row.origin == work.segment.grid.origins[-1] and work.segment.earned < 1
+        if (
+            is_part
+            and row.segment in with_new_links
+            and not _differ(row.shown_as_run, _ultimates(before).get((row.segment, row.origin), math.inf))
+        ):
+            reason = "As in the workbook, which holds this origin's earned share fixed"
+            found.overrides.append(typed_ultimate(work, row.origin, row.shown, reason))
+            found.notes.append(
+                f"{place}, and the new links would give {ultimate:,.2f}. It is typed in; delete that entry to let it "
+                "follow them."
+            )
+        else:
+            differing.append(f"{place} and {ultimate:,.2f} in the study")
     if differing:
         found.notes.append(
             f"A rerun will differ from the workbook: {listing(differing, most=3)}. The study has changed since the "

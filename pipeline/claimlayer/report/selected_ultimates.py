@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from claimlayer.analysis.registry import METHODS, named_methods
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
@@ -13,7 +15,7 @@ from claimlayer.errors import InputError
 from claimlayer.report import selection_sheet
 from claimlayer.report.selections import DEFAULT_REASON, Choice, Entry, Selections, is_same
 from claimlayer.report.typed_cells import Cells
-from claimlayer.report.workbook import PRIORS_AS_RUN, SELECTION_AS_RUN, SELECTION_SHEET
+from claimlayer.report.workbook import ESTIMATES_AS_RUN, PRIORS_AS_RUN, SELECTION_AS_RUN, SELECTION_SHEET
 from claimlayer.study.judgement_sections import SelectionSection
 
 _WEIGHTS_TOLERANCE = 1e-6
@@ -24,8 +26,10 @@ class _AsRun:
     """What the workbook's own run had for an origin of a segment."""
 
     choice: Choice = None
-    loss_ratio: float | None = None
+    was_selected: bool = False
     reason: str = ""
+    loss_ratios: set[float] = field(default_factory=set)
+    ultimates: dict[str, float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -60,31 +64,35 @@ def _columns(cells: Cells) -> tuple[int, dict[str, int]]:
     return row, columns
 
 
+def _table(sheets: Mapping[str, Cells], name: str, *headings: str) -> Iterator[tuple[tuple[str, str], list[Any]]]:
+    """Each row of a sheet that holds one of the run's tables, if any: its segment and origin, and some cells."""
+    if name not in sheets:
+        return
+    first, *rows = sheets[name].text
+    column = {heading.lower(): place for place, heading in enumerate(first)}
+    if not {"segment", "origin", *headings} <= column.keys():
+        raise InputError(f"{name}: its headings have been changed. It says what the workbook's run had.")
+    for row, texts in enumerate(rows, start=1):
+        cells = [
+            texts[column[heading]] if heading in ("method", "reason") else sheets[name].number(row, column[heading])
+            for heading in headings
+        ]
+        yield (texts[column["segment"]], texts[column["origin"]]), cells
+
+
 def _as_run(sheets: Mapping[str, Cells]) -> dict[tuple[str, str], _AsRun]:
-    """From the sheets that hold the run's tables `selection` and `priors`, where it had them."""
-    found: dict[tuple[str, str], _AsRun] = {}
-    for name, needed in (
-        (SELECTION_AS_RUN, {"method", "weight", "ultimate", "reason"}),
-        (PRIORS_AS_RUN, {"loss ratio"}),
-    ):
-        if name not in sheets:
-            continue
-        cells = sheets[name]
-        column = {heading.lower(): place for place, heading in enumerate(cells.text[0])}
-        if not {"segment", "origin", *needed} <= column.keys():
-            raise InputError(f"{name}: its headings have been changed. It says what the workbook's run had.")
-        for row, texts in enumerate(cells.text[1:], start=1):
-            origin = found.setdefault((texts[column["segment"]], texts[column["origin"]]), _AsRun())
-            if name == PRIORS_AS_RUN:
-                given = cells.number(row, column["loss ratio"])
-                origin.loss_ratio = origin.loss_ratio if given is None else given
-                continue
-            origin.reason, method = cells.words(row, column["reason"]), texts[column["method"]]
-            if method == "typed":
-                origin.choice = cells.number(row, column["ultimate"])
-            else:
-                weights = origin.choice if isinstance(origin.choice, dict) else {}
-                origin.choice = weights | {method: cells.number(row, column["weight"]) or 0.0}
+    """By segment and origin."""
+    found: dict[tuple[str, str], _AsRun] = defaultdict(_AsRun)
+    for key, (method, ultimate) in _table(sheets, ESTIMATES_AS_RUN, "method", "ultimate"):
+        found[key].ultimates[method] = ultimate
+    for key, (loss_ratio,) in _table(sheets, PRIORS_AS_RUN, "loss ratio"):
+        if loss_ratio is not None:
+            found[key].loss_ratios.add(loss_ratio)
+    for key, cells in _table(sheets, SELECTION_AS_RUN, "method", "weight", "ultimate", "reason"):
+        origin, (method, weight, ultimate, reason) = found[key], cells
+        origin.reason, origin.was_selected = reason.strip(), True
+        weights = origin.choice if isinstance(origin.choice, dict) else {}
+        origin.choice = ultimate if method == "typed" else weights | {method: weight}
     return found
 
 
@@ -96,7 +104,7 @@ def selected_rows(sheets: Mapping[str, Cells], found: Selections) -> Iterator[Se
         segment, origin = cells.text[row][:2]
         try:
             if origin:
-                yield _row(cells, row, columns, as_run.get((segment, origin), _AsRun()))
+                yield _row(cells, row, columns, as_run[segment, origin])
         except InputError as error:
             found.faults += error.faults
 
@@ -115,12 +123,13 @@ def _row(cells: Cells, row: int, columns: Mapping[str, int], as_run: _AsRun) -> 
         raise InputError(
             f"{cells.name}, row {row + 1}: the weights of origin {origin} do not add up to 100%, or one is below 0."
         )
-    if as_run.choice is None:  # the run had no selection, and its first method had all the weight
-        as_run.choice = dict.fromkeys(list(of_methods)[:1], 1.0)
     loss_ratio, loss_ratio_place = None, place
     if "loss_ratio" in columns:
         loss_ratio, loss_ratio_place = cells.number(row, columns["loss_ratio"]), cells.place(row, columns["loss_ratio"])
     shown, shown_as_run = (float(cells.numbers[row, columns[key]]) for key in ("selected", "as_run"))
+    if not as_run.was_selected:  # the sheet gave all the weight to the first method with the headline's figure
+        alike = [method for method in of_methods if is_same(as_run.ultimates.get(method), shown_as_run)]
+        as_run.choice = dict.fromkeys([*alike, *of_methods][:1], 1.0)
     reason = cells.words(row, columns["reason"])
     return SelectedRow(
         segment, origin, place, loss_ratio_place, weights, typed, loss_ratio, reason, shown, shown_as_run, as_run
@@ -138,7 +147,9 @@ def add_choices(rows: list[SelectedRow], work: SegmentAnalysis, found: Selection
             continue
         place = origins.index(row.origin)
         in_study: Choice = float(now.typed[place])
-        if math.isnan(now.typed[place]):
+        if not work.study.selection and not row.as_run.was_selected:
+            in_study = row.as_run.choice
+        elif math.isnan(now.typed[place]):
             in_study = {method: float(weights[place]) for method, weights in now.weights.items()}
         reason = "" if row.reason == row.as_run.reason else row.reason
         has_new_prior = _add_loss_ratio(row, reason, work, found)
@@ -156,13 +167,14 @@ def _add_loss_ratio(row: SelectedRow, reason: str, work: SegmentAnalysis, found:
     takers = [name for name in named_methods(work.study) if "model.loss_ratio" in METHODS[name].honours]
     given = [work.view_of(name).study.model.loss_ratio for name in takers]
     of_takers = {ratios.get(row.origin) if isinstance(ratios, dict) else ratios for ratios in given} - {None}
-    in_study, as_run = next(iter(of_takers)) if len(of_takers) == 1 else None, row.as_run.loss_ratio
+    # Where each basis has its own, the cell is empty.
+    in_study, as_run = (
+        next(iter(ratios)) if len(ratios) == 1 else None for ratios in (of_takers, row.as_run.loss_ratios)
+    )
     if row.loss_ratio is None:
         if in_study is not None and is_same(in_study, as_run):
             found.notes.append(f"{row.loss_ratio_place} has no loss ratio, so the study keeps its own.")
         return False
-    if len(of_takers) > 1:  # each basis has its own, and the cell was empty
-        as_run = None
     if found.is_to_add(row.loss_ratio_place, as_run, row.loss_ratio, in_study, has_new_reason=False):
         found.add_judgement(row.segment, None, "loss_ratio", row.origin, row.loss_ratio, reason or DEFAULT_REASON)
     return not is_same(row.loss_ratio, as_run)

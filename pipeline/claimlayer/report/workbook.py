@@ -23,7 +23,7 @@ from claimlayer.report.summary_sheet import write_summary
 from claimlayer.report.words import SHARES, as_text, column_decimals, heading
 
 SELECTION_SHEET, LADDER_SHEET = "Selection", "Chain ladder"
-SELECTION_AS_RUN, PRIORS_AS_RUN = "Selection as run", heading("priors")
+SELECTION_AS_RUN, PRIORS_AS_RUN, ESTIMATES_AS_RUN = "Selection as run", heading("priors"), heading("estimates")
 
 _MOST_ROWS = 50_000  # of a sheet; more would be slow to write and to open, and the CSV file has them
 _MOST_PLAIN_ROWS = 200  # of a table that is written cell by cell

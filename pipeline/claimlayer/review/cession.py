@@ -68,6 +68,8 @@ class Cession:
         same_rank = np.argsort(gross)[ranks(gross_draws)]
         unmatched = gross_draws - gross_draws.mean() - gross[same_rank]
         drawn = recoveries[same_rank] + marginal * unmatched
+        # The fits and the paths split the reserve differently, and their gap is a measure of the error in either.
+        drawn += (ceded - weight @ recovered) * rng.standard_normal(len(drawn))
         drawn += ceded + marginal * (gross_draws.mean() - reserve) - drawn.mean()
         return _within_bounds(drawn, gross_draws, share)
 

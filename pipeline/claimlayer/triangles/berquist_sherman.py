@@ -18,7 +18,7 @@ import polars as pl
 
 from claimlayer.arrays import Floats, Ints, ratio
 from claimlayer.book.segment import Segment
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, listing
 from claimlayer.method import CELL_KEYS, TYPED_KEYS, keys_of
 from claimlayer.triangles.ladder import Ladder, develop, link_sums
 from claimlayer.triangles.triangle import AssumptionShocks, Projection
@@ -148,6 +148,11 @@ class BerquistSherman(TriangleMethod):
 
     def warnings(self) -> list[str]:
         warnings = self.ladder.warnings()
+        if typed := [age for age in self.triangle.grid.ages if age in self.model.factors]:
+            warnings.append(
+                f"Berquist-Sherman takes the typed links to {listing(typed)} months in place of its restated ones, so "
+                "it makes no restatement there."
+            )
         if not self._is_paid and self._severity_trend != self.model.inflation:
             warnings.append(
                 f"Berquist-Sherman brings case reserves back at {self._severity_trend:.1%} a year, the trend in paid "
