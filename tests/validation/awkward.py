@@ -20,6 +20,8 @@ from constants import CONSTANTS, RANGE_CONSTANTS, changed, value_of
 from league import CUTS, recut_book
 from validation.many import FIRST_SEED, over_books
 
+_UNSEEN = 100_000  # added to the seeds of awkward books, as those from the usual first seed informed the design
+
 
 def _analysis(study, *, to_last_age=False, seed=0):
     study = study.replace(model={"methods": ["ensemble"]}, ranges={"replicates": 200, "seed": seed})
@@ -50,6 +52,7 @@ def _summary(scores):
 
 
 def _awkward_scores(seed, kind, case_reserves):
+    seed += _UNSEEN
     settings, truth = awkward_book(kind, seed, case_reserves=case_reserves)
     work = _analysis(claimlayer.Study(**settings), seed=seed)
     return _scores(work, truth, _usual_estimate(work))
