@@ -27,6 +27,7 @@ from claimlayer.cli.main import app
 STORED = Path(__file__).parent / "stored"
 FORMAT_1 = STORED / "format_1"
 RELEASE_1_1_0 = STORED / "release_1_1_0"
+ROW_NAMES = ("segment", "method", "origin", "step", "part", "layer", "term", "measure", "covariate", "parameter")
 SOLVER_TOLERANCE = 1e-6  # a fit is iterative, so its last digits may move with the solver or the platform
 
 
@@ -125,20 +126,69 @@ def test_public_surface_is_the_pinned_one():
 
 
 def is_extended(signature, lines):
-    """Whether a function still takes the arguments of an earlier signature, with only optional ones after them."""
+    """Whether a function still takes the arguments of an earlier signature, with only optional ones after them.
+
+    A table may likewise have more columns at its end.
+    """
+    if signature.startswith("table "):
+        return any(line.startswith(f"{signature} ") for line in lines)
     more = rf"{re.escape(signature.removesuffix(')'))}(, \*)?(, \w+=[^,]+)+\)"
     return any(re.fullmatch(more, line) for line in lines)
 
 
-@pytest.mark.parametrize("command", ["run", "backtest"])
-def test_folder_of_format_1_opens_whole_and_can_be_shown(command):
-    opened = claimlayer.open_run(FORMAT_1 / command)
-    described = json.loads((FORMAT_1 / command / "run.json").read_text())["tables"]
+each_stored_folder = pytest.mark.parametrize(
+    "folder",
+    [FORMAT_1 / "run", FORMAT_1 / "backtest", RELEASE_1_1_0 / "run"],
+    ids=lambda path: "/".join(path.parts[-2:]),
+)
+
+
+@each_stored_folder
+def test_stored_folder_opens_whole_and_can_be_shown(folder):
+    opened = claimlayer.open_run(folder)
+    described = json.loads((folder / "run.json").read_text())["tables"]
     assert opened.tables.keys() == described.keys()
     for name, entry in described.items():
         read = pl.read_csv if entry["file"].endswith(".csv") else pl.read_parquet
-        assert opened[name].shape == read(FORMAT_1 / command / entry["file"]).shape
+        assert opened[name].shape == read(folder / entry["file"]).shape
     assert "<svg" in opened._repr_html_()
+
+
+@cache
+def fresh_review():
+    """The review that release 1.1.0 stored, under the present code."""
+    study = claimlayer.Study.load(RELEASE_1_1_0 / "study.toml")
+    year_before = study.replace(valuation_date=2018, judgement=[], selection={"override": []})
+    return claimlayer.run(study, previous=claimlayer.run(year_before, jobs=1), jobs=1)
+
+
+@each_stored_folder
+def test_every_row_and_column_that_a_release_wrote_is_still_written(folder):
+    ours = fresh_review() if folder.parent == RELEASE_1_1_0 else fresh(folder.name)
+    for name, table in claimlayer.open_run(folder).tables.items():
+        assert ours[name].columns[: table.width] == table.columns, name
+        if keys := [key for key in table.columns if key in ROW_NAMES]:
+            assert table.select(keys).join(ours[name], on=keys, how="anti", nulls_equal=True).rows() == [], name
+
+
+def test_study_of_release_1_1_0_keeps_its_figures_and_its_folder_can_be_the_previous_run():
+    stored = claimlayer.open_run(RELEASE_1_1_0 / "run")
+    for name in ("estimates", "cash_flows", "ranges", "risk_margin"):
+        ours, figures = (
+            fresh_review()[name].filter(pl.col("method").is_in(stored[name]["method"].implode())),
+            pl.selectors.float(),
+        )
+        np.testing.assert_allclose(
+            ours.select(figures), stored[name].select(figures), SOLVER_TOLERANCE, 1e-4, err_msg=name
+        )
+    untyped = {"segment": "Motor", "method": "chain_ladder"}
+    np.testing.assert_allclose(
+        *(run.large_losses.filter(**untyped)["capped"] for run in (fresh_review(), stored)), atol=1e-6
+    )
+    again = claimlayer.run(
+        claimlayer.Study.load(RELEASE_1_1_0 / "study.toml").replace(ranges={"methods": []}), previous=stored
+    )
+    assert "release" in again.movement["step"] and (again.movement["change"] == 0).all()
 
 
 def test_study_of_format_1_keeps_its_meaning():

@@ -8,6 +8,7 @@ import pytest
 
 import claimlayer
 from books import NO_RANGES, history_study, triangle_study
+from claimlayer.analysis.outcome import Outcome
 
 FORMAT_1 = Path(__file__).parents[1] / "stored/format_1"
 LADDER = {"methods": ["chain_ladder"]}
@@ -103,3 +104,72 @@ def test_earlier_run_with_a_lone_segment_can_be_compared(later_has, study):
     )
     moved = result.movement.filter(segment=result.summary["segment"][-1], origin="total")["change"].sum()
     assert moved == pytest.approx(result.summary["ultimate"][-1] - claimlayer.run(earlier).summary["ultimate"][-1])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"model": {"tail": 1.1}},
+        {"calendar": {"development": "quarter"}},
+        {"calendar": {"last_origin": "whole"}},
+        {"segments": "line"},
+        {"basis": "incurred"},
+    ],
+    ids=str,
+)
+def test_changed_setting_shows_only_under_assumptions(change):
+    history = claimlayer.simulate("claim-lives", claims=600, first_year=1986)  # which pays all through the year
+    source = history.study()["losses"]["source"].with_columns(line=pl.col("claim_id") % 2)
+    study = history_study(history, losses={"source": source}, model=LADDER)
+    earlier, later = (
+        claimlayer.run(study.replace(valuation_date="1994-09-30")),
+        study.replace(valuation_date="1995-06-30"),
+    )
+    unchanged, changed = (steps_of(earlier, each)[0] for each in (later, later.replace(**change)))
+    assert unchanged.pop("assumptions") == 0 != changed.pop("assumptions")
+    assert changed == pytest.approx(unchanged)
+
+
+def test_large_payment_on_a_later_accident_of_a_part_origin_is_no_experience(study):
+    earlier, later = claimlayer.run(study.replace(valuation_date="1995-06-30")), study.replace(valuation_date=1995)
+    source, in_1995 = study.losses.source, pl.col("date").dt.year() == 1995
+
+    def with_payment(months):
+        is_chosen = in_1995 & (pl.col("accident_date").dt.year() == 1995) & (pl.col("date").dt.month() > 6)
+        is_chosen &= pl.col("accident_date").dt.month().is_in(months)
+        paid = pl.col("paid") + 1e5 * (is_chosen & (is_chosen.cum_sum() == 1))
+        return steps_of(earlier, later.replace(losses={"source": source.with_columns(paid)}))[0]
+
+    plain, on_later, on_earlier = steps_of(earlier, later)[0], with_payment([7, 8, 9]), with_payment([4, 5, 6])
+    assert on_later["experience"] == pytest.approx(plain["experience"])
+    assert on_earlier["experience"] > plain["experience"] + 1e5
+
+
+def as_by_release_1_1_0(result, scale):
+    """A run whose ultimates an earlier release had put higher."""
+    estimates = result.estimates.with_columns(pl.col("ultimate") * scale)
+    record = result.record | {"versions": {"claimlayer": "1.1.0"}}
+    return claimlayer.Result(Outcome(result.tables | {"estimates": estimates}, record))
+
+
+def test_new_release_is_a_step_of_its_own_and_no_restatement(study):
+    study = study.replace(model={"methods": ["joint"]})
+    today = claimlayer.run(study)
+    steps, result = steps_of(as_by_release_1_1_0(today, 1.2), study)
+    assert {step: change for step, change in steps.items() if change} == {
+        "release": pytest.approx(-0.2 * today.summary["ultimate"][-1])
+    }
+    assert not any("restated" in warning for warning in result.warnings)
+    assert any("other figures than 1.1.0 did" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("method", "scale"), [("chain_ladder", 1.0), ("joint", 1.2)])
+def test_correction_of_the_data_is_told_from_a_new_release(method, scale, study):
+    study = study.replace(model={"methods": [method]})
+    today = claimlayer.run(study)
+    corrected = study.losses.source.with_columns(pl.col("paid", "case_reserve") * 1.01)
+    steps, _ = steps_of(as_by_release_1_1_0(today, scale), study.replace(losses={"source": corrected}))
+    ultimate = today.summary["ultimate"][-1]
+    # For a method that has changed, the data's part is the chain ladder's, whose ultimate is within 5% of it here.
+    assert steps["restated_data"] == pytest.approx(0.01 * ultimate, rel=0.05 * (method == "joint") + 1e-9)
+    assert steps["release"] == pytest.approx((1 - scale) * ultimate, rel=0.01)

@@ -90,3 +90,75 @@ def test_triangle_takes_a_quota_share_and_no_retention():
     with pytest.raises(claimlayer.InputError, match="a triangle has none"):
         study.replace(reinsurance=[{"retention": 10}])
     assert "matches nothing" in refusal(study.replace(reinsurance=[{"quota_share": 0.25, "origins": 1999}]))
+
+
+def with_case_reserves(lives, **settings):
+    """As `repeating_claims`. Each life is three amounts paid to date, and then three incurred."""
+    rows = [(f"{year}-{n}", year, *life) for year in range(2020, 2023) for n, life in enumerate(lives[year])]
+    source = pl.DataFrame(rows, ["id", "year", "a", "b", "c", "x", "y", "z"], orient="row")
+    keys = {"source": source, "incurred": ["x", "y", "z"]}
+    return repeating_claims([(1.0, 1.0, 1.0)]).replace(losses=keys, **settings)
+
+
+SMALL_CLAIMS = [(50.0, 100.0, 100.0, 100.0, 100.0, 100.0)] * 20
+OPEN_AND_LARGE = {
+    2020: SMALL_CLAIMS,
+    2021: [*SMALL_CLAIMS, (90.0, 90.0, 90.0, 900.0, 900.0, 900.0)],
+    2022: SMALL_CLAIMS,
+}
+
+
+def test_open_claim_with_no_development_left_cedes_what_its_case_reserve_does():
+    settings = {"reinsurance": {"retention": 250}, "large_losses": {"threshold": 250}}
+    result = claimlayer.run(
+        with_case_reserves(OPEN_AND_LARGE, model={"methods": ["chain_ladder_incurred"]}, **settings)
+    )
+    row = result.net.filter(origin="2021").select("ceded", "net", "ceded_case_reserve", "ceded_ibnr").row(0)
+    assert row == pytest.approx((650, 160, 650, 0))
+    np.testing.assert_allclose(result.net["ceded"], result.large_losses["excess"], atol=1e-9)
+
+
+def test_paid_method_that_lacks_a_large_open_claim_is_queried():
+    result = claimlayer.run(with_case_reserves(OPEN_AND_LARGE, reinsurance={"retention": 250}))
+    assert result.net.filter(origin="2021")["ceded_ibnr"][0] == pytest.approx(-650)
+    assert any("below what the case reserves alone would cede (by 650" in warning for warning in result.warnings)
+
+
+def test_net_is_no_more_than_the_open_claims_have_room_for():
+    slow = [(50.0, 60.0, 200.0, 200.0, 200.0, 200.0)] * 20
+    lives = {2020: slow, 2021: [*SMALL_CLAIMS, (90.0, 240.0, 240.0, 900.0, 900.0, 900.0)], 2022: slow}
+    result = claimlayer.run(with_case_reserves(lives, reinsurance={"retention": 250}))
+    assert result.net.filter(origin="2021")["net"][0] == pytest.approx(10)
+    assert any("have room for" in warning for warning in result.warnings)
+
+
+def test_tower_is_measured_on_the_whole_claim_and_one_that_is_applied_in_turn_is_queried():
+    def ceded(**subject):
+        tower = [{"retention": 250, "limit": 250}, {"retention": 500, "limit": 500} | subject]
+        result = claimlayer.run(repeating_claims([(100.0, 800.0, 800.0)] * 12, reinsurance=tower))
+        return round(result.net["ceded"][-1] / 12, 6), any("look like a tower" in text for text in result.warnings)
+
+    assert [ceded(subject="gross"), ceded(), ceded(subject="net")] == [(550, False), (300, True), (300, False)]
+
+
+def test_treaties_that_recover_a_part_twice_cede_no_more_than_the_claim_and_are_queried():
+    twice = [{"quota_share": 0.8}, {"retention": 100, "subject": "gross"}]
+    result = claimlayer.run(repeating_claims([(0.0, 0.0, 0.0), (1.0, 800.0, 800.0)] * 12, reinsurance=twice))
+    assert result.net["ceded"][-1] <= 12 * 800
+    assert any("recovered twice" in warning for warning in result.warnings)
+
+
+def test_typed_tail_goes_to_each_claim_by_its_size_and_is_capped_there():
+    lives = [(100.0, 100.0, 100.0), (600.0, 900.0, 900.0)] * 5
+    study = repeating_claims(lives, large_losses={"threshold": 500}).replace(model={"tail": 1.1})
+    np.testing.assert_allclose(claimlayer.run(study).large_losses["capped"][:3], 5 * 10)
+
+
+def test_links_that_are_typed_as_one_leave_only_the_case_reserves_to_cede(study):
+    ones = {"basis": "incurred", "factors": dict.fromkeys(range(24, 121, 12), 1.0), "reason": "Reserved in full."}
+    model = {"methods": ["chain_ladder_incurred"]}
+    net = claimlayer.run(
+        study.replace(valuation_date=1995, model=model, judgement=ones, reinsurance={"retention": 5e3, "limit": 1e9})
+    ).net
+    assert net["ceded_case_reserve"][-1] > 0
+    assert abs(net["ceded_ibnr"][-1]) < 0.01 * net["ceded"][-1]  # a link whose ceded part outgrows it keeps a little

@@ -28,6 +28,7 @@ _LARGEST_SHARE = 0.2  # of those that are kept, the largest claims, which are ne
 _MOST_LATE_CLAIMS = 20_000
 _NEIGHBOURS, _NEIGHBOUR_SHARE = 15, 0.02  # on each side of a claim among the donors in order of size: the greater
 _MOST_SCALING = 3.0  # a donor that is smaller by more is not like the claim, and its future is scaled only this far
+_FEWEST_ALIKE = 5  # donors; fewer are too few to show how such a claim may turn out
 _PAID_IN_SIZE = 0.1  # the case reserve says most about what is to come, but a closed claim has only its payments
 
 
@@ -173,7 +174,12 @@ def _neighbours(sorted_sizes: Floats, sizes: Floats, rng: np.random.Generator) -
     # Toward the top the window narrows, as there the sizes are far apart.
     reach_of = np.minimum(reach, np.maximum(_NEIGHBOURS, (len(sorted_sizes) - first) // 2))
     margin = np.where(after - first >= reach_of, 0, reach_of)
-    return rng.integers((first - margin).clip(min=0), (after + margin).clip(max=len(sorted_sizes)))
+    low, high = (first - margin).clip(min=0), (after + margin).clip(max=len(sorted_sizes))
+    # In a small book the window takes in claims of quite another size, which are left out if some are alike.
+    low_alike = np.maximum(low, np.searchsorted(sorted_sizes, sizes / _MOST_SCALING, "left"))
+    high_alike = np.minimum(high, np.searchsorted(sorted_sizes, sizes * _MOST_SCALING, "right"))
+    has_alike = high_alike - low_alike >= _FEWEST_ALIKE
+    return rng.integers(np.where(has_alike, low_alike, low), np.where(has_alike, high_alike, high))
 
 
 def _late_claims(claims: _Claims, pool: _Claims, age: int, n_origins: int, rng: np.random.Generator) -> _Claims:
