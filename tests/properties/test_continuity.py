@@ -1,10 +1,9 @@
 """A small change in one claim's amounts makes a small change in the reserve, in any book."""
 
-import os
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import claimlayer
@@ -12,16 +11,9 @@ from awkward import KINDS, awkward_book
 from claimlayer.analysis.ensemble.ensemble import Ensemble
 from claimlayer.ingest.read import read_data
 from generated import LAYOUTS, random_claims, shapes, study_of
+from property_runs import each_book
 from sweeps import SWEPT, largest_jump, with_claim_changed
 
-each_sweep = settings(
-    max_examples=int(os.environ.get("PROPERTY_BOOKS", 10)),
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-    phases=[Phase.generate],
-)
 # The last stretch is a 500,000th of the one that the hunt began with, over which the reserve may well double.
 LARGEST_JUMP = 2e-5
 
@@ -41,14 +33,14 @@ def assert_no_jump(study, claim_share, swept):
     assert largest_jump(lambda amount: fitted(amount).point.future.sum(), amounts) < LARGEST_JUMP * size
 
 
-@each_sweep
+@each_book
 @given(shapes(LAYOUTS[:-1]), st.booleans(), st.floats(0, 1), st.sampled_from(SWEPT))
 def test_small_book_valued_on_any_day_has_no_jump(shape, recoveries, claim_share, swept):
     study = claimlayer.Study(**study_of(shape, random_claims(shape, recoveries=recoveries)))
     assert_no_jump(study, claim_share, swept)
 
 
-@each_sweep
+@each_book
 @given(st.sampled_from(sorted(KINDS)), st.integers(0, 999), st.booleans(), st.floats(0, 1), st.sampled_from(SWEPT))
 def test_awkward_book_has_no_jump(kind, seed, case_reserves, claim_share, swept):
     study = claimlayer.Study(**awkward_book(kind, seed, case_reserves=case_reserves, claims=400)[0])

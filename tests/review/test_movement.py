@@ -120,7 +120,7 @@ def test_earlier_run_with_a_lone_segment_can_be_compared(later_has, study):
 def test_changed_setting_shows_only_under_assumptions(change):
     history = claimlayer.simulate("claim-lives", claims=600, first_year=1986)  # which pays all through the year
     source = history.study()["losses"]["source"].with_columns(line=pl.col("claim_id") % 2)
-    study = history_study(history, losses={"source": source}, model=LADDER)
+    study = history_study(history, losses={"source": source}, model=LADDER | {"average": "simple"})
     earlier, later = (
         claimlayer.run(study.replace(valuation_date="1994-09-30")),
         study.replace(valuation_date="1995-06-30"),
