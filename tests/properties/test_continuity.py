@@ -1,6 +1,5 @@
 """A small change in one claim's amounts makes a small change in the reserve, in any book."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given

@@ -10,9 +10,11 @@ import openpyxl
 import pytest
 
 import claimlayer
+from claimlayer.report import read_back
 from claimlayer.report import result as result_module
 from claimlayer.report.edited_workbook import KeptWorkbookWarning
 from claimlayer.report.read_back import add_selections
+from claimlayer.study.editing import as_tables
 
 RELEASE_1_1_0 = Path(__file__).parents[1] / "stored/release_1_1_0"
 STUDY = """segments = ["line"]
@@ -202,3 +204,20 @@ def test_workbook_of_release_1_1_0_is_read_and_its_one_reason_is_for_all_links(t
     found = add_selections(study, edited(study, *links, ("Motor", "2016", "Typed ultimate", 410_000), run="run"))
     assert factors_in(study)[-1] == ("Motor", {"12-24": 1.3, "24-36": 1.2}, "Both")
     assert [entry["ultimate"] for entry in found.overrides] == [410_000]
+
+
+def test_renamed_sheet_is_named(study):
+    book = openpyxl.load_workbook(path := edited(study, MOTOR_LINK))
+    book["Chain ladder"].title = "Paid"
+    book.save(path)
+    with pytest.raises(claimlayer.InputError, match="'Chain ladder' has been renamed"):
+        add_selections(study, path)
+
+
+def test_ultimate_that_select_pinned_gives_way_to_links_from_another_copy(study):
+    pin = {"segment": "Motor", "origin": ["2020"], "ultimate": 1.0, "reason": read_back._PINNED}
+    study.write_text(STUDY + as_tables("selection.override", [pin]))
+    assert not add_selections(study, edited(study)).toml()
+    add_selections(study, edited(study, MOTOR_LINK))
+    ultimates = claimlayer.run(study).estimates.filter(segment="Motor", origin="2020")["ultimate"]
+    assert ultimates[0] == pytest.approx(ultimates[1])

@@ -173,3 +173,14 @@ def test_correction_of_the_data_is_told_from_a_new_release(method, scale, study)
     # For a method that has changed, the data's part is the chain ladder's, whose ultimate is within 5% of it here.
     assert steps["restated_data"] == pytest.approx(0.01 * ultimate, rel=0.05 * (method == "joint") + 1e-9)
     assert steps["release"] == pytest.approx((1 - scale) * ultimate, rel=0.01)
+
+
+def test_other_reading_of_the_same_premium_is_an_assumption(study):
+    premium = pl.DataFrame({"year": range(1986, 1996), "premium": 1e6})
+    study = study.replace(
+        valuation_date="1995-06-30",
+        exposure={"source": premium, "accident_date": "year", "premium": "premium"},
+        model={"methods": ["bornhuetter_ferguson"], "loss_ratio": 0.7},
+    )
+    earned, whole = (study.replace(calendar={"last_exposure": reading}) for reading in ("earned", "whole"))
+    assert [step for step, change in steps_of(claimlayer.run(earned), whole)[0].items() if change] == ["assumptions"]

@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 import claimlayer
-from books import NO_RANGES, column, history_study, triangle_study, warned
+from books import NO_RANGES, column, history_study, payments_study, random_claims, triangle_study, warned
+from generated import day_of
 
 LADDER = {"methods": ["chain_ladder"]}
 SMALL = np.array([[100, 200, 260], [100, 200, np.nan], [100, np.nan, np.nan]])
@@ -121,3 +122,27 @@ def test_typed_ultimate_that_is_carried_to_a_later_date_is_pointed_out_until_it_
     earlier = claimlayer.run(study(2005))
     assert is_queried(study(2006), previous=earlier) and is_queried(study(2006, as_at=2005))
     assert not is_queried(study(2005), previous=earlier) and not is_queried(study(2006, as_at=2006), previous=earlier)
+
+
+def test_part_origin_of_a_young_segment_is_further_along_the_links_that_it_borrows():
+    """Each month's claim pays 1,000 evenly over five years, so half a year's come to 6,000."""
+    rows = [
+        (f"{line}{month}", line, day_of(month, 1), day_of(month + later, 1), 1000 / 60)
+        for line, first_year in (("old", 2012), ("young", 2018))
+        for month in range(12 * first_year, 12 * 2020)
+        for later in range(60)
+    ]
+    source = pl.DataFrame(rows, ["claim", "line", "accident", "date", "paid"], orient="row")
+    study = payments_study([("a", "2019-01-01", "2019-01-01", 1.0)], model=LADDER, segments="line")
+    study = study.replace(losses={"source": source}, valuation_date="2019-06-30")
+    links = dict(
+        claimlayer.run(study).link_averages.filter(segment="old", measure="paid")["ages", "selected"].rows()[1:-1]
+    )
+    result = claimlayer.run(study.replace(model={"factors": links}))
+    # The head start is interpolated. Without it the ultimate would be over a fifth too high.
+    np.testing.assert_allclose(result.estimates.filter(origin="2019")["ultimate"][:2], 6000, rtol=0.02)
+
+
+def test_segment_without_a_curve_stops_no_other_method():
+    study = random_claims(0).study(model={"tail_curve": "exponential", "tail_fit_from": 48})
+    assert claimlayer.run(study).estimates["method"].unique().to_list() == ["layered"]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,7 @@ from claimlayer.analysis.registry import CHAIN_LADDER, LAYERED, SELECTED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.book.segment import latest_of
-from claimlayer.errors import counted, listing
+from claimlayer.errors import InputError, counted, listing
 from claimlayer.resampling.distribution import Distribution
 from claimlayer.study.study import span_of
 from claimlayer.triangles.ladder import link_sums
@@ -45,10 +46,11 @@ def query_estimates(work: SegmentAnalysis, methods: Sequence[str], findings: Fin
     _open_without_reserve(work, methods[0], findings)
     _negative_reserve(work, methods, findings)
     _losses_without_premium(work, methods, findings)
-    _far_from_chain_ladder(work, methods, findings)
     _lacks_tail(work, methods[0], findings)
-    if not work.study.model.per_exposure:  # the links are then not ratios of these sums
-        _rests_on_one_link(work, findings)
+    with suppress(InputError):  # the chain ladder has no figure to hold the others against
+        _far_from_chain_ladder(work, methods, findings)
+        if not work.study.model.per_exposure:  # the links are then not ratios of these sums
+            _rests_on_one_link(work, findings)
 
 
 def _rounding(work: SegmentAnalysis) -> float:

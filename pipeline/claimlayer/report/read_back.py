@@ -19,14 +19,16 @@ from claimlayer.errors import InputError, listing
 from claimlayer.ingest.read import read_data
 from claimlayer.report.selected_links import LadderBlock, SelectedLink, add_links, hold_links
 from claimlayer.report.selected_ultimates import SelectedRow, add_choices, selected_rows, typed_ultimate
-from claimlayer.report.selections import Selections
+from claimlayer.report.selections import Selections, is_same
 from claimlayer.report.typed_cells import LADDER_SHEETS, read_sheets, shows_errors
 from claimlayer.resampling.runner import Runner
 from claimlayer.study.editing import rewrite, with_entries
+from claimlayer.study.judgement_sections import OverrideSection
 from claimlayer.study.study import Study, study_bytes, study_in
 
 _SAME_ULTIMATE = 1e-7  # a fit that is repeated differs by less
 _MOST_FAULTS = 20
+_PINNED = "As in the workbook, which holds this origin's earned share fixed"
 
 
 def add_selections(study_path: Path, workbook: Path) -> Selections:
@@ -57,6 +59,10 @@ def read_selections(study: Study, workbook: Path) -> Selections:
         found.notes.append(
             f"In {workbook.name} a cell with an error looks empty. Save it as .xlsx to have those found."
         )
+    rows: dict[str, list[SelectedRow]] = defaultdict(list)
+    for row in selected_rows(sheets, found):
+        rows[row.segment].append(row)
+    whole_study, (study, pins) = study, _without_pins(study, rows)
     works, blocks = _analyses(study, book), []
     for block in (block for name in LADDER_SHEETS if name in sheets for block in LadderBlock.all_in(sheets[name])):
         work = _work_of(works, block.segment)
@@ -65,16 +71,49 @@ def read_selections(study: Study, workbook: Path) -> Selections:
             add_links(*blocks[-1], work, found)
         except InputError as error:
             found.faults += error.faults
-    rows: dict[str, list[SelectedRow]] = defaultdict(list)
-    for row in selected_rows(sheets, found):
-        rows[row.segment].append(row)
     for segment, own_rows in rows.items():
         add_choices(own_rows, _work_of(works, segment), found)
     if found.faults:
         raise InputError(*found.faults[:_MOST_FAULTS])
 
-    _reconcile(works, _with_links_held(study, book, works, blocks, found), rows, found)
+    for pin in pins:
+        _release(pin, works[pin.segment or ""], found)
+    _reconcile(works, _with_links_held(whole_study, book, works, blocks, found), rows, found)
     return found
+
+
+def _without_pins(study: Study, rows: Mapping[str, list[SelectedRow]]) -> tuple[Study, list[OverrideSection]]:
+    """A pin is an ultimate that `_reconcile` typed in. One from another workbook is nobody's choice, and gives way.
+
+    Returns the study without those, and the ones among them that are in force.
+    """
+    as_run = {(row.segment, row.origin): row.as_run.choice for own_rows in rows.values() for row in own_rows}
+    overrides, kept = study.selection.override if study.selection else (), []
+    in_force: list[OverrideSection] = []
+    for entry in overrides:
+        place = entry.segment or "", "".join(entry.origin)
+        in_force = [pin for pin in in_force if not _replaces(entry, pin)]
+        if entry.reason == _PINNED and place in as_run and not is_same(entry.ultimate, as_run[place]):
+            in_force.append(entry)
+        else:
+            kept.append(entry)
+    return study if len(kept) == len(overrides) else study.replace(selection={"override": kept}), in_force
+
+
+def _replaces(later: OverrideSection, pin: OverrideSection) -> bool:
+    return later.segment in (None, pin.segment) and pin.origin[0] in (later.origin or pin.origin)
+
+
+def _release(pin: OverrideSection, work: SegmentAnalysis, found: Selections) -> None:
+    """Give a pinned origin its weights again, if its segment has new selections that the pin would hide."""
+    if not any(entry["segment"] == pin.segment for entry in found.judgements):
+        return
+    place = work.segment.grid.origins.index(pin.origin[0])
+    weights = {
+        method: float(by_origin[place]) for method, by_origin in work.choices.weights.items() if by_origin[place]
+    }
+    reason = "Follows the links again, as later selections have changed them"
+    found.overrides.insert(0, {"segment": pin.segment, "origin": [*pin.origin], "weights": weights, "reason": reason})
 
 
 def _analyses(study: Study, book: BookData) -> dict[str, SegmentAnalysis]:
@@ -147,8 +186,7 @@ def _reconcile(
             and row.segment in with_new_links
             and not _differ(row.shown_as_run, _ultimates(before).get((row.segment, row.origin), math.inf))
         ):
-            reason = "As in the workbook, which holds this origin's earned share fixed"
-            found.overrides.append(typed_ultimate(work, row.origin, row.shown, reason))
+            found.overrides.append(typed_ultimate(work, row.origin, row.shown, _PINNED))
             found.notes.append(
                 f"{place}, and the new links would give {ultimate:,.2f}. It is typed in; delete that entry to let it "
                 "follow them."

@@ -31,6 +31,7 @@ class SelectedLink:
     as_run: float
     chosen: float
     reason: str
+    is_empty: bool
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class LadderBlock:
             as_run = cells.number(as_run_row, column)
             if cells.words(self._row_of(ladder_sheet.RATIOS), column) != name or as_run is None:
                 raise InputError(f"{cells.place(as_run_row, column)}: link {name} as run is gone. Restore it.")
+            is_empty = not cells.words(row, column) and (row, column) not in cells.uncalculated
             if cells.uncalculated.get((row, column)) == f"={address(row - 1, column)}":  # ours, as we wrote it
                 chosen = float(averages[column - 1])
             elif (typed := cells.number(row, column)) is None:
@@ -82,7 +84,7 @@ class LadderBlock:
             reason = cells.words(self._row_of(ladder_sheet.REASON), column)
             if chosen <= 0 and (reason or not is_same(chosen, as_run)):
                 raise InputError(f"{cells.place(row, column)}: a link must be above 0.")
-            found.append(SelectedLink(name, cells.place(row, column), as_run, chosen, reason))
+            found.append(SelectedLink(name, cells.place(row, column), as_run, chosen, reason, is_empty))
         return self._with_shared_reason(found)
 
     def _losses(self, work: SegmentAnalysis) -> Floats:
@@ -134,7 +136,9 @@ def add_links(block: LadderBlock, links: list[SelectedLink], work: SegmentAnalys
         if found.is_to_add(link.place, link.as_run, link.chosen, in_study, has_new_reason=has_new_reason):
             reason = link.reason or DEFAULT_REASON
             found.add_judgement(block.segment, block.basis, "factors", link.name, link.chosen, reason)
-            if is_same(link.chosen, link.as_run):
+            if link.is_empty:
+                found.notes.append(f"{link.place} is empty, which the sheet takes as 1. So {link.name} is typed as 1.")
+            elif is_same(link.chosen, link.as_run):
                 found.notes.append(
                     f"{link.place} has a reason and no new link, so {link.name} is typed in as it stood."
                 )

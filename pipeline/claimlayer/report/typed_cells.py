@@ -11,7 +11,14 @@ from claimlayer.arrays import Floats
 from claimlayer.errors import InputError
 from claimlayer.ingest.sources.cell_ranges import column_letters
 from claimlayer.ingest.stages import first_line
-from claimlayer.report.workbook import ESTIMATES_AS_RUN, LADDER_SHEET, PRIORS_AS_RUN, SELECTION_AS_RUN, SELECTION_SHEET
+from claimlayer.report.workbook import (
+    ESTIMATES_AS_RUN,
+    INDEX_SHEET,
+    LADDER_SHEET,
+    PRIORS_AS_RUN,
+    SELECTION_AS_RUN,
+    SELECTION_SHEET,
+)
 
 LADDER_SHEETS = (LADDER_SHEET, f"{LADDER_SHEET}, paid", f"{LADDER_SHEET}, incurred")
 
@@ -58,6 +65,12 @@ def read_sheets(path: Path) -> dict[str, Cells]:
         workbook, sheets = fastexcel.read_excel(path), {}
         if SELECTION_SHEET not in workbook.sheet_names:
             raise InputError(f"{path.name} has no sheet {SELECTION_SHEET}. Use the reserves.xlsx of a run.")
+        if INDEX_SHEET in workbook.sheet_names:
+            listed = (
+                workbook.load_sheet(INDEX_SHEET, header_row=None, dtypes="string").to_polars().to_series().to_list()
+            )
+            if gone := [name for name in LADDER_SHEETS if name in listed and name not in workbook.sheet_names]:
+                raise InputError(f"{path.name}: the sheet {gone[0]!r} has been renamed or deleted. Restore it.")
         for name in (SELECTION_SHEET, *LADDER_SHEETS, SELECTION_AS_RUN, PRIORS_AS_RUN, ESTIMATES_AS_RUN):
             if name in workbook.sheet_names:
                 text = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()

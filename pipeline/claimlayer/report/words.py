@@ -51,6 +51,8 @@ _HEADINGS = {
     "actual_vs_expected": "Actual against expected",
     "ages": "Link",
     "case_reserve": "Case reserves",
+    "ceded_case_reserve": "Ceded case reserves",
+    "ceded_ibnr": "Ceded IBNR",
     "claim_id": "Claim",
     "paid_to_incurred": "Paid to incurred",
     "process_reported": "Process: known claims",

@@ -22,7 +22,7 @@ from claimlayer.report.selection_sheet import write_selection
 from claimlayer.report.summary_sheet import write_summary
 from claimlayer.report.words import SHARES, as_text, column_decimals, heading
 
-SELECTION_SHEET, LADDER_SHEET = "Selection", "Chain ladder"
+INDEX_SHEET, SELECTION_SHEET, LADDER_SHEET = "Index", "Selection", "Chain ladder"
 SELECTION_AS_RUN, PRIORS_AS_RUN, ESTIMATES_AS_RUN = "Selection as run", heading("priors"), heading("estimates")
 
 _MOST_ROWS = 50_000  # of a sheet; more would be slow to write and to open, and the CSV file has them
@@ -45,7 +45,7 @@ class _Workbook:
     def __init__(self, workbook: Any) -> None:
         self._workbook = workbook
         self._formats: dict[tuple[tuple[str, Any], ...], Any] = {}
-        self._index = Sheet(workbook, "Index", self._formats)
+        self._index = Sheet(workbook, INDEX_SHEET, self._formats)
         self._listed: dict[str, str] = {}
         self.long_tables: dict[int, pl.DataFrame] = {}
 

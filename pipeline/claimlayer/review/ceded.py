@@ -18,6 +18,7 @@ from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, Mask, of_one_width, ratio
 from claimlayer.book.segment import latest_of
 from claimlayer.errors import listing
+from claimlayer.resampling import shape
 from claimlayer.review.split import Split
 from claimlayer.review.treaties import Programme
 
@@ -134,15 +135,24 @@ class Ceded:
             for origin in np.flatnonzero(origins).tolist():
                 rng = stream.split(origin).generator()
                 found[origin] = split.cession(origin).draws(gross_draws[origin], gross[origin], ceded[origin], rng)
-        return np.asarray(np.maximum(found, gross_draws - self._room[:, None]))
+        # The net falls below nothing only where the gross may.
+        net = shape.above(gross_draws - found, np.minimum(gross_draws.min(axis=1), 0.0), gross - ceded)
+        return np.asarray(gross_draws - np.minimum(net, self._room[:, None]))
 
     def warnings(self, headline: str) -> Iterator[str]:
         """Each method that could not be fitted again, and where a limit has moved the headline's figure."""
         for split, _ in self._splits:
             yield from split.warnings
         gross = self._work.reserve(headline)
+        rounding = 1e-9 * np.abs(self._work.triangle.latest).sum()
+        is_beyond = self.reserve(headline) > gross.clip(min=0) + rounding
+        if origins := self._work.triangle.origins_where(is_beyond):
+            yield (
+                f"In origins {listing(origins)}, {headline} cedes more than its gross reserve: it expects the retained "
+                "losses to fall below what has been paid of them."
+            )
         moved = self.reserve(headline) - self._by_programme(gross, lambda split: split.ceded(headline))
-        if moved.sum() > _NOTABLE * np.abs(gross).sum() + 1e-9 * np.abs(self._work.triangle.latest).sum():
+        if moved.sum() > _NOTABLE * np.abs(gross).sum() + rounding:
             origins = self._work.triangle.origins_where(moved > _NOTABLE * moved.sum())
             yield (
                 f"Fitted to the retained losses, {headline} would keep more in origins {listing(origins)} than its "

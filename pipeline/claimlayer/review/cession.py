@@ -8,7 +8,7 @@ import numpy as np
 
 from claimlayer.arrays import Floats, ratio
 from claimlayer.resampling.combine import ranks
-from claimlayer.review.claim_futures import Futures
+from claimlayer.review.claim_futures import Futures, without_rounding
 from claimlayer.review.treaties import Programme
 
 _MOST_SCALING = 3.0  # of what the paths expect; a reserve beyond that is not for the same claims alone
@@ -65,7 +65,7 @@ class Cession:
         common = np.sqrt(max(gross_draws.var() - gross.var(), 0.0)) * rng.standard_normal(len(gross_draws))
         marginal = weight @ (self._ceded_of(unpaid * _SMALL_STEP) - recovered) / ((_SMALL_STEP - 1) * reserve)
         gross, recoveries = of_chance * gross + common, of_chance * recoveries + marginal * common
-        same_rank = np.argsort(gross)[ranks(gross_draws)]
+        same_rank = np.argsort(without_rounding(gross), kind="stable")[ranks(without_rounding(gross_draws))]
         unmatched = gross_draws - gross_draws.mean() - gross[same_rank]
         drawn = recoveries[same_rank] + marginal * unmatched
         # The fits and the paths split the reserve differently, and their gap is a measure of the error in either.
@@ -76,9 +76,8 @@ class Cession:
 
 def _book_deviations(deviations: Floats, weight: Floats, share: float, count: int, rng: np.random.Generator) -> Floats:
     """Replicates x 2: the chance in a book's gross and ceded losses. Each path comes a Poisson number of times."""
-    order = np.argsort(
-        -np.abs(deviations[:, 1] - share * deviations[:, 0]) - 1e-3 * np.abs(deviations[:, 0]), kind="stable"
-    )
+    importance = np.abs(deviations[:, 1] - share * deviations[:, 0]) + 1e-3 * np.abs(deviations[:, 0])
+    order = np.argsort(-without_rounding(importance), kind="stable")
     separate, rest = order[:_SEPARATE_PATHS], order[_SEPARATE_PATHS:]
     counts = (
         rng.poisson(weight[separate], (min(_REPLICATES_AT_ONCE, count - start), len(separate))) - weight[separate]
@@ -86,7 +85,7 @@ def _book_deviations(deviations: Floats, weight: Floats, share: float, count: in
     )
     covariance = deviations[rest].T @ (deviations[rest] * weight[rest, None])
     values, vectors = np.linalg.eigh(covariance)
-    normal = rng.standard_normal((count, 2)) @ (vectors * np.sqrt(values.clip(min=0))).T
+    normal = rng.standard_normal((count, 2)) @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
     return np.asarray(np.vstack([times @ deviations[separate] for times in counts]) + normal)
 
 

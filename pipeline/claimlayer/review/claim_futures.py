@@ -29,6 +29,7 @@ _MOST_LATE_CLAIMS = 20_000
 _NEIGHBOURS, _NEIGHBOUR_SHARE = 15, 0.02  # on each side of a claim among the donors in order of size: the greater
 _MOST_SCALING = 3.0  # a donor that is smaller by more is not like the claim, and its future is scaled only this far
 _FEWEST_ALIKE = 5  # donors; fewer are too few to show how such a claim may turn out
+_DIGITS = 11  # of the largest of some amounts; a sum in another order changes only later ones
 _PAID_IN_SIZE = 0.1  # the case reserve says most about what is to come, but a closed claim has only its payments
 
 
@@ -80,6 +81,12 @@ class Futures:
         known = by_path[: self.n_known * self.paths_a_claim].reshape(self.n_known, self.paths_a_claim)
         unbiased = np.sqrt(self.paths_a_claim / (self.paths_a_claim - 1))
         return np.append(unbiased * (known - known.mean(axis=1, keepdims=True)), by_path[known.size :])
+
+
+def without_rounding(values: Floats) -> Floats:
+    """Make values equal that differ only by rounding, so that their order is the same in any currency unit."""
+    largest = np.abs(values).max(initial=0.0)
+    return np.asarray(ratio(values, largest).round(_DIGITS) * largest)
 
 
 def simulate_futures(segment: Segment, rng: np.random.Generator) -> Iterator[Futures]:
@@ -152,8 +159,11 @@ def _with_donors_futures(claims: _Claims, pool: _Claims, age: int, rng: np.rando
         alike = known[pool.is_open[known, age] == is_open]
         if not len(alike):
             continue
-        alike = alike[np.argsort(pool.size[alike, age], kind="stable")]
-        sizes, own = pool.size[alike, age], claims.size[takers, age]
+        sizes, own = np.split(
+            without_rounding(np.append(pool.size[alike, age], claims.size[takers, age])), [len(alike)]
+        )
+        by_size = np.argsort(sizes, kind="stable")
+        alike, sizes = alike[by_size], sizes[by_size]
         futures = np.column_stack([pool.paid[alike, age:] - pool.paid[alike, age, None], pool.left[alike]])
         donors = _neighbours(sizes, own, rng)
         scale = np.where(own > 0, np.minimum(ratio(own, sizes[donors], 1.0), _MOST_SCALING), 1.0)

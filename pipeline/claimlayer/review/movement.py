@@ -103,7 +103,7 @@ class Movement:
     @cached_property
     def _as_before(self) -> tuple[Study, BookData] | None:
         try:
-            study = self.previous.settings_for(self.study)
+            study = self.previous.settings_for(self.study, self.book.origins[-1])
             return study, read_as_before(study, self.study, self.book, self.runner)
         except InputError as error:
             self._note_no_refit(error)

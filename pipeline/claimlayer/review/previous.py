@@ -116,14 +116,15 @@ class PreviousRun:
         """The losses that one of its methods developed."""
         return (METHODS[method].basis if method in METHODS else None) or self.outcome.record["settings"]["basis"]
 
-    def settings_for(self, study: Study) -> Study:
+    def settings_for(self, study: Study, last_origin: str) -> Study:
         """A study that reads today's sources, and divides them, dates them and estimates as the earlier run did."""
         earlier = self.outcome.record["settings"]
         settings: dict[str, Any] = {key: earlier.get(key) for key in ("basis", "segments", "selection")}
         model = earlier["model"] | {"screen": [], "what_if": []}
         settings["model"], *settings["judgement"] = map(self._with_named_links, (model, *earlier.get("judgement", ())))
-        # Whether the premium is earned to date is a fact about today's source.
-        settings["calendar"] = earlier["calendar"] | {"last_exposure": study.calendar.last_exposure}
+        settings["calendar"] = dict(earlier["calendar"])
+        if last_origin != self.last_origin:  # the earlier run said nothing of this one's premium
+            settings["calendar"]["last_exposure"] = study.calendar.last_exposure
         reading = {key: getattr(study, key) for key in _READING if key != "exposure" or earlier.get("exposure")}
         try:
             return Study(**reading, **settings)

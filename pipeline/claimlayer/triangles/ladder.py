@@ -20,6 +20,7 @@ from claimlayer.study.model_section import ModelSection
 from claimlayer.triangles.tail import tail_factors, tail_warnings
 from claimlayer.triangles.tail_curves import CURVES, FittedCurve, fit_curve
 from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
+from claimlayer.triangles.typed_links import log_development
 
 
 class LinkSums(NamedTuple):
@@ -167,8 +168,10 @@ class Ladder:
         links = self._links_from(sums)
         if shocks and not self._is_estimated.all():
             centre = link_sums(self.triangle.as_replicate if actual is None else actual, self.weights)
-            move = ratio(sums.after, sums.before, 1.0) - ratio(centre.after, centre.before, 1.0)
-            links = links + move * (self._has_positive_sums & ~self._is_estimated)[:, None] * (sums.before != 0)
+            own = ratio(centre.after, centre.before, 1.0)
+            # An average that has lost all its losses falls to 1, and takes the typed link with it in proportion.
+            moved = np.where(sums.before != 0, links + ratio(sums.after, sums.before) - own, ratio(links, own, links))
+            links = np.where((self._has_positive_sums & ~self._is_estimated)[:, None], moved, links)
         links, tail, lacks_tail = self._with_tail(links)
         if shocks:
             tail = tail + self.model.tail_sd * shocks.tail
@@ -306,6 +309,7 @@ class Ladder:
         # Before the origin is complete, a step is for accidents that are yet to come, whatever link is typed.
         kept = np.where(covered[:-2] < 1, 1.0, self._kept_under_typed_links)
         steps = np.where(is_seen, kept * learned + (1 - kept) * steps_by_time, steps_by_time)
+        steps = steps * np.where(is_ahead[1:-1] & (covered[:-2] == 1), self._lag_in_unseen_links, 1.0)
         early_links = kept * early_links + (1 - kept)
         starts_here = (before == 0) & (after > 0) & is_ahead[1:-1]  # there is no link, but the share can be seen
         shares = np.ones((grid.n_ages + 1, steps.shape[1]))
@@ -327,6 +331,22 @@ class Ladder:
         own, of_early = ratio(self._sums.after, self._sums.before, 1.0)[:, None], ratio(early.after, early.before, 1.0)
         typed = np.where(np.isnan(self._selected), own, self._selected)
         return kept_share(own - 1, typed - 1, of_early - own)
+
+    @cached_property
+    def _lag_in_unseen_links(self) -> Floats:
+        """Links x 1: early accidents' development over a whole origin's, in typed links past the last that is seen.
+
+        They are older than their origin's average accident by half of what is left of it, and so are that much further
+        along the same pattern.
+        """
+        grid = self.triangle.grid
+        is_unseen = (self.triangle.pairs.sum(axis=0)[::-1].cumsum()[::-1] == 0) & ~self._is_estimated
+        if not is_unseen.any():
+            return np.ones_like(self._selected)
+        links, ages = self._links_from(link_sums(self.triangle.as_replicate, self.weights))[:, 0], np.array(grid.ages)
+        lead = (1 - self.triangle.segment.earned) * grid.calendar.origin_months / 2
+        ahead = log_development(ages, links, ages + lead) - log_development(ages, links, ages)
+        return np.where(is_unseen, np.exp(np.diff(ahead)), 1.0)[:, None]
 
     @cached_property
     def earned_share(self) -> float:

@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from claimlayer.arrays import Floats
+from claimlayer.arrays import Floats, Ints
 from claimlayer.errors import listing
 from claimlayer.study.judgement_sections import ULTIMATE, PatternKeys
 
@@ -59,7 +59,7 @@ def by_end_age(by_link: Mapping[int | str, Value], ages: Sequence[int]) -> dict[
     return {end_of[link]: value for link, value in by_link.items() if link in end_of}
 
 
-def log_development(knots: Sequence[int], links: Floats, ages: Sequence[int]) -> Floats:
+def log_development(knots: Sequence[int] | Ints, links: Floats, ages: Sequence[int] | Floats) -> Floats:
     """The log of the development from the first of `knots` to each of `ages`. It is level outside the knots.
 
     Between them it is a monotone cubic against the log of age, which passes through each one and never overshoots.

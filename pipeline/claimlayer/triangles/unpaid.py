@@ -25,6 +25,8 @@ from claimlayer.triangles.triangle import AssumptionShocks, Projection, Triangle
 if TYPE_CHECKING:
     from claimlayer.triangles.triangle_method import TriangleMethod
 
+_LONG_TAIL = 1.2  # with less, a part origin's head start is seldom worth over 2% of its ultimate
+
 
 @dataclass(frozen=True)
 class Unpaid:
@@ -116,7 +118,17 @@ class Unpaid:
         return attainable
 
     def warnings(self) -> list[str]:
-        """Say so if the part origin has outrun its share, or is projected to."""
+        """Say so if the part origin takes a long tail, or has outrun its share, or is projected to."""
+        triangle, tail = self.triangle, self.ladder.factors[-1]
+        warnings = self._warnings_of_share()
+        if triangle.segment.earned < 1 and triangle.early and tail > _LONG_TAIL:
+            warnings.append(
+                f"Origin {triangle.grid.origins[-1]} takes a whole origin's tail, {tail:.3f}, though its accidents "
+                "will be further along by the last age. So its reserve is too high; type the later links instead."
+            )
+        return warnings
+
+    def _warnings_of_share(self) -> list[str]:
         triangle = self.triangle
         if triangle.segment.earned == 1 or self.shares[-1, 0] <= self.ladder.earned_share * (1 + 1e-9):
             return []
