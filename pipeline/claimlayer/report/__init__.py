@@ -9,5 +9,7 @@ folder that is read back can be shown again. Read in this order:
 4. `page`, `sections` and `blocks`: report.html, from the whole to the parts. `charts` and `fit_charts` describe each
    chart with the pieces in `vega`, and `renderer` draws it.
 5. `workbook` and the modules named `*_sheet`: reserves.xlsx, and its live formulas. `long_sheets` writes its long
-   tables, and `read_back` takes typed selections from it into the study.
+   tables, and `edited_workbook` keeps one that its user has saved.
+6. `read_back`: takes what was typed in a workbook into the study. `selections` has the rule, `typed_cells` reads the
+   sheets, and `selected_links` and `selected_ultimates` find the changes.
 """
