@@ -184,3 +184,13 @@ def test_other_reading_of_the_same_premium_is_an_assumption(study):
     )
     earned, whole = (study.replace(calendar={"last_exposure": reading}) for reading in ("earned", "whole"))
     assert [step for step, change in steps_of(claimlayer.run(earned), whole)[0].items() if change] == ["assumptions"]
+
+
+@pytest.mark.parametrize("tail", [{"tail": 1.25}, {"factors": {"48-ult": 1.25}}], ids=str)
+def test_rolling_triangle_with_a_tail_restates_only_the_origin_that_it_drops(tail):
+    square = np.tile([200.0, 500.0, 700.0, 800.0], (5, 1))
+    earlier = claimlayer.run(triangle_study(square, valuation_date=2004, model=tail, ranges=NO_RANGES))
+    later = triangle_study(square, valuation_date=2005, model=tail, ranges=NO_RANGES, losses={"where": "origin > 2001"})
+    result = claimlayer.run(later, previous=earlier)
+    assert result.movement.filter(origin="total")["change"].to_list() == pytest.approx([-1000, 0, 1000, 0])
+    assert result.actual_vs_expected["difference"][-1] == pytest.approx(0, abs=1e-9)

@@ -6,6 +6,7 @@ import pytest
 
 import claimlayer
 from books import NO_RANGES, column, history_study, naive_chain_ladder, refusal, triangle_study
+from claimlayer.review.treaties import Cover, Programme
 
 LADDER = {"methods": ["chain_ladder"]}
 RANGE = {"methods": ["odp"], "replicates": 400}
@@ -162,3 +163,23 @@ def test_links_that_are_typed_as_one_leave_only_the_case_reserves_to_cede(study)
     ).net
     assert net["ceded_case_reserve"][-1] > 0
     assert abs(net["ceded_ibnr"][-1]) < 0.01 * net["ceded"][-1]  # a link whose ceded part outgrows it keeps a little
+
+
+def test_claims_that_have_used_up_a_layer_cede_no_more():
+    usual, vast = (60.0, 120.0, 200.0, 200.0, 200.0, 200.0), (300.0, 600.0, 1000.0, 1000.0, 1000.0, 1000.0)
+    lives = {2020: [usual] * 20, 2021: [vast] * 20, 2022: [usual] * 20}
+    result = claimlayer.run(with_case_reserves(lives, reinsurance={"retention": 100, "limit": 150}))
+    assert result.net.filter(origin="2021").select("ceded", "net").row(0) == pytest.approx((0, 8000))
+    assert any("left of the claims' limits" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_programme_retains_a_weighted_sum_of_capped_losses(seed):
+    rng, covers = np.random.default_rng(seed), []
+    for _ in range(rng.integers(1, 5)):
+        retention, is_on_gross = 100.0 * rng.integers(0, 9), bool(rng.integers(2))
+        layer = Cover(retention, retention + rng.choice([100, 250, np.inf]), 1.0, is_on_gross)
+        covers.append(layer if rng.random() < 0.7 else Cover(-np.inf, np.inf, 0.3, is_on_gross))
+    programme, losses = Programme(tuple(covers)), np.linspace(0, 9000, 901)
+    summed = sum((weight * np.minimum(losses, cap) for cap, weight in programme.as_caps.items()), 0 * losses)
+    np.testing.assert_allclose(summed, programme.retained(losses), atol=1e-4)  # the weights have nine digits

@@ -1,8 +1,8 @@
 """What a segment's treaties will recover: by origin, by period, and in each outcome of a range.
 
-Each origin is split under its own programme (`claimlayer.review.split`). Two limits are then put on the result, as it
-is the difference of two fits and can be out by their noise. The layers cede no less than nothing. And under a layer
-with no limit, no more is retained than the claims that may still pay have room for.
+Each origin is split under its own programme (`claimlayer.review.split`). Limits are then put on the result, as it is
+the difference of two fits and can be out by their noise. The layers cede no less than nothing. And neither the layers
+nor the insurer can take more than the claims that may still pay have room for.
 """
 
 from __future__ import annotations
@@ -68,30 +68,41 @@ class Ceded:
             else:
                 ceded = self._by_programme(gross, lambda split: split.ceded(method))
             least = np.minimum(self._shares * gross, gross)
-            return np.asarray(np.maximum.reduce([ceded, least, gross - self._room]))
+            return self._within_room(np.maximum(ceded, least)[:, None], gross[:, None])[:, 0]
 
         return work.once(("ceded", method), within_limits)
 
+    def _within_room(self, ceded: Floats, gross: Floats) -> Floats:
+        """Both are origins x outcomes."""
+        in_layers, retained = self._room
+        ceded = np.minimum(ceded, self._shares[:, None] * gross + in_layers[:, None])
+        return np.asarray(np.maximum(ceded, gross - retained[:, None]))
+
     @cached_property
-    def _room(self) -> Floats:
-        """By origin: the most that can yet be retained. It is infinite unless some claim is open to cede the rest."""
+    def _room(self) -> tuple[Floats, Floats]:
+        """By origin: the most that the layers can yet cede, and the most that can yet be retained.
+
+        Without a status, any claim may pay again. The second is infinite unless a claim is open to cede the rest.
+        """
         grid = self._work.as_read.grid
-        most = np.array([programme.most_retained for programme in self.programmes])
-        room, n_open = np.zeros((2, grid.n_origins))
+        most = np.array([(programme.most_in_layers, programme.most_retained) for programme in self.programmes]).T
+        if not self._splits:
+            return np.zeros(grid.n_origins), np.full(grid.n_origins, math.inf)
+        room, has_open = np.zeros((2, grid.n_origins)), np.zeros(grid.n_origins, bool)
         entering = np.zeros((grid.n_origins, grid.n_ages - 1))
-        for block in self._work.segment.blocks or () if np.isfinite(most).any() else ():
-            if (is_open := block.status) is None:
-                break
-            retained = self.programmes[block.origin].retained(block.paid[is_open[:, -1], -1])
-            room[block.origin] += (most[block.origin] - retained).sum()
-            n_open[block.origin] += len(retained)
-            comes_in = ~is_open[:, :-1] & (is_open[:, 1:] | (np.diff(block.paid, axis=1) != 0))
+        for block in self._work.segment.blocks or ():
+            programme, status = self.programmes[block.origin], block.status
+            may_pay = block.is_reported if status is None else status
+            paid = block.paid[may_pay[:, -1], -1]
+            taken = np.array([programme.in_layers(paid), programme.retained(paid)])
+            room[:, block.origin] += (most[:, block.origin, None] - taken).sum(axis=1)
+            has_open[block.origin] |= status is not None and len(paid) > 0
+            comes_in = ~may_pay[:, :-1] & (may_pay[:, 1:] | (np.diff(block.paid, axis=1) != 0))
             entering[block.origin, : comes_in.shape[1]] += comes_in.sum(axis=0)
-        is_limited = (n_open > 0) & np.isfinite(most)
-        if not is_limited.any():
-            return np.full(grid.n_origins, math.inf)
+        is_limited = np.isfinite(most) & np.array([self._work.triangle.has_losses, has_open])
         further = _FURTHER_CLAIMS * self._claims_to_come(entering) * np.where(is_limited, most, 0.0)
-        return np.where(is_limited, room + further, math.inf)
+        in_layers, retained = np.where(is_limited, room + further, math.inf)
+        return in_layers, retained
 
     def _claims_to_come(self, entering: Floats) -> Floats:
         """By origin: how many claims that are not open are expected to open or pay.
@@ -137,7 +148,7 @@ class Ceded:
                 found[origin] = split.cession(origin).draws(gross_draws[origin], gross[origin], ceded[origin], rng)
         # The net falls below nothing only where the gross may.
         net = shape.above(gross_draws - found, np.minimum(gross_draws.min(axis=1), 0.0), gross - ceded)
-        return np.asarray(gross_draws - np.minimum(net, self._room[:, None]))
+        return self._within_room(gross_draws - net, gross_draws)
 
     def warnings(self, headline: str) -> Iterator[str]:
         """Each method that could not be fitted again, and where a limit has moved the headline's figure."""
@@ -152,12 +163,14 @@ class Ceded:
                 "losses to fall below what has been paid of them."
             )
         moved = self.reserve(headline) - self._by_programme(gross, lambda split: split.ceded(headline))
-        if moved.sum() > _NOTABLE * np.abs(gross).sum() + rounding:
-            origins = self._work.triangle.origins_where(moved > _NOTABLE * moved.sum())
-            yield (
-                f"Fitted to the retained losses, {headline} would keep more in origins {listing(origins)} than its "
-                f"gross reserve, or than their claims have room for. So {moved.sum():,.0f} more is ceded there."
-            )
+        for sign, cause in (
+            (1, "would retain more than its gross reserve, or than the claims have room for. So {:,.0f} more is ceded"),
+            (-1, "would cede more than is left of the claims' limits. So {:,.0f} less is ceded"),
+        ):
+            moves = (sign * moved).clip(min=0)
+            if moves.sum() > _NOTABLE * np.abs(gross).sum() + rounding:
+                origins = self._work.triangle.origins_where(moves > _NOTABLE * moves.sum())
+                yield f"In origins {listing(origins)}, {headline} {cause.format(moves.sum())} there."
 
 
 def _adding_up_to(totals: Floats, ceded: Floats, gross: Floats) -> Floats:

@@ -181,8 +181,9 @@ class Movement:
             table = table.join(self._losses(self._cut, measure, "then"), on=_KEYS, how="left", maintain_order="left")
         else:
             table = table.with_columns(then="previous")
+        actual = pl.when(pl.col("origin") >= self.book.origins[0]).then(pl.col("today") - pl.col("then"))
         return table.with_columns(pl.col("today", "then").fill_null(0.0)).with_columns(
-            restated=pl.col("then") - pl.col("previous"), actual=(pl.col("today") - pl.col("then")).fill_nan(None)
+            restated=pl.col("then") - pl.col("previous"), actual=actual.fill_nan(None)
         )
 
     def _losses(self, book: BookData, measure: str, name: str) -> pl.DataFrame:

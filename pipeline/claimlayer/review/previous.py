@@ -17,8 +17,10 @@ from claimlayer.analysis.registry import METHODS, SELECTED
 from claimlayer.book.segment import ALL, Segment
 from claimlayer.errors import InputError
 from claimlayer.ingest.layouts.exposure import TAKEN_AS_EARNED
+from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study
 from claimlayer.study.table_sections import CalendarSection
+from claimlayer.triangles.judgement import BASES
 from claimlayer.triangles.timing import CURVE_YEARS
 
 _READING = ("valuation_date", "history_start", "memory_limit", "losses", "claims", "exposure")
@@ -111,6 +113,22 @@ class PreviousRun:
             return None
         premium = self.outcome.tables["summary"].filter(segment=segment, origin=self.last_origin)["premium"]
         return next(iter(premium), None)
+
+    def links_after(self, age: int) -> list[dict[str, Any]]:
+        """Its selected links from an age to its last, as entries of [[judgement]]."""
+        if "link_averages" not in self.outcome.tables:
+            return []
+        links = self.outcome.tables["link_averages"].filter(
+            pl.col("age") >= age,
+            pl.col("selected") > 0,
+            pl.col("measure").is_in(BASES),
+            ~pl.col("ages").str.ends_with(ULTIMATE),
+        )
+        return [
+            {"segment": segment, "basis": basis, "factors": dict(rows["ages", "selected"].rows())}
+            | {"interpolate": True, "reason": "As in the earlier run."}
+            for (segment, basis), rows in links.group_by("segment", "measure", maintain_order=True)
+        ]
 
     def basis_of(self, method: str) -> str:
         """The losses that one of its methods developed."""

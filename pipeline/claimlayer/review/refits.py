@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -78,13 +79,20 @@ class Refits:
         for segment in self.book.segments:
             then = None
             if self.cut and segment.name in cuts:
-                then = SegmentAnalysis(cuts[segment.name], self.cut, self.study, self.runner)
+                then = SegmentAnalysis(cuts[segment.name], self.cut, self._study_at_earlier_date, self.runner)
                 ultimate = self._ultimate(then)
                 columns = {"then": ultimate, "release": effect_of_release(self.previous, then.as_read, ultimate)}
                 parts.append(self._rows(then, columns))
             now = self._at_todays_date(segment, then)
             parts.append(self._rows(now, self._divided(now, then)))
         return stacked(parts)
+
+    @cached_property
+    def _study_at_earlier_date(self) -> Study:
+        """Data that has dropped its oldest origins lacks their last links then, so the earlier run's stand in."""
+        assert self.cut is not None
+        entries = self.previous.links_after(self.cut.ages[-1])
+        return self.study.replace(judgement=[*self.study.judgement, *entries]) if entries else self.study
 
     @staticmethod
     def _rows(work: SegmentAnalysis, columns: dict[str, Floats]) -> Rows:

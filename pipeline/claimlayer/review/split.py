@@ -1,10 +1,11 @@
 """Splits a method's reserve between the insurer and a programme of treaties. Large losses and reinsurance both use it.
 
-The net reserve is the method's own, fitted on what is retained of each claim at every age, and the rest is ceded. So no
-link is estimated from the few claims in a layer alone, and a claim counts for what is known of it.
+A capped reserve is the method's own, fitted on claims whose losses are capped at every age. A layer cedes the reserve
+capped at its top, less that capped at its retention. So no link is estimated from the few claims in a layer alone, and
+a claim counts for what is known of it.
 
-Typed links and tails are for whole losses, and would be wrong for net ones. Both fits are therefore made without them,
-and what they change is split afterwards:
+Typed links and tails are for whole losses, and would be wrong for capped ones. All fits are therefore made without
+them, and what they change is split afterwards:
 
 - Development that they take away takes its ceded part with it.
 - Development that they add is shared among simulated claims (`claim_futures`), and cedes what it does there.
@@ -29,7 +30,7 @@ from claimlayer.review.claim_futures import simulate_futures
 from claimlayer.review.treaties import Programme
 from claimlayer.triangles.judgement import Judged
 
-_ROUNDING = 1e-12  # of a claim's or an origin's losses
+_ROUNDING = 1e-9  # of an origin's losses
 _MOST_IN_PROPORTION = 2.0  # times the weights' reserve: as far as this, a typed ultimate is split as they would be
 
 
@@ -105,7 +106,7 @@ class Split:
                 self._ceded[method] = self._by_refitting(method)
             except InputError as error:
                 self.warnings.append(
-                    f"{method} cannot be fitted to what is retained of the claims ({str(error).rstrip('.')}). Its "
+                    f"{method} cannot be fitted to capped claims ({str(error).rstrip('.')}). Its "
                     "reserve is split by simulated claims instead."
                 )
                 reserve = _Reserve.of(self.work, method)
@@ -163,41 +164,48 @@ class Split:
     def _rounding(self) -> Floats:
         """By origin, an amount that is only the arithmetic's."""
         losses = np.abs(self.work.triangle.latest)
-        return np.asarray(1e3 * _ROUNDING * (losses + losses.mean()))
-
-    @cached_property
-    def _retained(self) -> Segment:
-        """The segment with what is retained of each claim."""
-        segment = self.work.as_read
-        assert segment.blocks is not None
-        blocks: SpillableList[ClaimBlock] = segment.blocks.sibling()
-        for block in segment.blocks:
-            paid, incurred = self.programme.retained(block.paid), None
-            if block.incurred is not None:
-                incurred = self.programme.retained(block.incurred)
-                is_rounding = np.abs(incurred - paid) <= _ROUNDING * np.abs(block.incurred)
-                incurred = np.where(is_rounding, paid, incurred)  # or it would count as an open claim
-            retained = replace(block, paid=paid, incurred=incurred)
-            blocks.append(retained, retained.size)
-        paid, incurred, _ = summed_to_triangles(segment.grid, blocks)
-        return replace(segment, paid=paid, incurred=incurred, blocks=blocks)
+        return np.asarray(_ROUNDING * (losses + losses.mean()))
 
     def _net_reserve(self, gross: SegmentAnalysis, method: str) -> Floats:
-        """A method keeps what it chose for itself on the gross claims, so that its two fits differ by the treaties."""
-        segment = self._retained
-        if not np.nan_to_num(segment.on_basis("incurred").recorded_losses).any():
-            return np.zeros(segment.grid.n_origins)
-        net = gross.once(("net", self.programme), lambda: gross.changed(segment=segment, earlier=gross))
-        if "model.loss_ratio" in METHODS[method].honours and segment.premium is not None:
-            # A loss ratio is for whole losses, so it is cut to the net share of the chain ladder's ultimates.
-            basis = gross.view_of(method).segment.basis
-            whole, part = (
-                (view.triangle.paid_to_date + view.judged_on(basis).reserve(CHAIN_LADDER)).sum()
-                for view in (gross, net)
-            )
-            net = net.changed(segment=replace(segment, premium=segment.premium * float(ratio(part, whole, 1.0))))
-        reserve = net.reserve(method)
+        """Also keeps the net payments by period."""
+        reserve, schedules = np.zeros(gross.segment.grid.n_origins), [0.0 * gross.schedule(method)]
+        for cap, weight in self.programme.as_caps.items():
+            if capped := _under_cap(gross, method, cap):
+                reserve += weight * capped.reserve(method)
+                schedules.append(weight * capped.schedule(method))
         if not np.isfinite(reserve).all():
             raise InputError("its projection overflows")
-        self._net_schedules[method] = net.schedule(method)
+        self._net_schedules[method] = of_one_width(schedules).sum(axis=0)
         return reserve
+
+
+def _under_cap(gross: SegmentAnalysis, method: str, cap: float) -> SegmentAnalysis | None:
+    """The analysis of capped claims; None if the cap leaves nothing of them.
+
+    A method keeps what it chose for itself on the whole claims, so that its fits differ only by the cap.
+    """
+    blocks = gross.as_read.blocks or ()
+    if cap >= gross.once("largest", lambda: max(max(one.paid.max(), one.losses("incurred").max()) for one in blocks)):
+        return gross
+    if cap <= 0:
+        return None
+    capped = gross.once(("capped", cap), lambda: gross.changed(segment=_capped(gross.as_read, cap), earlier=gross))
+    segment, basis = capped.as_read, gross.view_of(method).segment.basis
+    if "model.loss_ratio" not in METHODS[method].honours or segment.premium is None:
+        return capped
+    # A loss ratio is for whole losses, so it is cut to the capped share of the chain ladder's ultimates.
+    whole, part = (
+        (view.triangle.paid_to_date + view.judged_on(basis).reserve(CHAIN_LADDER)).sum() for view in (gross, capped)
+    )
+    return capped.changed(segment=replace(segment, premium=segment.premium * float(ratio(part, whole, 1.0))))
+
+
+def _capped(segment: Segment, cap: float) -> Segment:
+    assert segment.blocks is not None
+    blocks: SpillableList[ClaimBlock] = segment.blocks.sibling()
+    for block in segment.blocks:
+        incurred = None if block.incurred is None else np.minimum(block.incurred, cap)
+        capped = replace(block, paid=np.minimum(block.paid, cap), incurred=incurred)
+        blocks.append(capped, capped.size)
+    paid, incurred, _ = summed_to_triangles(segment.grid, blocks)
+    return replace(segment, paid=paid, incurred=incurred, blocks=blocks)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 
 from claimlayer.arrays import Floats
 from claimlayer.study.judgement_sections import TreatySection
+
+_DIGITS = 9  # of a share; later ones are rounding
 
 
 class Cover(NamedTuple):
@@ -74,25 +77,64 @@ class Programme:
         """The share that the quota shares alone cede."""
         return float(Programme(tuple(cover for cover in self.covers if not cover.is_layer)).ceded(np.ones(1))[0])
 
-    @property
-    def _turning_points(self) -> Floats:
-        """Sizes of claim at which a layer on the whole claim begins or ends, and two that are beyond every layer."""
+    @cached_property
+    def _bends(self) -> tuple[Floats, Floats]:
+        """The sizes of claim at which the retained share changes; and that share below each, and above the last."""
         ends = [end for cover in self.covers for end in (cover.retention, cover.top) if math.isfinite(end)]
-        beyond = 1e4 * (1 + sum(ends))  # quota shares that leave under 0.01% are not allowed for
-        return np.array([*sorted({0.0, *ends}), beyond, 2 * beyond])
+        # Between these sizes all that is retained so far is a straight line. The outer two are beyond every layer,
+        # unless quota shares leave under 0.01%.
+        sizes = (1 + sum(ends)) * np.array([-1.0, 0.0, 1e4])
+        for place, cover in enumerate(self.covers):
+            earlier = Programme(self.covers[:place])
+            for end in filter(math.isfinite, (cover.retention, cover.top)):
+                sizes = _with_zeros(sizes, (sizes if cover.is_on_gross else earlier.retained(sizes)) - end)
+            net = earlier.retained(sizes)
+            sizes = _with_zeros(sizes, net - cover.recovered(sizes if cover.is_on_gross else net))
+        shares = (np.diff(self.retained(sizes)) / np.diff(sizes)).round(_DIGITS)
+        is_bend = np.diff(shares) != 0
+        return sizes[1:-1][is_bend], shares[np.append(is_bend, True)]
+
+    @property
+    def as_caps(self) -> dict[float, float]:
+        """By cap, a weight. What is retained of a claim is the weighted sum of its losses under these caps.
+
+        A layer of 400 in excess of 100 retains the losses capped at 100, less those capped at 500, plus the whole.
+        """
+        sizes, shares = self._bends
+        weights = dict(zip([*sizes.tolist(), math.inf], (-np.diff(shares, append=0.0)).tolist(), strict=True))
+        return {cap: weight for cap, weight in weights.items() if weight}
+
+    def in_layers(self, losses: Floats) -> Floats:
+        """What is recovered beyond the quota shares' part."""
+        return self.ceded(losses) - self.proportional_share * losses
 
     @property
     def most_retained(self) -> float:
         """Of any one claim. It is infinite unless the top layer has no limit."""
-        kept = self.retained(self._turning_points)
-        return math.inf if kept[-1] - kept[-2] > 1e-12 * self._turning_points[-1] else float(kept.max())
+        sizes, shares = self._bends
+        return math.inf if shares[-1] else float(self.retained(sizes).max(initial=0.0))
+
+    @property
+    def most_in_layers(self) -> float:
+        """On any one claim. It is infinite if the top layer has no limit."""
+        sizes, shares = self._bends
+        if shares[-1] < 1 - self.proportional_share - 10.0**-_DIGITS:
+            return math.inf
+        return float(self.in_layers(sizes).max(initial=0.0))
 
     @property
     def overlaps(self) -> bool:
-        """Whether some part of a claim is recovered twice, so that a larger claim leaves no more than a smaller one."""
-        sizes = self._turning_points
+        """Whether some part of a claim is recovered twice, so that a larger claim leaves less than a smaller one."""
         shares = sum(cover.share for cover in self.covers if not cover.is_layer and cover.is_on_gross)
-        return bool((np.diff(self.retained(sizes)) < -1e-9 * sizes[1:]).any() or shares > 1 + 1e-9)
+        return bool((self._bends[1] < 0).any() or shares > 1 + 10.0**-_DIGITS)
+
+
+def _with_zeros(sizes: Floats, values: Floats) -> Floats:
+    """Add the sizes at which a line through some values crosses zero, unless they are there but for rounding."""
+    values = np.where(np.abs(values) > 10.0**-_DIGITS * np.abs(sizes), values, 0.0)
+    before = np.flatnonzero(np.sign(values[:-1]) * np.sign(values[1:]) < 0)
+    crossings = sizes[before] - values[before] * (np.diff(sizes)[before] / np.diff(values)[before])
+    return np.union1d(sizes, crossings)
 
 
 def _covers(treaty: TreatySection, segment: str, origin: str) -> bool:

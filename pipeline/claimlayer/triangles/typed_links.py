@@ -174,7 +174,11 @@ def link_faults(place: str, keys: PatternKeys, ages: Sequence[int], *, may_inter
                     'ones, as "12-24" and "24-36".'
                 )
         elif unknown:
-            hint = " If they were selected at other ages, set interpolate = true." if key == "factors" else ""
+            hint = ""
+            if key == "factors" and list(link_faults(place, keys, ages, may_interpolate=True)):
+                hint = " Only a run of successive links can be interpolated from other ages, so select these afresh."
+            elif key == "factors":
+                hint = " If they were selected at other ages, set interpolate = true."
             yield f"{place}.{key}: {listing(unknown)} matches nothing. The choices are {choices}.{hint}"
         elif len(by_end_age(table, ages)) < len(table):
             yield f"{place}.{key}: a link is listed twice."
