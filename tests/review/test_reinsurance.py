@@ -183,3 +183,9 @@ def test_any_programme_retains_a_weighted_sum_of_capped_losses(seed):
     programme, losses = Programme(tuple(covers)), np.linspace(0, 9000, 901)
     summed = sum((weight * np.minimum(losses, cap) for cap, weight in programme.as_caps.items()), 0 * losses)
     np.testing.assert_allclose(summed, programme.retained(losses), atol=1e-4)  # the weights have nine digits
+
+
+def test_layer_that_no_claim_reaches_leaves_the_quota_share_of_each_period_with_a_typed_tail(study):
+    treaties = [{"quota_share": 0.3}, {"retention": 1e12}]
+    flows = claimlayer.run(study.replace(reinsurance=treaties, model={"tail": 1.2, "tail_years": 5})).net_cash_flows
+    np.testing.assert_allclose(flows["ceded"], 0.3 * flows["gross"])

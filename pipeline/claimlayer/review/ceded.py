@@ -15,7 +15,7 @@ import numpy as np
 
 from claimlayer.analysis.registry import SELECTED
 from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.arrays import Floats, Mask, of_one_width, ratio
+from claimlayer.arrays import Floats, Mask, ratio
 from claimlayer.book.segment import latest_of
 from claimlayer.errors import listing
 from claimlayer.resampling import shape
@@ -133,9 +133,13 @@ class Ceded:
             return _adding_up_to(ceded, np.where(np.isnan(work.choices.typed)[:, None], by_weights, of_typed), gross)
         shares = np.tile(self._shares[:, None], gross.shape[1])
         for split, origins in self._splits:
-            # Payments that only a judgement adds have no share of their own, and take what is left of the total.
-            known = of_one_width([np.nan_to_num(split.shares_by_period(method)), gross])[0]
-            shares[origins] = known[origins, : gross.shape[1]]
+            of_fits = split.shares_by_period(method)[origins, : gross.shape[1]]
+            shares[origins] = np.nan
+            shares[origins, : of_fits.shape[1]] = of_fits
+        # Payments that only a judgement adds have no share of their own, and take what is left of the total.
+        is_added = np.isnan(shares)
+        left_share = ratio(ceded - np.nansum(gross * shares, axis=1), (gross * is_added).sum(axis=1))
+        shares = np.where(is_added, left_share.clip(0, 1)[:, None], shares)
         return _adding_up_to(ceded, gross * shares, gross)
 
     def draws(self, method: str, gross_draws: Floats) -> Floats:
