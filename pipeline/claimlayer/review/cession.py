@@ -93,7 +93,7 @@ def _within_bounds(drawn: Floats, gross: Floats, share: float) -> Floats:
     """Of a positive outcome, no less is ceded than the quota shares take, and no more than all. The mean is kept."""
     floor, room = share * gross, (1 - share) * gross.clip(min=0)
     beyond = drawn - floor
-    if beyond.mean() <= 0:  # recoveries are expected to be handed back
-        return drawn
     bounded = np.clip(beyond, 0, room)
-    return np.asarray(floor + bounded * ratio(beyond.mean(), bounded.mean()))
+    bounded *= ratio(max(beyond.mean(), 0.0), bounded.mean())
+    # What cannot be kept within the bounds, as when recoveries are expected to be handed back, is in every outcome.
+    return np.asarray(floor + bounded + beyond.mean() - bounded.mean())

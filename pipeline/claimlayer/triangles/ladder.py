@@ -334,14 +334,14 @@ class Ladder:
 
     @cached_property
     def _lag_in_unseen_links(self) -> Floats:
-        """Links x 1: early accidents' development over a whole origin's, in typed links past the last that is seen.
+        """Links x 1: early accidents' development over a whole origin's, in the links past the last that is seen.
 
         They are older than their origin's average accident by half of what is left of it, and so are that much further
         along the same pattern.
         """
         grid = self.triangle.grid
-        is_unseen = (self.triangle.pairs.sum(axis=0)[::-1].cumsum()[::-1] == 0) & ~self._is_estimated
-        if not is_unseen.any():
+        is_unseen = self.triangle.pairs.sum(axis=0)[::-1].cumsum()[::-1] == 0
+        if self._is_estimated[is_unseen].all():
             return np.ones_like(self._selected)
         links, ages = self._links_from(link_sums(self.triangle.as_replicate, self.weights))[:, 0], np.array(grid.ages)
         lead = (1 - self.triangle.segment.earned) * grid.calendar.origin_months / 2
