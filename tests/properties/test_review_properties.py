@@ -173,6 +173,8 @@ def test_time_passing_on_a_deterministic_book_brings_only_new_accidents(shape, m
     assume(method != "layered" or (shape.layout != "triangle" and typed != "named tail"))
     shape, has_tail = replace(shape, n_origins=6, first_origins=(0, 1)), typed in ("tail", "named tail")
     months = data.draw(st.integers(1, shape.origin_months))
+    if shape.layout in ("wide", "triangle"):  # these hold only today's ages, and the run says so at any others
+        months += -months % shape.development_months
     if has_tail:  # a part origin's tail is a whole origin's, which is not exact
         shape, months = replace(shape, months_elapsed=shape.origin_months, valuation_day=31), shape.origin_months
     earlier, claims = shape.months_earlier(months), generated.repeating_claims(shape, is_short=not has_tail)

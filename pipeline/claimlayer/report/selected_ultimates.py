@@ -165,7 +165,8 @@ def add_choices(rows: list[SelectedRow], work: SegmentAnalysis, found: Selection
 def _add_loss_ratio(row: SelectedRow, reason: str, work: SegmentAnalysis, found: Selections) -> bool:
     """Returns whether it was changed in the workbook, and so is what the row's reason is for."""
     takers = [name for name in named_methods(work.study) if "model.loss_ratio" in METHODS[name].honours]
-    given = [work.view_of(name).study.model.loss_ratio for name in takers]
+    bases = {METHODS[name].basis or work.study.basis for name in takers}
+    given = [work.judged[basis].model.loss_ratio for basis in bases if work.segment.measure(basis) is not None]
     of_takers = {ratios.get(row.origin) if isinstance(ratios, dict) else ratios for ratios in given} - {None}
     # Where each basis has its own, the cell is empty.
     in_study, as_run = (

@@ -123,7 +123,7 @@ class Movement:
         except InputError as error:
             self._notes.append(
                 f"Today's data cannot be read as at {self.previous.valuation_date}, so the movement counts any "
-                f"restatement as experience. ({error.faults[0]})"
+                f"restatement as experience, and divides a part origin by time. ({error.faults[0]})"
             )
             return None
 
