@@ -43,11 +43,12 @@ def test_settings_at_their_neutral_values_change_nothing(shape, with_policies, d
     # These methods' links are of a restated triangle, so the chain ladder's are not their own.
     assume(not any(method.startswith("berquist_sherman") for method in chosen["model"]["methods"]))
     plain = run_unless_refused(study, chosen)
-    # Nor are they those of Verrall's models, where the study chooses another average, which those do not take.
+    # Nor are they those of Verrall's models, where the study gives them a prior, or an average that they do not take.
     is_by_volume = not any(
         {"average", "drop_high"} & set(keys) for keys in [chosen["model"], *chosen.get("judgement", [])]
     )
-    assume(is_by_volume or not any(name.startswith("verrall") for name in chosen["ranges"]["methods"]))
+    is_own = is_by_volume and "bayes" not in chosen["ranges"]
+    assume(is_own or not any(name.startswith("verrall") for name in chosen["ranges"]["methods"]))
     recorded = plain.record["settings"]  # which has every default written out
     defaults = {key: recorded[key] for key in ("model", "selection", "report", "calendar", "memory_limit", "format")}
     neutral = {"judgement": own_links(plain), "reinsurance": [{"quota_share": 0.0, "subject": "gross"}]}

@@ -36,6 +36,8 @@ def ultimate_of_earlier_accidents(now: SegmentAnalysis, then: SegmentAnalysis, m
     if part.premium is not None and earlier.premium is not None:
         ladder = then.view_of(method).ladder
         premium = part.premium * ladder.earned_share
+        if part.is_premium_earned:  # today's last origin is not over either
+            premium[-1] = now.view_of(method).ladder.premium(needed=False)[-1] * ladder.earned_share
         premium[origin] = earlier.premium[-1] * (earlier.earned if earlier.is_premium_earned else ladder.earned_share)
         part = replace(part, premium=premium)
     early = whole.changed(segment=replace(part, earned=1.0, is_premium_earned=False), earlier=whole)
