@@ -9,6 +9,7 @@ import pytest
 import claimlayer
 from books import NO_RANGES, history_study, triangle_study
 from claimlayer.analysis.outcome import Outcome
+from claimlayer.review import earlier_accidents
 
 FORMAT_1 = Path(__file__).parents[1] / "stored/format_1"
 LADDER = {"methods": ["chain_ladder"]}
@@ -143,6 +144,28 @@ def test_large_payment_on_a_later_accident_of_a_part_origin_is_no_experience(stu
     plain, on_later, on_earlier = steps_of(earlier, later)[0], with_payment([7, 8, 9]), with_payment([4, 5, 6])
     assert on_later["experience"] == pytest.approx(plain["experience"])
     assert on_earlier["experience"] > plain["experience"] + 1e5
+
+
+def test_member_that_cannot_be_divided_by_dates_is_named_and_leaves_the_others_alone(study, monkeypatch):
+    by_dates = earlier_accidents._by_accident_dates
+
+    def refusing_incurred(now, then, method, origin):
+        if method == "chain_ladder_incurred":
+            raise claimlayer.InputError("it has too few claims.")
+        return by_dates(now, then, method, origin)
+
+    def moved(weights):
+        chosen = study.replace(selection={"weights": weights, "reason": "A test"}, valuation_date=1995)
+        steps, result = steps_of(claimlayer.run(chosen.replace(valuation_date="1995-06-30")), chosen)
+        return steps["new_origins"], [warning for warning in result.warnings if "by time" in warning]
+
+    monkeypatch.setattr(earlier_accidents, "_by_accident_dates", refusing_incurred)
+    on_paid, no_notes = moved({"chain_ladder": 1})
+    on_incurred, _ = moved({"chain_ladder_incurred": 1})
+    on_both, (note,) = moved({"chain_ladder": 0.5, "chain_ladder_incurred": 0.5})
+    assert on_both == pytest.approx((on_paid + on_incurred) / 2)
+    assert not no_notes
+    assert "chain_ladder_incurred's ultimate for 1995" in note and "too few claims" in note
 
 
 def as_by_release_1_1_0(result, scale):

@@ -95,7 +95,7 @@ def _typed_for_another_date(work: SegmentAnalysis, findings: Findings) -> None:
     days = [span_of(work.study, text, "as_at")[1] if text else today for text in choices.typed_at]
     is_carried = np.array(days) != today
     if is_carried.any():
-        by_weights = choices.weighted({member: work.reserve(member)[:, None] for member in choices.weights})[:, 0]
+        by_weights = choices.weighted_by_origin(work.reserve)
         detail = f"{listing(work.triangle.origins_where(is_carried))}, as at {listing(sorted(set(days) - {today}))}"
         gaps = np.abs(work.reserve(SELECTED) - by_weights)
         findings.query(work.segment.name, CARRIED_ULTIMATE, detail, effect=gaps[is_carried].sum())

@@ -72,6 +72,10 @@ class Choices:
         tables = of_one_width([by_member[member] for member in self.weights])
         return np.asarray(np.einsum("mo,moc->oc", list(self.weights.values()), tables))
 
+    def weighted_by_origin(self, figure_of: Callable[[str], Floats]) -> Floats:
+        """The members' figures by the weights alone, where `figure_of` gives a member's one figure for each origin."""
+        return self.weighted({member: figure_of(member)[:, None] for member in self.weights})[:, 0]
+
     def payments(self, by_member: Mapping[str, Floats], paid: Floats, *, next_place: Ints | int) -> Floats:
         """The selection's payments, from its members', which are origins x times.
 

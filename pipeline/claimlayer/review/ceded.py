@@ -62,8 +62,7 @@ class Ceded:
         def within_limits() -> Floats:
             gross = work.reserve(method)
             if method == SELECTED:
-                by_member = {member: self.reserve(member)[:, None] for member in work.choices.weights}
-                weighted = work.choices.weighted(by_member)[:, 0]
+                weighted = work.choices.weighted_by_origin(self.reserve)
                 ceded = self._by_programme(gross, lambda split: split.under_typed_ultimates(weighted))
             else:
                 ceded = self._by_programme(gross, lambda split: split.ceded(method))

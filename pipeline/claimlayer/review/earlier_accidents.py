@@ -17,15 +17,41 @@ from claimlayer.errors import InputError
 from claimlayer.review.split import without_typed_factors
 
 
-def ultimate_of_earlier_accidents(now: SegmentAnalysis, then: SegmentAnalysis, method: str) -> float:
-    """Today's ultimate for what `then` covered of its last origin. Refuses if the accidents cannot be told apart."""
+def ultimate_of_earlier_accidents(
+    now: SegmentAnalysis, then: SegmentAnalysis, method: str, share_of_time: float
+) -> tuple[float, list[str]]:
+    """Return today's ultimate for what `then` covered of its last origin, and notes on how it was found.
+
+    Where a method cannot tell the accidents apart, they take `share_of_time` of its ultimate, and a note says why.
+    Each member of a selection is divided on its own, so that one which cannot be does not coarsen the others.
+    """
+    label = then.as_read.grid.origins[-1]
+    origin = now.segment.grid.origins.index(label)
+    if method == SELECTED and np.isnan(now.choices.typed[origin]):
+        ultimate, notes = 0.0, []
+        for member, weights in now.choices.weights.items():
+            if weights[origin]:
+                of_member, member_notes = ultimate_of_earlier_accidents(now, then, member, share_of_time)
+                ultimate += weights[origin] * of_member
+                notes += member_notes
+        return ultimate, notes
+
+    try:
+        return _by_accident_dates(now, then, method, origin), []
+    except InputError as error:
+        note = (
+            f"The movement divides {method}'s ultimate for {label} between experience and new origins by time, and "
+            f"not by the dates of its accidents: {error}"
+        )
+        whole_ultimate = now.triangle.paid_to_date[origin] + now.reserve(method)[origin]
+        return float(share_of_time * whole_ultimate), [note]
+
+
+def _by_accident_dates(now: SegmentAnalysis, then: SegmentAnalysis, method: str, origin: int) -> float:
+    """Fit the method to the accidents that came as early in every origin. Refuses if they cannot be told apart."""
     earlier = then.as_read
-    origin = now.segment.grid.origins.index(earlier.grid.origins[-1])
     if method == SELECTED:
-        if not np.isnan(now.choices.typed[origin]):
-            raise InputError("a typed ultimate has no accidents.")
-        weights = {member: by_origin[origin] for member, by_origin in now.choices.weights.items() if by_origin[origin]}
-        return sum(weight * ultimate_of_earlier_accidents(now, then, member) for member, weight in weights.items())
+        raise InputError("a typed ultimate has no accidents.")
     if now.segment.blocks is None or earlier.dated_share != earlier.earned:
         raise InputError("its accidents are not dated finely enough.")
 

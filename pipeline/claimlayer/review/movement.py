@@ -130,11 +130,13 @@ class Movement:
     def _refits(self) -> pl.DataFrame | None:
         if self._as_before is None:
             return None
+        refits = Refits(self.previous, *self._as_before, self._cut, self.study, self.runner)
         try:
-            ultimates = Refits(self.previous, *self._as_before, self._cut, self.study, self.runner).ultimates()
+            ultimates = refits.ultimates()
         except InputError as error:
             self._note_no_refit(error)
             return None
+        self._notes += refits.notes
         return self._summed(_added(ultimates, _KEYS))
 
     # The tables.

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,6 @@ from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.arrays import Floats, ratio
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
-from claimlayer.errors import InputError
 from claimlayer.frames import Rows, stacked
 from claimlayer.resampling.runner import Runner
 from claimlayer.review.carried import carried
@@ -58,7 +56,10 @@ def at_earlier_date(previous: PreviousRun, study: Study, book: BookData, runner:
 
 @dataclass(frozen=True)
 class Refits:
-    """`study` has the earlier settings. `book` is today's data as those read it, and `cut` that at the earlier date."""
+    """`study` has the earlier settings. `book` is today's data as those read it, and `cut` that at the earlier date.
+
+    `ultimates` adds to `notes` whatever it has to approximate.
+    """
 
     previous: PreviousRun
     study: Study
@@ -66,6 +67,7 @@ class Refits:
     cut: BookData | None
     today: Study
     runner: Runner
+    notes: list[str] = field(default_factory=list)
 
     def ultimates(self) -> pl.DataFrame:
         """By segment and origin:
@@ -123,7 +125,8 @@ class Refits:
         is_part = origins == previous.last_origin
         new_shares = (origins > previous.last_origin) + is_part * later_share(previous, self.study, self.book)
         if then and then.segment.grid.origins[-1] == previous.last_origin and new_shares[is_part].any():
-            with suppress(InputError):  # and the origin is divided by time, as the manual says
-                early = ultimate_of_earlier_accidents(as_before, then, previous.method)
-                new_shares[is_part] = 1 - ratio(early, held[is_part], 1.0)
+            share_of_time = 1 - new_shares[is_part].item()
+            early, notes = ultimate_of_earlier_accidents(as_before, then, previous.method, share_of_time)
+            new_shares[is_part] = 1 - ratio(early, held[is_part], 1.0)
+            self.notes.extend(note for note in notes if note not in self.notes)
         return {"now": ultimate, "new": new_shares * ultimate, "reweighing": (1 - new_shares) * (ultimate - held)}

@@ -99,8 +99,7 @@ class Split:
     def ceded(self, method: str) -> Floats:
         """By origin, the ceded part of a method's reserve."""
         if method == SELECTED:
-            by_member = {member: self.ceded(member)[:, None] for member in self.work.choices.weights}
-            return self.under_typed_ultimates(self.work.choices.weighted(by_member)[:, 0])
+            return self.under_typed_ultimates(self.work.choices.weighted_by_origin(self.ceded))
         if method not in self._ceded:
             try:
                 self._ceded[method] = self._by_refitting(method)
@@ -128,9 +127,7 @@ class Split:
     def under_typed_ultimates(self, by_weights: Floats) -> Floats:
         """A selection's ceded reserve, from that of its weights."""
         work = self.work
-        weighted = work.choices.weighted({member: work.reserve(member)[:, None] for member in work.choices.weights})[
-            :, 0
-        ]
+        weighted = work.choices.weighted_by_origin(work.reserve)
         selected, is_typed = work.reserve(SELECTED), ~np.isnan(work.choices.typed)
         scale = np.where(is_typed, np.clip(ratio(selected, weighted) * (weighted > 0), 0, _MOST_IN_PROPORTION), 1.0)
         no_tail = np.zeros_like(selected)
