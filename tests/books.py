@@ -10,7 +10,7 @@ import pytest
 
 import claimlayer
 from claimlayer.ingest.read import read_data
-from claimlayer.layers.layered import Layered
+from claimlayer.methods.layers.layered import Layered
 
 OUTSIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
 outside_data = pytest.mark.skipif(not OUTSIDE.is_dir(), reason="the outside data, ../shared/data, is absent")

@@ -11,30 +11,30 @@ from contextlib import contextmanager
 import numpy as np
 
 OF_RESERVE = (
-    "analysis.ensemble.weights",
-    "claim_models.counting",
-    "claim_models.joint.model",
-    "claim_models.joint.rates",
-    "claim_models.joint.scale",
-    "claim_models.volume",
-    "claim_models.closure",
-    "claim_models.credibility",
-    "claim_models.open_costs",
-    "claim_models.operational_time",
-    "claim_models.own_tail",
-    "claim_models.study_tail",
-    "changes.paths",
-    "changes.weighing",
-    "analysis.assumptions.claim_evidence",
-    "analysis.assumptions.origin_evidence",
-    "triangles.possible",
+    "methods.ensemble.weights",
+    "methods.claim_states.counting",
+    "methods.joint.model",
+    "methods.joint.rates",
+    "methods.joint.scale",
+    "methods.claim_states.volume",
+    "methods.operational_time.closure",
+    "methods.operational_time.credibility",
+    "methods.operational_time.open_costs",
+    "methods.operational_time.model",
+    "methods.claim_states.own_tail",
+    "methods.claim_states.study_tail",
+    "methods.trends.paths",
+    "methods.trends.weighing",
+    "methods.changes.claim_evidence",
+    "methods.changes.origin_evidence",
+    "methods.triangles.possible",
 )
-OF_RANGE = ("analysis.ensemble.model_risk", "analysis.ensemble.ensemble", "resampling.shape")
+OF_RANGE = ("methods.ensemble.model_risk", "methods.ensemble.ensemble", "ranges.shape")
 
 
 def _constants_of(place):
     """Each one's name in the manual, and its module, attribute and any key within that."""
-    module, short = importlib.import_module(f"claimlayer.{place}"), place.rpartition(".")[2]
+    module, short = importlib.import_module(f"claimlayer.{place}"), place.removesuffix(".model").rpartition(".")[2]
     for statement in ast.parse(inspect.getsource(module)).body:
         name = getattr(statement.targets[0], "id", "_") if isinstance(statement, ast.Assign) else "_"
         value = None if name.startswith("_") else getattr(module, name)

@@ -4,7 +4,7 @@ import numpy as np
 
 import claimlayer
 from books import triangle_study
-from claimlayer.reproduce.papers import TAYLOR_ASHE
+from claimlayer.api.reproduce.papers import TAYLOR_ASHE
 
 INCREMENTS = np.array([[*row, *[np.nan] * (10 - len(row))] for row in TAYLOR_ASHE], float)
 TRIANGLE, SEEN = INCREMENTS.cumsum(axis=1), ~np.isnan(INCREMENTS)

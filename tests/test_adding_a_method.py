@@ -9,8 +9,8 @@ import pytest
 
 import claimlayer
 from books import column, history_study, naive_chain_ladder, random_claims
-from claimlayer.analysis.registry import METHODS
-from claimlayer.estimators.models import Estimator
+from claimlayer.api.estimators import Estimator
+from claimlayer.methods.registry import METHODS
 
 RECIPE = Path(__file__).parents[1] / "docs" / "adding-a-method.md"
 CLAIMS = random_claims(0, count=300, size=4, messy=False)

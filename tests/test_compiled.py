@@ -6,7 +6,7 @@ from pathlib import Path
 from numba.core import caching
 
 import claimlayer
-from claimlayer.arrays import compiled
+from claimlayer.numerics.arrays import compiled
 
 
 def double(number):

@@ -20,9 +20,9 @@ import typer
 
 import claimlayer
 import claimlayer_sim
-from claimlayer.analysis.ranges.catalogue import range_methods
-from claimlayer.analysis.registry import METHODS
 from claimlayer.cli.main import app
+from claimlayer.methods.registry import METHODS
+from claimlayer.ranges.catalogue import range_methods
 
 STORED = Path(__file__).parent / "stored"
 FORMAT_1 = STORED / "format_1"

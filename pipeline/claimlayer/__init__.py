@@ -2,15 +2,20 @@
 
 The names in `__all__` are the public API. Everything else, the submodules included, is private.
 
-To read the code, start with `api`, which carries out a run, and then follow the data:
+The package is laid out in the order in which data flows. Each part imports only those before it.
 
-1. `study` holds the settings, `ingest` reads the data that they name, and `book` holds the checked result.
-2. `triangles`, `bayes`, `layers` and `claim_models` hold the methods; `glm` is the layers' regression solver.
-3. `resampling` draws the ranges, and `analysis` runs every method of a study and gathers the tables.
-4. `review` adds the exhibits, the movement and reinsurance, and `report` writes the run folder.
-
-`cli`, `estimators` and `reproduce` are the other ways in, and `cache` keeps results for a rerun. `errors`, `arrays`,
-`recycling`, `frames`, `periods` and `formula` are small modules that all of these share.
+    errors, periods, formula   faults in the input, calendars, and the restricted formula language
+    numerics/   arrays, design matrices and the weighted solver
+    runtime/    cores, clusters, random streams and the cache
+    study/      the settings
+    book/       the checked claim history
+    ingest/     from files and databases to a Book
+    methods/    the reserving methods, behind one protocol
+    ranges/     the bootstraps and other ranges around their estimates
+    review/     a run from start to end; begin reading at `review.run.run_study`
+    report/     the run folder, with its page and its workbook
+    api/        the public functions and estimators
+    cli/        the commands
 """
 
 from __future__ import annotations
@@ -19,12 +24,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from claimlayer.api import backtest, run
+    from claimlayer.api.commands import backtest, run
+    from claimlayer.api.estimators import ChainLadder, DirectModel, JointModel, LayeredModel
+    from claimlayer.api.fitted import FittedModel
+    from claimlayer.api.saved_models import SavedModel, load_model
     from claimlayer.book.book import Book
     from claimlayer.errors import InputError
-    from claimlayer.estimators.fitted import FittedModel
-    from claimlayer.estimators.models import ChainLadder, DirectModel, JointModel, LayeredModel
-    from claimlayer.estimators.scoring import SavedModel, load_model
     from claimlayer.ingest.read import read_book
     from claimlayer.report.result import Result, open_run
     from claimlayer.study.study import Study
@@ -51,10 +56,10 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "claimlayer.estimators.fitted": ("FittedModel",),
-    "claimlayer.estimators.models": ("ChainLadder", "DirectModel", "JointModel", "LayeredModel"),
-    "claimlayer.estimators.scoring": ("SavedModel", "load_model"),
-    "claimlayer.api": ("backtest", "run"),
+    "claimlayer.api.fitted": ("FittedModel",),
+    "claimlayer.api.estimators": ("ChainLadder", "DirectModel", "JointModel", "LayeredModel"),
+    "claimlayer.api.saved_models": ("SavedModel", "load_model"),
+    "claimlayer.api.commands": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),
     "claimlayer.book.book": ("Book",),
     "claimlayer.ingest.read": ("read_book",),

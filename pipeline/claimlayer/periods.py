@@ -13,8 +13,8 @@ from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from claimlayer.arrays import Ints, Mask
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, MAX_PERIODS, InputError
 
 MONTHS = {"year": 12, "half": 6, "quarter": 3, "month": 1}
@@ -196,24 +196,24 @@ class Grid:
         return [first + age * step for age in range(self.n_ages)]
 
     @cached_property
-    def elapsed(self) -> Ints:
+    def elapsed(self) -> NDArray[np.int64]:
         """Evaluation dates that each origin has passed, which may be more than there are ages."""
         calendar = self.calendar
         starts = calendar.origin_start(self.first_origin) + np.arange(self.n_origins) * calendar.origin_months
         return (self._last_month - starts) // calendar.development_months + 1
 
     @cached_property
-    def reached(self) -> Ints:
+    def reached(self) -> NDArray[np.int64]:
         """Ages that each origin has reached."""
         return np.minimum(self.elapsed, self.n_ages)
 
     @cached_property
-    def periods_ahead(self) -> Ints:
+    def periods_ahead(self) -> NDArray[np.int64]:
         """Origins x ages: development periods from the valuation date; 0 is the latest diagonal."""
         return np.arange(1, self.n_ages + 1) - self.elapsed[:, None]
 
     @cached_property
-    def observed(self) -> Mask:
+    def observed(self) -> NDArray[np.bool_]:
         """Origins x ages: the cells evaluated from the start of history to the valuation date."""
         earliest = 1 - int(self.elapsed[0])
         while self.history_start and earliest < 0 and self.period_end(earliest) < self.history_start:

@@ -10,11 +10,11 @@ from scipy import stats
 
 import claimlayer
 from books import column, refusal, triangle_study
-from claimlayer.bayes import densities, sampler
-from claimlayer.bayes.inputs import prepare
 from claimlayer.ingest.read import read_data
-from claimlayer.triangles.ladder import Ladder
-from claimlayer.triangles.triangle import Triangle
+from claimlayer.methods.bayes import densities, sampler
+from claimlayer.methods.bayes.inputs import prepare
+from claimlayer.methods.triangles.ladder import Ladder
+from claimlayer.methods.triangles.triangle import Triangle
 from meyers_models import PREMIUM, PRIORS, recovery, simulated, study_of
 from published import GROUP_353, GROUP_353_PREMIUM, as_array
 

@@ -5,7 +5,7 @@ import pytest
 
 import claimlayer
 from books import column, naive_chain_ladder, naive_links, triangle_study, warned
-from claimlayer.reproduce.papers import TAYLOR_ASHE
+from claimlayer.api.reproduce.papers import TAYLOR_ASHE
 
 TRIANGLE = np.array([[*row, *[np.nan] * (10 - len(row))] for row in TAYLOR_ASHE], float).cumsum(axis=1)
 LATEST, RESERVE = np.fliplr(TRIANGLE).diagonal(), naive_chain_ladder(TRIANGLE)

@@ -11,9 +11,9 @@ import claimlayer
 from benchmarks.measure import process, seconds
 from books import history_study
 from claimlayer.book.book import data_of
-from claimlayer.layers.layered import Layered
-from claimlayer.resampling.streams import Stream
-from claimlayer.resampling.weights import PoissonWeights
+from claimlayer.methods.layers.layered import Layered
+from claimlayer.ranges.weights import PoissonWeights
+from claimlayer.runtime.streams import Stream
 
 
 def _statsmodels(x, before, after):
@@ -132,7 +132,7 @@ def continuous():
 
 _OURS = """
 import time, claimlayer
-from claimlayer.reproduce.papers import taylor_ashe
+from claimlayer.api.reproduce.papers import taylor_ashe
 book = claimlayer.read_book(taylor_ashe().replace(ranges={"replicates": 100_000}))
 claimlayer.run(taylor_ashe().replace(ranges={"replicates": 100}))
 start = time.perf_counter()

@@ -6,8 +6,8 @@ from statsmodels.api import families
 
 import claimlayer
 from books import column, naive_chain_ladder, random_claims, refusal, warned
-from claimlayer.resampling.streams import Stream
-from claimlayer.resampling.weights import MultinomialWeights, PoissonWeights
+from claimlayer.ranges.weights import MultinomialWeights, PoissonWeights
+from claimlayer.runtime.streams import Stream
 
 
 def statsmodels_layer(claims, layer, formula):

@@ -18,10 +18,10 @@ from books import (
     warned,
 )
 from claimlayer.book.book import data_of
-from claimlayer.claim_models.direct import Direct
 from claimlayer.ingest.read import read_data
-from claimlayer.resampling.streams import Stream
-from claimlayer.resampling.weights import PoissonWeights
+from claimlayer.methods.direct.model import Direct
+from claimlayer.ranges.weights import PoissonWeights
+from claimlayer.runtime.streams import Stream
 
 
 def test_latest_origins_and_tails_match_a_calculation_by_hand_in_every_method():

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 import claimlayer
 from books import random_claims
-from claimlayer.glm.encoding import Encoding
+from claimlayer.numerics.encoding import Encoding
 
 STORED = Path(__file__).parents[1] / "stored" / "format_1"
 AGES = pl.DataFrame({"age": np.arange(10.0, 41), "kind": pl.Series(["a", "b"] * 15 + ["a"], dtype=pl.Enum(["a", "b"]))})

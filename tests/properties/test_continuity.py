@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import claimlayer
 from awkward import KINDS, awkward_book
-from claimlayer.analysis.ensemble.ensemble import Ensemble
 from claimlayer.ingest.read import read_data
+from claimlayer.methods.ensemble.ensemble import Ensemble
 from generated import LAYOUTS, random_claims, shapes, study_of
 from property_runs import each_book
 from sweeps import SWEPT, largest_jump, with_claim_changed

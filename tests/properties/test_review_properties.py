@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import claimlayer
 import drawn_options
 import generated
-from claimlayer.analysis.registry import METHODS
-from claimlayer.api import outcome_of
-from claimlayer.report.read_back import read_selections
-from claimlayer.report.workbook import write_workbook
+from claimlayer.api.commands import outcome_of
+from claimlayer.methods.registry import METHODS
+from claimlayer.report.read_back.read_back import read_selections
+from claimlayer.report.workbook.workbook import write_workbook
 from drawn_options import merged, options
 from generated import random_claims, shapes, study_of
 from property_runs import NO_RANGES, assert_same_figures, each_book, run, run_unless_refused

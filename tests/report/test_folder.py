@@ -19,7 +19,7 @@ import pytest
 
 import claimlayer
 from books import random_claims
-from claimlayer.api import carry_out
+from claimlayer.api.commands import carry_out
 from claimlayer.report import result as result_module
 from claimlayer.report import working_folder
 from claimlayer.report.files import write_record, write_tables

@@ -2,7 +2,7 @@
 
 import json
 
-from claimlayer.report import renderer
+from claimlayer.report.page import renderer
 
 CHART = json.dumps({"data": {"values": [{"x": "Zürich\n"}]}, "mark": "text", "encoding": {"text": {"field": "x"}}})
 

@@ -10,10 +10,10 @@ import openpyxl
 import pytest
 
 import claimlayer
-from claimlayer.report import read_back
 from claimlayer.report import result as result_module
-from claimlayer.report.edited_workbook import KeptWorkbookWarning
-from claimlayer.report.read_back import add_selections
+from claimlayer.report.read_back import read_back
+from claimlayer.report.read_back.read_back import add_selections
+from claimlayer.report.workbook.edited_workbook import KeptWorkbookWarning
 from claimlayer.study.editing import as_tables
 
 RELEASE_1_1_0 = Path(__file__).parents[1] / "stored/release_1_1_0"

@@ -12,8 +12,8 @@ import pytest
 import claimlayer
 from books import column, history_study, naive_chain_ladder, random_claims
 from claimlayer.report import result as result_module
-from claimlayer.report import workbook as workbook_module
-from claimlayer.report.read_back import add_selections
+from claimlayer.report.read_back.read_back import add_selections
+from claimlayer.report.workbook import workbook as workbook_module
 
 SOFFICE = shutil.which("soffice")
 needs_libreoffice = pytest.mark.skipif(SOFFICE is None, reason="LibreOffice is not installed")

@@ -8,8 +8,8 @@ import pytest
 
 import claimlayer
 from books import NO_RANGES, history_study, triangle_study
-from claimlayer.analysis.outcome import Outcome
-from claimlayer.review import earlier_accidents
+from claimlayer.review.movement import earlier_accidents
+from claimlayer.review.outcome import Outcome
 
 FORMAT_1 = Path(__file__).parents[1] / "stored/format_1"
 LADDER = {"methods": ["chain_ladder"]}

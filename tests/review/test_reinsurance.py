@@ -6,7 +6,7 @@ import pytest
 
 import claimlayer
 from books import NO_RANGES, column, history_study, naive_chain_ladder, refusal, triangle_study
-from claimlayer.review.treaties import Cover, Programme
+from claimlayer.review.reinsurance.treaties import Cover, Programme
 
 LADDER = {"methods": ["chain_ladder"]}
 RANGE = {"methods": ["odp"], "replicates": 400}

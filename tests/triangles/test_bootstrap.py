@@ -12,8 +12,8 @@ from statsmodels.stats.diagnostic import normal_ad
 import claimlayer
 from books import column, naive_chain_ladder, naive_links, random_claims, refusal
 from claimlayer.ingest.read import read_data
-from claimlayer.triangles.chain_ladder import ChainLadderMethod
-from claimlayer.triangles.odp import OdpBootstrap
+from claimlayer.methods.triangles.chain_ladder import ChainLadderMethod
+from claimlayer.ranges.odp import OdpBootstrap
 from taylor_ashe import AGE, INCREMENTS, LATEST, ORIGIN, PREMIUM, SEEN, TRIANGLE, run, study
 
 FULL = np.concatenate([np.eye(10)[ORIGIN], np.eye(10)[AGE][:, :, 1:]], axis=2)
@@ -22,7 +22,7 @@ FULL = np.concatenate([np.eye(10)[ORIGIN], np.eye(10)[AGE][:, :, 1:]], axis=2)
 def bootstrap(model=None, triangle=TRIANGLE, **odp):
     settings = study(model, triangle, odp=odp)
     fit = ChainLadderMethod.fit(read_data(settings).segments[0], settings.model)
-    return OdpBootstrap.of(fit.on_triangle(), settings.ranges.odp)
+    return OdpBootstrap.of(fit.unpaid, settings.ranges.odp)
 
 
 def rng():

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from claimlayer.reproduce.papers import Request, england, guszcza_lommele
-from claimlayer.resampling.runner import Runner
-from claimlayer.triangles.process import draw_process
+from claimlayer.api.reproduce.papers import Request, england, guszcza_lommele
+from claimlayer.methods.process import draw_process
+from claimlayer.runtime.runner import Runner
 
 
 @pytest.fixture(scope="module")

@@ -11,11 +11,11 @@ from joblib import Parallel, delayed
 import claimlayer
 from awkward import FURTHER_KINDS, KINDS, awkward_book
 from books import OUTSIDE
-from claimlayer.analysis.ensemble.ensemble import Ensemble
-from claimlayer.analysis.ranges.catalogue import draw_range
-from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.ingest.read import read_data
-from claimlayer.resampling.runner import Runner
+from claimlayer.methods.ensemble.ensemble import Ensemble
+from claimlayer.methods.segment_analysis import SegmentAnalysis
+from claimlayer.ranges.catalogue import draw_range
+from claimlayer.runtime.runner import Runner
 from constants import CONSTANTS, RANGE_CONSTANTS, changed, value_of
 from league import CUTS, recut_book
 from validation.many import FIRST_SEED, over_books

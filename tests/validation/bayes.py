@@ -2,9 +2,9 @@ import numpy as np
 import polars as pl
 
 from books import OUTSIDE
-from claimlayer.reproduce.meyers_triangles import agreement, calibration, compared
-from claimlayer.reproduce.papers import Request
-from claimlayer.resampling.runner import Runner
+from claimlayer.api.reproduce.meyers_triangles import agreement, calibration, compared
+from claimlayer.api.reproduce.papers import Request
+from claimlayer.runtime.runner import Runner
 from meyers_models import recovery, simulated
 from validation.many import FIRST_SEED
 

@@ -6,12 +6,12 @@ from joblib import Parallel, delayed
 
 import claimlayer
 from books import OUTSIDE, history_study
-from claimlayer.analysis.assumptions.detection import detect
-from claimlayer.analysis.assumptions.verdicts import TESTS, is_found, shown_change
-from claimlayer.analysis.ranges.catalogue import draw_range
-from claimlayer.analysis.segment_analysis import SegmentAnalysis
 from claimlayer.ingest.read import read_data
-from claimlayer.resampling.runner import Runner
+from claimlayer.methods.changes.detection import detect
+from claimlayer.methods.segment_analysis import SegmentAnalysis
+from claimlayer.ranges.catalogue import draw_range
+from claimlayer.review.assumption_tests import TESTS, is_found, shown_change
+from claimlayer.runtime.runner import Runner
 from claimlayer_sim import SCENARIOS
 from validation.many import over_books
 

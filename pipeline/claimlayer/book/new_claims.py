@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, Mask
+from claimlayer.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

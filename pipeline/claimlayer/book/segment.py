@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, Mask, ratio
-from claimlayer.book.spillable import SpillableList
+from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
 from claimlayer.periods import Grid
+from claimlayer.runtime.spillable import SpillableList
+
+Found = TypeVar("Found")
 
 ALL = "all"  # the name of the only segment, or of the total of several
 _MOST_CLAIMS_IF_SMALL = 20_000
@@ -119,7 +121,6 @@ class Segment:
     blocks, covariates: the claims, in order of origin. A triangle has none.
     is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
     study_basis: the study's, in a view of the segment on the other basis. model.tail is a factor on that one.
-    memo: what is dear to work out, and wanted both by a method and by the run. A changed copy starts with none.
     """
 
     name: str
@@ -138,12 +139,22 @@ class Segment:
     block_origins: tuple[int, ...] = ()
     counts: ClaimCounts | None = None
     study_basis: str | None = None
-    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _remembered: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     MEASURES: ClassVar[tuple[str, ...]] = (
         *("paid", "incurred", "case_reserve", "reported_count", "closed_count", "open_count"),
         *_RATIOS,
     )
+
+    def remembered(self, key: object, work_out: Callable[[], Found]) -> Found:
+        """Return what `work_out` gives, doing the work only the first time that `key` is asked for.
+
+        It is for a measurement that is dear and that several methods want. A changed copy remembers nothing.
+        """
+        if key not in self._remembered:
+            self._remembered[key] = work_out()
+        found: Found = self._remembered[key]
+        return found
 
     def measure(self, name: str) -> Floats | None:
         """Origins x ages of one of `MEASURES`, as recorded; None if the data cannot give it."""

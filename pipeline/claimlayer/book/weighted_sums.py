@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from claimlayer.arrays import Floats, Ints, Mask, compiled, distinct_places, zeros_to_add_to
-from claimlayer.book.spillable import SpillableList
 from claimlayer.book.weighting import Counts, Weights
+from claimlayer.numerics.arrays import Floats, Ints, Mask, compiled, distinct_places, zeros_to_add_to
+from claimlayer.runtime.spillable import SpillableList
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 A resample never copies a claim. It gives each one a whole-number weight, and a model sums claims by those weights. A
 point estimate is the resample whose weights are all 1, so estimates and ranges share their code. The random weights
-are in `claimlayer.resampling.weights`; this module has the protocol, and the weights that are not random.
+are in `claimlayer.ranges.weights`; this module has the protocol, and the weights that are not random.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from claimlayer.arrays import Floats, Ints, compiled
 from claimlayer.book.segment import ClaimBlock, EarlyAccidents, Segment
+from claimlayer.numerics.arrays import Floats, Ints, compiled
 
 Counts: TypeAlias = NDArray[np.uint8]
 

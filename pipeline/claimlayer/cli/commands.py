@@ -11,23 +11,23 @@ from pathlib import Path
 from typing import Any
 
 import claimlayer_sim
-from claimlayer.analysis.backtest import run_backtest
-from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
-from claimlayer.analysis.output_tables import against_truth
-from claimlayer.api import carry_out, check_cache_is_apart, outcome_of
+from claimlayer.api.commands import carry_out, check_cache_is_apart, outcome_of
+from claimlayer.api.reproduce.meyers_triangles import meyers
+from claimlayer.api.reproduce.papers import Request, england, guszcza_lommele, larsen
 from claimlayer.cli import show
 from claimlayer.cli.progress import progress_bars
 from claimlayer.cli.reading import load_or_infer_study
 from claimlayer.errors import InputError, nearest
-from claimlayer.report.edited_workbook import KeptWorkbookWarning
 from claimlayer.report.files import write_record, write_tables
 from claimlayer.report.folder import check_replaceable, whole_folder
-from claimlayer.report.read_back import add_selections
+from claimlayer.report.read_back.read_back import add_selections
 from claimlayer.report.result import Result
-from claimlayer.reproduce.meyers_triangles import meyers
-from claimlayer.reproduce.papers import Request, england, guszcza_lommele, larsen
-from claimlayer.resampling.runner import Runner, open_runner
-from claimlayer.review.review import run_review
+from claimlayer.report.workbook.edited_workbook import KeptWorkbookWarning
+from claimlayer.review.backtest.run import run_backtest
+from claimlayer.review.outcome import RUN_FORMAT, Outcome
+from claimlayer.review.output_tables import against_truth
+from claimlayer.review.run import run_study
+from claimlayer.runtime.runner import Runner, open_runner
 from claimlayer.study.study import Study
 
 PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen, "meyers": meyers}
@@ -69,7 +69,7 @@ def run(path: str, options: CommandOptions, previous: Path | None = None, *, det
     """Run a study, write its folder and print the main tables."""
     study = options.applied_to(load_or_infer_study(path))
     earlier = outcome_of(previous) if previous else None
-    result = _carried_out("run", lambda runner: run_review(study, runner, None, earlier), options)
+    result = _carried_out("run", lambda runner: run_study(study, runner, None, earlier), options)
     show.run(result, options.out, details=details)
 
 
@@ -113,7 +113,7 @@ def demo(options: CommandOptions) -> None:
     history = claimlayer_sim.simulate("credit-mix", seed=options.seed or 0)
 
     def with_truth(runner: Runner) -> Outcome:
-        outcome = run_review(options.applied_to(Study(**history.study())), runner)
+        outcome = run_study(options.applied_to(Study(**history.study())), runner)
         truth = against_truth(outcome.tables["estimates"], history.truth())
         return Outcome(outcome.tables | {"truth": truth}, outcome.record)
 

@@ -48,7 +48,7 @@ MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="Such as 2
 def _loading(*, draws_charts: bool = False) -> Iterator[None]:
     """Import a command's code. That makes no garbage, and looking for some would add a quarter to the time."""
     if draws_charts:
-        from claimlayer.report.renderer import start_renderer
+        from claimlayer.report.page.renderer import start_renderer
 
         start_renderer()
     gc.disable()

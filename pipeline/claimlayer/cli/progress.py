@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import rich.console
 import rich.progress
 
-from claimlayer.resampling.runner import Progress
+from claimlayer.runtime.runner import Progress
 
 _LOG_SECONDS = 3.0  # between lines: often enough to show life, and too seldom to flood a log
 

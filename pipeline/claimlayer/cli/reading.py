@@ -5,12 +5,12 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from claimlayer.analysis.matching import check_against, with_methods
-from claimlayer.analysis.unused import unused_settings
 from claimlayer.cli import show
 from claimlayer.errors import InputError
-from claimlayer.glm.encoding import check_formula
 from claimlayer.ingest.read import read_data
+from claimlayer.numerics.encoding import check_formula
+from claimlayer.review.matching import check_against, with_methods
+from claimlayer.review.unused import unused_settings
 from claimlayer.study.addresses import is_address, without_password
 from claimlayer.study.study import Study
 

@@ -13,7 +13,6 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from claimlayer.analysis.outcome import Outcome
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
@@ -21,6 +20,7 @@ from claimlayer.report import front
 from claimlayer.report.headline import headline
 from claimlayer.report.views import side_by_side
 from claimlayer.report.words import as_text, describe_difference, figure, heading, shortened
+from claimlayer.review.outcome import Outcome
 
 if TYPE_CHECKING:
     from claimlayer.report.result import Result

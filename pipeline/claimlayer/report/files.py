@@ -10,10 +10,10 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.outcome import RUN_FORMAT, Outcome
 from claimlayer.errors import InputError
-from claimlayer.report.edited_workbook import DIGEST_KEY, WORKBOOK, workbook_digest
+from claimlayer.report.workbook.edited_workbook import DIGEST_KEY, WORKBOOK, workbook_digest
 from claimlayer.report.working_folder import RECORD
+from claimlayer.review.outcome import RUN_FORMAT, Outcome
 
 # These tables grow with the claims or the replicates, so they are too long for CSV files and for the workbook.
 AS_PARQUET = ("claims", "draws", "projections", "backtest_claims", "traces")

@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from claimlayer.errors import InputError, listing
-from claimlayer.report.edited_workbook import WORKBOOK, keep_if_edited
+from claimlayer.report.workbook.edited_workbook import WORKBOOK, keep_if_edited
 from claimlayer.report.working_folder import RECORD, WorkingFolder, is_abandoned, move, remove, retried
 
 _KEPT_RUN = re.compile(r"new-run-\d{8}-\d{6}(-\d+)?")

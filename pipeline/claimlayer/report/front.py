@@ -9,12 +9,12 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.output_tables import TOTAL
-from claimlayer.analysis.ranges.catalogue import title_of
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
+from claimlayer.ranges.catalogue import title_of
 from claimlayer.report.views import Tables, without_empty_columns
 from claimlayer.report.words import figure, shortened
+from claimlayer.review.output_tables import TOTAL
 
 _MOST_ROWS = 12  # of the first page's table, before its total
 _STUDY_KEY = re.compile(

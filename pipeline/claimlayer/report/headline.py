@@ -9,14 +9,14 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.ensemble.walk import STEPS, largest_step
-from claimlayer.analysis.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
-from claimlayer.analysis.outcome import Outcome
-from claimlayer.analysis.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
-from claimlayer.analysis.registry import SELECTED as SELECTED_METHOD
 from claimlayer.book.segment import ALL
+from claimlayer.methods.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
+from claimlayer.methods.registry import SELECTED as SELECTED_METHOD
 from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate
 from claimlayer.report.words import ROUNDING, decimals_for, describe_difference, figure, heading
+from claimlayer.review.explain.ensemble_walk import STEPS, largest_step
+from claimlayer.review.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
+from claimlayer.review.outcome import Outcome
 
 _MOST_FIGURES = 4
 _OUTCOMES_TO_TEST = 20  # with fewer, the Kolmogorov-Smirnov test has too little power to be worth quoting

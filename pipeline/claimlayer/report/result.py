@@ -10,13 +10,13 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.outcome import Outcome
 from claimlayer.errors import nearest
-from claimlayer.report.edited_workbook import WORKBOOK
 from claimlayer.report.files import read_outcome, write_record, write_tables
 from claimlayer.report.folder import whole_folder
-from claimlayer.report.page import page
-from claimlayer.report.workbook import write_workbook
+from claimlayer.report.page.page import page
+from claimlayer.report.workbook.edited_workbook import WORKBOOK
+from claimlayer.report.workbook.workbook import write_workbook
+from claimlayer.review.outcome import Outcome
 
 
 class Result:

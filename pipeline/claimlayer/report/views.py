@@ -7,10 +7,10 @@ from typing import Any, get_args
 
 import polars as pl
 
-from claimlayer.analysis.outcome import Outcome
-from claimlayer.analysis.ranges.catalogue import NOT_FOR_THIS_BOOK, ranges_of_kind
 from claimlayer.book.segment import ALL
+from claimlayer.ranges.catalogue import NOT_FOR_THIS_BOOK, ranges_of_kind
 from claimlayer.report.words import flattened
+from claimlayer.review.outcome import Outcome
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
 

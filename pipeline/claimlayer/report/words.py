@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from claimlayer.analysis.ranges.catalogue import title_of
 from claimlayer.errors import listing
+from claimlayer.ranges.catalogue import title_of
 
 # Amounts that differ by less than this share of their size differ only by floating-point rounding.
 ROUNDING = 1e-9

@@ -1,10 +1,16 @@
-"""What a quarter-end review needs beyond the estimates and their ranges.
+"""A study carried out. Start with `run.run_study`, which reads as its steps. In their order:
 
-- `review`: runs a study, and adds everything here to its tables.
-- `exhibits`: the summary, the triangles, the link ratios and their averages, and the tail curves.
-- `movement`: the change since an earlier run, `previous`. `refits` repeats that run with its settings `carried` to
-  today; `earlier_accidents` divides a part origin, `releases` finds our own part, and `movement_claims` names claims.
-- `split`: how a programme of `treaties` divides a method's reserve. `claim_futures` and `cession` simulate claims for
-  what its fits cannot tell.
-- `large_losses`: capped and excess reserves. `ceded` and `reinsurance`: what is ceded and what is net.
+    matching, unused      the study's names checked against the Book, and the settings that nothing will use
+    estimates             a method's reserve for one segment, with its `cash_flows`
+    assumption_tests      whether the business has changed in a way that the headline assumes it has not
+    queries               the figures that an actuary would question at a glance
+    explain/              the walks from the chain ladder, the drift in the mix, and the diagnostics
+    exhibits              the summary, the triangles, the link ratios and their averages
+    reinsurance/          large losses, and the ceded and net reserves
+    range_results         the segments' ranges added up, as tables
+    judgements_table      each choice that the study makes by hand
+    movement/             the change since an earlier run
+
+`backtest/` is the other job: the same fits at earlier dates, on the Books that `cuts` gives. Both jobs collect their
+tables and warnings in `outcome.Findings`, in the forms of `output_tables`.
 """

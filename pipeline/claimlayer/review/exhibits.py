@@ -5,23 +5,23 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from claimlayer.analysis.outcome import Findings
-from claimlayer.analysis.output_tables import TOTAL
-from claimlayer.analysis.registry import METHODS
-from claimlayer.analysis.segment_analysis import SegmentAnalysis
-from claimlayer.arrays import Floats, ratio
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL, Segment, latest_of
 from claimlayer.errors import InputError
-from claimlayer.frames import Rows
-from claimlayer.method import EXPOSURE
+from claimlayer.methods.protocol import EXPOSURE
+from claimlayer.methods.registry import METHODS
+from claimlayer.methods.segment_analysis import SegmentAnalysis
+from claimlayer.methods.triangles.chain_ladder import ChainLadderMethod
+from claimlayer.methods.triangles.ladder import Ladder, usable_pairs, without_extremes
+from claimlayer.methods.triangles.tail_curves import CURVES
+from claimlayer.methods.triangles.triangle import Triangle
+from claimlayer.methods.triangles.typed_links import link_names
+from claimlayer.methods.triangles.unpaid import Unpaid
+from claimlayer.numerics.arrays import Floats, ratio
+from claimlayer.numerics.frames import Rows
+from claimlayer.review.outcome import Findings
+from claimlayer.review.output_tables import TOTAL
 from claimlayer.study.model_section import ModelSection
-from claimlayer.triangles.chain_ladder import ChainLadderMethod
-from claimlayer.triangles.ladder import Ladder, usable_pairs, without_extremes
-from claimlayer.triangles.tail_curves import CURVES
-from claimlayer.triangles.triangle import Triangle
-from claimlayer.triangles.typed_links import link_names
-from claimlayer.triangles.unpaid import Unpaid
 
 _AVERAGES = ("simple_all", "simple_5", "simple_3", "simple_ex_high_low", "volume_all", "volume_5", "volume_3")
 _WINDOWS = [ModelSection(latest_origins=size) for size in (None, 5, 3)]
@@ -116,7 +116,7 @@ def _priors(work: SegmentAnalysis, method: str) -> pl.DataFrame:
 
     There are no rows where its usual formula does not hold: with an annualised diagonal, or ages before any losses.
     """
-    unpaid = work.fit(method).on_triangle()
+    unpaid = work.on_triangle(method)
     ladder, model, grid = unpaid.ladder, unpaid.ladder.model, work.segment.grid
     given = model.loss_ratio if "model.loss_ratio" in METHODS[method].honours else None
     loss_ratios = [given.get(origin) if isinstance(given, dict) else given for origin in grid.origins]

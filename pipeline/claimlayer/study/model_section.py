@@ -1,6 +1,6 @@
 """The section of a study that chooses and tunes the estimates.
 
-Method names are checked against the registry in `claimlayer.analysis.registry` before any data is read.
+Method names are checked against the registry in `claimlayer.methods.registry` before any data is read.
 """
 
 from __future__ import annotations

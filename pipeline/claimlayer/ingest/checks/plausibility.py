@@ -14,13 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, ratio
-from claimlayer.book.levels import MISSING, REPORT_LAG
+from claimlayer.book.links import link_sums
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.errors import GraveWarning, counted, listing
-from claimlayer.frames import Rows, stacked
 from claimlayer.ingest.layouts.records import StagedRecords
 from claimlayer.ingest.stages import Stages
+from claimlayer.numerics.arrays import Floats, ratio
+from claimlayer.numerics.frames import Rows, stacked
+from claimlayer.numerics.levels import MISSING, REPORT_LAG
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study
 
@@ -164,7 +165,7 @@ def _thin_diagonals(segment: Segment) -> Iterator[str]:
 def _ultimate_counts(grid: Grid, reported: Floats) -> Floats:
     """Estimate each origin's final number of claims, by a chain ladder on the counts reported by each age."""
     both = grid.observed[:, :-1] & grid.observed[:, 1:]
-    links = ratio((reported[:, 1:] * both).sum(axis=0), (reported[:, :-1] * both).sum(axis=0), 1.0)
+    links = link_sums(reported, both).links
     to_ultimate = np.append(np.cumprod(links[::-1])[::-1], 1.0)
     return np.asarray(reported[:, -1] * to_ultimate[grid.reached - 1])
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Ints
 from claimlayer.errors import MAX_LEVELS
 from claimlayer.ingest.layouts.exposure import SegmentPolicies
 from claimlayer.ingest.layouts.records import StagedRecords
 from claimlayer.ingest.parsing.covariates import split_segments, too_many_levels, typed_covariate
 from claimlayer.ingest.sources.table import normalised_name
 from claimlayer.ingest.stages import Stages
+from claimlayer.numerics.arrays import Ints
 from claimlayer.study.study import Study
 
 _LEVELS_ALWAYS_ALLOWED = 100  # so that a small book may still use a state or a class code

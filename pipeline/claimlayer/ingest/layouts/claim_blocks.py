@@ -20,9 +20,9 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints, zeros_to_add_to
 from claimlayer.book.segment import ClaimBlock
 from claimlayer.ingest.stages import Stages
+from claimlayer.numerics.arrays import Floats, Ints, zeros_to_add_to
 from claimlayer.periods import Grid
 
 BLOCK_CLAIMS = 16_384  # the most in a block, which bounds the memory that work on one block needs

@@ -14,9 +14,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from claimlayer.book.levels import REPORT_LAG
 from claimlayer.book.segment import ClaimBlock, Segment, summed_to_triangles
-from claimlayer.book.spillable import MemoryBudget, SpillableList
 from claimlayer.errors import InputError
 from claimlayer.ingest.checks.controls import control_totals
 from claimlayer.ingest.checks.faults import BLANK_AMOUNTS, KEY_SEPARATOR, run_check
@@ -34,7 +32,9 @@ from claimlayer.ingest.layouts.valuation import (
     loss_run_dates,
 )
 from claimlayer.ingest.stages import Stages
+from claimlayer.numerics.levels import REPORT_LAG
 from claimlayer.periods import Grid
+from claimlayer.runtime.spillable import MemoryBudget, SpillableList
 from claimlayer.study.study import Study, memory_bytes
 
 _LONGEST_MONTH_DAYS, _SHORTEST_MONTH_DAYS = 31, 28

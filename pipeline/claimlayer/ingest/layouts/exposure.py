@@ -13,13 +13,13 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints
 from claimlayer.book.segment import Exposure, Segment
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.ingest.checks.faults import run_check
 from claimlayer.ingest.parsing.data_rows import load_for_parsing
 from claimlayer.ingest.sources.opening import open_source
 from claimlayer.ingest.stages import Stages
+from claimlayer.numerics.arrays import Floats, Ints
 from claimlayer.periods import Grid
 from claimlayer.study.study import Study
 

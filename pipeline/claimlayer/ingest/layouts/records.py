@@ -17,7 +17,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
-from claimlayer.book.levels import REPORT_LAG
 from claimlayer.errors import GraveWarning, InputError, nearest
 from claimlayer.ingest.checks.faults import KEY_SEPARATOR
 from claimlayer.ingest.layouts.ages import Ages, grid_columns, read_ages
@@ -26,6 +25,7 @@ from claimlayer.ingest.parsing.data_rows import load_for_parsing
 from claimlayer.ingest.sources.opening import open_source
 from claimlayer.ingest.sources.table import Source, normalised_name
 from claimlayer.ingest.stages import Stages, literal
+from claimlayer.numerics.levels import REPORT_LAG
 from claimlayer.periods import Calendar, month_end, month_start
 from claimlayer.study.study import Study, span_of
 from claimlayer.study.table_sections import ClaimsSection, LossesSection

@@ -12,7 +12,6 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Floats, Ints
 from claimlayer.book.segment import ClaimCounts, Segment, latest_age_of, latest_of
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.ingest.checks.controls import control_totals
@@ -27,6 +26,7 @@ from claimlayer.ingest.layouts.exposure import (
 from claimlayer.ingest.layouts.records import COUNTS, StagedRecords
 from claimlayer.ingest.layouts.valuation import marks_periods
 from claimlayer.ingest.stages import Stages
+from claimlayer.numerics.arrays import Floats, Ints
 from claimlayer.periods import Calendar, Grid, month_end, month_of
 from claimlayer.study.study import Study, span_of
 

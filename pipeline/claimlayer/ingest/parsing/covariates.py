@@ -12,8 +12,6 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from claimlayer.arrays import Ints
-from claimlayer.book.levels import MISSING, as_levels, distinct_rows
 from claimlayer.book.segment import ALL
 from claimlayer.errors import MAX_LEVELS, MAX_SEGMENTS, InputError, counted, listing
 from claimlayer.ingest.parsing.column_parser import ColumnParser
@@ -21,6 +19,8 @@ from claimlayer.ingest.parsing.data_rows import unreadable_numbers
 from claimlayer.ingest.parsing.where import kind_of_text
 from claimlayer.ingest.sources.table import LoadedTable, Source
 from claimlayer.ingest.stages import BATCH_ROWS
+from claimlayer.numerics.arrays import Ints
+from claimlayer.numerics.levels import MISSING, as_levels, distinct_rows
 
 _NUMBERS_PER_STRAY_WORD = 10  # with at most one word in this many distinct values, a column is meant as numbers
 _NO_LEVEL = re.compile(

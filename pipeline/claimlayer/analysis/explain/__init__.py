@@ -1,1 +1,0 @@
-"""Why a segment's estimates are what they are."""

@@ -1,0 +1,288 @@
+"""What an estimator's `fit` returns: a fitted model, with its tables, ranges and scores."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from claimlayer.api.saved_models import SavedModel, saved_form
+from claimlayer.book.book import BookData
+from claimlayer.book.segment import ALL
+from claimlayer.errors import InputError
+from claimlayer.methods.registry import METHODS
+from claimlayer.methods.segment_analysis import SegmentAnalysis
+from claimlayer.numerics.arrays import on_one_thread
+from claimlayer.numerics.frames import stacked, with_first_column
+from claimlayer.ranges.catalogue import range_methods
+from claimlayer.review import output_tables
+from claimlayer.review.assumption_tests import add_tests
+from claimlayer.review.estimates import add_estimate, add_queries
+from claimlayer.review.matching import check_against
+from claimlayer.review.outcome import Findings, Rank
+from claimlayer.review.run import run_study
+from claimlayer.review.unused import unused_by_estimator
+from claimlayer.runtime.runner import Runner
+from claimlayer.study.study import Study
+
+
+class FittedModel:
+    """A model fitted to a Book, as `fit` returns it. Its tables have the columns of the run's files of the same names.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> import polars as pl
+    >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+    >>> fitted = claimlayer.LayeredModel().fit(book)
+    >>> fitted
+    <FittedModel layered: reserve 60 at 2023-12-31>
+    """
+
+    def __init__(self, book: BookData, study: Study, unused_settings: Sequence[str] = ()) -> None:
+        check_against(study, book)
+        self._book = book
+        self._study = study
+        (self._method,) = study.model.methods or ()
+        self._segments = [SegmentAnalysis(segment, book, study, Runner()) for segment in book.segments]
+        self._findings = Findings()
+        self._findings.warn(ALL, *unused_settings, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
+        with on_one_thread():
+            for work in self._segments:
+                add_estimate(work, self._method, self._findings)
+                add_tests(work, [self._method], self._findings)
+                add_queries(work, [self._method], self._findings)
+        if len(self._segments) > 1:
+            self._findings.add_total("estimates", ("method", "origin"), len(self._segments))
+
+    @cached_property
+    def _tables(self) -> dict[str, pl.DataFrame]:
+        return output_tables.with_empty(self._findings.tables())
+
+    @property
+    def reserve(self) -> float:
+        """The reserve in total, over all origins and segments.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.reserve
+        60.0
+        """
+        return float(self.estimates["reserve"][-1])
+
+    @property
+    def estimates(self) -> pl.DataFrame:
+        """The paid losses, the reserve and the ultimate, by segment and origin and in total.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.estimates.select("origin", "ultimate").rows()
+        [('2022', 150.0), ('2023', 180.0), ('total', 330.0)]
+        """
+        return self._tables["estimates"]
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        """The fitted coefficients. The layers' are on the log scale, with standard errors. A chain ladder has none.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
+        >>> fitted.coefficients["estimate"].exp().round(6)[0]  # the link to 24 months
+        1.5
+        """
+        return self._tables[METHODS[self._method].coefficients_table or "coefficients"]
+
+    @property
+    def claims(self) -> pl.DataFrame:
+        """Each reported claim's paid losses, reserve and ultimate. A chain ladder has none.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
+        >>> fitted.claims["reserve"].round().to_list()
+        [0.0, 60.0]
+        """
+        return self._tables["claims"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every doubt about the data and the fit, and every setting that was not used. The gravest come first.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.warnings[0][:50]
+        'The last link is well above 1 and there is no tail'
+        """
+        return self._findings.warnings(self._book)
+
+    def projections(self) -> pl.DataFrame:
+        """Project each reported claim to every age that it has yet to reach.
+
+        Returns
+        -------
+        polars.DataFrame
+            The columns segment, claim_id, origin, age and projected, which is the expected losses to date.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
+        >>> fitted.projections()["projected"].round().to_list()  # the second claim, at 24 months
+        [180.0]
+        """
+        if not METHODS[self._method].needs_claims:
+            raise InputError(f"{self._method} does not project single claims.")
+        return stacked(
+            [
+                with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))
+                for work in self._segments
+            ]
+        )
+
+    def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:
+        """Draw ranges for the Book, under this model's settings.
+
+        "predictive" and "case" follow this model. The others keep their own estimates, as "odp" and "mack" do the
+        chain ladder's. That, and any doubt about a range, is given as a Python warning.
+
+        Parameters
+        ----------
+        methods : list of str
+            Range methods, such as "predictive", "odp" or "mack".
+        jobs : int, optional
+            How many cores to use; by default all. It changes no figure.
+        **settings
+            Any other key of a study's [ranges], such as ``replicates`` or ``seed``.
+
+        Returns
+        -------
+        polars.DataFrame
+            The table ranges.csv: the mean, the standard deviation and percentiles, by origin and in total.
+
+        Raises
+        ------
+        InputError
+            If any of the methods cannot be drawn for some segment.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.LayeredModel().fit(book)
+        >>> fitted.ranges(["case"], replicates=100, seed=1)["origin"].to_list()
+        ['2022', '2023', 'total']
+        """
+        study = self._study.replace(ranges={"methods": methods} | settings, large_losses=None, reinsurance=())
+        outcome = run_study(study, Runner(jobs), self._book)
+        tables = outcome.tables
+        if "refusals" in tables:
+            refusals = tables["refusals"].select("method", "cause").rows()
+            raise InputError(*(f"{method}: {cause}" for method, cause in refusals))
+        already_given, catalogue = set(self.warnings), range_methods(study)
+        doubts = [warning for warning in outcome.record["warnings"] if warning not in already_given]
+        for name in study.ranges.methods or ():
+            if catalogue[name].estimate != self._method:
+                doubts.append(f"{name} is a range around its own estimate, and not around that of {self._method}.")
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return tables["ranges"]
+
+    def predict(self, claims: Any, **columns: str) -> pl.DataFrame:
+        """Score claims that were not in the Book.
+
+        Parameters
+        ----------
+        claims : data frame or dict of columns
+            One row for each claim, with its covariates, its age in months and its paid losses to date.
+        **columns
+            The names of those columns, where they are not the usual ones. See `SavedModel.predict`.
+
+        Returns
+        -------
+        polars.DataFrame
+            The claims, with the further columns reserve, ultimate and pooled.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> fitted.predict({"months": [12], "paid": [10]}, age="months")["reserve"].to_list()
+        [5.0]
+        """
+        return SavedModel(saved_form(self._segments, self._method)).predict(claims, **columns)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, for `load_model`. The file holds no claims.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> fitted = claimlayer.ChainLadder().fit(book)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fitted.save(f"{folder}/model.json")
+        ...     claimlayer.load_model(f"{folder}/model.json")
+        <SavedModel chain_ladder, fitted at 2023-12-31>
+        """
+        SavedModel(saved_form(self._segments, self._method)).save(path)
+
+    def _repr_html_(self) -> str:
+        return self.estimates._repr_html_()
+
+    def __repr__(self) -> str:
+        return f"<FittedModel {self._method}: reserve {self.reserve:,.0f} at {self._book.valuation_date}>"

@@ -1,0 +1,62 @@
+"""The study's tail, for a method that projects payments and has a tail of its own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from claimlayer.book.segment import Segment
+from claimlayer.methods.projection import Projection
+from claimlayer.methods.triangles.ladder import Ladder
+from claimlayer.methods.triangles.tail import tail_warnings
+from claimlayer.methods.triangles.triangle import Triangle
+from claimlayer.numerics.arrays import Floats, Mask, ramp
+from claimlayer.study.model_section import ModelSection
+
+LEAST_FITTED_TAIL = 0.01  # of the losses; a smaller fitted tail takes the place of only a part of the method's own
+
+
+class StudyTail:
+    """A factor on the study's basis. A fitted one is the chain ladder's, and is the same in every replicate.
+
+    On paid losses it takes the place of the method's own tail, and on incurred losses it comes on top of that.
+    `own_share` is how much of its own the method keeps.
+    """
+
+    def __init__(self, segment: Segment, model: ModelSection) -> None:
+        self._warnings: list[str] = []
+        if isinstance(model.tail, str):
+            factors = Ladder(Triangle(segment.on_basis(segment.study_basis or segment.basis)), model).factors
+            self.factor, self._warnings = float(factors[-1]), tail_warnings(model.tail, factors[:-1])
+        else:
+            self.factor = model.tail
+        if segment.study_basis == "incurred" or model.tail == 1:
+            self.own_share = 1.0
+        elif isinstance(model.tail, str):  # a curve that fails, or fades to nothing, is no ground for having no tail
+            self.own_share = 1 - float(ramp(self.factor, 1.0, 1 + LEAST_FITTED_TAIL))
+        else:
+            self.own_share = 0.0
+
+    def applied(self, paid: Floats | float, increments: Floats) -> Floats:
+        """Put the tail in the last place of the second axis, where the method's own stands."""
+        if self.factor == 1:
+            return increments
+        own = increments[:, -1] * self.own_share
+        tail = own + (paid + increments[:, :-1].sum(axis=1) + own) * (self.factor - 1)
+        return np.concatenate([increments[:, :-1], tail[:, None]], axis=1)
+
+    def projection(self, paid: Floats, reported: Floats, unreported: Floats, fallbacks: Mask) -> Projection:
+        """From paid to date, origins x replicates, and increments that have only the method's own tail."""
+        unreported = self.applied(0.0, unreported)
+        return Projection(paid, self.applied(paid, reported) + unreported, fallbacks, unreported)
+
+    def warnings(self, name: str, point: Projection, own_tail: float) -> list[str]:
+        """`point` is the estimate of the method of that name, and `own_tail` what it has without this tail."""
+        warnings = list(self._warnings)
+        replaced = own_tail * (1 - self.own_share)
+        if replaced:
+            added = point.future[:, -1].sum() - (own_tail - replaced)
+            warnings.append(
+                f"{name}: model.tail adds {added:,.0f} after the last age. That takes the "
+                f"place of {replaced:,.0f} on claims which would be open then, and would count without it."
+            )
+        return warnings

@@ -1,0 +1,301 @@
+"""The chain ladder's links, for many replicates at once. Replicates are on the last axis.
+
+This module chooses the ratios that count, and lays typed links, curves and the tail over their averages. The averaging
+itself is in `claimlayer.book.links`. The weights are always those of the actual triangle, in a replicate too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from claimlayer.book.links import LinkSums, average_weights, link_sums
+from claimlayer.errors import InputError, listing
+from claimlayer.methods.projection import Projection
+from claimlayer.methods.triangles.earned_shares import EarnedShares
+from claimlayer.methods.triangles.tail import tail_factors, tail_warnings
+from claimlayer.methods.triangles.tail_curves import CURVES, FittedCurve, fit_curve
+from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
+from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.study.judgement_sections import ULTIMATE, Curve
+from claimlayer.study.model_section import ModelSection
+
+
+def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
+    """Origins x links: the link ratios that a model learns from. An excluded ratio takes no place in the window."""
+    pairs = triangle.pairs & ~triangle.left_out(model)[:, 1:]
+    has_losses = np.nan_to_num(triangle.cumulative) != 0
+    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], _windows(triangle, model))
+
+
+def _windows(triangle: Triangle, model: ModelSection) -> Floats:
+    """By link: how many ratios it takes, which is infinite where there is no window."""
+    return np.array([model.windows.get(age, model.latest_origins or np.inf) for age in triangle.grid.ages[1:]])
+
+
+def _within_window(cells: Mask, counts: Mask, sizes: Floats) -> Mask:
+    """In each column, the cells from the last up to the `sizes`-th of those that count."""
+    counted = cells & counts
+    n_later = counted[::-1].cumsum(axis=0)[::-1] - counted
+    return np.asarray(cells & (n_later < sizes))
+
+
+def without_extremes(ratios: Floats, usable: Mask, n_high: int, n_low: int) -> Mask:
+    """Drop each link's highest and lowest ratios, where at least one is left. A ratio from nothing, NaN, stays."""
+    kept = usable.copy()
+    for link in range(usable.shape[1] if n_high or n_low else 0):
+        origins = np.flatnonzero(usable[:, link] & ~np.isnan(ratios[:, link]))
+        if len(origins) > n_high + n_low:
+            by_size = origins[np.argsort(ratios[origins, link], kind="stable")]
+            kept[by_size[:n_low], link] = kept[by_size[len(by_size) - n_high :], link] = False
+    return kept
+
+
+def develop(latest: Floats, latest_age: Ints, links: Floats) -> Floats:
+    """Apply links x replicates to each origin from its latest age on. Gives increments, origins x ages x replicates."""
+    future = np.zeros((len(latest), len(links) + 1, links.shape[1]))
+    amount = np.broadcast_to(latest, future[:, 0].shape).copy()
+    for age, link in enumerate(links, start=1):
+        is_moving = latest_age < age
+        if not is_moving.any():
+            continue
+        first = int(is_moving.argmax())  # the older origins are skipped, which halves the work
+        step = np.multiply(amount[first:], link - 1, out=future[first:, age])
+        step[~is_moving[first:]] = 0.0
+        amount[first:] += step
+    return future
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A triangle's links under the study's exclusions, window, selected factors and tail.
+
+    A link with no losses before it is taken as 1.
+    """
+
+    triangle: Triangle
+    model: ModelSection = field(default_factory=ModelSection)
+
+    @cached_property
+    def in_window(self) -> Mask:
+        """Origins x links: the ratios that are not excluded, before the highest and lowest are dropped."""
+        return usable_pairs(self.triangle, self.model)
+
+    @cached_property
+    def usable(self) -> Mask:
+        """Origins x links: the ratios that the links are estimated from."""
+        return without_extremes(self.triangle.link_ratios, self.in_window, self.model.drop_high, self.model.drop_low)
+
+    @cached_property
+    def fitted_cells(self) -> Mask:
+        """Origins x ages: the increments that have residuals. An average of n ratios rests on n + 1 diagonals.
+
+        A ratio that is dropped for being the highest or the lowest keeps its residual, or the range would shrink.
+        """
+        triangle, windows = self.triangle, _windows(self.triangle, self.model)
+        cells = ~np.isnan(triangle.increments) & ~triangle.left_out(self.model)
+        sizes = np.concatenate([windows[:1], windows]) + 1 if len(windows) else np.array([np.inf])
+        return _within_window(cells, triangle.has_losses[:, None], sizes)
+
+    @cached_property
+    def averages(self) -> list[str]:
+        """By link, the kind of its average."""
+        average = self.model.average
+        return [
+            average if isinstance(average, str) else average.get(age, "volume") for age in self.triangle.grid.ages[1:]
+        ]
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Origins x links: each origin's weight in a link's sums."""
+        exposure = self.triangle.exposure(self.model)[:, None]
+        return average_weights(self.triangle.as_replicate[:, :, 0], self.usable, self.averages, exposure)
+
+    @cached_property
+    def factors(self) -> Floats:
+        """The triangle's own links, and last the tail."""
+        return self.links(self.triangle.as_replicate)[0][:, 0]
+
+    @cached_property
+    def unselected(self) -> Ladder:
+        """The links as the data gives them, without typed factors or a curve."""
+        if not self.model.factors and not self.model.tail_curve:
+            return self
+        return Ladder(self.triangle, self.model.model_copy(update={"factors": {}, "tail_curve": None}))
+
+    @cached_property
+    def sources(self) -> list[str]:
+        """Where each link comes from, and last the tail."""
+        model = self.model
+        of_links = np.where(
+            self._is_estimated, np.where(self._is_attached, model.tail_curve or "", self.averages), "typed"
+        )
+        if ULTIMATE in model.factors or not (model.tail_curve or model.tail == "fitted"):
+            return [*of_links.tolist(), "typed" if self.factors[-1] != 1 or ULTIMATE in model.factors else "none"]
+        return [*of_links.tolist(), model.tail_curve or "fitted"]
+
+    def links(
+        self, cumulative: Floats, shocks: AssumptionShocks | None = None, actual: Floats | None = None
+    ) -> tuple[Floats, Mask]:
+        """Estimate (links + tail) x replicates, and say which replicates are degenerate.
+
+        One is degenerate if a link's sum has turned zero or negative, or if it has lost its fitted tail. Replicates
+        come with `shocks`. In them a typed factor moves as the average that it replaces does, from its value on the
+        `actual` triangle: typing a factor says where the link is, and does not make it better known.
+        """
+        sums = link_sums(cumulative, self.weights)
+        is_degenerate: Mask = np.any(np.minimum(sums.before, sums.after)[self._has_positive_sums] <= 0, axis=0)
+        links = self._links_from(sums)
+        if shocks and not self._is_estimated.all():
+            centre = link_sums(self.triangle.as_replicate if actual is None else actual, self.weights)
+            own = centre.links
+            # An average that has lost all its losses falls to 1, and takes the typed link with it in proportion.
+            moved = np.where(sums.before != 0, links + ratio(sums.after, sums.before) - own, ratio(links, own, links))
+            links = np.where((self._has_positive_sums & ~self._is_estimated)[:, None], moved, links)
+        links, tail, lacks_tail = self._with_tail(links)
+        if shocks:
+            tail = tail + self.model.tail_sd * shocks.tail
+        return np.vstack([links, tail]), is_degenerate | (lacks_tail & ~self._lacks_tail)
+
+    def _with_tail(self, links: Floats) -> tuple[Floats, Floats, Mask]:
+        """The links once any curve is attached, the tail, and the replicates to which none could be fitted."""
+        model = self.model
+        tail, lacks_tail = tail_factors(model.factors.get(ULTIMATE, model.tail), links)
+        if model.tail_curve is None:
+            return links, self._after_late_links(tail), lacks_tail
+        own, fitted = self.curve(model.tail_curve), self.curve(model.tail_curve, links)
+        if not own.decays[0]:
+            raise InputError(
+                f'tail_curve = "{model.tail_curve}" gives no tail: it needs at least two links above 1, and a curve '
+                "through them that falls towards 1. Change tail_fit_from, or give tail a factor."
+            )
+        attached = np.where(fitted.decays, fitted.within, own.within)
+        links = np.where((self._is_attached & self._is_estimated)[:, None], attached, links)
+        if ULTIMATE not in model.factors:
+            tail = np.where(fitted.decays, fitted.tail, own.tail)
+        return links, self._after_late_links(tail), ~fitted.decays
+
+    @cached_property
+    def late_links(self) -> dict[int, float]:
+        """The typed links that end after the last age, by that end."""
+        last_age = self.triangle.grid.ages[-1]
+        return {age: link for age, link in self.model.factors.items() if isinstance(age, int) and age > last_age}
+
+    def _after_late_links(self, tail: Floats) -> Floats:
+        """The links past the last age, and then the tail. A fitted one keeps only the part that comes after them."""
+        if not self.late_links:
+            return tail
+        grid, model, later_share = self.triangle.grid, self.model, 1.0
+        curve = self.curve(model.tail_curve or "exponential")
+        if (model.tail_curve or model.tail == "fitted") and curve.decays[0]:
+            reached = np.append(0.0, np.log(curve.beyond[:, 0]).cumsum())
+            periods = (max(self.late_links) - grid.ages[-1]) / grid.calendar.development_months
+            later_share -= float(ratio(np.interp(periods, np.arange(len(reached)), reached), reached[-1]))
+        return np.asarray(np.prod(list(self.late_links.values())) * tail**later_share)
+
+    def curve(self, curve: Curve, links: Floats | None = None) -> FittedCurve:
+        """A curve through links x replicates; by default through the triangle's own, with any that are typed."""
+        grid = self.triangle.grid
+        if links is None:
+            links = self._links_from(link_sums(self.triangle.as_replicate, self.weights))
+        is_fitted = np.array(grid.ages[:-1]) >= (self.model.tail_fit_from or 0)
+        return fit_curve(curve, links, is_fitted, 12 // grid.calendar.development_months)
+
+    @cached_property
+    def _is_attached(self) -> Mask:
+        attach = self.model.tail_attach if self.model.tail_curve else None
+        return np.array(self.triangle.grid.ages[:-1]) >= (attach or np.inf)
+
+    def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
+        """Develop each origin of origins x ages x replicates by that replicate's own links."""
+        links, is_degenerate = self.links(cumulative, shocks)
+        latest = self.triangle.latest_in(cumulative)
+        return Projection(latest, develop(latest, self.triangle.latest_age, links), is_degenerate)
+
+    @cached_property
+    def _selected(self) -> Floats:
+        """Links x 1: the study's selected factors, and NaN where the link is estimated."""
+        return np.array([self.model.factors.get(age, np.nan) for age in self.triangle.grid.ages[1:]])[:, None]
+
+    @cached_property
+    def _is_estimated(self) -> Mask:
+        return np.asarray(np.isnan(self._selected[:, 0]))
+
+    def _links_from(self, sums: LinkSums) -> Floats:
+        return np.where(np.isnan(self._selected), sums.links, self._selected)
+
+    @cached_property
+    def _sums(self) -> LinkSums:
+        """The triangle's own sums, by link."""
+        sums = link_sums(self.triangle.as_replicate, self.weights)
+        return LinkSums(sums.before[:, 0], sums.after[:, 0])
+
+    @cached_property
+    def _has_positive_sums(self) -> Mask:
+        return (self._sums.before > 0) & (self._sums.after > 0)
+
+    @cached_property
+    def _lacks_tail(self) -> Mask:
+        """Whether the triangle itself has no fitted tail, in which case a replicate without one is nothing unusual."""
+        links = self._links_from(link_sums(self.triangle.as_replicate, self.weights))
+        return tail_factors(self.model.tail, links)[1]
+
+    @cached_property
+    def has_begun(self) -> Mask:
+        """By age: False up to the last at which no origin had any losses yet, unless its link is typed and not 1.
+
+        A link from nothing is taken as 1, as it has nothing to act on. In a pattern it means that none of the ultimate
+        comes before it.
+        """
+        before, after = self._sums
+        from_nothing = (before == 0) & (after > 0) & (self._is_estimated | (self._selected[:, 0] == 1))
+        return np.append(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
+
+    def developed(self, links: Floats) -> Floats:
+        """(Ages + 1) x replicates: the share of the ultimate reached by each age, from (links + tail) x replicates."""
+        shares = ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]) * self.has_begun[:, None]
+        return np.vstack([shares, np.ones(links.shape[1])])
+
+    @cached_property
+    def part_origin(self) -> EarnedShares:
+        """How the last origin is cut to the accidents up to the valuation date, under these links."""
+        return EarnedShares(self.triangle, self.weights, self._selected)
+
+    @cached_property
+    def earned_share(self) -> float:
+        """The share of the last origin's ultimate that is on accidents up to the valuation date."""
+        return float(self.part_origin.of(self.triangle.as_replicate, self.part_origin.early_losses).shares[-1, 0])
+
+    def premium(self, *, needed: Mask | bool = True) -> Floats:
+        """By origin: the premium to which a loss ratio is applied, before a part origin is cut to its earned share.
+
+        Premium given as earned to date comes out of that cut as it was given, whatever the share is.
+        """
+        segment, premium = self.triangle.segment, self.triangle.premium(needed=needed)
+        if segment.is_premium_earned and self.earned_share > 0:
+            premium[-1] *= segment.earned / self.earned_share
+        return premium
+
+    def warnings(self) -> list[str]:
+        """What is doubtful about the links that some origin's losses go through, and about a fitted tail."""
+        triangle, ages = self.triangle, np.array(self.triangle.grid.ages[1:])
+        is_applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & self._is_estimated
+        is_empty = self._sums.before == 0
+        warnings = [] if ULTIMATE in self.model.factors else tail_warnings(self.model.tail, self.factors[:-1])
+        if self.sources[-1] in CURVES and self.factors[-1] > self.factors[len(self.factors) // 3 : -1].prod():
+            warnings.append(
+                f"The {self.sources[-1]} curve gives a tail of {self.factors[-1]:.4g}, which is more development than "
+                "the last two thirds of the links show. Check it against a benchmark."
+            )
+        if empty := ages[is_applied & is_empty].tolist():
+            warnings.append(
+                f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "
+                "Development at those ages is not in the reserve."
+            )
+        if negative := ages[is_applied & ~is_empty & ~self._has_positive_sums].tolist():
+            warnings.append(
+                f"The links to {listing(negative)} months rest on sums that are zero or negative; distrust the reserve."
+            )
+        return warnings

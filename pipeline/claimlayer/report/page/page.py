@@ -1,0 +1,188 @@
+"""The layout of report.html, which is one file that needs no network and runs no script."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+import polars as pl
+
+from claimlayer.book.segment import ALL
+from claimlayer.errors import counted
+from claimlayer.report import front, views
+from claimlayer.report.headline import headline
+from claimlayer.report.page import fit_charts
+from claimlayer.report.page.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock, sections_of
+from claimlayer.report.page.review_sections import development, summary
+from claimlayer.report.page.sections import EVIDENCE_SECTIONS
+from claimlayer.report.page.technical_sections import TECHNICAL_SECTIONS
+from claimlayer.report.words import ROUNDING, shortened
+from claimlayer.review.outcome import Outcome
+
+# These keep the page small however many segments there are. The workbook has them all.
+_DETAILED_SEGMENTS = 3  # the largest, which get every chart and table
+_TABLED_SEGMENTS = 250  # up to this many get at least their reserves by origin
+_SEGMENTS_WITH_FACTORS = 10  # of those others
+_FIRST_MATTERS = 5  # on the first page; the list of warnings has the rest
+_NOTEBOOK_SECTIONS = 5  # a notebook shows only the start of the report, which is quicker to draw
+
+_LEAD_RESERVE = pl.nth(2)  # the first method's column in a table from `views.side_by_side`
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("claimlayer.report.page"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+
+
+def page(outcome: Outcome, *, for_notebook: bool = False) -> str:
+    """Write the report as HTML. For a notebook it is a fragment, with only the first sections."""
+    outcome = views.with_exhibits(outcome)
+    tables, record = outcome.tables, outcome.record
+    is_run = record["command"] == "run"
+    evidence, technical = (
+        _run_sections(tables, record["book"]["segments"]) if is_run else (list(_backtest_sections(tables)), [])
+    )
+    if for_notebook:
+        evidence, technical = evidence[:_NOTEBOOK_SECTIONS], []
+    else:
+        technical.append(_checks(tables, record))
+    matters = front.matters(record)
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            is_whole=not for_notebook,
+            is_run=is_run,
+            title=front.title(record),
+            facts=front.facts(record),
+            figures=headline(outcome),
+            summary=TableBlock(front.summary_table(tables)) if is_run else None,
+            matters=matters[:_FIRST_MATTERS],
+            warnings=[shortened(warning) for warning in record["warnings"]],
+            evidence=evidence,
+            technical=technical,
+            version=record["versions"]["claimlayer"],
+        )
+    )
+
+
+def _run_sections(tables: views.Tables, segments: list[str]) -> tuple[list[PageSection], list[PageSection]]:
+    """The evidence, and the technical matter. With several segments the whole book comes first in each."""
+    if len(segments) == 1:
+        own = views.of_segment(tables, segments[0])
+        own |= {name: tables[name].drop("segment", strict=False) for name in ("truth", "judgements") if name in tables}
+        evidence = sections_of(EVIDENCE_SECTIONS, own)
+        is_on_first_page = len(own["summary"]) == len(front.summary_table(tables))
+        return evidence[is_on_first_page:], sections_of(TECHNICAL_SECTIONS, own)
+    totals = views.side_by_side(tables["estimates"].filter(origin="total"), "segment")
+    by_size = totals.filter(pl.col("segment") != ALL).sort(_LEAD_RESERVE.abs(), descending=True, nulls_last=True)
+    largest_first = by_size["segment"]
+    if "range_summary" in tables:
+        totals = _with_segment_ranges(totals, tables)
+    whole = views.of_segment(tables, ALL) | {name: tables[name] for name in ("judgements",) if name in tables}
+    if "movement_claims" in tables:
+        size = pl.coalesce("incurred_change", "paid_change").abs() + pl.col("restated").abs().fill_null(0.0)
+        whole["movement_claims"] = tables["movement_claims"].sort(size, descending=True, maintain_order=True)
+    evidence = [
+        PageSection("Segments", [TableBlock(totals, "Reserves by each method")]),
+        *sections_of(EVIDENCE_SECTIONS, whole),
+    ]
+    technical = sections_of(TECHNICAL_SECTIONS, whole)
+    for name in largest_first[:_DETAILED_SEGMENTS]:
+        own = {key: table for key, table in views.of_segment(tables, name).items() if key != "judgements"}
+        evidence.append(PageSection(f"Segment {name}", [], sections_of(EVIDENCE_SECTIONS, own)))
+        if parts := sections_of(TECHNICAL_SECTIONS, own):
+            technical.append(PageSection(f"Segment {name}: the fits", [], parts))
+    if others := sorted(largest_first[_DETAILED_SEGMENTS:_TABLED_SEGMENTS]):
+        evidence.append(_other_segments(tables, others))
+    return evidence, technical
+
+
+def _other_segments(tables: views.Tables, names: list[str]) -> PageSection:
+    """Give each of the smaller segments its summary and, if they are few, its development factors."""
+    blocks: list[Block] = [TextBlock("The three largest are above. The workbook has every table for every segment.")]
+    if len(names) <= _SEGMENTS_WITH_FACTORS:
+        owns = {name: views.of_segment(tables, name) for name in names}
+        parts = [PageSection(name, [*summary(own), *development(own, with_charts=False)]) for name, own in owns.items()]
+        return PageSection("Other segments", blocks, parts)
+    for (name,), rows in (
+        tables["summary"].filter(pl.col("segment").is_in(names)).partition_by("segment", as_dict=True).items()
+    ):
+        blocks.append(TableBlock(views.without_empty_columns(rows.drop("segment")), str(name), is_folded=True))
+    return PageSection("Other segments", blocks)
+
+
+def _with_segment_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataFrame:
+    """Add to each segment's row the first range of its outcome that was drawn around its headline estimate."""
+    first = totals.select("segment", "latest", reserve=_LEAD_RESERVE)
+    rounding = ROUNDING * (pl.col("reserve").abs() + pl.col("latest").abs())
+    around = (
+        tables["range_summary"]
+        .filter(views.is_of_ultimate(tables))
+        .join(first, on="segment", maintain_order="left")
+        .filter((pl.col("estimate") - pl.col("reserve")).abs() <= rounding)
+        .unique("segment", keep="first")
+    )
+    if around.is_empty():
+        return totals
+    joined = totals.join(around.select("segment", "cv", "p5", "p95"), on="segment", how="left", maintain_order="left")
+    return joined.select(
+        *totals.columns[:3], "cv", "p5", "p95", *totals.columns[3:]
+    )  # beside the reserve that it is of
+
+
+def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
+    """Lay out a backtest: the scores, the calibration of the ranges, and then each outcome."""
+    scored, scores = tables["backtest"], tables["backtest_summary"]
+    explained = (
+        "Every method was refitted on what was known at each date, and scored on what followed, within the ages that "
+        "it could project."
+    )
+    blocks: list[Block] = [TextBlock(explained), TableBlock(scores)]
+    if scored["actual"].abs().sum():
+        blocks.append(ChartBlock("Each method's errors", fit_charts.outcomes(scored)))
+    yield PageSection("Scores", blocks)
+    critical_values = dict(scores.select("method", "d_critical").rows())
+    plots: list[Block] = []
+    for points in tables["backtest_pp"].partition_by("method"):
+        method = points["method"][0]
+        plots.append(ChartBlock(f"The p-p plot of {method}", fit_charts.pp_plot(points, critical_values[method])))
+        plots.append(
+            ChartBlock(f"The histogram of the percentiles under {method}", fit_charts.percentile_histogram(points))
+        )
+    if plots:
+        reading = (
+            "A calibrated range keeps its points between the dashed lines. Points below them mean that it is too "
+            "high; an S shape, too narrow."
+        )
+        yield PageSection("Calibration", [TextBlock(reading), *plots])
+    yield PageSection(
+        "Outcomes", [TableBlock(scored), TableBlock(tables["backtest_origins"], "By origin", is_folded=True)]
+    )
+    if "backtest_claim_errors" in tables:
+        yield PageSection("Errors by claim", [TableBlock(tables["backtest_claim_errors"])])
+
+
+def _checks(tables: views.Tables, record: Mapping[str, Any]) -> PageSection:
+    """Lay out what an auditor asks for: the control totals, the methods that were refused, and the settings."""
+    verdict = "The checks on the data found no fault that stops a run."
+    if "set_aside" in tables:
+        verdict = f"The checks on the data found faults in {counted(len(tables['set_aside']), 'row')}, listed below."
+    caption = "Control totals: the source, less what was left out, is the book"
+    blocks: list[Block] = [TextBlock(verdict), TableBlock(views.control_totals(record), caption, decimals=2)]
+    if "set_aside" in tables:
+        blocks.append(TableBlock(tables["set_aside"], "Rows that were set aside for a fault", decimals=2))
+    if "refusals" in tables:
+        blocks.append(TableBlock(tables["refusals"], "Methods that gave no figure"))
+    blocks.append(
+        TableBlock(
+            views.settings(record, only_given=True),
+            "Settings other than the defaults, inputs and versions",
+            is_folded=True,
+        )
+    )
+    return PageSection("Data and settings", blocks)

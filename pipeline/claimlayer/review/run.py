@@ -1,0 +1,173 @@
+"""A run from start to end. `run_study` is the whole of it, and `_review_segment` is its middle step."""
+
+from __future__ import annotations
+
+from datetime import date
+from functools import partial
+from typing import NamedTuple
+
+import polars as pl
+
+from claimlayer.book.book import BookData
+from claimlayer.book.segment import ALL, Segment
+from claimlayer.ingest.cached import book_of
+from claimlayer.methods.segment_analysis import SegmentAnalysis
+from claimlayer.numerics.arrays import on_one_thread
+from claimlayer.ranges.catalogue import SHIFTED, draw_range, range_methods, ranges_of_kind, shifts_the_total
+from claimlayer.ranges.distribution import Distribution
+from claimlayer.review import exhibits, output_tables
+from claimlayer.review.assumption_tests import add_tests
+from claimlayer.review.estimates import add_estimate, add_queries, warn_of_unused_settings
+from claimlayer.review.explain.explanation import explain
+from claimlayer.review.judgements_table import judgements_table
+from claimlayer.review.matching import check_against, with_methods
+from claimlayer.review.movement.movement import Movement
+from claimlayer.review.movement.previous import PreviousRun
+from claimlayer.review.outcome import Findings, Outcome, Rank, record_of
+from claimlayer.review.range_results import add_ranges
+from claimlayer.review.reinsurance.large_losses import add_large_losses
+from claimlayer.review.reinsurance.net import CededRange, add_net_totals, add_reinsurance
+from claimlayer.review.unused import unused_settings
+from claimlayer.runtime.runner import Runner
+from claimlayer.study.study import Study, memory_bytes, without_sources
+
+_READING = "Reading and checking"
+# The tables that get rows for the whole book, and the columns by which the segments' rows are matched.
+_SUMMED_BY = {
+    "estimates": ("method", "origin"),
+    "cash_flows": ("method", "period_end"),
+    "mix": ("step",),
+    "ensemble_walk": ("step",),
+    "large_losses": ("method", "origin"),
+}
+
+
+class _ReviewedSegment(NamedTuple):
+    """A segment's tables and warnings, with the draws that are still needed for the range of the total."""
+
+    findings: Findings
+    ranges: dict[str, Distribution]
+    ceded_range: CededRange | None
+
+
+def run_study(study: Study, runner: Runner, book: BookData | None = None, previous: Outcome | None = None) -> Outcome:
+    """Carry out a study. `book` is its data, if that has been read, and `previous` an earlier run to compare with.
+
+    A method's refusal is recorded and the run goes on, unless the study is at fault or no estimate is left.
+    """
+    # 1. Read the data, and check the settings against it.
+    earlier = PreviousRun.of(previous, study) if previous else None
+    study = with_methods(study)
+    runner.progress(_READING, 0, 1)
+    book = book or book_of(study, runner.cache)
+    runner.progress(_READING, 1, 1)
+    check_against(study, book)
+    movement = Movement(earlier, study, book, runner) if earlier else None
+    findings = Findings()
+    findings.warn(ALL, *unused_settings(study, book), rank=Rank.UNUSED_SETTING)
+
+    with on_one_thread(with_claims=book.n_claims > 0):
+        # 2. Review each segment.
+        reviewed = _review_segments(study, book, runner)
+        for segment in reviewed.values():
+            findings.extend(segment.findings)
+        _stop_without_estimates(study, book, findings)
+
+        # 3. Add the segments up.
+        if len(book.segments) > 1:
+            for table_name, keys in _SUMMED_BY.items():
+                findings.add_total(table_name, keys, len(book.segments))
+        add_ranges(study, book, _ranges_by_method(study, reviewed), findings)
+        add_net_totals(study, book, findings, {name: segment.ceded_range for name, segment in reviewed.items()})
+
+        # 4. State the headline, the judgements behind it, and how it has moved.
+        of_book = {"summary": exhibits.summary(book, findings.table("estimates"))}
+        judgements = judgements_table(study)
+        if not judgements.is_empty():
+            of_book["judgements"] = judgements
+        if movement:
+            of_book |= movement.tables(of_book["summary"], findings)
+
+    # 5. Gather the tables, and the record of the run.
+    findings.warn(ALL, *runner.cache_notes())
+    tables = output_tables.with_empty(findings.tables()) | of_book
+    tables |= _ranking(tables) | book.tables
+    record = record_of("run", study, book, findings) | {"run_date": str(date.today())}
+    if earlier:
+        record["previous"] = {"valuation_date": str(earlier.valuation_date), "method": earlier.method}
+    return Outcome(tables, record)
+
+
+def _review_segments(study: Study, book: BookData, runner: Runner) -> dict[str, _ReviewedSegment]:
+    """Share the segments among the cores. The task holds no claims, so it is cheap to send to another process."""
+    task = partial(_review_segment, without_sources(study), book.outline())
+    reviewed = runner.share_out(
+        "Segments", task, book.segments, is_small=lambda segment: segment.is_small, memory=memory_bytes(study)
+    )
+    return dict(zip(book.segment_names, reviewed, strict=True))
+
+
+def _review_segment(study: Study, outline: BookData, segment: Segment, runner: Runner) -> _ReviewedSegment:
+    """Do all that needs a segment's fits, while they are at hand."""
+    work = SegmentAnalysis(segment, outline, study, runner)
+    findings = Findings()
+
+    estimated = []  # the methods that give a figure, with the headline first
+    for method in study.model.methods or ():
+        with findings.refusing(segment.name, method, rank=Rank.NO_ESTIMATE):
+            add_estimate(work, method, findings)
+            estimated.append(method)
+    if estimated:
+        add_tests(work, estimated, findings)
+    add_queries(work, estimated, findings)
+    explain(work, estimated, findings)
+    ranges = _draw_ranges(work, findings)
+    exhibits.add_exhibits(work, estimated, findings)
+
+    ceded_range = None
+    if estimated and study.large_losses:
+        add_large_losses(work, estimated, findings)
+    if estimated and study.reinsurance:
+        ceded_range = add_reinsurance(work, estimated, findings)
+    findings.warn(ALL, *runner.cache_notes())
+    return _ReviewedSegment(findings, ranges, ceded_range)
+
+
+def _draw_ranges(work: SegmentAnalysis, findings: Findings) -> dict[str, Distribution]:
+    """Draw each of the study's ranges for a segment, on the whole Book's origins."""
+    study, drawn = work.study, {}
+    for name in study.ranges.methods or ():
+        source = name
+        if name == SHIFTED and study.ranges.shift and shifts_the_total(study, work.book):
+            source = study.ranges.shift.of  # a shift of the total needs every segment, so `add_ranges` makes it
+        with findings.refusing(work.segment.name, name):
+            drawn[name] = draw_range(work, source).among(work.place, len(work.book.origins))
+            followed = range_methods(study)[name].estimate
+            if followed and followed not in (study.model.methods or ()):
+                warn_of_unused_settings(work, followed, findings)
+    return drawn
+
+
+def _stop_without_estimates(study: Study, book: BookData, findings: Findings) -> None:
+    """Raise if every segment refused some setting, or if no method gave any figure."""
+    methods = study.model.methods or ()
+    findings.stop_if_study_is_at_fault([*methods, "what_if"], len(book.segments))
+    if not findings.has("estimates"):
+        raise findings.refusal_of(methods)
+
+
+def _ranges_by_method(study: Study, reviewed: dict[str, _ReviewedSegment]) -> dict[str, dict[str, Distribution]]:
+    """Regroup the segments' distributions by range, and then by segment."""
+    drawn: dict[str, dict[str, Distribution]] = {name: {} for name in study.ranges.methods or ()}
+    for segment_name, segment in reviewed.items():
+        for name, distribution in segment.ranges.items():
+            drawn[name][segment_name] = distribution
+    return drawn
+
+
+def _ranking(tables: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
+    """Give the table `ranking`, if the claims were resampled under more than one method."""
+    if "range_summary" not in tables:
+        return {}
+    ranking = output_tables.ranking(tables["range_summary"], ranges_of_kind("sampling"))
+    return {"ranking": ranking} if ranking["method"].n_unique() > 1 else {}
