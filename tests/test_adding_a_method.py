@@ -9,7 +9,6 @@ import pytest
 
 import claimlayer
 from books import column, history_study, naive_chain_ladder, random_claims
-from claimlayer.api.estimators import Estimator
 from claimlayer.methods.registry import METHODS
 
 RECIPE = Path(__file__).parents[1] / "docs" / "adding-a-method.md"
@@ -68,7 +67,7 @@ def test_method_is_scored_in_a_backtest(method):
 
 @pytest.mark.parametrize("method", RANGES)
 def test_saved_model_gives_the_books_own_claims_their_reserve(method, tmp_path):
-    Estimator(method, {}).fit(claimlayer.read_book(CLAIMS.study())).save(tmp_path / "model.json")
+    claimlayer.Model(method).fit(claimlayer.read_book(CLAIMS.study())).save(tmp_path / "model.json")
     age = CLAIMS.size - 1 - CLAIMS.origin
     claims = pl.DataFrame({"development_age": 12 * (age + 1), "paid": CLAIMS.cumulative[np.arange(len(age)), age]})
     scored = claimlayer.load_model(tmp_path / "model.json").predict(claims)
@@ -78,4 +77,4 @@ def test_saved_model_gives_the_books_own_claims_their_reserve(method, tmp_path):
 def test_triangle_method_that_ignores_a_part_origin_is_not_saved_inside_one(tmp_path):
     book = claimlayer.read_book(history_study(claimlayer.simulate(claims=300), valuation_date="1999-06-30"))
     with pytest.raises(claimlayer.InputError, match="end of an origin"):
-        Estimator("simple_average", {}).fit(book).save(tmp_path / "model.json")
+        claimlayer.Model("simple_average").fit(book).save(tmp_path / "model.json")

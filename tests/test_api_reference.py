@@ -26,7 +26,7 @@ LIST_SECTIONS = ("Parameters", "Returns", "Raises", "Attributes")
 INTRODUCTION = """\
 # API reference
 
-Every public name of `claimlayer` and `claimlayer_sim`. [Results](results.md#python) shows how they fit together, and
+Every public name of `claimlayer` and `claimlayer_sim`. [In Python](python.md) shows how they fit together, and
 [The study file](study-file.md) explains the settings.
 
 This page is generated. To change it, edit the docstrings and run `python tests/test_api_reference.py`."""

@@ -22,7 +22,7 @@ from claimlayer.study.section import Section
 from claimlayer_sim import SCENARIOS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 for_every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -135,4 +135,4 @@ def test_every_study_key_is_named():
 
 
 def test_every_public_name_and_scenario_is_named():
-    assert {*claimlayer.__all__, *SCENARIOS} - words_in_code("results.md") == set()
+    assert {*claimlayer.__all__, *SCENARIOS} - words_in_code("results.md", "python.md") == set()

@@ -132,7 +132,7 @@ def is_extended(signature, lines):
     """
     if signature.startswith("table "):
         return any(line.startswith(f"{signature} ") for line in lines)
-    more = rf"{re.escape(signature.removesuffix(')'))}(, \*)?(, \w+=[^,]+)+\)"
+    more = rf"{re.escape(signature.removesuffix(')'))}(, \*)?(, \w+=[^,]+|, \*\*\w+)+\)"
     return any(re.fullmatch(more, line) for line in lines)
 
 

@@ -24,13 +24,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from claimlayer.api.books import Book
     from claimlayer.api.commands import backtest, run
-    from claimlayer.api.estimators import ChainLadder, DirectModel, JointModel, LayeredModel
+    from claimlayer.api.estimators import ChainLadder, DirectModel, EnsembleModel, JointModel, LayeredModel, Model
     from claimlayer.api.fitted import FittedModel
+    from claimlayer.api.reading import read_book
     from claimlayer.api.saved_models import SavedModel, load_model
-    from claimlayer.book.book import Book
     from claimlayer.errors import InputError
-    from claimlayer.ingest.read import read_book
     from claimlayer.report.result import Result, open_run
     from claimlayer.study.study import Study
     from claimlayer_sim import simulate
@@ -40,10 +40,12 @@ __all__ = [
     "Book",
     "ChainLadder",
     "DirectModel",
+    "EnsembleModel",
     "FittedModel",
     "InputError",
     "JointModel",
     "LayeredModel",
+    "Model",
     "Result",
     "SavedModel",
     "Study",
@@ -57,12 +59,12 @@ __all__ = [
 
 _NAMES_BY_MODULE = {
     "claimlayer.api.fitted": ("FittedModel",),
-    "claimlayer.api.estimators": ("ChainLadder", "DirectModel", "JointModel", "LayeredModel"),
+    "claimlayer.api.estimators": ("ChainLadder", "DirectModel", "EnsembleModel", "JointModel", "LayeredModel", "Model"),
     "claimlayer.api.saved_models": ("SavedModel", "load_model"),
     "claimlayer.api.commands": ("backtest", "run"),
     "claimlayer.errors": ("InputError",),
-    "claimlayer.book.book": ("Book",),
-    "claimlayer.ingest.read": ("read_book",),
+    "claimlayer.api.books": ("Book",),
+    "claimlayer.api.reading": ("read_book",),
     "claimlayer.report.result": ("Result", "open_run"),
     "claimlayer.study.study": ("Study",),
     "claimlayer_sim": ("simulate",),

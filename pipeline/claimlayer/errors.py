@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 # These limits turn a mistake, such as a mistyped year or an identifier used as a covariate, into a message rather
 # than a run that exhausts the memory.
@@ -57,6 +60,22 @@ class GraveWarning(str):
     """The text of a warning about the data that puts the whole reserve in doubt, and so is shown before the others."""
 
     __slots__ = ()
+
+
+def as_path(given: object, what: str) -> Path:
+    """Take an argument as a path, or refuse it. `what` names it in the refusal."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{what} must be given as a path, and this is of type {type(given).__name__}.")
+    return Path(given)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write a file into an InputError that names it."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}).") from None
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

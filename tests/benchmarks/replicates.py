@@ -10,7 +10,7 @@ from sklearn.linear_model import PoissonRegressor
 import claimlayer
 from benchmarks.measure import process, seconds
 from books import history_study
-from claimlayer.book.book import data_of
+from claimlayer.api.books import data_of
 from claimlayer.methods.layers.layered import Layered
 from claimlayer.ranges.weights import PoissonWeights
 from claimlayer.runtime.streams import Stream

@@ -12,7 +12,7 @@ from numpyro.infer.util import initialize_model
 import claimlayer
 from benchmarks.measure import process, seconds
 from books import OUTSIDE
-from claimlayer.book.book import data_of
+from claimlayer.api.books import data_of
 
 GROUPS = (353, 388, 620, 833, 1066)
 STUDY = OUTSIDE / "schedule_p/meyers200.toml"

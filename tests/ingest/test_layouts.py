@@ -22,7 +22,7 @@ from books import (
     triangle_study,
     warned,
 )
-from claimlayer.book.book import data_of
+from claimlayer.api.books import data_of
 
 # These compare one calculation with the same one in another order, so only the rounding of doubles may differ.
 SAME_FIT_RTOL = 1e-10

@@ -17,7 +17,7 @@ from books import (
     total,
     warned,
 )
-from claimlayer.book.book import data_of
+from claimlayer.api.books import data_of
 from claimlayer.ingest.read import read_data
 from claimlayer.methods.direct.model import Direct
 from claimlayer.ranges.weights import PoissonWeights

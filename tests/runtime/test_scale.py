@@ -17,7 +17,7 @@ from polars.testing import assert_frame_equal
 
 import claimlayer
 from books import history_study, random_claims
-from claimlayer.book.book import data_of
+from claimlayer.api.books import data_of
 from claimlayer.ingest.layouts import claims as claims_module
 from claimlayer.methods.layers import columns
 from claimlayer.numerics import kernels, solver

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, suppress
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 
-from claimlayer.book.book import Book, data_of
-from claimlayer.errors import InputError
+from claimlayer.api.books import Book, check_source_is_unchanged, data_of
+from claimlayer.api.reading import is_table, read_book
+from claimlayer.book.book import BookData
+from claimlayer.errors import InputError, as_path
 from claimlayer.report.files import read_outcome
 from claimlayer.report.folder import RunKeptError, check_replaceable
 from claimlayer.report.result import Result
 from claimlayer.review.backtest.run import run_backtest
 from claimlayer.review.outcome import Outcome
 from claimlayer.review.run import run_study
-from claimlayer.runtime.runner import Runner, open_runner
-from claimlayer.study.study import StudyLike, as_study
+from claimlayer.runtime.runner import Runner, check_jobs, open_runner
+from claimlayer.study.study import Study, StudyLike, as_study
 
 
 def run(
@@ -35,7 +37,8 @@ def run(
     Parameters
     ----------
     study : Study, dict, str, path or Book
-        A Study, a dictionary of its settings, a study file, or the Book already read from one.
+        A Study, a dictionary of its settings, a study file, or the Book already read from one. A table that
+        `read_book` can read without keys will also do.
     out : str or path, optional
         The folder to write. Without it, nothing is written.
     jobs : int, optional
@@ -67,11 +70,10 @@ def run(
     >>> result.estimates.filter(origin="total")["method"].to_list()
     ['layered', 'chain_ladder']
     """
-    book = None
-    if isinstance(study, Book):
-        book = data_of(study)
-        study = book.study
-    settings = as_study(study)
+    _check_arguments(out, jobs, scheduler)
+    settings, book = _study_and_book(study)
+    if cache is not None:
+        as_path(cache, "cache")
     check_cache_is_apart(cache, out)
     earlier = outcome_of(previous) if previous is not None else None
     return carry_out(
@@ -80,6 +82,23 @@ def run(
         out,
         open_runner(jobs, scheduler, cache=cache),
     )
+
+
+def _study_and_book(given: StudyLike | Book) -> tuple[Study, BookData | None]:
+    """The settings, and the data if that has been read."""
+    if is_table(given):
+        given = read_book(given)
+    if isinstance(given, Book):
+        return data_of(given).study, data_of(given)
+    return as_study(given), None
+
+
+def _check_arguments(out: object, jobs: object, scheduler: object) -> None:
+    check_jobs(jobs)
+    if out is not None:
+        as_path(out, "out")
+    if scheduler is not None and not isinstance(scheduler, str):
+        raise InputError("scheduler takes the address of a Dask scheduler, such as a client's scheduler.address.")
 
 
 def check_cache_is_apart(cache: str | os.PathLike[str] | None, out: str | os.PathLike[str] | None) -> None:
@@ -92,11 +111,13 @@ def check_cache_is_apart(cache: str | os.PathLike[str] | None, out: str | os.Pat
 
 def outcome_of(run: str | os.PathLike[str] | Result) -> Outcome:
     """What a run found, from the run itself or from its folder."""
-    return Outcome(run.tables, run.record) if isinstance(run, Result) else read_outcome(Path(run))
+    return (
+        Outcome(run.tables, run.record) if isinstance(run, Result) else read_outcome(as_path(run, "The previous run"))
+    )
 
 
 def backtest(
-    study: StudyLike,
+    study: StudyLike | Book,
     *,
     at: Sequence[date | str | int] = (),
     out: str | os.PathLike[str] | None = None,
@@ -107,8 +128,8 @@ def backtest(
 
     Parameters
     ----------
-    study : Study, dict, str or path
-        A Study, a dictionary of its settings, or a study file.
+    study : Study, dict, str, path or Book
+        As for `run`. A Book's sources are read again at each date, so they must still be as they were.
     at : sequence of date, str or int, optional
         The dates at which to refit. A period, such as 2019 or "2019Q3", stands for its last day. The default is the
         valuation date if the data runs past it, and otherwise up to three earlier origin ends.
@@ -138,11 +159,17 @@ def backtest(
     >>> claimlayer.backtest(study, at=[1992], jobs=1).backtest["method"].to_list()
     ['chain_ladder']
     """
-    if isinstance(at, date | str | int):
+    _check_arguments(out, jobs, scheduler)
+    if at is None:
+        at = ()
+    if isinstance(at, str) or not isinstance(at, Iterable):
         at = [at]
-    dates = [str(day) for day in at or ()]
+    dates = [str(day.date() if isinstance(day, datetime) else day) for day in at]
+    if isinstance(study, Book):
+        check_source_is_unchanged(study)
+    settings, book = _study_and_book(study)
     return carry_out(
-        "backtest", lambda runner: run_backtest(as_study(study), runner, dates), out, open_runner(jobs, scheduler)
+        "backtest", lambda runner: run_backtest(settings, runner, dates, book), out, open_runner(jobs, scheduler)
     )
 
 

@@ -3,26 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import ValidationError
 
+from claimlayer.api.books import Book, data_of
 from claimlayer.api.fitted import FittedModel
-from claimlayer.book.book import Book, data_of
+from claimlayer.errors import InputError, nearest
+from claimlayer.methods.registry import METHODS, SELECTED
 from claimlayer.review.matching import with_methods
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.section import as_input_error
 from claimlayer.study.study import Study
+
+_OF_LEARNER = "learner__"  # how scikit-learn names the parameters of one estimator inside another
+
+
+def _check(method: object, settings: dict[str, Any]) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"There is no method {method!r}. {nearest(str(method), METHODS)}")
+    try:
+        ModelSection(**settings)
+    except ValidationError as error:
+        raise as_input_error(error) from None
 
 
 class Estimator:
     """A registered method with its settings, which are those of a study's [model] and are checked at once."""
 
     def __init__(self, method: str, settings: dict[str, Any]) -> None:
-        try:
-            ModelSection(**settings)
-        except ValidationError as error:
-            raise as_input_error(error) from None
+        _check(method, settings)
         self._method = method
         self._settings = settings
 
@@ -44,13 +54,19 @@ class Estimator:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
-        >>> claimlayer.ChainLadder().fit(book)
-        <FittedModel chain_ladder: reserve 60 at 2023-12-31>
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
+        >>> claimlayer.ChainLadder().fit(book).reserve
+        60.0
         """
         data = data_of(book)
         settings = {key: getattr(data.study, key) for key in data.study.model_fields_set}
+        if self._method == SELECTED:  # it is made of the methods that the Book's study names
+            settings["model"] = {"methods": data.study.model.methods or [SELECTED]} | self._settings
+            if not data.study.selection:
+                raise InputError(f"{SELECTED} needs a Book whose study has a [selection].")
+            return FittedModel(data, with_methods(Study(**settings)))
+
         settings["model"] = self._settings | {"methods": [self._method]}
         unused = []
         if settings.pop("selection", None):
@@ -59,8 +75,142 @@ class Estimator:
             unused.append(f"model.methods was not used: this estimator fits {self._method} alone.")
         return FittedModel(data, with_methods(Study(**settings)), unused)
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the arguments that would make this estimator again, as scikit-learn's `clone` asks for them.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Whether to add those of a scikit-learn ``learner``, under names such as ``learner__max_depth``.
+
+        Returns
+        -------
+        dict
+            The settings that were given. The others are at their defaults.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> claimlayer.ChainLadder(tail=1.05).get_params()
+        {'tail': 1.05}
+        """
+        params = self._arguments()
+        if deep and hasattr(params.get("learner"), "get_params"):
+            params |= {_OF_LEARNER + name: value for name, value in params["learner"].get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some settings. Models that were fitted before are left as they are.
+
+        Parameters
+        ----------
+        **params
+            Any keys of a study's [model], and any of a scikit-learn learner's, as in ``learner__max_depth``.
+
+        Returns
+        -------
+        The estimator itself
+
+        Raises
+        ------
+        InputError
+            If a setting does not exist, or its value is not allowed. The estimator is then unchanged.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> claimlayer.ChainLadder(tail=1.05).set_params(latest_origins=5)
+        ChainLadder(tail=1.05, latest_origins=5)
+        """
+        of_learner = {
+            key.removeprefix(_OF_LEARNER): params.pop(key) for key in list(params) if key.startswith(_OF_LEARNER)
+        }
+        params = self._arguments() | params
+        if of_learner:
+            params["learner"] = _learner_with(params.get("learner"), of_learner)
+        changed = type(self)(**params)
+        self._method, self._settings = changed._method, changed._settings
+        return self
+
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor takes."""
+        return dict(self._settings)
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._settings.items())})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+def _learner_with(learner: Any, params: dict[str, Any]) -> Any:
+    """A copy of a scikit-learn regressor, with some of its parameters changed."""
+    from sklearn.base import clone  # which is slow to import
+
+    try:
+        return clone(learner).set_params(**params)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"learner: {error}") from None
+
+
+class Model(Estimator):
+    """Any of the methods that a study can name, such as "cape_cod", "munich" or "chain_ladder_incurred".
+
+    Parameters
+    ----------
+    method : str
+        The method's name, as in a study's ``model.methods``. "selected" is the [selection] of the Book's study.
+    **settings
+        Any other key of a study's [model], as in docs/study-file.md. The fit's warnings name those that the method does
+        not use.
+
+    Raises
+    ------
+    InputError
+        If the method or an option does not exist, or a value is not allowed.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> import polars as pl
+    >>> grid = pl.DataFrame({"year": [2022, 2023], "premium": [200, 300], "12": [100, 120], "24": [150, None]})
+    >>> book = claimlayer.read_book(grid, layout="triangle", cumulative=True, premium="premium")
+    >>> round(claimlayer.Model("bornhuetter_ferguson", loss_ratio=0.7).fit(book).reserve)  # 300 x 0.7 x (1 - 1 / 1.5)
+    70
+    """
+
+    def __init__(self, method: str, **settings: Any) -> None:
+        super().__init__(method, settings)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"method": self._method} | self._settings
+
+
+class EnsembleModel(Estimator):
+    """The recommended method: a blend of several, on a history that is restated for any change in the business.
+
+    docs/ensemble.md says how the weights are found.
+
+    Parameters
+    ----------
+    formula : str, default ""
+        The covariates, such as ``"line + region"``.
+    **settings
+        Any other key of a study's [model], as in docs/study-file.md, such as ``ensemble`` or ``tail``.
+
+    Raises
+    ------
+    InputError
+        If an option does not exist, or its value is not allowed.
+
+    Examples
+    --------
+    >>> import claimlayer
+    >>> book = claimlayer.read_book(claimlayer.simulate("claim-lives", claims=500, origins=5).study())
+    >>> claimlayer.EnsembleModel().fit(book).estimates["method"][0]
+    'ensemble'
+    """
+
+    def __init__(self, formula: str = "", **settings: Any) -> None:
+        super().__init__("ensemble", {"formula": formula} | settings)
 
 
 class LayeredModel(Estimator):
@@ -104,8 +254,8 @@ class LayeredModel(Estimator):
     >>> import claimlayer
     >>> import polars as pl
     >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+    >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
     >>> round(claimlayer.LayeredModel(tail=1.1).fit(book).reserve)  # 150 x 0.1 + 120 x (1.5 x 1.1 - 1)
     93
     """
@@ -210,8 +360,8 @@ class ChainLadder(Estimator):
     >>> import claimlayer
     >>> import polars as pl
     >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+    >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
     >>> claimlayer.ChainLadder(factors={24: 2.0}).fit(book).reserve
     120.0
     """

@@ -6,28 +6,34 @@ import os
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
 from claimlayer.api.saved_models import SavedModel, saved_form
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
-from claimlayer.errors import InputError
-from claimlayer.methods.registry import METHODS
+from claimlayer.errors import InputError, listing, nearest
+from claimlayer.methods.claim_method import ClaimFit
+from claimlayer.methods.layers.layered import Layered
+from claimlayer.methods.registry import LAYERED, METHODS
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import on_one_thread
 from claimlayer.numerics.frames import stacked, with_first_column
 from claimlayer.ranges.catalogue import range_methods
-from claimlayer.review import output_tables
+from claimlayer.report.display import as_html, as_plain_text, readable
+from claimlayer.review import cash_flows, output_tables
 from claimlayer.review.assumption_tests import add_tests
 from claimlayer.review.estimates import add_estimate, add_queries
 from claimlayer.review.matching import check_against
 from claimlayer.review.outcome import Findings, Rank
 from claimlayer.review.run import run_study
 from claimlayer.review.unused import unused_by_estimator
-from claimlayer.runtime.runner import Runner
+from claimlayer.runtime.runner import Runner, check_jobs
+from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study
+
+_COEFFICIENT_DECIMALS = 4
 
 
 class FittedModel:
@@ -38,24 +44,37 @@ class FittedModel:
     >>> import claimlayer
     >>> import polars as pl
     >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
-    >>> fitted = claimlayer.LayeredModel().fit(book)
-    >>> fitted
-    <FittedModel layered: reserve 60 at 2023-12-31>
+    >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
+    >>> claimlayer.ChainLadder().fit(book)
+    <FittedModel chain_ladder: reserve 60 at 2023-12-31>
+    segment  origin  latest  reserve  ultimate
+    all      2022    150.00     0.00    150.00
+    all      2023    120.00    60.00    180.00
+    all      total   270.00    60.00    330.00
+    <BLANKLINE>
+    The chain ladder's links
+    segment   12-24  24-ult
+    all      1.5000  1.0000
+    <BLANKLINE>
+    1 warning, in .warnings
     """
 
     def __init__(self, book: BookData, study: Study, unused_settings: Sequence[str] = ()) -> None:
         check_against(study, book)
         self._book = book
         self._study = study
-        (self._method,) = study.model.methods or ()
+        self._method = (study.model.methods or ())[0]
         self._segments = [SegmentAnalysis(segment, book, study, Runner()) for segment in book.segments]
         self._findings = Findings()
         self._findings.warn(ALL, *unused_settings, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
         with on_one_thread():
             for work in self._segments:
-                add_estimate(work, self._method, self._findings)
+                try:
+                    add_estimate(work, self._method, self._findings)
+                except InputError as error:
+                    place = f"{work.segment.prefix}{self._method}"
+                    raise type(error)(*(f"{place}: {fault}" for fault in error.faults)) from None
                 add_tests(work, [self._method], self._findings)
                 add_queries(work, [self._method], self._findings)
         if len(self._segments) > 1:
@@ -63,7 +82,8 @@ class FittedModel:
 
     @cached_property
     def _tables(self) -> dict[str, pl.DataFrame]:
-        return output_tables.with_empty(self._findings.tables())
+        tables = output_tables.with_empty(self._findings.tables())
+        return {name: readable(table) for name, table in tables.items()}
 
     @property
     def reserve(self) -> float:
@@ -74,8 +94,8 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.reserve
         60.0
@@ -91,8 +111,8 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.estimates.select("origin", "ultimate").rows()
         [('2022', 150.0), ('2023', 180.0), ('total', 330.0)]
@@ -108,13 +128,38 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.coefficients["estimate"].exp().round(6)[0]  # the link to 24 months
         1.5
         """
-        return self._tables[METHODS[self._method].coefficients_table or "coefficients"]
+        method = METHODS[self._method]
+        name = f"{method.coefficients_table}{method.table_suffix}"
+        return readable(self._tables.get(name, self._tables["coefficients"]), _COEFFICIENT_DECIMALS)
+
+    @property
+    def factors(self) -> pl.DataFrame:
+        """The rows of factors.csv: the chain ladder's link from each age, under this model's settings.
+
+        The last link is the tail. The methods from premium use these links too. For a claim-level model they are the
+        chain ladder that it is compared with, and its own development is in `coefficients`.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> import polars as pl
+        >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
+        >>> claimlayer.ChainLadder(tail=1.05).fit(book).factors["link"].to_list()
+        [1.5, 1.05]
+        """
+        findings = Findings()
+        for work in self._segments:
+            basis = METHODS[self._method].basis or work.segment.basis
+            findings.add(work.segment.name, "factors", cash_flows.factors(work.judged_on(basis)))
+        return readable(findings.table("factors"))
 
     @property
     def claims(self) -> pl.DataFrame:
@@ -125,8 +170,8 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.claims["reserve"].round().to_list()
         [0.0, 60.0]
@@ -142,8 +187,8 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.warnings[0][:50]
         'The last link is well above 1 and there is no tail'
@@ -163,20 +208,61 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.projections()["projected"].round().to_list()  # the second claim, at 24 months
         [180.0]
         """
         if not METHODS[self._method].needs_claims:
             raise InputError(f"{self._method} does not project single claims.")
-        return stacked(
-            [
-                with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))
-                for work in self._segments
-            ]
-        )
+        tables = [
+            with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))
+            for work in self._segments
+        ]
+        return readable(stacked(tables))
+
+    def to_statsmodels(self, layer: str, *, segment: str | None = None) -> Any:
+        """Give one layer of a layered model as a statsmodels result, for its summary, tests and residuals.
+
+        It is a Poisson GLM with a row for each claim in that step of age, and robust (HC0) errors. Its coefficients and
+        errors are those in `coefficients`. As losses are not counts, its deviance and likelihood mean little.
+
+        Parameters
+        ----------
+        layer : str
+            The layer's name: "M24" takes claims to the age of 24 months.
+        segment : str, optional
+            The segment, if the Book has several.
+
+        Returns
+        -------
+        statsmodels.genmod.generalized_linear_model.GLMResults
+
+        Raises
+        ------
+        InputError
+            If there is no such layer or segment, or the layer is no plain GLM, as under shrinkage or another learner.
+
+        Examples
+        --------
+        >>> import claimlayer
+        >>> book = claimlayer.read_book(claimlayer.simulate(claims=500).study())
+        >>> claimlayer.LayeredModel("credit").fit(book).to_statsmodels("M24").params.index.to_list()
+        ['Intercept', 'credit[T.good]']
+        """
+        from claimlayer.methods.layers.statsmodels_layer import as_statsmodels  # statsmodels is slow to import
+
+        if self._method.removesuffix(METHODS[self._method].table_suffix) != LAYERED:
+            raise InputError(f"{self._method} has no layers. Fit a LayeredModel.")
+        by_name = {work.segment.name: work for work in self._segments}
+        if segment is None and len(by_name) > 1:
+            raise InputError(f"Each segment has its own layers. Give segment= one of: {listing(list(by_name))}.")
+        name = next(iter(by_name)) if segment is None else str(segment)
+        if name not in by_name:
+            raise InputError(f"There is no segment {name!r}. {nearest(name, by_name)}")
+        fit = cast("ClaimFit[Layered]", by_name[name].fit(self._method))
+        return as_statsmodels(fit.whole, str(layer))
 
     def ranges(self, methods: Sequence[str], *, jobs: int | None = None, **settings: Any) -> pl.DataFrame:
         """Draw ranges for the Book, under this model's settings.
@@ -208,12 +294,13 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.LayeredModel().fit(book)
         >>> fitted.ranges(["case"], replicates=100, seed=1)["origin"].to_list()
         ['2022', '2023', 'total']
         """
+        check_jobs(jobs)
         study = self._study.replace(ranges={"methods": methods} | settings, large_losses=None, reinsurance=())
         outcome = run_study(study, Runner(jobs), self._book)
         tables = outcome.tables
@@ -227,7 +314,7 @@ class FittedModel:
                 doubts.append(f"{name} is a range around its own estimate, and not around that of {self._method}.")
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
-        return tables["ranges"]
+        return readable(tables["ranges"])
 
     def predict(self, claims: Any, **columns: str) -> pl.DataFrame:
         """Score claims that were not in the Book.
@@ -249,8 +336,8 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> fitted.predict({"months": [12], "paid": [10]}, age="months")["reserve"].to_list()
         [5.0]
@@ -271,8 +358,8 @@ class FittedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> fitted = claimlayer.ChainLadder().fit(book)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fitted.save(f"{folder}/model.json")
@@ -281,8 +368,26 @@ class FittedModel:
         """
         SavedModel(saved_form(self._segments, self._method)).save(path)
 
+    def _shown(self) -> dict[str, pl.DataFrame]:
+        """The tables that stand for the fit when it is displayed, by their captions."""
+        estimates = self.estimates.select("segment", "origin", "latest", "reserve", "ultimate")
+        if len(self._segments) > 1:
+            estimates = estimates.filter(origin=output_tables.TOTAL)
+        tables = {"": readable(estimates)}
+        if len(self.coefficients):
+            tables["Coefficients"] = self.coefficients
+        elif "model.factors" in METHODS[self._method].honours:
+            next_age = pl.col("age").shift(-1).over("segment").cast(pl.String).fill_null(ULTIMATE)
+            links = self.factors.with_columns(ages=pl.format("{}-{}", "age", next_age))
+            across = links.sort("age", maintain_order=True).pivot("ages", index="segment", values="link")
+            tables["The chain ladder's links"] = readable(across, _COEFFICIENT_DECIMALS)
+        return tables
+
+    def _title(self) -> str:
+        return f"FittedModel {self._method}: reserve {self.reserve:,.0f} at {self._book.valuation_date}"
+
     def _repr_html_(self) -> str:
-        return self.estimates._repr_html_()
+        return as_html(self._title(), self._shown(), self.warnings)
 
     def __repr__(self) -> str:
-        return f"<FittedModel {self._method}: reserve {self.reserve:,.0f} at {self._book.valuation_date}>"
+        return as_plain_text(self._title(), self._shown(), self.warnings)

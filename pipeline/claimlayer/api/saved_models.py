@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.book.new_claims import NewClaims
-from claimlayer.errors import InputError, counted, listing
+from claimlayer.errors import InputError, as_path, counted, listing
 from claimlayer.methods.registry import METHODS
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import Floats, Ints
@@ -57,8 +57,8 @@ class SavedModel:
     >>> import claimlayer
     >>> import polars as pl
     >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+    >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
     ...     model = claimlayer.load_model(f"{folder}/model.json")
@@ -113,15 +113,15 @@ class SavedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
         ...     model = claimlayer.load_model(f"{folder}/model.json")
         >>> model.predict({"development_age": [12, 24], "paid": [10, 10]})["ultimate"].to_list()
         [15.0, 10.0]
         """
-        frame, columns = pl.DataFrame(claims), _ColumnNames(age, paid, case_reserve, is_open)
+        frame, columns = _as_frame(claims), _ColumnNames(age, paid, case_reserve, is_open)
         segment_of_claim = self._segments_of(frame, segment)
         self._new_claims(frame, columns)  # so that a fault names its row in the whole frame
         is_in_last_origin = _numbers(frame, age) <= self._saved["last_origin_age"]
@@ -187,18 +187,27 @@ class SavedModel:
         >>> import claimlayer
         >>> import polars as pl
         >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-        >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-        >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+        >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+        >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
         ...     model = claimlayer.load_model(f"{folder}/model.json")
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     model.save(f"{folder}/copy.json")
         """
-        Path(path).write_text(json.dumps(self._saved, indent=1) + "\n", encoding="utf-8")
+        as_path(path, "The model's file").write_text(json.dumps(self._saved, indent=1) + "\n", encoding="utf-8")
 
     def __repr__(self) -> str:
         return f"<SavedModel {self._saved['method']}, fitted at {self._saved['valuation_date']}>"
+
+
+def _as_frame(claims: Any) -> pl.DataFrame:
+    """A list of Python numbers may mix whole ones with others, which polars would refuse."""
+    try:
+        return pl.DataFrame(claims, strict=False)
+    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"The claims must be a data frame, or a dictionary of columns ({cause}).") from None
 
 
 def _range_warnings(fit: dict[str, Any], claims: NewClaims, rows: Ints) -> list[str]:
@@ -255,8 +264,8 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     >>> import claimlayer
     >>> import polars as pl
     >>> paid = pl.DataFrame({"year": [2022, 2023], "at_12": [100, 120], "at_24": [150, None]})  # two claims
-    >>> losses = dict(source=paid, layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
-    >>> book = claimlayer.read_book(claimlayer.Study(losses=losses, valuation_date=2023))
+    >>> keys = dict(layout="wide", accident_date="year", paid=["at_12", "at_24"], cumulative=True)
+    >>> book = claimlayer.read_book(paid, **keys, valuation_date=2023)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     claimlayer.ChainLadder().fit(book).save(f"{folder}/model.json")
     ...     model = claimlayer.load_model(f"{folder}/model.json")

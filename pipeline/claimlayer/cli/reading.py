@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from claimlayer.cli import show
-from claimlayer.errors import InputError
+from claimlayer.errors import InputError, writing
 from claimlayer.ingest.read import read_data
 from claimlayer.numerics.encoding import check_formula
 from claimlayer.review.matching import check_against, with_methods
@@ -46,11 +46,9 @@ def init(source: str, out: Path | None, *, sheet: str | None, table: str | None)
     if out is None:
         print(text, end="")
         return
-    try:
+    with writing(out):
         folder.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{out} cannot be written ({error.strerror}).") from None
     show.say(f"Wrote {out}. Look over each line that is marked GUESS, then: claimlayer check {out}")
     for note in proposal.notes:
         show.say(note)

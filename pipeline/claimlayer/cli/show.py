@@ -18,8 +18,9 @@ from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
 from claimlayer.report import front
 from claimlayer.report.headline import headline
+from claimlayer.report.number_formats import as_text, figure
 from claimlayer.report.views import side_by_side
-from claimlayer.report.words import as_text, describe_difference, figure, heading, shortened
+from claimlayer.report.words import describe_difference, heading, shortened
 from claimlayer.review.outcome import Outcome
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from datetime import date
 
 import polars as pl
 
-from claimlayer.book.book import Book, BookData
+from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
 from claimlayer.errors import InputError
 from claimlayer.ingest.checks.bad_rows import BadRows
@@ -19,47 +19,10 @@ from claimlayer.ingest.layouts.valuation import choose_valuation, end_of_data, k
 from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.periods import Grid
 from claimlayer.study.judgement_sections import PatternKeys
-from claimlayer.study.study import Study, StudyLike, as_study, memory_bytes, span_of
+from claimlayer.study.study import Study, memory_bytes, span_of
 
 _DUCKDB_MEMORY_DIVISOR = 3  # DuckDB gets a third of memory_limit, as the Book's arrays are built while it is open
 _LEAST_DUCKDB_BYTES = 150_000_000  # with less, DuckDB cannot work at all
-
-
-def read_book(study: StudyLike, *, covariates: Sequence[str] = ()) -> Book:
-    """Read and check a study's data, and cut it at the valuation date.
-
-    Nothing is fitted. Read a Book once to look at its triangle and warnings, or to fit several models on it.
-
-    Parameters
-    ----------
-    study : Study, dict, str or path
-        A study, a dictionary of its settings, or the path of a study file.
-    covariates : sequence of str, optional
-        Columns to carry besides those that the study's model names, so that other formulas can be fitted on the Book.
-
-    Returns
-    -------
-    Book
-        The claims or triangle cells as they were known on the valuation date, with control totals and warnings.
-
-    Raises
-    ------
-    InputError
-        If the settings are invalid, a source cannot be read, or the data fails a check. Its `faults` lists every
-        cause that was found.
-
-    Examples
-    --------
-    >>> import claimlayer
-    >>> book = claimlayer.read_book(claimlayer.simulate(claims=100, origins=3).study())
-    >>> book.n_claims
-    100
-    >>> book.origins, book.ages
-    (['1990', '1991', '1992'], [12, 24, 36])
-    """
-    if isinstance(covariates, str):
-        covariates = [covariates]
-    return Book(read_data(as_study(study), covariates))
 
 
 def settings_for_reading(study: Study) -> dict[str, object]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import date
 from importlib import resources
@@ -167,7 +167,10 @@ def open_stages(memory: int) -> Iterator[Stages]:
                 "python_enable_replacements": False,
             }
             with duckdb.connect(config=settings) as connection:
-                connection.execute("set TimeZone = 'UTC'; set enable_progress_bar = false")
+                connection.execute("set TimeZone = 'UTC'")
+                # In a notebook without ipywidgets the bar is off already, and DuckDB refuses to set it either way.
+                with suppress(duckdb.InvalidInputException):
+                    connection.execute("set enable_progress_bar = false")
                 for name in ("faulty_rows", "rows_set_aside"):  # see checks/bad_rows.py
                     connection.execute(f"create table {name} (section text, row_id bigint, reason text, detail text)")
                 yield Stages(connection, Path(folder))

@@ -12,8 +12,9 @@ import polars as pl
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
 from claimlayer.ranges.catalogue import title_of
+from claimlayer.report.number_formats import figure
 from claimlayer.report.views import Tables, without_empty_columns
-from claimlayer.report.words import figure, shortened
+from claimlayer.report.words import shortened
 from claimlayer.review.output_tables import TOTAL
 
 _MOST_ROWS = 12  # of the first page's table, before its total

@@ -12,8 +12,9 @@ import polars as pl
 from claimlayer.book.segment import ALL
 from claimlayer.methods.registry import CHAIN_LADDER, ENSEMBLE, LAYERED
 from claimlayer.methods.registry import SELECTED as SELECTED_METHOD
+from claimlayer.report.number_formats import ROUNDING, decimals_for, figure
 from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate
-from claimlayer.report.words import ROUNDING, decimals_for, describe_difference, figure, heading
+from claimlayer.report.words import describe_difference, heading
 from claimlayer.review.explain.ensemble_walk import STEPS, largest_step
 from claimlayer.review.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED
 from claimlayer.review.outcome import Outcome
@@ -46,7 +47,7 @@ def headline(outcome: Outcome) -> list[Figure]:
 def _of_run(outcome: Outcome) -> list[Figure]:
     """Give the whole book's reserve, its range, its movement, its net part, and its gap to the chain ladder."""
     tables = outcome.tables
-    totals = _totals(tables)
+    totals = whole_book_totals(tables)
     if totals.is_empty():
         return [Figure("Reserve", "No total", "No method gave a figure for every segment. See the warnings.")]
     lead = totals.row(0, named=True)
@@ -72,7 +73,7 @@ def _of_run(outcome: Outcome) -> list[Figure]:
     return figures
 
 
-def _totals(tables: Tables) -> pl.DataFrame:
+def whole_book_totals(tables: Tables) -> pl.DataFrame:
     """Each method's row of `estimates` for the whole book. A lone segment is the whole book."""
     totals = tables["estimates"].filter(origin="total")
     return totals if totals["segment"].n_unique() == 1 else totals.filter(segment=ALL)
@@ -143,7 +144,7 @@ def headline_range(tables: Tables) -> dict[str, Any] | None:
 
     Any other range would mislead if it stood beside that estimate, so failing this there is none.
     """
-    totals = _totals(tables)
+    totals = whole_book_totals(tables)
     if totals.is_empty() or "range_summary" not in tables:
         return None
     lead = totals.row(0, named=True)

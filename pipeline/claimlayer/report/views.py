@@ -7,10 +7,8 @@ from typing import Any, get_args
 
 import polars as pl
 
-from claimlayer.book.segment import ALL
 from claimlayer.ranges.catalogue import NOT_FOR_THIS_BOOK, ranges_of_kind
 from claimlayer.report.words import flattened
-from claimlayer.review.outcome import Outcome
 from claimlayer.study.section import Section
 from claimlayer.study.study import Study
 
@@ -66,52 +64,6 @@ def side_by_side(estimates: pl.DataFrame, row_key: str) -> pl.DataFrame:
 
 def without_empty_columns(table: pl.DataFrame) -> pl.DataFrame:
     return table.select(column for column in table if column.null_count() < len(table))
-
-
-def with_exhibits(outcome: Outcome) -> Outcome:
-    """Give a run from release 1.0.0 the summary and the development factors, as far as its tables allow."""
-    tables = outcome.tables
-    if outcome.record["command"] != "run" or "summary" in tables:
-        return outcome
-    blank = dict.fromkeys(("premium", "case_reserve", "incurred", "ibnr", "loss_ratio"), pl.lit(None, pl.Float64))
-    whole = tables["estimates"].filter(segment=ALL)["method"]
-    first = tables["estimates"].filter(
-        pl.col("method") == (whole[0] if len(whole) else pl.col("method").first().over("segment"))
-    )
-    added = {"summary": first.select("segment", "origin", "reserve", "ultimate", paid="latest", **blank)}
-    added["summary"] = added["summary"].select(
-        "segment", "origin", "premium", "paid", "case_reserve", "incurred", "ibnr", "reserve", "ultimate", "loss_ratio"
-    )
-    if "factors" in tables:
-        measure = pl.lit(outcome.record["settings"]["basis"])
-        shares = tables.get("part_origin", pl.DataFrame(schema={"segment": pl.String, "earned_share": pl.Float64}))
-        shares = shares.unique("segment", keep="last").select("segment", "earned_share")
-        later = pl.col("age").shift(-1).over("segment").cast(pl.String).fill_null("ult")
-        added["link_averages"] = (
-            tables["factors"]
-            .join(shares, on="segment", how="left", maintain_order="left")
-            .select(
-                "segment",
-                "age",
-                measure=measure,
-                ages=pl.format("{}-{}", "age", later),
-                selected="link",
-                source=pl.when("is_given").then(pl.lit("typed")).otherwise(pl.lit("volume")),
-                to_ultimate=pl.col("link").cum_prod(reverse=True).over("segment"),
-                earned_share=pl.col("earned_share").fill_null(outcome.record["book"]["earned_share"]),
-            )
-        )
-        cells = tables["completed"].with_columns(losses=pl.when(~pl.col("is_projected")).then("losses"))
-        after, weight = (pl.col(name).shift(-1).over("segment", "origin") for name in ("losses", "weight"))
-        link = pl.when(pl.col("losses") != 0).then(after / pl.col("losses"))
-        cells = cells.with_columns(measure=measure, link=link, weight=pl.when(after.is_not_null()).then(weight))
-        names = added["link_averages"].select("segment", "age", "ages")
-        added["link_ratios"] = (
-            cells.drop_nulls("losses")
-            .drop("method", "is_projected")
-            .join(names, on=["segment", "age"], maintain_order="left")
-        )
-    return Outcome(tables | added, outcome.record)
 
 
 def _defaults(section: type[Section]) -> dict[str, Any]:

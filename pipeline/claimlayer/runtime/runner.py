@@ -12,8 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from numbers import Integral
 from typing import TypeVar
 
+from claimlayer.errors import InputError
 from claimlayer.runtime.cache import Cache
 from claimlayer.runtime.cluster import Cluster, open_cluster
 from claimlayer.runtime.processes import in_processes
@@ -152,3 +154,9 @@ def open_runner(
     opened = None if cache is None else Cache.open(cache)
     with nullcontext() if scheduler is None else open_cluster(scheduler) as cluster:
         yield Runner(jobs, progress, cluster, opened)
+
+
+def check_jobs(jobs: object) -> None:
+    """Refuse a number of cores, given from Python, that is no such number. Zero means all, as None does."""
+    if jobs is not None and (not isinstance(jobs, Integral) or int(jobs) < 0):
+        raise InputError(f"jobs is the number of cores to use, not {jobs!r}. Leave it out to use them all.")

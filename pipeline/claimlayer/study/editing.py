@@ -26,8 +26,10 @@ def spelled(value: Any) -> str:
     """A value as TOML writes it on one line."""
     if isinstance(value, Mapping):
         table = tomlkit.inline_table()
-        table.update({key: tomlkit.value(spelled(inner)) for key, inner in value.items()})
+        table.update({str(key): tomlkit.value(spelled(inner)) for key, inner in value.items()})
         return table.as_string()
+    if isinstance(value, list):
+        return f"[{', '.join(map(spelled, value))}]"
     # tomlkit writes one control character with an escape that is newer than Python's reader.
     return re.sub(
         r"\\.", lambda escape: "\\u001B" if escape[0] == "\\e" else escape[0], tomlkit.item(value).as_string()

@@ -13,12 +13,14 @@ from typing import Any, Literal, Self, TypeAlias
 
 from pydantic import Field, FieldSerializationInfo, ValidationError, field_serializer, field_validator, model_validator
 
-from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError
+from claimlayer.errors import FIRST_YEAR, LAST_YEAR, InputError, as_path, writing
 from claimlayer.study.addresses import is_address, without_password
+from claimlayer.study.chainladder_triangles import with_triangle_as_frame
 from claimlayer.study.judgement_sections import JudgementSection, LargeLossesSection, SelectionSection, TreatySection
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import RangesSection
 from claimlayer.study.report_section import ReportSection
+from claimlayer.study.saving import given_keys, study_file
 from claimlayer.study.section import Names, Section, When, as_input_error, refuse_broken
 from claimlayer.study.table_sections import CalendarSection, ClaimsSection, ExposureSection, LossesSection
 
@@ -98,7 +100,7 @@ class Study(Section):
 
     def __init__(self, /, **settings: Any) -> None:
         try:
-            super().__init__(**settings)
+            super().__init__(**with_triangle_as_frame(settings))
         except ValidationError as error:
             raise as_input_error(error) from None
 
@@ -130,10 +132,53 @@ class Study(Section):
         >>> study.valuation_date
         '1992-12-31'
         """
+        as_path(path, "The study file")
         if is_address(path) and not Path(path).is_file():
             raise InputError(f"{without_password(str(path))} is a database's address. Give it as a study's source.")
         path = Path(path)
         return study_in(study_bytes(path), path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a study file with the keys that were set, for the command line or for `Study.load`.
+
+        The paths in it lead from its folder. A password is written as the name of an environment variable, with a
+        Python warning that gives the name.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file to write. One that exists is replaced, with any comments in it.
+
+        Raises
+        ------
+        InputError
+            If a source is a data frame, a setting is a Python object, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import claimlayer
+        >>> grid = {"source": "paid.csv", "layout": "triangle", "cumulative": True}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     claimlayer.Study(losses=grid, model={"tail": 1.05}).save(f"{folder}/study.toml")
+        ...     claimlayer.Study.load(f"{folder}/study.toml").model.tail
+        1.05
+        """
+        file = as_path(path, "The study file")
+        text = study_file(self, file.absolute().parent)
+        with writing(file):
+            file.write_text(text, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        """Only the keys that were set, and of the sources no data and no password."""
+        keys = given_keys(self)
+        for name in ("losses", "claims", "exposure"):
+            if table := getattr(self, name):
+                keys[name]["source"] = table.model_dump(include={"source"})["source"]
+        return f"Study({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def replace(self, **changes: Any) -> Study:
         """Make a copy with some settings changed.
@@ -230,7 +275,12 @@ def as_study(study: StudyLike) -> Study:
     if isinstance(study, Study):
         return study
     if isinstance(study, Mapping):
-        return Study(**study)
+        return Study(**{str(key): value for key, value in study.items()})
+    if not isinstance(study, str | os.PathLike):
+        raise InputError(
+            "This needs a Study, a dictionary of its settings, a study file or a data frame. It was given an object of "
+            f"type {type(study).__name__}."
+        )
     return Study.load(study)
 
 

@@ -16,6 +16,11 @@ from claimlayer.study.section import Names, Section, When, refuse_broken
 Period = Literal["year", "half", "quarter", "month"]
 
 
+def is_frame(source: object) -> bool:
+    """Whether this is a table in memory: any library's that speaks Arrow, or a lazy one of polars."""
+    return hasattr(source, "__arrow_c_stream__") or hasattr(source, "collect")
+
+
 class CalendarSection(Section):
     """`[calendar]`: the lengths of the periods, and the treatment of a last origin that is not over."""
 
@@ -97,7 +102,7 @@ class TableSection(Section):
     def _path_or_frame(cls, source: Any) -> Any:
         if isinstance(source, os.PathLike):
             return os.fspath(source)
-        if isinstance(source, str) or hasattr(source, "__arrow_c_stream__") or hasattr(source, "collect"):
+        if isinstance(source, str) or is_frame(source):
             return source
         raise InputError("give a file, a folder, a glob, a database address or a data frame.")
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.parsing.numbers import OTHER_MARK
@@ -29,7 +30,9 @@ from claimlayer.ingest.sources.table import Source, load_table, normalised_name
 from claimlayer.ingest.sources.workbooks import EVERY_SHEET
 from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.study.addresses import is_address
-from claimlayer.study.table_sections import TableSection
+from claimlayer.study.table_sections import TableSection, is_frame
+
+TO_MEND = "TO MEND: "  # begins a note of a fault that is left
 
 _DUCKDB_BYTES = 2_000_000_000  # there is no study yet to give a memory_limit
 _READ_ATTEMPTS = 6  # each settles one thing that the last found open
@@ -45,19 +48,21 @@ _OPTIONAL_COLUMNS = (
 )
 
 
-def propose(source: str, *, sheet: str | None = None, table: str | None = None, is_tried: bool = True) -> Proposal:
-    """Propose a study for a file or an address. One that cannot be read as proposed still gets its draft.
+def propose(source: Any, *, sheet: str | None = None, table: str | None = None, is_tried: bool = True) -> Proposal:
+    """Propose a study for a file, an address or a frame. One that cannot be read as proposed still gets its draft.
 
     With `is_tried`, the data is read once more by the finished proposal, and any faults head the file.
     """
+    if not is_frame(source) and not is_address(source):
+        source = Path(source).absolute().as_posix()
     proposal = Proposal()
-    proposal.choose("losses.source", source if is_address(source) else Path(source).absolute().as_posix())
+    proposal.choose("losses.source", source)
     for key, value in (("sheet", sheet), ("table", table)):
         if value is not None:
             proposal.choose(f"losses.{key}", value)
     with open_stages(_DUCKDB_BYTES) as stages:
         headers, date_order = _draft(stages, proposal)
-    for _ in range(_READ_ATTEMPTS if UNKNOWN not in proposal.settings.values() else 0):
+    for _ in range(0 if proposal.has_blanks else _READ_ATTEMPTS):
         try:
             with open_stages(_DUCKDB_BYTES) as stages:
                 if correct_by_reading(stages, proposal):
@@ -67,7 +72,7 @@ def propose(source: str, *, sheet: str | None = None, table: str | None = None, 
                 break
     if is_tried:
         _try_out(proposal)
-    used = {name for value in proposal.settings.values() for name in (value if isinstance(value, list) else [value])}
+    used = proposal.texts()
     if "losses.fill_down" in proposal.settings:
         _keep_used_fill_down(proposal)
     proposal.unused = [name for name in headers if name not in used]
@@ -88,7 +93,8 @@ def _keep_used_fill_down(proposal: Proposal) -> None:
 
 def _opened(stages: Stages, proposal: Proposal, joined: Sequence[str]) -> tuple[Source, str]:
     """Open the source, choosing among its sheets or tables if it has several. Returns it with its title."""
-    title = proposal.settings.get("losses.sheet") or Path(proposal.settings["losses.source"]).stem
+    source = proposal.settings["losses.source"]
+    title = proposal.settings.get("losses.sheet") or ("" if is_frame(source) else Path(source).stem)
     while True:
         try:
             return open_source(stages, _section(proposal), joined), title
@@ -193,7 +199,7 @@ def _faults_of(proposal: Proposal) -> tuple[str, ...]:
 
 def _try_out(proposal: Proposal) -> None:
     """Read the data as a run would. An optional column that brings a fault is withdrawn, and other faults are noted."""
-    if UNKNOWN in proposal.settings.values():
+    if proposal.has_blanks:
         proposal.notes.append(f'Fill in each "{UNKNOWN}" before running.')
         return
     faults = _faults_of(proposal)
@@ -208,4 +214,4 @@ def _try_out(proposal: Proposal) -> None:
             for key in offered:
                 proposal.withdraw(key)
             faults = remaining
-    proposal.notes += [f"TO MEND: {fault}" for fault in faults[:_SHOWN_FAULTS]]
+    proposal.notes += [f"{TO_MEND}{fault}" for fault in faults[:_SHOWN_FAULTS]]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import textwrap
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from claimlayer.errors import listing
 from claimlayer.periods import MONTHS
 from claimlayer.study.addresses import is_address, with_password_variable
 from claimlayer.study.editing import escaped, spelled
+from claimlayer.study.saving import relative_source
 from claimlayer.study.study import Study
 
 UNKNOWN = "?"  # in the place of a column that the user must name
@@ -38,6 +39,19 @@ class Proposal:
     offers: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     unused: list[str] = field(default_factory=list)
+
+    def texts(self) -> set[str]:
+        """Every text among the values. The columns that are used are among these."""
+        texts = set()
+        for value in self.settings.values():
+            items = value if isinstance(value, list) else [value]
+            texts |= {item for item in items if isinstance(item, str)}
+        return texts
+
+    @property
+    def has_blanks(self) -> bool:
+        """Whether any key is left for the user to fill in."""
+        return UNKNOWN in self.texts()
 
     def choose(self, key: str, value: Any, guess: str | None = None) -> None:
         """Set a key, replacing any earlier choice. `guess` is the reason, where the value is not certain."""
@@ -74,6 +88,16 @@ class Proposal:
         return plain
 
     def study(self) -> Study:
+        return Study(**self._by_section())
+
+    def as_arguments(self) -> str:
+        """The settings as they would be typed in a call of `read_book`, after the table."""
+        keys = self._by_section()
+        losses = keys.pop("losses")
+        del losses["source"]
+        return ", ".join(as_argument(key, value) for key, value in (losses | keys).items())
+
+    def _by_section(self) -> dict[str, Any]:
         nested: dict[str, Any] = {}
         for key, value in self.settings.items():
             section, _, name = key.rpartition(".")
@@ -81,7 +105,7 @@ class Proposal:
                 nested.setdefault(section, {})[name] = value
             else:
                 nested[name] = value
-        return Study(**nested)
+        return nested
 
     def toml(self, folder: Path | None = None, *, is_ascii: bool = False) -> str:
         """Write the study file, with a comment on each guess.
@@ -116,16 +140,16 @@ class Proposal:
         return escaped("\n".join(lines) + "\n", to_ascii=is_ascii)
 
 
+def as_argument(key: str, value: Any) -> str:
+    """One setting as it would be typed in Python."""
+    shown = str(value) if isinstance(value, date) else value
+    return f"{key.removeprefix('losses.')}={shown!r}"
+
+
 def _written_source(source: str, folder: Path | None) -> str:
     if is_address(source):
         return with_password_variable(source)
-    if folder is None:
-        return source
-    try:
-        relative = Path(os.path.relpath(source, folder)).as_posix()
-    except ValueError:  # on another drive
-        return source
-    return f"./{relative}" if is_address(relative) else relative
+    return source if folder is None else relative_source(source, folder)
 
 
 def _on_one_line(text: str) -> str:

@@ -25,6 +25,8 @@ def open_data_frame(stages: Stages, request: SourceRequest) -> Source:
         frame = _as_polars(request.section.source, time_zone)
     except (TypeError, ValueError, pa.ArrowException, pl.exceptions.PolarsError) as error:
         raise InputError(f"The data frame cannot be read ({first_line(error)}).") from None
+    if not frame.width:
+        raise InputError("The data frame has no columns.")
     return frame_as_source(frame, "The data frame", fingerprint_as="(data frame)", time_zone=time_zone)
 
 

@@ -60,4 +60,5 @@ Read in this order. The first six are the model, and the rest can wait.
     variance.py         how much a claim's step varies
     process_error.py    how much an origin's future does
     saved.py            the fit as plain data, and new claims scored from it
+    statsmodels_layer.py  a layer as a statsmodels result
 """

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import polars as pl
 
+from claimlayer.report.number_formats import as_text, figure
 from claimlayer.report.page.charts import with_headings
 from claimlayer.report.page.vega import LegendKey, Spec, legend_of, to_svg
 from claimlayer.report.views import Tables
-from claimlayer.report.words import as_text, figure, heading, term_in_words
+from claimlayer.report.words import heading, term_in_words
 
 _MOST_ROWS = 130  # of one table, which is about three printed pages; the workbook has them all
 # A table that is wider than the page is continued below. The widths are in pixels, and allow for a wide font.
@@ -33,8 +34,13 @@ class TextBlock:
 
 @dataclass(frozen=True)
 class ChartBlock:
-    """A chart, with the description that a screen reader gives for it. It is drawn only when `svg` is read."""
+    """A chart. It is drawn only when `svg` is read.
 
+    name: what `Result.chart` knows it by. Users' programs hold these names, so they must last.
+    description: what a screen reader gives for it.
+    """
+
+    name: str
     description: str
     spec: Spec
     kind: str = "chart"

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.numerics.arrays import Floats
+from claimlayer.report.number_formats import ROUNDING, SHARES, decimals_for, figure
 from claimlayer.report.page.vega import (
     COLOURS,
     INK,
@@ -25,7 +26,7 @@ from claimlayer.report.page.vega import (
     series,
     wrapped,
 )
-from claimlayer.report.words import ROUNDING, SHARES, decimals_for, figure, heading
+from claimlayer.report.words import heading
 from claimlayer.review.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED, START
 
 _MOST_BINS = 50

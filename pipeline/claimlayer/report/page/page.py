@@ -12,13 +12,15 @@ import polars as pl
 from claimlayer.book.segment import ALL
 from claimlayer.errors import counted
 from claimlayer.report import front, views
+from claimlayer.report.first_release import with_exhibits
 from claimlayer.report.headline import headline
+from claimlayer.report.number_formats import ROUNDING
 from claimlayer.report.page import fit_charts
 from claimlayer.report.page.blocks import Block, ChartBlock, PageSection, TableBlock, TextBlock, sections_of
 from claimlayer.report.page.review_sections import development, summary
 from claimlayer.report.page.sections import EVIDENCE_SECTIONS
 from claimlayer.report.page.technical_sections import TECHNICAL_SECTIONS
-from claimlayer.report.words import ROUNDING, shortened
+from claimlayer.report.words import shortened
 from claimlayer.review.outcome import Outcome
 
 # These keep the page small however many segments there are. The workbook has them all.
@@ -40,12 +42,13 @@ def _templates() -> jinja2.Environment:
 
 def page(outcome: Outcome, *, for_notebook: bool = False) -> str:
     """Write the report as HTML. For a notebook it is a fragment, with only the first sections."""
-    outcome = views.with_exhibits(outcome)
+    outcome = with_exhibits(outcome)
     tables, record = outcome.tables, outcome.record
     is_run = record["command"] == "run"
-    evidence, technical = (
-        _run_sections(tables, record["book"]["segments"]) if is_run else (list(_backtest_sections(tables)), [])
-    )
+    if is_run:
+        evidence, technical = _run_sections(tables, record["book"]["segments"])
+    else:
+        evidence, technical = list(backtest_sections(tables)), []
     if for_notebook:
         evidence, technical = evidence[:_NOTEBOOK_SECTIONS], []
     else:
@@ -72,47 +75,61 @@ def page(outcome: Outcome, *, for_notebook: bool = False) -> str:
 
 def _run_sections(tables: views.Tables, segments: list[str]) -> tuple[list[PageSection], list[PageSection]]:
     """The evidence, and the technical matter. With several segments the whole book comes first in each."""
+    whole = whole_book_tables(tables, segments)
+    evidence = sections_of(EVIDENCE_SECTIONS, whole)
+    technical = sections_of(TECHNICAL_SECTIONS, whole)
     if len(segments) == 1:
-        own = views.of_segment(tables, segments[0])
-        own |= {name: tables[name].drop("segment", strict=False) for name in ("truth", "judgements") if name in tables}
-        evidence = sections_of(EVIDENCE_SECTIONS, own)
-        is_on_first_page = len(own["summary"]) == len(front.summary_table(tables))
-        return evidence[is_on_first_page:], sections_of(TECHNICAL_SECTIONS, own)
+        if len(whole["summary"]) == len(front.summary_table(tables)):  # the first page has the summary already
+            del evidence[0]
+        return evidence, technical
+
     totals = views.side_by_side(tables["estimates"].filter(origin="total"), "segment")
     by_size = totals.filter(pl.col("segment") != ALL).sort(_LEAD_RESERVE.abs(), descending=True, nulls_last=True)
     largest_first = by_size["segment"]
     if "range_summary" in tables:
         totals = _with_segment_ranges(totals, tables)
-    whole = views.of_segment(tables, ALL) | {name: tables[name] for name in ("judgements",) if name in tables}
-    if "movement_claims" in tables:
-        size = pl.coalesce("incurred_change", "paid_change").abs() + pl.col("restated").abs().fill_null(0.0)
-        whole["movement_claims"] = tables["movement_claims"].sort(size, descending=True, maintain_order=True)
-    evidence = [
-        PageSection("Segments", [TableBlock(totals, "Reserves by each method")]),
-        *sections_of(EVIDENCE_SECTIONS, whole),
-    ]
-    technical = sections_of(TECHNICAL_SECTIONS, whole)
+    evidence.insert(0, PageSection("Segments", [TableBlock(totals, "Reserves by each method")]))
+
     for name in largest_first[:_DETAILED_SEGMENTS]:
-        own = {key: table for key, table in views.of_segment(tables, name).items() if key != "judgements"}
-        evidence.append(PageSection(f"Segment {name}", [], sections_of(EVIDENCE_SECTIONS, own)))
-        if parts := sections_of(TECHNICAL_SECTIONS, own):
+        of_segment = views.of_segment(tables, name)
+        of_segment.pop("judgements", None)  # they are listed once, for the whole book
+        evidence.append(PageSection(f"Segment {name}", [], sections_of(EVIDENCE_SECTIONS, of_segment)))
+        if parts := sections_of(TECHNICAL_SECTIONS, of_segment):
             technical.append(PageSection(f"Segment {name}: the fits", [], parts))
     if others := sorted(largest_first[_DETAILED_SEGMENTS:_TABLED_SEGMENTS]):
         evidence.append(_other_segments(tables, others))
     return evidence, technical
 
 
+def whole_book_tables(tables: views.Tables, segments: list[str]) -> views.Tables:
+    """The tables that the sections on the whole book are made from. A lone segment is the whole book."""
+    if len(segments) == 1:
+        whole = views.of_segment(tables, segments[0])
+        for name in ("truth", "judgements"):
+            if name in tables:
+                whole[name] = tables[name].drop("segment", strict=False)
+        return whole
+    whole = views.of_segment(tables, ALL)
+    if "judgements" in tables:
+        whole["judgements"] = tables["judgements"]
+    if "movement_claims" in tables:
+        size = pl.coalesce("incurred_change", "paid_change").abs() + pl.col("restated").abs().fill_null(0.0)
+        whole["movement_claims"] = tables["movement_claims"].sort(size, descending=True, maintain_order=True)
+    return whole
+
+
 def _other_segments(tables: views.Tables, names: list[str]) -> PageSection:
     """Give each of the smaller segments its summary and, if they are few, its development factors."""
     blocks: list[Block] = [TextBlock("The three largest are above. The workbook has every table for every segment.")]
     if len(names) <= _SEGMENTS_WITH_FACTORS:
-        owns = {name: views.of_segment(tables, name) for name in names}
-        parts = [PageSection(name, [*summary(own), *development(own, with_charts=False)]) for name, own in owns.items()]
+        parts = []
+        for name in names:
+            of_segment = views.of_segment(tables, name)
+            parts.append(PageSection(name, [*summary(of_segment), *development(of_segment, with_charts=False)]))
         return PageSection("Other segments", blocks, parts)
-    for (name,), rows in (
-        tables["summary"].filter(pl.col("segment").is_in(names)).partition_by("segment", as_dict=True).items()
-    ):
-        blocks.append(TableBlock(views.without_empty_columns(rows.drop("segment")), str(name), is_folded=True))
+    for rows in tables["summary"].filter(pl.col("segment").is_in(names)).partition_by("segment"):
+        shown = views.without_empty_columns(rows.drop("segment"))
+        blocks.append(TableBlock(shown, rows["segment"][0], is_folded=True))
     return PageSection("Other segments", blocks)
 
 
@@ -130,12 +147,11 @@ def _with_segment_ranges(totals: pl.DataFrame, tables: views.Tables) -> pl.DataF
     if around.is_empty():
         return totals
     joined = totals.join(around.select("segment", "cv", "p5", "p95"), on="segment", how="left", maintain_order="left")
-    return joined.select(
-        *totals.columns[:3], "cv", "p5", "p95", *totals.columns[3:]
-    )  # beside the reserve that it is of
+    up_to_reserve, other_methods = totals.columns[:3], totals.columns[3:]
+    return joined.select(*up_to_reserve, "cv", "p5", "p95", *other_methods)
 
 
-def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
+def backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
     """Lay out a backtest: the scores, the calibration of the ranges, and then each outcome."""
     scored, scores = tables["backtest"], tables["backtest_summary"]
     explained = (
@@ -144,15 +160,21 @@ def _backtest_sections(tables: views.Tables) -> Iterator[PageSection]:
     )
     blocks: list[Block] = [TextBlock(explained), TableBlock(scores)]
     if scored["actual"].abs().sum():
-        blocks.append(ChartBlock("Each method's errors", fit_charts.outcomes(scored)))
+        blocks.append(ChartBlock("errors", "Each method's errors", fit_charts.outcomes(scored)))
     yield PageSection("Scores", blocks)
     critical_values = dict(scores.select("method", "d_critical").rows())
     plots: list[Block] = []
     for points in tables["backtest_pp"].partition_by("method"):
         method = points["method"][0]
-        plots.append(ChartBlock(f"The p-p plot of {method}", fit_charts.pp_plot(points, critical_values[method])))
         plots.append(
-            ChartBlock(f"The histogram of the percentiles under {method}", fit_charts.percentile_histogram(points))
+            ChartBlock(f"pp_{method}", f"The p-p plot of {method}", fit_charts.pp_plot(points, critical_values[method]))
+        )
+        plots.append(
+            ChartBlock(
+                f"percentiles_{method}",
+                f"The histogram of the percentiles under {method}",
+                fit_charts.percentile_histogram(points),
+            )
         )
     if plots:
         reading = (

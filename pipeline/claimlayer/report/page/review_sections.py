@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from claimlayer.report.number_formats import SHARES
 from claimlayer.report.page import charts
 from claimlayer.report.page.blocks import Block, ChartBlock, TableBlock, TextBlock
 from claimlayer.report.views import Tables, without_empty_columns
-from claimlayer.report.words import SHARES, heading
+from claimlayer.report.words import heading
 from claimlayer.review.movement.movement import RELEASE, REWEIGHING
 
 # The page shows what a reader can take in. The workbook has the rest.
@@ -58,7 +59,9 @@ def movement(tables: Tables) -> Iterator[Block]:
     total = steps.row(-1, named=True)
     moves = {heading(name): total[name] for name in names}
     yield ChartBlock(
-        "The movement", charts.waterfall("Earlier ultimate", total["earlier_ultimate"], moves, "Ultimate", "Ultimate")
+        "movement",
+        "The movement",
+        charts.waterfall("Earlier ultimate", total["earlier_ultimate"], moves, "Ultimate", "Ultimate"),
     )
     yield TableBlock(steps)
     if "actual_vs_expected" in tables:
@@ -115,7 +118,9 @@ def development(tables: Tables, *, with_charts: bool = True) -> Iterator[Block]:
         if not is_count:
             yield TextBlock(_sources(links, has_struck=any("x" in row for row in styles)))
         if with_charts and "tail_curves" in tables and len(curves := tables["tail_curves"].filter(measure=measure)):
-            yield ChartBlock(f"Tail curves through the {measure} links", charts.tail_curves(links, curves))
+            yield ChartBlock(
+                f"tail_curves_{measure}", f"Tail curves through the {measure} links", charts.tail_curves(links, curves)
+            )
             tails = curves.unique("curve", maintain_order=True).select("curve", "tail_factor").rows()
             listed = ", ".join(f"{heading(curve).lower()} {tail:.4f}" for curve, tail in tails)
             yield TextBlock(f"The curves' tails after {links['age'][-1]} months: {listed}.")
@@ -174,7 +179,7 @@ def triangles(tables: Tables) -> Iterator[Block]:
             "Each line follows one age from origin to origin. The averages are for each claim, or each open one."
         )
         for name in ratios[:4]:
-            yield ChartBlock(f"{heading(name)} by origin and age", charts.by_origin_and_age(cells, name))
+            yield ChartBlock(name, f"{heading(name)} by origin and age", charts.by_origin_and_age(cells, name))
     yield from _limits_note(cells)
     shown = _within_limits(cells)
     for name in (name for name in (*_MEASURES, "open_count", *ratios) if name in cells.columns):

@@ -12,10 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from claimlayer.report.number_formats import ROUNDING
 from claimlayer.report.page import charts, review_sections
 from claimlayer.report.page.blocks import Block, ChartBlock, SectionMakers, TableBlock, TextBlock
 from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate, side_by_side
-from claimlayer.report.words import ROUNDING, describe_difference, heading
+from claimlayer.report.words import describe_difference, heading
 
 # The page shows what a reader can take in. The workbook and the tables have the rest.
 _MOST_COVARIATES = 4
@@ -27,7 +28,7 @@ _MOST_CLAIMS = 15
 def _origins(tables: Tables) -> Iterator[Block]:
     """Show each method's reserve by origin."""
     if "estimates" in tables:
-        yield ChartBlock("The reserve by origin, for each method", charts.origins(tables["estimates"]))
+        yield ChartBlock("reserves", "The reserve by origin, for each method", charts.origins(tables["estimates"]))
         yield TableBlock(side_by_side(tables["estimates"], "origin"), "Reserves")
     if "links" in tables and tables["links"]["method"].n_unique() > 1:
         factors = tables["links"].pivot("method", index="age", values="to_ultimate")
@@ -46,7 +47,7 @@ def _ensemble(tables: Tables) -> Iterator[Block]:
             "a change is the restatement for it. Steps that move nothing are left out."
         )
         chart = charts.waterfall("Paid chain ladder", steps["reserve"][0], moves, "Ensemble", "Reserve")
-        yield ChartBlock("From the paid chain ladder to the ensemble", chart)
+        yield ChartBlock("ensemble_walk", "From the paid chain ladder to the ensemble", chart)
     if "ensemble" in tables:
         members = tables["ensemble"]
         yield TextBlock(members["why"][-1])
@@ -71,7 +72,9 @@ def _assumptions(tables: Tables) -> Iterator[Block]:
     )
     yield TableBlock(charts.with_headings(tables["assumptions"], "test"))
     for points in tables["assumption_paths"].partition_by("test"):
-        yield ChartBlock(f"{heading(points['test'][0])} by period", charts.assumption(points))
+        yield ChartBlock(
+            f"assumption_{points['test'][0]}", f"{heading(points['test'][0])} by period", charts.assumption(points)
+        )
 
 
 def _walk(tables: Tables) -> Iterator[Block]:
@@ -83,7 +86,7 @@ def _walk(tables: Tables) -> Iterator[Block]:
             "covariate then takes its share, averaged over the orders in which they could be added."
         )
         yield TextBlock(" ".join([explanation, *map(describe_difference, intervals)]))
-        yield ChartBlock("From the chain ladder to the layered reserve", charts.walk(tables["mix"]))
+        yield ChartBlock("walk", "From the chain ladder to the layered reserve", charts.walk(tables["mix"]))
     if "what_if" in tables:
         yield TableBlock(tables["what_if"].filter(origin="total").drop("origin"), "The reserve at another mix")
     if "screen" in tables:
@@ -115,11 +118,13 @@ def _covariate_charts(tables: Tables, name: str) -> Iterator[Block]:
     largest_first = claims_by_level.sort("claims", descending=True, maintain_order=True)["level"]
     is_shown = pl.col("level").is_in(largest_first[:_MOST_LEVELS].to_list())
     yield ChartBlock(
+        f"mix_{name}",
         f"The mix of {name} by origin",
         charts.by_level(drift.filter(is_shown), "origin", "claims_share", f"Mix of {name}", "Share of claims"),
     )
     patterns = tables["patterns"].filter(is_shown, covariate=name)
     yield ChartBlock(
+        f"development_{name}",
         f"Development by {name}",
         charts.by_level(patterns, "age", "developed", f"Development by {name}", "Share of ultimate"),
     )
@@ -132,24 +137,28 @@ def _ranges(tables: Tables) -> Iterator[Block]:
     summary = tables["range_summary"]
     yield TextBlock("Each shape is a distribution of the total reserve, over its 90% range and its mean.")
     yield ChartBlock(
-        "The distributions of the total reserve on one axis", charts.distributions(summary, tables.get("draws"))
+        "ranges",
+        "The distributions of the total reserve on one axis",
+        charts.distributions(summary, tables.get("draws")),
     )
     yield TableBlock(summary.select("method", "mean", "sd", "cv", "p5", "p95", what_it_measures="measures"))
     for method in summary.filter(is_of_ultimate(tables), pl.col("replicates") > 0)["method"][:1]:
         totals = tables["draws"].filter(method=method, origin="total")["reserve"].to_numpy()
         if np.subtract(*np.percentile(totals, (99, 1))) > ROUNDING * np.abs(totals).max():
-            yield ChartBlock("The histogram of the first range", charts.histogram(totals, method))
+            yield ChartBlock("histogram", "The histogram of the first range", charts.histogram(totals, method))
     if "risk_parts" in tables:
         total = tables["risk_parts"].filter(origin="total")
         yield TextBlock("The parts of the predictive range are independent, so it is their squares that add up.")
-        yield ChartBlock("The parts of the risk", charts.risk_parts(total))
+        yield ChartBlock("risk_parts", "The parts of the risk", charts.risk_parts(total))
 
 
 def _cash_flows(tables: Tables) -> Iterator[Block]:
     """Show when the reserve is paid, its discounted value and the risk margin."""
     if "cash_flows" in tables:
         flows = tables["cash_flows"]
-        yield ChartBlock("Payments by future period", charts.cash_flows(flows.filter(method=flows["method"][0])))
+        yield ChartBlock(
+            "cash_flows", "Payments by future period", charts.cash_flows(flows.filter(method=flows["method"][0]))
+        )
         totals = flows.group_by("method", maintain_order=True).agg(pl.col("amount", "discounted").sum())
         if (totals["amount"] != totals["discounted"]).any():
             yield TableBlock(totals.rename({"amount": "reserve"}), "Discounted")

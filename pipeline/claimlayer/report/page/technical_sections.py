@@ -88,7 +88,11 @@ def _strongest_effects(coefficients: pl.DataFrame) -> Iterator[Block]:
     z_score = pl.col("estimate") / (pl.col("std_error") + _LEAST_STD_ERROR)
     strengths = terms.group_by("term", maintain_order=True).agg(strength=z_score.abs().median())
     for term in strengths.sort("strength", descending=True, maintain_order=True)["term"][:_MOST_TERMS]:
-        yield ChartBlock(f"The effect by layer of: {term_in_words(term)}", fit_charts.effects(terms.filter(term=term)))
+        yield ChartBlock(
+            f"effect_{term}",
+            f"The effect by layer of: {term_in_words(term)}",
+            fit_charts.effects(terms.filter(term=term)),
+        )
 
 
 def _residuals(tables: Tables) -> Iterator[Block]:
@@ -100,10 +104,16 @@ def _residuals(tables: Tables) -> Iterator[Block]:
             "in spread says that they are not."
         )
         for by in ("origin", "age", "period_end", "fitted"):
-            yield ChartBlock(f"Residuals by {heading(by).lower()}", fit_charts.residuals(residuals, by))
+            yield ChartBlock(
+                f"residuals_by_{by}", f"Residuals by {heading(by).lower()}", fit_charts.residuals(residuals, by)
+            )
         for by in ("origin", "age"):
-            yield ChartBlock(f"Box plots of the residuals by {by}", fit_charts.residual_boxes(residuals, by))
-        yield ChartBlock("Residuals against normal quantiles", fit_charts.quantiles(residuals))
+            yield ChartBlock(
+                f"residual_boxes_by_{by}",
+                f"Box plots of the residuals by {by}",
+                fit_charts.residual_boxes(residuals, by),
+            )
+        yield ChartBlock("residual_quantiles", "Residuals against normal quantiles", fit_charts.quantiles(residuals))
         yield TableBlock(tables["residual_tests"])
         outliers = residuals.filter("is_outlier")
         if not outliers.is_empty():
@@ -119,7 +129,11 @@ def _chains(tables: Tables) -> Iterator[Block]:
     if "mcmc_checks" in tables:
         yield TableBlock(tables["mcmc_checks"])
         for draws in tables["traces"].filter(pl.col("parameter") != "logelr").partition_by("method", "parameter"):
-            yield ChartBlock(f"The chains of {draws['parameter'][0]}", fit_charts.trace(draws))
+            yield ChartBlock(
+                f"trace_{draws['method'][0]}_{draws['parameter'][0]}",
+                f"The chains of {draws['parameter'][0]}",
+                fit_charts.trace(draws),
+            )
         yield TableBlock(
             tables["mcmc"].filter(pl.col("parameter") != "reserve"), "Parameters", is_folded=True, decimals=4
         )

@@ -6,6 +6,7 @@ import json
 import math
 import textwrap
 from collections.abc import Sequence
+from copy import deepcopy
 from datetime import date
 from typing import Any, NamedTuple, TypeAlias
 
@@ -138,3 +139,19 @@ def chart(*layers: Spec, title: str = "", width: int = WIDE, height: int = 240, 
 def to_svg(spec: Spec) -> str:
     """Draw a chart as SVG, in the report's style."""
     return rendered(json.dumps(spec | {"config": _CONFIG}))
+
+
+def standing_alone(spec: Spec, title: str) -> Spec:
+    """A chart that draws its own title and legend. In the report, the page sets those as text."""
+    alone: Spec = deepcopy(spec) | {"config": _CONFIG, "title": {"text": title, "anchor": "start", "fontSize": 13}}
+    if legend_of(spec):
+        for part in alone["layer"]:
+            for channel in ("color", "strokeDash"):
+                if "scale" in part["encoding"].get(channel, {}):
+                    part["encoding"][channel]["legend"] = {
+                        "title": None,
+                        "orient": "top",
+                        "labelLimit": 0,
+                        "columns": 4,
+                    }
+    return alone

@@ -12,8 +12,10 @@ import xlsxwriter
 
 from claimlayer.report import front, views
 from claimlayer.report.files import AS_PARQUET
+from claimlayer.report.first_release import with_exhibits
 from claimlayer.report.headline import headline
-from claimlayer.report.words import SHARES, as_text, column_decimals, heading
+from claimlayer.report.number_formats import SHARES, as_text, column_decimals
+from claimlayer.report.words import heading
 from claimlayer.report.workbook.cells import HEADER_STYLE, Sheet, plain_text
 from claimlayer.report.workbook.contents import CONTENTS
 from claimlayer.report.workbook.ladder_sheet import write_ladders
@@ -80,7 +82,7 @@ class _Workbook:
 
 def write_workbook(outcome: Outcome, path: Path) -> None:
     """The workbook is built in memory, so that a failure to write it is a plain OSError."""
-    outcome = views.with_exhibits(outcome)
+    outcome = with_exhibits(outcome)
     tables, record = outcome.tables, outcome.record
     stream = io.BytesIO()
     with xlsxwriter.Workbook(stream, {"in_memory": True}) as raw:

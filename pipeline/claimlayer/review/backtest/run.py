@@ -34,14 +34,15 @@ _USUAL_DATES = 3  # how many earlier valuations are made, if the user names none
 _MOST_WAITING_CLAIMS = 500_000
 
 
-def run_backtest(study: Study, runner: Runner, at: Sequence[str] = ()) -> Outcome:
+def run_backtest(study: Study, runner: Runner, at: Sequence[str] = (), whole: BookData | None = None) -> Outcome:
     """Value the Book at each date of `at`, or at the usual ones, and score every method on what followed.
 
-    What followed is read to the end of the data, also where that is past the study's valuation date.
+    What followed is read to the end of the data, also where that is past the study's valuation date. `whole` is the
+    study's own Book, if that has been read.
     """
     study = with_methods(study)
     methods = study.model.methods or ()
-    whole = read_data(study)
+    whole = whole or read_data(study)
     check_against(study, whole)
     dates = sorted({span_of(study, text, "--at")[1] for text in at}) or _usual_dates(whole)
     # Outcomes need neither covariates nor policies, whose faults at a later date should not stop the backtest.
