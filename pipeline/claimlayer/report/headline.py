@@ -56,12 +56,11 @@ def _of_run(outcome: Outcome) -> list[Figure]:
         figures.append(_range_of(tables, lead, outcome.record))
     if "movement" in tables:
         figures.append(_movement(tables["movement"], outcome.record["previous"]["valuation_date"]))
-    if "net" in tables and len(
-        net := tables["net"].filter(segment=lead["segment"], method=lead["method"], origin="total")
-    ):
-        figures.append(
-            _net(tables, net.row(0, named=True), "Net IBNR" if figures[0].label == "IBNR" else "Net reserve")
-        )
+    if "net" in tables:
+        net = tables["net"].filter(segment=lead["segment"], method=lead["method"], origin="total")
+        label = "Net IBNR" if figures[0].label == "IBNR" else "Net reserve"
+        if len(net):
+            figures.append(_net(tables, net.row(0, named=True), label))
     walk = tables["mix"].filter(segment=lead["segment"])
     ladder = totals.filter(method=CHAIN_LADDER)["reserve"]
     if ladder.is_empty() and walk.is_empty() and "ensemble_walk" in tables:
@@ -104,9 +103,8 @@ def _movement(movement: pl.DataFrame, since: str) -> Figure:
 def _net(tables: Tables, net: dict[str, Any], label: str) -> Figure:
     note = f"Ceded: {figure(net['ceded'])}."
     if "net_ranges" in tables:
-        for low, high in (
-            tables["net_ranges"].filter(segment=net["segment"], origin="total", part="net").select("p5", "p95").rows()
-        ):
+        ranges = tables["net_ranges"].filter(segment=net["segment"], origin="total", part="net")
+        for low, high in ranges.select("p5", "p95").rows():
             note += f" 90% range: {figure(low)} to {figure(high)}."
     return Figure(label, figure(net["net"]), note)
 

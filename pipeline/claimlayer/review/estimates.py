@@ -81,4 +81,6 @@ def _account_of(work: SegmentAnalysis, method: str) -> _Account:
         tables = {name + METHODS[method].table_suffix: table for name, table in fit.tables().items()}
         return tables, fit.unused_settings(), fit.warnings()
 
-    return _Account(*(work.kept(("account", method), ask, of=method) if METHODS[method].needs_claims else ask()))
+    if METHODS[method].needs_claims:
+        return _Account(*work.kept(("account", method), ask, of=method))
+    return _Account(*ask())

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.book.book import BookData
+from claimlayer.book.links import average_weights, link_sums
 from claimlayer.book.segment import ALL, Segment, latest_of
 from claimlayer.errors import InputError
 from claimlayer.methods.protocol import EXPOSURE
@@ -17,13 +18,12 @@ from claimlayer.methods.triangles.tail_curves import CURVES
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.typed_links import link_names
 from claimlayer.methods.triangles.unpaid import Unpaid
-from claimlayer.numerics.arrays import Floats, ratio
+from claimlayer.numerics.arrays import Floats
 from claimlayer.numerics.frames import Rows
 from claimlayer.review.outcome import Findings
 from claimlayer.review.output_tables import TOTAL
 from claimlayer.study.model_section import ModelSection
 
-_AVERAGES = ("simple_all", "simple_5", "simple_3", "simple_ex_high_low", "volume_all", "volume_5", "volume_3")
 _WINDOWS = [ModelSection(latest_origins=size) for size in (None, 5, 3)]
 _FEWEST_LINKS_FOR_CURVES = 3
 _PLOTTED_YEARS = 5  # of a curve, beyond the last age
@@ -48,27 +48,7 @@ def headline_method(estimates: pl.DataFrame) -> str | None:
 
 def summary(book: BookData, estimates: pl.DataFrame) -> pl.DataFrame:
     """The headline's figures by segment and origin. If no method has every segment, each has its own first."""
-    known = np.zeros((len(book.segments), 2, len(book.origins)))
-    for figures, segment in zip(known, book.segments, strict=True):
-        figures[:, :] = np.where([[segment.premium is None], [segment.incurred is None]], np.nan, 0.0)
-        place = book.grid.origins_of(segment.grid)
-        is_unwritten = np.isnan(earned_premium(segment)) & ~np.nan_to_num(segment.paid).any(axis=1)
-        figures[0, place] = np.where(is_unwritten & (segment.premium is not None), 0.0, earned_premium(segment))
-        if segment.incurred is not None:
-            figures[1, place] = latest_of(segment.incurred)
-    names = book.segment_names
-    if len(names) > 1:
-        known, names = np.concatenate([known, known.sum(axis=0, keepdims=True)]), [*names, ALL]
-    known = np.concatenate([known, known.sum(axis=2, keepdims=True)], axis=2)
-    labels = [*book.origins, TOTAL]
-    facts = pl.DataFrame(
-        {
-            "segment": np.repeat(names, len(labels)),
-            "origin": labels * len(names),
-            "premium": known[:, 0].ravel(),
-            "incurred": known[:, 1].ravel(),
-        }
-    ).fill_nan(None)
+    facts = _premium_and_incurred(book)
     method = headline_method(estimates)
     headline = estimates.filter(pl.col("method") == (method or pl.col("method").first().over("segment")))
     table = facts.join(headline, on=["segment", "origin"], maintain_order="left").select(
@@ -88,13 +68,42 @@ def summary(book: BookData, estimates: pl.DataFrame) -> pl.DataFrame:
     return table
 
 
+def _premium_and_incurred(book: BookData) -> pl.DataFrame:
+    """By segment and origin, with the totals of both. A figure that the data lacks is null, and so is its total."""
+    premium, incurred = np.zeros((2, len(book.segments), len(book.origins)))
+    for number, segment in enumerate(book.segments):
+        place = book.grid.origins_of(segment.grid)
+        if segment.premium is None:
+            premium[number] = np.nan
+        else:
+            earned = earned_premium(segment)
+            has_no_business = np.isnan(earned) & ~np.nan_to_num(segment.paid).any(axis=1)
+            premium[number, place] = np.where(has_no_business, 0.0, earned)
+        if segment.incurred is None:
+            incurred[number] = np.nan
+        else:
+            incurred[number, place] = latest_of(segment.incurred)
+
+    names, origins = book.segment_names, [*book.origins, TOTAL]
+    if len(names) > 1:
+        names.append(ALL)
+
+    def with_totals(figures: Floats) -> Floats:
+        if len(figures) > 1:
+            figures = np.vstack([figures, figures.sum(axis=0)])
+        return np.column_stack([figures, figures.sum(axis=1)]).ravel()
+
+    labels = {"segment": np.repeat(names, len(origins)), "origin": origins * len(names)}
+    return pl.DataFrame(labels | {"premium": with_totals(premium), "incurred": with_totals(incurred)}).fill_nan(None)
+
+
 def add_exhibits(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
     """Add a segment's triangles, and the development of its paid losses, incurred losses and claims."""
     segment, name = work.as_read, work.segment.name
     findings.add(name, "triangles", _triangles(segment, has_paid=not has_only_incurred(work.book)))
-    bases = (
-        ["paid", "incurred"] if segment.incurred is not None and not has_only_incurred(work.book) else [segment.basis]
-    )
+    bases = [segment.basis]
+    if segment.incurred is not None and not has_only_incurred(work.book):
+        bases = ["paid", "incurred"]
     for basis in bases:
         try:
             tables = _development(basis, work.judged_on(basis).ladder)
@@ -119,7 +128,10 @@ def _priors(work: SegmentAnalysis, method: str) -> pl.DataFrame:
     unpaid = work.on_triangle(method)
     ladder, model, grid = unpaid.ladder, unpaid.ladder.model, work.segment.grid
     given = model.loss_ratio if "model.loss_ratio" in METHODS[method].honours else None
-    loss_ratios = [given.get(origin) if isinstance(given, dict) else given for origin in grid.origins]
+    if isinstance(given, dict):
+        loss_ratios = [given.get(origin) for origin in grid.origins]
+    else:
+        loss_ratios = [given] * grid.n_origins
     table = pl.DataFrame(
         {
             "method": method,
@@ -154,16 +166,17 @@ def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> list
     triangle, grid = ladder.triangle, ladder.triangle.grid
     names = np.array(link_names(grid.ages))
     origin, age = np.nonzero(triangle.observed)
+    no_link_from_last_age = np.full((grid.n_origins, 1), np.nan)
+    links = np.hstack([triangle.link_ratios, no_link_from_last_age])
+    weights = np.hstack([np.where(triangle.pairs, ladder.weights, np.nan), no_link_from_last_age])
     ratios = {
         "measure": np.full(len(origin), measure),
         "origin": np.array(grid.origins)[origin],
         "age": np.array(grid.ages)[age],
         "losses": triangle.cumulative[origin, age],
         "ages": names[age],
-        "link": np.pad(triangle.link_ratios, ((0, 0), (0, 1)), constant_values=np.nan)[origin, age],
-        "weight": np.pad(np.where(triangle.pairs, ladder.weights, np.nan), ((0, 0), (0, 1)), constant_values=np.nan)[
-            origin, age
-        ],
+        "link": links[origin, age],
+        "weight": weights[origin, age],
     }
     averages = _usual_averages(triangle)
     selected = {
@@ -180,15 +193,24 @@ def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> list
 
 
 def _usual_averages(triangle: Triangle) -> dict[str, Floats]:
-    """By link, and blank for the tail: the links that a Ladder would give under each usual average, found together."""
+    """Each of the usual averages, by link. It is blank for a link that has no ratio, and for the tail."""
     everything, latest_5, latest_3 = (usable_pairs(triangle, window) for window in _WINDOWS)
-    trimmed = without_extremes(triangle.link_ratios, everything, 1, 1)
+    kinds_and_ratios = {
+        "simple_all": ("simple", everything),
+        "simple_5": ("simple", latest_5),
+        "simple_3": ("simple", latest_3),
+        "simple_ex_high_low": ("simple", without_extremes(triangle.link_ratios, everything, 1, 1)),
+        "volume_all": ("volume", everything),
+        "volume_5": ("volume", latest_5),
+        "volume_3": ("volume", latest_3),
+    }
     losses = triangle.as_replicate[:, :, 0]
-    simple = ratio(np.array([everything, latest_5, latest_3, trimmed]), losses[:, :-1])
-    weights = np.concatenate([simple, [everything, latest_5, latest_3]])
-    links = ratio((weights * losses[:, 1:]).sum(axis=1), (weights * losses[:, :-1]).sum(axis=1), 1.0)
-    links[:, np.isnan(triangle.link_ratios).all(axis=0)] = np.nan
-    return dict(zip(_AVERAGES, np.column_stack([links, np.full(len(links), np.nan)]), strict=True))
+    has_no_ratio = np.isnan(triangle.link_ratios).all(axis=0)
+    averages = {}
+    for name, (kind, is_used) in kinds_and_ratios.items():
+        links = link_sums(losses, average_weights(losses, is_used, kind)).links
+        averages[name] = np.append(np.where(has_no_ratio, np.nan, links), np.nan)
+    return averages
 
 
 def _tail_curves(measure: str, ladder: Ladder) -> list[Rows]:

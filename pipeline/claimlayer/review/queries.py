@@ -140,7 +140,7 @@ def _losses_without_premium(work: SegmentAnalysis, methods: Sequence[str], findi
                 work.segment.name,
                 f"Some origins have losses and a premium of zero ({{}}), and {method} expects no more of them.",
                 listing(origins),
-                effect=work.triangle.latest[is_unwritten].sum() * (method == methods[0]),
+                effect=triangle.latest[is_unwritten].sum() if method == methods[0] else 0.0,
             )
 
 
@@ -227,7 +227,8 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
     Either all the losses behind it are tiny, or one origin's ratio, far from the others', has carried it away.
     """
     triangle, ladder = work.triangle, work.ladder
-    cumulative, links, point = triangle.as_replicate[:, :, 0], ladder.factors[:-1], work.fit(CHAIN_LADDER).point
+    cumulative, links = triangle.as_replicate[:, :, 0], ladder.factors[:-1]
+    point = work.fit(CHAIN_LADDER).point
     reserve = abs(work.reserve(CHAIN_LADDER).sum())
     projected = point.latest + point.future[:, :, 0].cumsum(axis=1)
     for place, age in enumerate(triangle.grid.ages[1:]):
@@ -235,15 +236,15 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
         before, after = cumulative[used, place], cumulative[used, place + 1]
         if age in ladder.model.factors or not passing.any() or before.sum() <= 0 or links[place] <= 1:
             continue
-        at_stake = projected[passing, -1].sum()  # the ultimates that go through this link
+        ultimates = projected[passing, -1].sum()  # those that go through this link
         largest = max(projected[passing, place].max(), after.sum())
-        if before.sum() < _TINY_BASE * largest and at_stake * (1 - 1 / links[place]) > _LARGE_SHARE * reserve:
-            effect = at_stake * (1 - 1 / links[place])
+        effect = ultimates * (1 - 1 / links[place])
+        if before.sum() < _TINY_BASE * largest and effect > _LARGE_SHARE * reserve:
             detail = f"{links[place]:.3g} to {age} months, from losses of {_amount(before.sum())}"
         else:
             others = ratio(after.sum() - after, before.sum() - before, links[place])
             is_odd = (after > _ODD_RATIO * others * before) & (others > 0)
-            effects = at_stake * (1 - others / links[place]) * is_odd
+            effects = ultimates * (1 - others / links[place]) * is_odd
             if effects.max() <= _LARGE_SHARE * reserve:
                 continue
             odd, effect = int(effects.argmax()), effects.max()

@@ -47,7 +47,14 @@ def add_ranges(study: Study, book: BookData, drawn: Mapping[str, dict[str, Distr
                 "segments to others, or leave them out with losses.where.",
                 rank=Rank.QUERY,
             )
+    _add_tables_and_doubts(study, book, drawn, findings)
 
+
+def _add_tables_and_doubts(
+    study: Study, book: BookData, drawn: Mapping[str, dict[str, Distribution]], findings: Findings
+) -> None:
+    """Report each segment's ranges, and the whole book's. A doubt about the headline's range is a query."""
+    is_segmented = len(book.segments) > 1
     methods, discounting = range_methods(study), _discounting(findings)
     headline = (study.model.methods or [None])[0]
     around_headline = [name for name in drawn if methods[name].kind == "outcome" and methods[name].estimate == headline]

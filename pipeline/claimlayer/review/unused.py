@@ -51,17 +51,7 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
         honoured |= {"exposure"}
 
     for key in _given_keys(study):
-        missed = []
-        if key in _JUDGEMENTS or key in _FOR_CLAIM_MODELS:
-            missed += [
-                name
-                for name, method in estimates.items()
-                if key not in method.honours and (key in _JUDGEMENTS or method.needs_claims)
-            ]
-        if key in _JUDGEMENTS or key == "model.tail_sd":
-            missed += [
-                name for name, method in ranges.items() if key not in method.honours and method.estimate not in missed
-            ]
+        missed = _unable_to_take(key, estimates, ranges)
         name = "The [exposure] table" if key == "exposure" else key
         if key.startswith("model.") and key.removeprefix("model.") not in _changed(study.model):
             name = key.replace("model.", "judgement.")
@@ -76,6 +66,18 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
         yield f"{key} was not used: {reason}."
 
 
+def _unable_to_take(key: str, estimates: Mapping[str, type[Method]], ranges: Mapping[str, Range]) -> list[str]:
+    """The methods that a user would expect to obey a key, and that cannot. A range of such an estimate is not named."""
+    unable = []
+    for name, method in estimates.items():
+        is_expected = key in _JUDGEMENTS or (key in _FOR_CLAIM_MODELS and method.needs_claims)
+        if is_expected and key not in method.honours:
+            unable.append(name)
+    if key in _JUDGEMENTS or key == "model.tail_sd":
+        unable += [name for name, kind in ranges.items() if key not in kind.honours and kind.estimate not in unable]
+    return unable
+
+
 def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iterator[str]:
     """Factors and tails do not cross from one basis to the other, and a judgement needs a method on its basis."""
     others = [
@@ -85,12 +87,10 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
     ]
     if others and not any(entry.basis == others[0].basis for entry in study.judgement):
         basis = others[0].basis
-        given = [
-            key
-            for keys in (study.model, *study.judgement)
-            if not getattr(keys, "basis", None)
-            for key in _changed(keys)
-        ]
+        given = list(_changed(study.model))
+        for entry in study.judgement:
+            if not entry.basis:
+                given += _changed(entry)
         for key in ("factors", "tail", "tail_curve", "tail_sd"):
             if key in given:
                 yield (
@@ -148,12 +148,10 @@ def _changed(section: Section) -> list[str]:
 def _given_keys(study: Study) -> list[str]:
     """The keys that are for a method to honour, where the study departs from their defaults."""
     keys = [f"model.{key}" for key in _changed(study.model) if key != "methods"]
-    keys += [
-        key
-        for entry in study.judgement
-        for name in _changed(entry)
-        if (key := f"model.{name}") not in keys and name in entry.changes
-    ]
+    for entry in study.judgement:
+        for name in _changed(entry):
+            if name in entry.changes and f"model.{name}" not in keys:
+                keys.append(f"model.{name}")
     keys += [
         f"ranges.{key}" for key in _changed(study.ranges) if key in ("replicates", "seed", "weights", "systemic", "odp")
     ]
@@ -232,6 +230,7 @@ def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
             yield f"model.latest_origins was not used: no link has more than {model.latest_origins} ratios."
     if late := list(work.ladder.late_links):
         yield f"model.factors: the links to {listing(late)} months are past the last age, and so are part of the tail."
-    passed = [age for age in model.factors if age not in [*np.array(ages[1:])[is_needed], *late, ULTIMATE]]
+    used = [*np.array(ages[1:])[is_needed], *late, ULTIMATE]
+    passed = [age for age in model.factors if age not in used]
     if passed:
         yield f"model.factors was not used for ages {listing(passed)}, which no origin has yet to reach."

@@ -167,24 +167,29 @@ def _choose_cumulative(proposal: Proposal, steps: _Steps) -> None:
         proposal.choose("losses.cumulative", steps.leans_to_date or stays_near_peak, guess)
 
 
+def _is_to_date_by_name(date_name: str) -> bool | None:
+    """Whether the date's column is named as a loss run's or as a payment's. None if its name says neither."""
+    if names.is_named(date_name, names.SNAPSHOT_DATE):
+        return True
+    if names.is_named(date_name, names.PAYMENT_DATE):
+        return False
+    return None
+
+
 def _choose_payments_or_loss_runs(
     stages: Stages, proposal: Proposal, records: StagedRecords, dates: list[date]
 ) -> None:
     """Weigh how the amounts move against the columns' names. Any disagreement leaves the layout a guess."""
     losses = records.losses
     steps = _steps(stages, by_claim=bool(losses.claim_id))
+    is_id_of_rows = False
     if losses.claim_id and not steps.n_pairs:  # the id may number the rows, so look at their sums
         steps = _steps(stages, by_claim=False)
         is_id_of_rows = steps.verdict is True
-        steps = steps if is_id_of_rows else _Steps(0, 0, 0, 0.0)
-    else:
-        is_id_of_rows = False
+        if not is_id_of_rows:
+            steps = _Steps(0, 0, 0, 0.0)
     date_name = losses.date or ""
-    by_name = None
-    if names.is_named(date_name, names.SNAPSHOT_DATE):
-        by_name = True
-    elif names.is_named(date_name, names.PAYMENT_DATE):
-        by_name = False
+    by_name = _is_to_date_by_name(date_name)
     (n_records,) = stages.row("select count(*) from records where left_out is null")
     has_few_dates = n_records >= _CLAIMS_A_LOSS_RUN * len(dates) and (
         bool(records.period_months) or all(map(is_month_end, dates)) or len(dates) == 1
@@ -206,7 +211,9 @@ def _choose_payments_or_loss_runs(
 
     has_own_id = bool(losses.claim_id) and "losses.claim_id" not in proposal.offers
     verdicts = {by_values, by_name} - {None}
-    is_certain = verdicts == {is_to_date} or (not verdicts and not is_to_date and not (steps.n_pairs and has_own_id))
+    # With no verdict, the rows are surely payments only if no claim can be followed from one row to the next.
+    is_plainly_payments = not verdicts and not is_to_date and not (steps.n_pairs and has_own_id)
+    is_certain = verdicts == {is_to_date} or is_plainly_payments
     guess = '"transactions" if amounts are payments, "snapshots" if they are totals to date'
     proposal.choose("losses.layout", "snapshots" if is_to_date else "transactions", None if is_certain else guess)
     if is_to_date and not is_followed:

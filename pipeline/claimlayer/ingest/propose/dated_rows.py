@@ -5,6 +5,8 @@ Payments and loss runs look alike until they are read, so both are drafted as tr
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from claimlayer.ingest.parsing.column_parser import STATUS_WORDS
 from claimlayer.ingest.propose import drafting, names
 from claimlayer.ingest.propose.profile import Profile
@@ -78,6 +80,7 @@ def _segments_if_triangle(profile: Profile, roles: Roles) -> list[str] | None:
 
 
 def _draft_triangle(proposal: Proposal, profile: Profile, roles: Roles, segments: list[str]) -> None:
+    """Draft a table with one row for each cell of each segment's triangle."""
     dated = roles["date"].column if "date" in roles else None
     may_be_payments = dated and names.is_named(dated.name, names.PAYMENT_DATE)
     proposal.choose("losses.layout", "triangle", "each origin and date has one row" if may_be_payments else None)
@@ -101,7 +104,34 @@ def _draft_triangle(proposal: Proposal, profile: Profile, roles: Roles, segments
     proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
 
 
+def _choose_columns_in_one_currency(proposal: Proposal, profile: Profile, roles: Roles, keys: Collection[str]) -> Roles:
+    """Name the columns, and see that no amounts in different currencies are added. Returns the roles as chosen."""
+    currencies = [
+        column
+        for column in free_columns(profile, roles)
+        if names.is_named(column.name, names.CURRENCY) and column.n_distinct > 1
+    ]
+    converted = [
+        column
+        for column in profile.columns.values()
+        if column.is_amount and names.is_named(column.name, names.CONVERTED)
+    ]
+    if currencies and converted:
+        roles = {key: role for key, role in roles.items() if key not in _AMOUNTS or role.column in converted}
+        may_be_paid = [column for column in converted if names.measure_named(column.name) in (None, "paid")]
+        if may_be_paid:
+            roles["paid"] = Role(may_be_paid[0], f"it seems to be in one currency, while {currencies[0].name} varies")
+    drafting.choose_columns(proposal, roles, keys)
+    if currencies and converted and "paid" not in roles:
+        drafting.ask_for(proposal, "paid", [column.name for column in converted])
+    elif currencies and not converted:
+        guess = "amounts in different currencies must not be added, so pass over the total"
+        proposal.offer("segments", [currencies[0].name], guess)
+    return roles
+
+
 def _draft_claims(proposal: Proposal, profile: Profile, roles: Roles) -> None:
+    """Draft a table of claims' dated rows, as payments. A reading may later show that they are loss runs."""
     proposal.choose("losses.layout", "transactions")
     if "date" in roles:
         roles.pop("age", None)
@@ -111,21 +141,7 @@ def _draft_claims(proposal: Proposal, profile: Profile, roles: Roles) -> None:
     if "accident_date" in roles:
         _choose_claim_calendar(proposal, profile, roles)
     keys = ("claim_id", "accident_date", "report_date", "report_lag", "date", "age", *_AMOUNTS, "is_open")
-    currencies = [
-        c for c in free_columns(profile, roles) if names.is_named(c.name, names.CURRENCY) and c.n_distinct > 1
-    ]
-    converted = [c for c in profile.columns.values() if c.is_amount and names.is_named(c.name, names.CONVERTED)]
-    if currencies and converted:
-        is_paid = [column for column in converted if names.measure_named(column.name) in (None, "paid")]
-        roles = {key: role for key, role in roles.items() if key not in _AMOUNTS or role.column in converted}
-        if is_paid:
-            roles["paid"] = Role(is_paid[0], f"it seems to be in one currency, while {currencies[0].name} varies")
-    drafting.choose_columns(proposal, roles, keys)
-    if currencies and converted and "paid" not in roles:
-        drafting.ask_for(proposal, "paid", [column.name for column in converted])
-    elif currencies and not converted:
-        guess = "amounts in different currencies must not be added, so pass over the total"
-        proposal.offer("segments", [currencies[0].name], guess)
+    roles = _choose_columns_in_one_currency(proposal, profile, roles, keys)
     drafting.choose_signs(proposal, profile, roles)
     status = roles.get("is_open")
     if status and status.is_offer and not {value.lower() for value in status.column.sample} <= STATUS_WORDS:

@@ -176,10 +176,13 @@ def _as_number(stages: Stages, table: LoadedTable, name: str, sample: Counter[st
 
 
 def _described(parser: ColumnParser, name: str, sample: list[str], expressions: dict[str, str]) -> Column:
+    """Measure one column. `expressions` has an entry for each form, of text, day or number, that its values take."""
     stages, column = parser.stages, parser.table.column(name)
-    text, day, number = (
-        alias if alias in expressions else "" for alias in (f"{column}_text", f"{column}_day", f"{column}_number")
-    )
+
+    def alias_if_readable(form: str) -> str:
+        return f"{column}_{form}" if f"{column}_{form}" in expressions else ""
+
+    text, day, number = alias_if_readable("text"), alias_if_readable("day"), alias_if_readable("number")
     size = f"{day} - date '1970-01-01'" if day else f"abs({number or 0})"
     n_filled, n_distinct, is_whole, mean, first_day = stages.row(
         f"select count({text}), count(distinct {day or text}), bool_and({number or 0.5} % 1 = 0), avg({size}), "

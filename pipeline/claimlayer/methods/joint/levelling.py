@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from claimlayer.book.segment import Segment
+from claimlayer.methods.joint.base_amounts import OPEN, BaseAmounts
 from claimlayer.methods.joint.rates import ClaimRates
-from claimlayer.methods.joint.stakes import OPEN, Stakes
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
 
 _MOST_AGES = 12  # from which past claims are projected; more would add time and no evidence
@@ -28,7 +28,7 @@ class Levelling:
     """What levelling needs.
 
     kept_share: of a claim's own projection.
-    most_paid: on any claim so far. The part of a stake beyond it is outside all experience, and is not levelled.
+    most_paid: on any claim so far. The part of a base amount beyond it is outside all experience, and is not levelled.
     averages: origins x (ages + 1), the increments of the OPEN claims for each unit of their scales.
     """
 
@@ -36,9 +36,9 @@ class Levelling:
     most_paid: float
     averages: Floats
 
-    def levelled(self, increments: Floats, stake: Floats, open_scale: Floats, origin: Ints | int) -> Floats:
-        """Claims x (ages + 1), from the projections of their OPEN stakes. `open_scale` is zero for a closed claim."""
-        shared = increments * _shared_part(stake, self.most_paid)[:, None]
+    def levelled(self, increments: Floats, base_amount: Floats, open_scale: Floats, origin: Ints | int) -> Floats:
+        """Claims x (ages + 1), from the projections of their OPEN base amounts. `open_scale` is 0 if closed."""
+        shared = increments * _shared_part(base_amount, self.most_paid)[:, None]
         average = open_scale[:, None] * self.averages[origin]
         return np.asarray(increments + (1 - self.kept_share) * (average - shared))
 
@@ -50,12 +50,12 @@ class Levelling:
         return cls(saved["kept_share"], saved["most_paid"], np.array(saved["averages"]))
 
 
-def _shared_part(stake: Floats, most_paid: float) -> Floats:
-    """By claim: the share of its stake that is within all experience, and so may be levelled."""
-    return np.asarray(np.minimum(ratio(most_paid, np.abs(stake)), 1.0))
+def _shared_part(base_amount: Floats, most_paid: float) -> Floats:
+    """By claim: the share of its base amount that is within all experience, and so may be levelled."""
+    return np.asarray(np.minimum(ratio(most_paid, np.abs(base_amount)), 1.0))
 
 
-def fit_levelling(segment: Segment, stakes: Stakes, rates: ClaimRates, usable: Mask) -> Levelling:
+def fit_levelling(segment: Segment, base_amounts: BaseAmounts, rates: ClaimRates, usable: Mask) -> Levelling:
     """Find each origin's average increments, and the share of its own projection that a claim is to keep."""
     n_origins, n_ages = segment.paid.shape
     most_paid = float(max(block.paid.max() for block in segment.blocks or ()))
@@ -64,25 +64,25 @@ def fit_levelling(segment: Segment, stakes: Stakes, rates: ClaimRates, usable: M
     products = np.zeros((n_origins, n_ages, len(_COLUMNS), len(_COLUMNS)))
     stride = math.ceil(n_ages / _MOST_AGES)
     for block in segment.blocks or ():
-        n_reached, design = block.paid.shape[1], stakes.design_of(block)
-        standing, scale = stakes.standing(block), stakes.scale_of(block)
+        n_reached, design = block.paid.shape[1], base_amounts.design_of(block)
+        claim_state, scale = base_amounts.claim_state(block), base_amounts.scale_of(block)
 
         # Today's open claims give the averages.
-        latest = standing.at(n_reached - 1)
-        increments = rates.of_open_stakes(latest.stakes[OPEN], design, n_reached - 1)
-        totals[block.origin] += _shared_part(latest.stakes[OPEN], most_paid) @ increments
+        latest = claim_state.at(n_reached - 1)
+        increments = rates.of_open_claims(latest.base_amounts[OPEN], design, n_reached - 1)
+        totals[block.origin] += _shared_part(latest.base_amounts[OPEN], most_paid) @ increments
         scales[block.origin] += scale @ latest.shares[OPEN]
 
         # The claims that were open at earlier ages show how far their own projections could be trusted.
         is_scored = np.append(False, usable[block.origin, : n_reached - 1])
         paid = np.diff(block.paid, axis=1, prepend=0.0) * is_scored
         for age in np.flatnonzero(is_scored[1:])[::stride].tolist():
-            then = standing.at(age)
-            expected = rates.of_open_stakes(then.stakes[OPEN], design, age)[:, :n_reached] @ is_scored
+            then = claim_state.at(age)
+            expected = rates.of_open_claims(then.base_amounts[OPEN], design, age)[:, :n_reached] @ is_scored
             actual = paid[:, age + 1 :].sum(axis=1)
             columns = np.column_stack([scale, expected, actual])
             # The fourth power keeps one vast claim from deciding.
-            weights = then.shares[OPEN] * _shared_part(then.stakes[OPEN], most_paid) ** 4
+            weights = then.shares[OPEN] * _shared_part(then.base_amounts[OPEN], most_paid) ** 4
             sums[block.origin, age] += weights @ columns
             products[block.origin, age] += (columns.T * weights) @ columns
     return Levelling(_kept_share(sums, products), most_paid, ratio(totals, scales))

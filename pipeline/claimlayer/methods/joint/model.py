@@ -19,11 +19,11 @@ from claimlayer.methods.claim_states.own_tail import OwnTail
 from claimlayer.methods.claim_states.payments import PaymentModel
 from claimlayer.methods.claim_states.study_tail import StudyTail
 from claimlayer.methods.joint import rates as joint_rates
+from claimlayer.methods.joint.base_amounts import CLOSED, LATE, OPEN, PAID, STATES, UNRESERVED, BaseAmounts, Holdings
 from claimlayer.methods.joint.levelling import Levelling, fit_levelling
 from claimlayer.methods.joint.rates import ClaimRates, Priors, Rates, fit_rates, roll_pooled
 from claimlayer.methods.joint.saved import score_joint
 from claimlayer.methods.joint.scale import fit_scale
-from claimlayer.methods.joint.stakes import CLOSED, LATE, OPEN, PAID, STATES, UNRESERVED, Holdings, Stakes
 from claimlayer.methods.layers.covariate_rows import covariate_rows
 from claimlayer.methods.projection import Projection, Refit
 from claimlayer.methods.protocol import CELL_KEYS, keys_of
@@ -32,7 +32,9 @@ from claimlayer.numerics.encoding import Encoding
 from claimlayer.numerics.ridge import ScaledDesign
 from claimlayer.study.model_section import ModelSection
 
-FULL_SUPPORT = 3.0  # typical claims' worth of past OPEN stakes; with less, the model has less weight in the ensemble
+FULL_SUPPORT = (
+    3.0  # typical claims' worth of past OPEN base amounts; with less, the model has less weight in the ensemble
+)
 MOST_TAIL_REVISION = 1.0  # of the case reserves left after the last age: the most revision, up or down, that counts
 _ALMOST_NONE = 1e-6  # of a typical claim: a prior just strong enough to keep a level with no payments finite
 _STATE_NAMES = ("open", "open without a case reserve", "closed", "not yet reported")
@@ -63,15 +65,17 @@ class Joint(PaymentModel):
         self._terms = design.names
         self._design = ScaledDesign(design.matrix)
         self._scale = fit_scale(segment, self._counting, self._design, rows.of_claim)
-        self._stakes = Stakes(segment, self._counting, self.usable, design.matrix, rows.of_claim, self._scale)
-        self._sums = self._stakes.sums(UnitWeights())
+        self._base_amounts = BaseAmounts(
+            segment, self._counting, self.usable, design.matrix, rows.of_claim, self._scale
+        )
+        self._sums = self._base_amounts.sums(UnitWeights())
 
-        past_stakes = np.abs(self._sums.offsets[:, OPEN]).sum() / self._counting.typical_claim
-        self.support = float(ramp(past_stakes, 0.0, FULL_SUPPORT)) if self.usable.any() else 1.0
+        past_bases = np.abs(self._sums.offsets[:, OPEN]).sum() / self._counting.typical_claim
+        self.support = float(ramp(past_bases, 0.0, FULL_SUPPORT)) if self.usable.any() else 1.0
         if not self.support and not self._sums.offsets[:, LATE].any():
             raise InputError("no claim had money at the start of any period, so there is nothing to learn from.")
-        self._designs = [self._design.of_rows(of_layer) for of_layer in self._stakes.rows_of_layer]
-        self._cell_design = self._design.of_rows(self._stakes.cell_row)
+        self._designs = [self._design.of_rows(of_layer) for of_layer in self._base_amounts.rows_of_layer]
+        self._cell_design = self._design.of_rows(self._base_amounts.cell_row)
 
         n_layers = len(self._designs)
         weak = np.full(n_layers, _ALMOST_NONE * self._counting.typical_claim)
@@ -103,19 +107,21 @@ class Joint(PaymentModel):
         all repeat one pattern they cancel exactly, and nothing is drawn toward anything.
         """
         n_origins, n_layers = self.usable.shape
-        errors, squares = np.zeros((2, 2, n_origins, n_layers))  # of the payments, and of the stakes that are kept
-        stakes, stake_squares = np.zeros((2, n_layers))
+        errors, squares = np.zeros(
+            (2, 2, n_origins, n_layers)
+        )  # of the payments, and of the base amounts that are kept
+        base_amounts, base_squares = np.zeros((2, n_layers))
         for block in self.segment.blocks or ():
-            standing, layers = self._stakes.standing(block), slice(block.paid.shape[1] - 1)
+            claim_state, layers = self._base_amounts.claim_state(block), slice(block.paid.shape[1] - 1)
             is_usable = self.usable[block.origin, layers]
-            before = standing.stakes[OPEN, :, :-1] * is_usable
-            outcomes = np.array([np.diff(block.paid, axis=1), standing.stakes[OPEN, :, 1:]])
-            expected = before * plain.open_rates(self._stakes.design_of(block), layers)
-            error = outcomes * standing.shares[OPEN, :, :-1] * is_usable - expected
+            before = claim_state.base_amounts[OPEN, :, :-1] * is_usable
+            outcomes = np.array([np.diff(block.paid, axis=1), claim_state.base_amounts[OPEN, :, 1:]])
+            expected = before * plain.open_rates(self._base_amounts.design_of(block), layers)
+            error = outcomes * claim_state.shares[OPEN, :, :-1] * is_usable - expected
             errors[:, block.origin, layers] += error.sum(axis=1)
             squares[:, block.origin, layers] += (error**2).sum(axis=1)
-            stakes[layers] += np.abs(before).sum(axis=0)
-            stake_squares[layers] += (before**2).sum(axis=0)
+            base_amounts[layers] += np.abs(before).sum(axis=0)
+            base_squares[layers] += (before**2).sum(axis=0)
 
         # Chance gives each cell's ratio a mean of nearly 1, so twice their mean is 1 in any book that is not contrived.
         total_squares = squares + self._counting.small_amount**2
@@ -123,14 +129,14 @@ class Joint(PaymentModel):
         n_compared = (squares / total_squares * is_compared).sum()
         chance = min(2 * float((errors**2 / total_squares * is_compared).sum()) / max(n_compared, 1.0), 1.0)
 
-        # As many claims of this stake would say as much as the layer's own.
-        one_claim = np.maximum(ratio(stake_squares, stakes), self._counting.typical_claim)
+        # As many claims of this base amount would say as much as the layer's own.
+        one_claim = np.maximum(ratio(base_squares, base_amounts), self._counting.typical_claim)
         # A GLM's dispersion is its squared errors over its mean. Few claims fit too well, so one claim is added.
-        means = np.abs(plain.pooled[:, OPEN, [PAID, OPEN]]).T * stakes
+        means = np.abs(plain.pooled[:, OPEN, [PAID, OPEN]]).T * base_amounts
         dispersion = (squares.sum(axis=1) + one_claim**2) / (means + one_claim)
         paid_precision, kept_precision = weakest.paid_precision + chance * dispersion / joint_rates.EFFECT_SD**2
-        prior_stake = chance * joint_rates.CLAIMS_IN_PRIOR * one_claim
-        return replace(weakest, stake=prior_stake, paid_precision=paid_precision, kept_precision=kept_precision)
+        prior_base = chance * joint_rates.CLAIMS_IN_PRIOR * one_claim
+        return replace(weakest, base_amount=prior_base, paid_precision=paid_precision, kept_precision=kept_precision)
 
     # The projection.
 
@@ -142,7 +148,7 @@ class Joint(PaymentModel):
 
     def resample(self, weights: Weights) -> Refit:
         """An origin's volume is estimated from its claims, so both projections take the resample's late claims."""
-        sums, actual = self._stakes.sums(weights), self._sums.holdings
+        sums, actual = self._base_amounts.sums(weights), self._sums.holdings
         rates = fit_rates(sums, self._designs, self._priors, self._rates)
         fallbacks = np.zeros(weights.count, bool)
         if not self.model.joint.credibility:  # with it, a layer that loses its claims moves smoothly to its prior
@@ -158,12 +164,12 @@ class Joint(PaymentModel):
 
     def _projection_of(self, held: Holdings, known: Floats, late: Floats, fallbacks: Floats) -> Projection:
         """Some of what the claims without money will cost is on those that are reported."""
-        of_waiting = late * self.triangle.latest_in(self._stakes.waiting.share[..., None])[:, None]
+        of_waiting = late * self.triangle.latest_in(self._base_amounts.waiting.share[..., None])[:, None]
         return self.study_tail.projection(held.paid, known + of_waiting, late - of_waiting, fallbacks)
 
     def _of_known(self, rates: Rates, *views: Holdings) -> list[Floats]:
         """For each view, origins x (ages + 1) x replicates. The OPEN cells roll at their own rates while they last."""
-        grid, origin = self.segment.grid, self._stakes.cell_origin
+        grid, origin = self.segment.grid, self._base_amounts.cell_origin
         n_layers, n_replicates = rates.credibility.shape
         held = np.stack([np.broadcast_to(view.open_by_cell, (len(origin), n_replicates)) for view in views], axis=1)
         at_start, paid = np.zeros((2, n_layers, grid.n_origins, len(views), n_replicates))
@@ -178,11 +184,12 @@ class Joint(PaymentModel):
             moving *= (pooled[OPEN] * np.exp(design @ rates.kept_effects[layer]))[:, None]
         left = sum_by(origin, held, grid.n_origins) if len(origin) else np.zeros((grid.n_origins, len(views), 1))
 
+        # What leaves OPEN joins the other states, which roll at the pooled rates.
         is_dormant = np.isin(STATES, (UNRESERVED, CLOSED))[:, None]
         by_view = []
         for place, view in enumerate(views):
             leaving = at_start[:, :, place, None] * (rates.pooled[:, None, OPEN, :PAID] * is_dormant)
-            increments = roll_pooled(rates.pooled, view.stakes * is_dormant, grid.reached - 1, leaving)
+            increments = roll_pooled(rates.pooled, view.base_amounts * is_dormant, grid.reached - 1, leaving)
             increments[:, 1:-1] += paid[:, :, place].swapaxes(0, 1)
             increments[:, -1] += left[:, place]
             by_view.append(self._with_own_tail(increments))
@@ -190,23 +197,25 @@ class Joint(PaymentModel):
 
     def _of_late(self, rates: Rates, held: Holdings) -> Floats:
         is_late = np.equal(STATES, LATE)[:, None]
-        return self._with_own_tail(roll_pooled(rates.pooled, held.stakes * is_late, self.segment.grid.reached - 1))
+        return self._with_own_tail(
+            roll_pooled(rates.pooled, held.base_amounts * is_late, self.segment.grid.reached - 1)
+        )
 
     @cached_property
-    def _tail_per_stake(self) -> float:
-        """What a unit of OPEN stake that is left after the last age will pay.
+    def _tail_per_unit(self) -> float:
+        """What a unit of OPEN base amount that is left after the last age will pay.
 
         A case reserve pays itself. While it is held it is also revised, by a share of what the last ages show.
         """
         own_tail = OwnTail.of(self.segment, self.usable)
         offset = self._sums.offsets[own_tail.last_layers, OPEN, 0].sum()
-        rates = self._sums.targets[own_tail.last_layers, OPEN, :, 0].sum(axis=0) / max(offset, self._priors.least_stake)
+        rates = self._sums.targets[own_tail.last_layers, OPEN, :, 0].sum(axis=0) / max(offset, self._priors.least_base)
         paid_rate = max(rates[PAID], 0.0)
-        # A stake by the status grows by what its claim pays, which is no sign that the claim will go on for longer.
+        # By the status, a base amount grows by what its claim pays. That is no sign that the claim will last longer.
         by_status = paid_rate * own_tail.periods(1 - rates[OPEN] / (1 + paid_rate))
 
-        prior_stake = self._priors.stake[own_tail.last_layers].sum()
-        credibility = max(offset, 0.0) / max(offset + prior_stake, self._priors.least_stake)
+        prior_base = self._priors.base_amount[own_tail.last_layers].sum()
+        credibility = max(offset, 0.0) / max(offset + prior_base, self._priors.least_base)
         revision = credibility * (paid_rate + rates[OPEN] - 1) * own_tail.periods(1 - rates[OPEN])
         by_case_reserve = 1.0
         if self.model.joint.credibility:
@@ -214,8 +223,8 @@ class Joint(PaymentModel):
         return float(self.reserve_share * by_case_reserve + (1 - self.reserve_share) * by_status)
 
     def _with_own_tail(self, increments: Floats) -> Floats:
-        """Turn the stake that is left after the last age into payments. Overwrites `increments`."""
-        increments[:, -1] *= self._tail_per_stake
+        """Turn the base amount that is left after the last age into payments. Overwrites `increments`."""
+        increments[:, -1] *= self._tail_per_unit
         return increments
 
     def _scale_errors(self, held: Holdings) -> Floats:
@@ -228,37 +237,44 @@ class Joint(PaymentModel):
             return np.zeros_like(held.amounts)
         origins = np.arange(len(expected))
         centred = origins - np.average(origins, weights=expected)
-        gain = held.amounts - point.amounts * ratio(held.stakes[:, LATE], point.stakes[:, LATE])
+        gain = held.amounts - point.amounts * ratio(held.base_amounts[:, LATE], point.base_amounts[:, LATE])
         trend = centred @ gain / (expected @ centred**2)
         return np.asarray(np.expm1(np.outer((origins + 1) / 2, trend).clip(max=np.log(2))))
 
     @cached_property
     def _share_on_scale(self) -> Floats:
-        """By origin: the share of its OPEN stakes that is the claims' scales. A case reserve has none."""
+        """By origin: the share of its OPEN base amounts that is the claims' scales. A case reserve has none."""
         on_scale = np.zeros(self.segment.grid.n_origins)
-        for block in () if self.reserve_share == 1 else self.segment.blocks or ():
-            on_scale[block.origin] += self._stakes.standing(block).shares[OPEN, :, -1] @ self._stakes.scale_of(block)
-        return (1 - self.reserve_share) * ratio(on_scale, self._sums.holdings.stakes[:, OPEN, 0])
+        if self.reserve_share == 1:
+            return on_scale
+        for block in self.segment.blocks or ():
+            open_share = self._base_amounts.claim_state(block).shares[OPEN, :, -1]
+            on_scale[block.origin] += open_share @ self._base_amounts.scale_of(block)
+        return (1 - self.reserve_share) * ratio(on_scale, self._sums.holdings.base_amounts[:, OPEN, 0])
 
     # Each claim's share.
 
     @cached_property
-    def _waiting_stakes(self) -> Floats:
-        """Origins x ages: the part of the origin's LATE stake that one waiting claim stands for."""
-        return np.asarray(self._sums.volumes[..., 0] * self._stakes.waiting.share_of_each)
+    def _waiting_bases(self) -> Floats:
+        """Origins x ages: the part of the origin's LATE base amount that one waiting claim stands for."""
+        return np.asarray(self._sums.volumes[..., 0] * self._base_amounts.waiting.share_of_each)
 
     def _increments(self, block: ClaimBlock, ages: range, levelling: Levelling | None) -> list[Floats]:
-        standing, design, rates = self._stakes.standing(block), self._stakes.design_of(block), self._claim_rates
-        waiting = Waiting.among(block, standing.has_money)
+        """For each age, claims x (ages + 1): what the block's claims would go on to pay from their state then."""
+        claim_state = self._base_amounts.claim_state(block)
+        design = self._base_amounts.design_of(block)
+        rates = self._claim_rates
+        waiting = Waiting.among(block, claim_state.has_money)
         by_age = []
         for age in ages:
-            then = standing.at(age)
-            increments = rates.of_open_stakes(then.stakes[OPEN], design, age)
+            then = claim_state.at(age)
+            increments = rates.of_open_claims(then.base_amounts[OPEN], design, age)
             if levelling:
-                open_scale = self._stakes.scale_of(block) * then.shares[OPEN]
-                increments = levelling.levelled(increments, then.stakes[OPEN], open_scale, block.origin)
-            late_stake = waiting[:, age] * self._waiting_stakes[block.origin, age]
-            increments += np.column_stack([*then.stakes[UNRESERVED:], late_stake]) @ rates.unit_paths[age, UNRESERVED:]
+                open_scale = self._base_amounts.scale_of(block) * then.shares[OPEN]
+                increments = levelling.levelled(increments, then.base_amounts[OPEN], open_scale, block.origin)
+            late_base = waiting[:, age] * self._waiting_bases[block.origin, age]
+            of_other_states = np.column_stack([*then.base_amounts[UNRESERVED:], late_base])
+            increments += of_other_states @ rates.unit_paths[age, UNRESERVED:]
             by_age.append(self._with_own_tail(increments))
         return by_age
 
@@ -267,7 +283,7 @@ class Joint(PaymentModel):
 
     @cached_property
     def _levelling(self) -> Levelling:
-        levelling = fit_levelling(self.segment, self._stakes, self._claim_rates, self.usable)
+        levelling = fit_levelling(self.segment, self._base_amounts, self._claim_rates, self.usable)
         return levelling if self.model.joint.credibility else replace(levelling, kept_share=1.0)
 
     def latest_increments(self, block: ClaimBlock) -> Floats:
@@ -279,8 +295,8 @@ class Joint(PaymentModel):
     @property
     def replicate_bytes(self) -> int:
         """The sums and the solver's work on them, the cells as they roll, and the projections."""
-        by_cell = 30 * self.point.future.size + 8 * len(self._stakes.cell_row)
-        return 8 * (3 * self._stakes.n_sums + by_cell + 3 * len(self._terms) ** 2)
+        by_cell = 30 * self.point.future.size + 8 * len(self._base_amounts.cell_row)
+        return 8 * (3 * self._base_amounts.n_sums + by_cell + 3 * len(self._terms) ** 2)
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Each layer's rates by state, beside the plain ratios; and the effects of the covariates."""
@@ -314,22 +330,27 @@ class Joint(PaymentModel):
             *self.thin_warnings(),
             *self.study_tail.warnings("joint", self.point, left),
         ]
-        n_stale, stale = 0, 0.0
+        return warnings + self._stale_reserve_warnings()
+
+    def _stale_reserve_warnings(self) -> list[str]:
+        """Say how much is held in case reserves on claims that the data calls closed."""
+        n_claims, amount = 0, 0.0
         for block in self.segment.blocks or ():
             if block.incurred is not None and block.is_open is not None:
-                reserves = (block.incurred[:, -1] - block.paid[:, -1])[~block.is_open[:, -1]]
-                n_stale += int((np.abs(reserves) > _ALMOST_NONE * self._counting.typical_claim).sum())
-                stale += reserves.sum()
-        if n_stale:
-            warnings.append(
-                f"joint: {counted(n_stale, 'closed claim')} still hold case reserves, of {stale:,.0f} in all. They are "
-                "projected as closed claims, and those reserves are not counted."
-            )
-        return warnings
+                is_closed = ~block.is_open[:, -1]
+                reserves = (block.incurred[:, -1] - block.paid[:, -1])[is_closed]
+                n_claims += int((np.abs(reserves) > _ALMOST_NONE * self._counting.typical_claim).sum())
+                amount += reserves.sum()
+        if not n_claims:
+            return []
+        return [
+            f"joint: {counted(n_claims, 'closed claim')} still hold case reserves, of {amount:,.0f} in all. They are "
+            "projected as closed claims, and those reserves are not counted."
+        ]
 
     def thin_warnings(self) -> list[str]:
         grid = self.segment.grid
-        youngest = np.min(grid.reached[self._stakes.cell_origin], initial=grid.n_ages)
+        youngest = np.min(grid.reached[self._base_amounts.cell_origin], initial=grid.n_ages)
         is_reached = np.arange(1, grid.n_ages) >= youngest
         if ages := np.array(grid.ages[1:], int)[self._rates.is_borrowed[:, 0] & is_reached].tolist():
             return [
@@ -349,10 +370,10 @@ class Joint(PaymentModel):
             "levelling": self._levelling.saved_form(),
             "scales": self._scale.by_origin.tolist(),
             "scale_effects": self._scale.coefficients.tolist(),
-            "waiting_stakes": np.take_along_axis(self._waiting_stakes, stand_in, axis=0).tolist(),
+            "waiting_stakes": np.take_along_axis(self._waiting_bases, stand_in, axis=0).tolist(),
             "small_amount": self._counting.small_amount,
             "reserve_share": self.reserve_share,
-            "tail_per_stake": self._tail_per_stake,
+            "tail_per_stake": self._tail_per_unit,
             "latest_ages": (grid.reached - 1).tolist(),
             "origin_months": grid.calendar.origin_months,
             "has_case_reserves": self.reserve_share > 0,

@@ -11,9 +11,9 @@ from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock
 from claimlayer.errors import InputError
 from claimlayer.methods.claim_states.counting import Counting, Waiting
+from claimlayer.methods.joint.base_amounts import LATE, OPEN, UNRESERVED, ClaimState, claim_state_of
 from claimlayer.methods.joint.levelling import Levelling
 from claimlayer.methods.joint.rates import ClaimRates
-from claimlayer.methods.joint.stakes import LATE, OPEN, UNRESERVED, Standing, standing_of
 from claimlayer.numerics.arrays import Floats, Mask
 from claimlayer.numerics.encoding import Encoding
 
@@ -34,10 +34,10 @@ def score_joint(saved: dict[str, Any], claims: NewClaims) -> Scores:
     block = _as_block(claims.paid, case_reserve, is_open)
     if "reserve_share" in saved:
         counting = Counting(0.0, saved["small_amount"], saved["reserve_share"], backdated=np.zeros((2, 1, 1)))
-        standing = standing_of(block, counting, scale).at(0)
+        claim_state = claim_state_of(block, counting, scale).at(0)
     else:
-        standing = _standing_in_whole_claims(block, scale)
-    waiting = Waiting.among(block, standing.has_money[:, None])[:, 0]
+        claim_state = _state_in_whole_claims(block, scale)
+    waiting = Waiting.among(block, claim_state.has_money[:, None])[:, 0]
     rates = ClaimRates.from_saved(saved["rates"], len(new.design.names))
     levelling = Levelling.from_saved(saved["levelling"])
     tail_share = saved.get("tail_per_stake", 1.0) * saved["keeps_case_reserves"]
@@ -46,17 +46,17 @@ def score_joint(saved: dict[str, Any], claims: NewClaims) -> Scores:
     for age in np.unique(ages).tolist():
         here = ages == age
         known_design = new.design.matrix[here] * ~new.has_unknown_level[here, None]
-        increments = rates.of_open_stakes(standing.stakes[OPEN, here], known_design, age)
+        increments = rates.of_open_claims(claim_state.base_amounts[OPEN, here], known_design, age)
         # An origin's average is that of its claims at its own latest age, and says nothing of any other.
         is_like_origin = np.take(saved["latest_ages"], origin[here]) == age
         is_like_origin &= levelling.averages[origin[here]].any(axis=1)
-        open_scale = (scale * standing.shares[OPEN])[here]
-        levelled = levelling.levelled(increments, standing.stakes[OPEN, here], open_scale, origin[here])
+        open_scale = (scale * claim_state.shares[OPEN])[here]
+        levelled = levelling.levelled(increments, claim_state.base_amounts[OPEN, here], open_scale, origin[here])
         increments[is_like_origin] = levelled[is_like_origin]
-        increments += standing.stakes[UNRESERVED:, here].T @ rates.unit_paths[age, UNRESERVED:LATE]
+        increments += claim_state.base_amounts[UNRESERVED:, here].T @ rates.unit_paths[age, UNRESERVED:LATE]
         if "waiting_stakes" in saved:
-            late_stake = waiting[here] * np.array(saved["waiting_stakes"])[origin[here], age]
-            increments += np.outer(late_stake, rates.unit_paths[age, LATE])
+            late_base = waiting[here] * np.array(saved["waiting_stakes"])[origin[here], age]
+            increments += np.outer(late_base, rates.unit_paths[age, LATE])
         ultimate[here] += increments[:, :-1].sum(axis=1) + increments[:, -1] * tail_share
     return Scores(ultimate * saved["tail"], new.has_unknown_level)
 
@@ -69,12 +69,12 @@ def _as_block(paid: Floats, case_reserve: Floats | None, is_open: Mask | None) -
     return ClaimBlock(0, 0, pl.Series(zeros), zeros, zeros, paid[:, None], incurred, status)
 
 
-def _standing_in_whole_claims(block: ClaimBlock, scale: Floats) -> Standing:
+def _state_in_whole_claims(block: ClaimBlock, scale: Floats) -> ClaimState:
     """In a model of release 1.1.0 every claim is wholly in one state, whether it has money or not."""
     is_open, case_reserve = np.asarray(block.status)[:, 0], block.case_reserve
     is_reserved = is_open if case_reserve is None else is_open & (case_reserve[:, 0] != 0)
     shares = np.array([is_reserved, is_open & ~is_reserved, ~is_open], float)
-    stakes = shares * (np.abs(block.paid[:, 0]) + scale)
+    base_amounts = shares * (np.abs(block.paid[:, 0]) + scale)
     if case_reserve is not None:
-        stakes[OPEN] = is_reserved * case_reserve[:, 0]
-    return Standing(shares, stakes)
+        base_amounts[OPEN] = is_reserved * case_reserve[:, 0]
+    return ClaimState(shares, base_amounts)

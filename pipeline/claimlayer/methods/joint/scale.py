@@ -47,22 +47,25 @@ def latest_amounts(block: ClaimBlock, counting: Counting) -> Floats:
 
 
 def fit_scale(segment: Segment, counting: Counting, design: ScaledDesign, row_of_claim: Ints) -> Scale:
-    """Only the claims that have money count."""
-    grid, n_rows, census = segment.grid, len(design.raw), _Census(segment, counting)
+    """Fit the GLM on cells of origin and covariate row, and then add each origin's own departure.
+
+    Only the claims that have money count. A cell's offset is their number, times how far its origin has developed.
+    """
+    grid, n_rows = segment.grid, len(design.raw)
+    census = _Census(segment, counting)
     claim_origin = segment.origin_of_claims
     cells, cell = np.unique(claim_origin.astype(np.int64) * n_rows + row_of_claim, return_inverse=True)
     origin, row = np.divmod(cells, n_rows)
     n_claims = np.bincount(cell, census.has_money)
-    target, offset = (
-        np.bincount(cell, census.amounts),
-        n_claims * _developed(segment, counting, census.with_money)[origin],
-    )
+    target = np.bincount(cell, census.amounts)
+    offset = n_claims * _developed(segment, counting, census.with_money)[origin]
     years = (np.arange(grid.n_origins) - (grid.n_origins - 1) / 2) * grid.calendar.origin_months / 12
 
     columns = design.of_rows(row)
-    stack = scipy.sparse.hstack if scipy.sparse.issparse(columns) else np.hstack
-    matrix = stack([columns, years[origin, None]])
-    matrix = scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
+    if scipy.sparse.issparse(columns):
+        matrix = scipy.sparse.csr_array(scipy.sparse.hstack([columns, years[origin, None]]))
+    else:
+        matrix = np.hstack([columns, years[origin, None]])
     weak_prior = _ONE_CLAIM * counting.typical_claim
     fitted = relativities(matrix, (target * (offset > 0))[:, None], offset[:, None], weak_prior)[:, 0]
     relativity = np.exp(columns @ fitted[:-1])

@@ -99,8 +99,8 @@ class Change:
     @cached_property
     def interval(self) -> tuple[float, float]:
         """The size's 90% interval, in logs, if there has been a change."""
-        reach = 4 * self.size_sds[1:].max()
-        points = np.linspace(self.sizes[1:].min() - reach, self.sizes[1:].max() + reach, 2001)
+        margin = 4 * self.size_sds[1:].max()
+        points = np.linspace(self.sizes[1:].min() - margin, self.sizes[1:].max() + margin, 2001)
         sizes, sds, chances = self.sizes[1:], self.size_sds[1:], self._chances_if_changed[1:]
 
         def below(places: Floats) -> Floats:

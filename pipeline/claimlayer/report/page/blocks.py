@@ -21,7 +21,12 @@ _MOST_ROWS = 130  # of one table, which is about three printed pages; the workbo
 # A table that is wider than the page is continued below. The widths are in pixels, and allow for a wide font.
 _PAGE_WIDTH, _CHARACTER_WIDTH, _CELL_PADDING = 955, 7.7, 19
 _LONGEST_UNWRAPPED = 26  # characters of text in a cell
+_BOLD = 1.15  # the width of a heading's characters, over the others'
 _TOTALS = ("total", "all", "Selected", "To ultimate")
+
+# The style sheet's classes for a cell.
+_TEXT, _WRAPPED_TEXT = "t", "t w"
+SHADED, STRUCK_THROUGH, RULED_ABOVE = "p", "x", "r"
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class ChartBlock:
 
 
 class Cell(NamedTuple):
-    """`style` is its classes in the style sheet: t for text, w to wrap, p for projected, x for left out."""
+    """`style` is its classes in the style sheet."""
 
     text: str
     style: str
@@ -69,6 +74,37 @@ class Cell(NamedTuple):
 class TablePart(NamedTuple):
     headings: list[Cell]
     rows: list[tuple[bool, list[Cell]]]  # each with whether it is a total
+
+
+class _Column(NamedTuple):
+    title: str
+    style: str
+    width: float  # in pixels
+
+
+def _column(values: pl.Series, texts: list[str]) -> _Column:
+    """How a column is set: numbers to the right, and long text wrapped. Its heading wraps between words."""
+    title, style = heading(values.name), _TEXT
+    characters = max(map(len, texts), default=0)
+    if values.dtype.is_numeric():
+        style = ""
+    elif characters > _LONGEST_UNWRAPPED:
+        style, characters = _WRAPPED_TEXT, _LONGEST_UNWRAPPED
+    longest_word = max(map(len, title.split()), default=0)
+    return _Column(title, style, _CHARACTER_WIDTH * max(characters, _BOLD * longest_word) + _CELL_PADDING)
+
+
+def _groups_that_fit(columns: list[_Column]) -> tuple[list[int], list[list[int]]]:
+    """The places of the one or two columns of labels, and of the others in groups that fit the page beside those."""
+    n_labels = 2 if len(columns) > 2 and columns[0].style and columns[1].style else 1
+    labels = list(range(n_labels))
+    groups: list[list[int]] = [[]]
+    for place in range(n_labels, len(columns)):
+        width = sum(columns[other].width for other in [*labels, *groups[-1], place])
+        if groups[-1] and width > _PAGE_WIDTH:
+            groups.append([])
+        groups[-1].append(place)
+    return labels, groups
 
 
 @dataclass(frozen=True)
@@ -104,39 +140,26 @@ class TableBlock:
         """The table as text, in as many parts as fit the page. Each repeats the labels at the left."""
         if not self.frame.width:
             return []
-        texts, titles = self._texts(), [heading(name) for name in self.frame.columns]
-        styles, widths = [], []
-        for column, dtype in enumerate(self.frame.dtypes):
-            longest = max((len(row[column]) for row in texts), default=0)
-            wraps = longest > _LONGEST_UNWRAPPED and not dtype.is_numeric()
-            styles.append("" if dtype.is_numeric() else "t w" if wraps else "t")
-            characters = max(
-                _LONGEST_UNWRAPPED if wraps else longest, *(1.15 * len(word) for word in titles[column].split() or [""])
-            )
-            widths.append(_CHARACTER_WIDTH * characters + _CELL_PADDING)
-        n_labels = 2 if all(styles[:2]) and len(styles) > 2 else 1
-        labels, groups = list(range(n_labels)), [list[int]()]
-        for column in range(n_labels, len(widths)):
-            if groups[-1] and sum(widths[at] for at in [*labels, *groups[-1], column]) > _PAGE_WIDTH:
-                groups.append([])
-            groups[-1].append(column)
+        texts = self._texts()
+        columns = [_column(series, [row[place] for row in texts]) for place, series in enumerate(self.frame)]
+        has_prose = any(column.style == _WRAPPED_TEXT for column in columns)
+        labels, groups = _groups_that_fit(columns)
 
-        def cell(row: int, column: int) -> Cell:
-            return Cell(
-                texts[row][column], f"{styles[column]} {self.styles[row][column] if self.styles else ''}".strip()
-            )
+        parts: list[TablePart] = []
+        for group in groups:
+            places, rows = labels + group, []
+            for row, text in enumerate(texts):
+                if parts and not any(text[place] for place in group):  # as for a young origin, in a triangle's rest
+                    continue
+                cells = [Cell(text[place], self._style(row, place, columns[place])) for place in places]
+                rows.append((text[0] in _TOTALS and not has_prose, cells))
+            parts.append(TablePart([Cell(columns[place].title, columns[place].style) for place in places], rows))
+        return parts
 
-        return [
-            TablePart(
-                [Cell(titles[column], styles[column]) for column in labels + group],
-                [
-                    (text[0] in _TOTALS and "t w" not in styles, [cell(row, column) for column in labels + group])
-                    for row, text in enumerate(texts)
-                    if group is groups[0] or any(text[column] for column in group)
-                ],
-            )
-            for group in groups
-        ]
+    def _style(self, row: int, place: int, column: _Column) -> str:
+        if not self.styles:
+            return column.style
+        return f"{column.style} {self.styles[row][place]}".strip()
 
     @property
     def left_out(self) -> int:

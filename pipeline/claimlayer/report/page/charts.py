@@ -85,15 +85,17 @@ def waterfall(first: str, start: float, moves: dict[str, float], last: str, axis
     """Chart a figure, the moves from it, and where they end. The axis starts at zero, so a small move looks small."""
     reached = start + np.cumsum([0.0, *moves.values()])
     decimals = decimals_for(np.abs(reached).max())
-    rows = pl.DataFrame(
-        {
-            "step": [wrapped(name) for name in (first, *moves, last)],
-            "start": [0.0, *reached[:-1], 0.0],
-            "end": [*reached, reached[-1]],
-            "way": ["Total", *("Adds" if move >= 0 else "Takes away" for move in moves.values()), "Total"],
-            "text": [figure(float(value), decimals=decimals) for value in (start, *moves.values(), reached[-1])],
-        }
-    )
+
+    def bar(name: str, begin: float, end: float, way: str, shown: float) -> dict[str, object]:
+        text = figure(float(shown), decimals=decimals)
+        return {"step": wrapped(name), "start": float(begin), "end": float(end), "way": way, "text": text}
+
+    steps = [bar(first, 0.0, reached[0], "Total", start)]
+    for place, (name, move) in enumerate(moves.items()):
+        steps.append(bar(name, reached[place], reached[place + 1], "Adds" if move >= 0 else "Takes away", move))
+    steps.append(bar(last, 0.0, reached[-1], "Total", reached[-1]))
+    rows = pl.DataFrame(steps)
+
     width = WIDTH_BESIDE_LABELS - 60
     y_axis = category("step", None, rows["step"].to_list())
     bars = {"y": y_axis, "x": amount("end", axis_title), "x2": {"field": "start"}}

@@ -8,7 +8,7 @@ import polars as pl
 
 from claimlayer.report.number_formats import SHARES
 from claimlayer.report.page import charts
-from claimlayer.report.page.blocks import Block, ChartBlock, TableBlock, TextBlock
+from claimlayer.report.page.blocks import RULED_ABOVE, SHADED, STRUCK_THROUGH, Block, ChartBlock, TableBlock, TextBlock
 from claimlayer.report.views import Tables, without_empty_columns
 from claimlayer.report.words import heading
 from claimlayer.review.movement.movement import RELEASE, REWEIGHING
@@ -40,13 +40,13 @@ def movement(tables: Tables) -> Iterator[Block]:
         return
     steps = tables["movement"].pivot("step", index="origin", values="change")
     names = steps.columns[1:]
-    today = (
-        tables["summary"].select("origin", "ultimate") if "summary" in tables else steps.select("origin", ultimate=0.0)
-    )
+    if "summary" in tables:
+        today = tables["summary"].select("origin", "ultimate")
+    else:
+        today = steps.select("origin", ultimate=0.0)
     steps = steps.join(today, on="origin", how="left", maintain_order="left").fill_null(0.0)
-    steps = steps.select(
-        "origin", (pl.col("ultimate") - pl.sum_horizontal(names)).alias("earlier_ultimate"), *names, "ultimate"
-    )
+    earlier = pl.col("ultimate") - pl.sum_horizontal(names)
+    steps = steps.select("origin", earlier.alias("earlier_ultimate"), *names, "ultimate")
     explanation = (
         "Restated data is what corrections to the history do to the earlier ultimates. Experience is what the earlier "
         "methods and selections make of the months since. Assumptions are the changes to those."
@@ -90,10 +90,10 @@ def judgements(tables: Tables) -> Iterator[Block]:
 
 
 def _within_limits(cells: pl.DataFrame) -> pl.DataFrame:
-    ages, origins = cells["age"].unique().sort()[:_MOST_AGES], cells["origin"].unique().sort()[-_MOST_ORIGINS:]
-    return cells.filter(pl.col("age").is_in(ages.to_list()), pl.col("origin").is_in(origins.to_list())).sort(
-        "age", "origin"
-    )
+    """The first ages of the latest origins."""
+    ages = cells["age"].unique().sort()[:_MOST_AGES].to_list()
+    origins = cells["origin"].unique().sort()[-_MOST_ORIGINS:].to_list()
+    return cells.filter(pl.col("age").is_in(ages), pl.col("origin").is_in(origins)).sort("age", "origin")
 
 
 def _limits_note(cells: pl.DataFrame) -> Iterator[Block]:
@@ -116,7 +116,7 @@ def development(tables: Tables, *, with_charts: bool = True) -> Iterator[Block]:
         table, styles = _factor_table(tables["link_ratios"].filter(measure=measure), links)
         yield TableBlock(table, f"{title}: link ratios", is_folded=is_count, decimals=3, styles=styles)
         if not is_count:
-            yield TextBlock(_sources(links, has_struck=any("x" in row for row in styles)))
+            yield TextBlock(_sources(links, has_struck=any(STRUCK_THROUGH in row for row in styles)))
         if with_charts and "tail_curves" in tables and len(curves := tables["tail_curves"].filter(measure=measure)):
             yield ChartBlock(
                 f"tail_curves_{measure}", f"Tail curves through the {measure} links", charts.tail_curves(links, curves)
@@ -128,20 +128,29 @@ def development(tables: Tables, *, with_charts: bool = True) -> Iterator[Block]:
 
 def _factor_table(ratios: pl.DataFrame, links: pl.DataFrame) -> tuple[pl.DataFrame, list[list[str]]]:
     """Origins, and then the averages, by links. A ratio that is left out is struck through, and a typed link shaded."""
-    links = links if len(links) <= _MOST_AGES + 1 else pl.concat([links[:_MOST_AGES], links[-1:]])
+    if len(links) > _MOST_AGES + 1:
+        links = pl.concat([links[:_MOST_AGES], links[-1:]])  # the last is the tail
     names = links["ages"].to_list()
     cells = {(row["origin"], row["ages"]): row for row in _within_limits(ratios).drop_nulls("link").to_dicts()}
     rows, styles = [], []
     for origin in sorted({origin for origin, _ in cells}):
-        found = [cells.get((origin, name), {}) for name in names]
-        rows.append([origin, *(cell.get("link") for cell in found)])
-        styles.append(["", *("x" if cell.get("weight") == 0 else "" for cell in found)])
-    for place, key in enumerate(key for key in (*_AVERAGES, "selected", "to_ultimate") if key in links.columns):
+        row, style = [origin], [""]
+        for name in names:
+            cell = cells.get((origin, name), {})
+            row.append(cell.get("link"))
+            style.append(STRUCK_THROUGH if cell.get("weight") == 0 else "")
+        rows.append(row)
+        styles.append(style)
+
+    keys = [key for key in (*_AVERAGES, "selected", "to_ultimate") if key in links.columns]
+    for key in keys:
+        rule = RULED_ABOVE if key == keys[0] else ""
+        style = [rule]
+        for source in links["source"]:
+            is_judged = key == "selected" and source not in ("volume", "simple", "regression", "none")
+            style.append(f"{rule} {SHADED}".strip() if is_judged else rule)
         rows.append([heading(key), *links[key]])
-        is_chosen = [
-            key == "selected" and source not in ("volume", "simple", "regression", "none") for source in links["source"]
-        ]
-        styles.append([f"{'r' * (place == 0)} {'p' * chosen}".strip() for chosen in (False, *is_chosen)])
+        styles.append(style)
     return pl.DataFrame(rows, {"origin": pl.String} | dict.fromkeys(names, pl.Float64), orient="row"), styles
 
 
@@ -159,13 +168,13 @@ def _sources(links: pl.DataFrame, *, has_struck: bool) -> str:
     ]
     tail, source = links["selected"][-1], links["source"][-1]
     of_tail = {"none": "There is no tail.", "typed": f"The tail of {tail:.4f} is typed."}
-    return " ".join(
-        [
-            f"The selected links are {' or '.join(kinds)}.",
-            of_tail.get(source, f"The tail of {tail:.4f} is from the {source.replace('_', ' ')} curve."),
-            *(["Ratios that are struck through are left out."] if has_struck else []),
-        ]
-    )
+    sentences = [
+        f"The selected links are {' or '.join(kinds)}.",
+        of_tail.get(source, f"The tail of {tail:.4f} is from the {source.replace('_', ' ')} curve."),
+    ]
+    if has_struck:
+        sentences.append("Ratios that are struck through are left out.")
+    return " ".join(sentences)
 
 
 def triangles(tables: Tables) -> Iterator[Block]:

@@ -14,7 +14,7 @@ import polars as pl
 
 from claimlayer.report.number_formats import ROUNDING
 from claimlayer.report.page import charts, review_sections
-from claimlayer.report.page.blocks import Block, ChartBlock, SectionMakers, TableBlock, TextBlock
+from claimlayer.report.page.blocks import SHADED, Block, ChartBlock, SectionMakers, TableBlock, TextBlock
 from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate, side_by_side
 from claimlayer.report.words import describe_difference, heading
 
@@ -185,7 +185,11 @@ def _completed(tables: Tables) -> Iterator[Block]:
         f"Losses to date by age in months. Shaded cells are projected by the {heading(cells['method'][0]).lower()} "
         f"method, before any tail.{thinned}"
     )
-    yield TableBlock(losses, styles=[["", *("p" * is_shaded for is_shaded in row)] for row in is_projected.rows()])
+    styles = []
+    for row in is_projected.rows():
+        of_cells = [SHADED if is_shaded else "" for is_shaded in row]
+        styles.append(["", *of_cells])
+    yield TableBlock(losses, styles=styles)
     if "part_origin" in tables:
         origin, _, share = tables["part_origin"].row(-1)
         yield TextBlock(

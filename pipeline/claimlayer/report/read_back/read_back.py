@@ -87,7 +87,7 @@ def _without_pins(study: Study, rows: Mapping[str, list[SelectedRow]]) -> tuple[
 
     Returns the study without those, and the ones among them that are in force.
     """
-    as_run = {(row.segment, row.origin): row.as_run.choice for own_rows in rows.values() for row in own_rows}
+    as_run = {(row.segment, row.origin): row.as_run.choice for of_segment in rows.values() for row in of_segment}
     overrides, kept = study.selection.override if study.selection else (), []
     in_force: list[OverrideSection] = []
     for entry in overrides:
@@ -175,7 +175,7 @@ def _reconcile(
     """
     ultimates, differing = _ultimates(after), []
     with_new_links = {entry["segment"] for entry in found.judgements if "factors" in entry}
-    for row in (row for own_rows in rows.values() for row in own_rows):
+    for row in (row for of_segment in rows.values() for row in of_segment):
         work, ultimate = after[row.segment], ultimates.get((row.segment, row.origin))
         if ultimate is None or not _differ(row.shown, ultimate):
             continue

@@ -15,7 +15,7 @@ from claimlayer.methods.triangles.judgement import entries_for
 from claimlayer.methods.triangles.typed_links import link_names
 from claimlayer.numerics.arrays import Floats
 from claimlayer.report.read_back.selections import DEFAULT_REASON, SAME, Selections, is_same
-from claimlayer.report.read_back.typed_cells import Cells
+from claimlayer.report.read_back.typed_cells import SheetCells
 from claimlayer.report.workbook import ladder_sheet
 from claimlayer.report.workbook.cells import address
 
@@ -39,13 +39,13 @@ class SelectedLink:
 class LadderBlock:
     """One segment's block on one basis, whose title is in the row `top`."""
 
-    cells: Cells
+    cells: SheetCells
     top: int
     segment: str
     basis: str
 
     @classmethod
-    def all_in(cls, cells: Cells) -> Iterator[LadderBlock]:
+    def all_in(cls, cells: SheetCells) -> Iterator[LadderBlock]:
         for top, row in enumerate(cells.text):
             if title := _TITLE.fullmatch(row[0]):
                 yield cls(cells, top, *title.groups())
@@ -64,11 +64,9 @@ class LadderBlock:
     def links(self, work: SegmentAnalysis) -> list[SelectedLink]:
         """Refuses a block whose triangle is not the study's."""
         cells, losses = self.cells, self._losses(work)
-        row, as_run_row, grid = (
-            self._row_of(ladder_sheet.SELECTED_LINK),
-            self._row_of(ladder_sheet.AS_RUN),
-            work.segment.grid,
-        )
+        row = self._row_of(ladder_sheet.SELECTED_LINK)
+        as_run_row = self._row_of(ladder_sheet.AS_RUN)
+        grid = work.segment.grid
         ages = [grid.ages[0] + link * grid.calendar.development_months for link in range(losses.shape[1])]
         averages, found = self._averages(losses), []
         for column, name in enumerate(link_names(ages), start=1):
@@ -91,11 +89,11 @@ class LadderBlock:
     def _losses(self, work: SegmentAnalysis) -> Floats:
         """Origins x ages. The ages may run past the segment's own, as far as the run's typed links did."""
         triangle, row = work.judged_on(self.basis).triangle, self._row_of(ladder_sheet.LOSSES)
-        own = triangle.cumulative[triangle.observed.any(axis=1), : work.as_read.grid.n_ages]
+        in_study = triangle.cumulative[triangle.observed.any(axis=1), : work.as_read.grid.n_ages]
         n_ages = int(np.append(np.isnan(self.cells.numbers[row, 1:]), True).argmax())
-        losses = self.cells.numbers[row + 1 : row + 1 + len(own), 1 : 1 + n_ages]
-        seen = losses[:, : own.shape[1]]
-        if seen.shape != own.shape or not np.allclose(seen, own, rtol=SAME, atol=0, equal_nan=True):
+        losses = self.cells.numbers[row + 1 : row + 1 + len(in_study), 1 : 1 + n_ages]
+        seen = losses[:, : in_study.shape[1]]
+        if seen.shape != in_study.shape or not np.allclose(seen, in_study, rtol=SAME, atol=0, equal_nan=True):
             raise InputError(
                 f"{self.cells.name}: the {self.basis} losses of segment {self.segment} are not the study's. The "
                 "workbook is from other data or another date, or its triangle was edited. Correct losses in the data, "
@@ -123,9 +121,10 @@ class LadderBlock:
 
 def _in_study(work: SegmentAnalysis, basis: str, links: list[SelectedLink]) -> list[float]:
     """The study's figure for each of a block's links, which may stop at another age than the study now does."""
-    factors = [*work.judged_on(basis).ladder.factors.tolist()]
-    within, tail = factors[:-1] + [1.0] * len(links), factors[len(links) - 1 : -1] + factors[-1:]
-    return [*within[: len(links) - 1], float(np.prod(tail))]
+    *study_links, study_tail = work.judged_on(basis).ladder.factors.tolist()
+    n_links = len(links) - 1  # the last is the tail
+    padded = study_links + [1.0] * n_links
+    return [*padded[:n_links], float(np.prod([*study_links[n_links:], study_tail]))]
 
 
 def add_links(block: LadderBlock, links: list[SelectedLink], work: SegmentAnalysis, found: Selections) -> None:
@@ -152,15 +151,12 @@ def hold_links(
 
     Returns whether there were any.
     """
-    moved = [
-        link
-        for link, was, now in zip(
-            links, *(_in_study(work, block.basis, links) for work in (before, after)), strict=True
-        )
-        if is_same(link.chosen, was)
-        and not is_same(was, now)
-        and not found.has_link(block.segment, block.basis, link.name)
-    ]
-    for link in moved:
-        found.add_judgement(block.segment, block.basis, "factors", link.name, link.chosen, _HELD)
-    return bool(moved)
+    links_before = _in_study(before, block.basis, links)
+    links_after = _in_study(after, block.basis, links)
+    has_held = False
+    for link, was, now in zip(links, links_before, links_after, strict=True):
+        would_move = is_same(link.chosen, was) and not is_same(was, now)
+        if would_move and not found.has_link(block.segment, block.basis, link.name):
+            found.add_judgement(block.segment, block.basis, "factors", link.name, link.chosen, _HELD)
+            has_held = True
+    return has_held

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ from claimlayer.methods.registry import METHODS, named_methods
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.methods.selection import Choices
 from claimlayer.report.read_back.selections import DEFAULT_REASON, Choice, Entry, Selections, is_same
-from claimlayer.report.read_back.typed_cells import Cells
+from claimlayer.report.read_back.typed_cells import SheetCells
 from claimlayer.report.workbook import selection_sheet
 from claimlayer.report.workbook.workbook import ESTIMATES_AS_RUN, PRIORS_AS_RUN, SELECTION_AS_RUN, SELECTION_SHEET
 from claimlayer.study.judgement_sections import SelectionSection
@@ -53,7 +53,7 @@ class SelectedRow:
         return self.weights if self.typed is None else self.typed
 
 
-def _columns(cells: Cells) -> tuple[int, dict[str, int]]:
+def _columns(cells: SheetCells) -> tuple[int, dict[str, int]]:
     """The hidden row of keys, and each key's column."""
     row = next((row for row, texts in enumerate(cells.text) if texts[:2] == ["segment", "origin"]), None)
     if row is None:
@@ -64,7 +64,7 @@ def _columns(cells: Cells) -> tuple[int, dict[str, int]]:
     return row, columns
 
 
-def _table(sheets: Mapping[str, Cells], name: str, *headings: str) -> Iterator[tuple[tuple[str, str], list[Any]]]:
+def _table(sheets: Mapping[str, SheetCells], name: str, *headings: str) -> Iterator[tuple[tuple[str, str], list[Any]]]:
     """Each row of a sheet that holds one of the run's tables, if any: its segment and origin, and some cells."""
     if name not in sheets:
         return
@@ -80,7 +80,7 @@ def _table(sheets: Mapping[str, Cells], name: str, *headings: str) -> Iterator[t
         yield (texts[column["segment"]], texts[column["origin"]]), cells
 
 
-def _as_run(sheets: Mapping[str, Cells]) -> dict[tuple[str, str], _AsRun]:
+def _as_run(sheets: Mapping[str, SheetCells]) -> dict[tuple[str, str], _AsRun]:
     """By segment and origin."""
     found: dict[tuple[str, str], _AsRun] = defaultdict(_AsRun)
     for key, (method, ultimate) in _table(sheets, ESTIMATES_AS_RUN, "method", "ultimate"):
@@ -96,7 +96,7 @@ def _as_run(sheets: Mapping[str, Cells]) -> dict[tuple[str, str], _AsRun]:
     return found
 
 
-def selected_rows(sheets: Mapping[str, Cells], found: Selections) -> Iterator[SelectedRow]:
+def selected_rows(sheets: Mapping[str, SheetCells], found: Selections) -> Iterator[SelectedRow]:
     """Each row that can be read. The faults of the others are added to `found`."""
     cells, as_run = sheets[SELECTION_SHEET], _as_run(sheets)
     key_row, columns = _columns(cells)
@@ -109,23 +109,25 @@ def selected_rows(sheets: Mapping[str, Cells], found: Selections) -> Iterator[Se
             found.faults += error.faults
 
 
-def _row(cells: Cells, row: int, columns: Mapping[str, int], as_run: _AsRun) -> SelectedRow:
+def _row(cells: SheetCells, row: int, columns: Mapping[str, int], as_run: _AsRun) -> SelectedRow:
+    """Read one origin's row. Raises if a cell holds no number where it should, or the weights do not add up."""
     segment, origin = cells.text[row][:2]
-    of_methods = {
-        method: column
-        for key, column in columns.items()
-        for method in METHODS
-        if key == selection_sheet.WEIGHT_OF.format(method)
-    }
-    weights = {method: weight for method, column in of_methods.items() if (weight := cells.number(row, column))}
-    typed, place = cells.number(row, columns["typed"]), f"{cells.name}, row {row + 1} (origin {origin})"
+    method_of_key = {selection_sheet.WEIGHT_OF.format(method): method for method in METHODS}
+    of_methods = {method_of_key[key]: column for key, column in columns.items() if key in method_of_key}
+    weights = {}
+    for method, column in of_methods.items():
+        if weight := cells.number(row, column):
+            weights[method] = weight
+    typed = cells.number(row, columns["typed"])
+    place = f"{cells.name}, row {row + 1} (origin {origin})"
     if typed is None and (abs(sum(weights.values()) - 1) > _WEIGHTS_TOLERANCE or min(weights.values()) < 0):
         raise InputError(
             f"{cells.name}, row {row + 1}: the weights of origin {origin} do not add up to 100%, or one is below 0."
         )
     loss_ratio, loss_ratio_place = None, place
     if "loss_ratio" in columns:
-        loss_ratio, loss_ratio_place = cells.number(row, columns["loss_ratio"]), cells.place(row, columns["loss_ratio"])
+        loss_ratio = cells.number(row, columns["loss_ratio"])
+        loss_ratio_place = cells.place(row, columns["loss_ratio"])
     shown, shown_as_run = (float(cells.numbers[row, columns[key]]) for key in ("selected", "as_run"))
     if not as_run.was_selected:  # the sheet gave all the weight to the first method with the headline's figure
         alike = [method for method in of_methods if is_same(as_run.ultimates.get(method), shown_as_run)]
@@ -168,10 +170,7 @@ def _add_loss_ratio(row: SelectedRow, reason: str, work: SegmentAnalysis, found:
     bases = {METHODS[name].basis or work.study.basis for name in takers}
     given = [work.judged[basis].model.loss_ratio for basis in bases if work.segment.measure(basis) is not None]
     of_takers = {ratios.get(row.origin) if isinstance(ratios, dict) else ratios for ratios in given} - {None}
-    # Where each basis has its own, the cell is empty.
-    in_study, as_run = (
-        next(iter(ratios)) if len(ratios) == 1 else None for ratios in (of_takers, row.as_run.loss_ratios)
-    )
+    in_study, as_run = _only_one(of_takers), _only_one(row.as_run.loss_ratios)
     if row.loss_ratio is None:
         if in_study is not None and is_same(in_study, as_run):
             found.notes.append(f"{row.loss_ratio_place} has no loss ratio, so the study keeps its own.")
@@ -179,6 +178,11 @@ def _add_loss_ratio(row: SelectedRow, reason: str, work: SegmentAnalysis, found:
     if found.is_to_add(row.loss_ratio_place, as_run, row.loss_ratio, in_study, has_new_reason=False):
         found.add_judgement(row.segment, None, "loss_ratio", row.origin, row.loss_ratio, reason or DEFAULT_REASON)
     return not is_same(row.loss_ratio, as_run)
+
+
+def _only_one(loss_ratios: Collection[float | None]) -> float | None:
+    """The loss ratio that the sheet shows. Where each basis has its own, the cell is empty."""
+    return next(iter(loss_ratios)) if len(loss_ratios) == 1 else None
 
 
 def _add_override(row: SelectedRow, reason: str, work: SegmentAnalysis, found: Selections) -> None:

@@ -24,7 +24,7 @@ LADDER_SHEETS = (LADDER_SHEET, f"{LADDER_SHEET}, paid", f"{LADDER_SHEET}, incurr
 
 
 @dataclass(frozen=True)
-class Cells:
+class SheetCells:
     """A sheet as text and as numbers, in which a cell that holds no number is NaN. Places are (row, column), from 0.
 
     errors: the cells that show an error, such as #N/A.
@@ -58,7 +58,8 @@ class Cells:
         return None if math.isnan(value) else value
 
 
-def read_sheets(path: Path) -> dict[str, Cells]:
+def read_sheets(path: Path) -> dict[str, SheetCells]:
+    """Read, by name, those of the sheets that `select` needs which the workbook has."""
     import fastexcel
 
     try:
@@ -66,16 +67,15 @@ def read_sheets(path: Path) -> dict[str, Cells]:
         if SELECTION_SHEET not in workbook.sheet_names:
             raise InputError(f"{path.name} has no sheet {SELECTION_SHEET}. Use the reserves.xlsx of a run.")
         if INDEX_SHEET in workbook.sheet_names:
-            listed = (
-                workbook.load_sheet(INDEX_SHEET, header_row=None, dtypes="string").to_polars().to_series().to_list()
-            )
+            index = workbook.load_sheet(INDEX_SHEET, header_row=None, dtypes="string").to_polars()
+            listed = index.to_series().to_list()
             if gone := [name for name in LADDER_SHEETS if name in listed and name not in workbook.sheet_names]:
                 raise InputError(f"{path.name}: the sheet {gone[0]!r} has been renamed or deleted. Restore it.")
         for name in (SELECTION_SHEET, *LADDER_SHEETS, SELECTION_AS_RUN, PRIORS_AS_RUN, ESTIMATES_AS_RUN):
             if name in workbook.sheet_names:
                 text = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
                 numbers = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
-                sheets[name] = Cells(name, [list(row) for row in text.fill_null("").rows()], numbers.to_numpy())
+                sheets[name] = SheetCells(name, [list(row) for row in text.fill_null("").rows()], numbers.to_numpy())
         if shows_errors(path):
             _mark_cells_without_values(
                 path, [sheets[name] for name in (SELECTION_SHEET, *LADDER_SHEETS) if name in sheets]
@@ -93,7 +93,7 @@ def shows_errors(path: Path) -> bool:
         return "xl/workbook.xml" in archive.namelist()
 
 
-def _mark_cells_without_values(path: Path, sheets: list[Cells]) -> None:
+def _mark_cells_without_values(path: Path, sheets: list[SheetCells]) -> None:
     """The quick reader gives these as empty."""
     import openpyxl
 

@@ -20,7 +20,8 @@ import numpy as np
 import polars as pl
 from xlsxwriter.utility import xl_range
 
-from claimlayer.numerics.arrays import Floats, ratio
+from claimlayer.book.links import average_weights, link_sums
+from claimlayer.numerics.arrays import Floats, Mask, ratio
 from claimlayer.report.views import Tables
 from claimlayer.report.workbook.cells import FACTOR, HEADER_STYLE, SHARE, Sheet, address, amount_format, span
 
@@ -63,14 +64,13 @@ class LadderCells:
 
 def write_ladders(sheet: Sheet, tables: Tables, basis: str, n_cells: int) -> dict[str, LadderCells]:
     """Fill a sheet with each segment's chain ladder on one basis. `n_cells` is the size of the Book's triangle."""
-    cells, averages = (
-        tables[name].filter(measure=basis).partition_by("segment", as_dict=True)
-        for name in ("link_ratios", "link_averages")
-    )
-    estimates = (
-        tables["estimates"].unique(["segment", "origin"], maintain_order=True).partition_by("segment", as_dict=True)
-    )
-    shown = [key for key in averages if key in estimates and key in cells][: max(1, _MOST_CELLS // n_cells)]
+    cells = tables["link_ratios"].filter(measure=basis).partition_by("segment", as_dict=True)
+    averages = tables["link_averages"].filter(measure=basis).partition_by("segment", as_dict=True)
+    of_first_method = tables["estimates"].unique(["segment", "origin"], maintain_order=True)
+    estimates = of_first_method.partition_by("segment", as_dict=True)
+    most_segments = max(1, _MOST_CELLS // n_cells)
+    shown = [key for key in averages if key in estimates and key in cells][:most_segments]
+
     sheet.text(0, 0, _LEGEND, italic=True)
     sheet.raw.set_column(0, 0, width=24)
     sheet.raw.set_column(1, max((len(table) for table in averages.values()), default=0) + len(_RESULTS) + 1, width=13)
@@ -89,6 +89,8 @@ def write_ladders(sheet: Sheet, tables: Tables, basis: str, n_cells: int) -> dic
 
 
 class _Block:
+    """One segment's rows, as the module's docstring lays them out. `losses` and `weights` are origins x ages."""
+
     def __init__(self, sheet: Sheet, top: int, cells: pl.DataFrame, averages: pl.DataFrame) -> None:
         self.sheet = sheet
         self.averages = averages
@@ -132,22 +134,34 @@ class _Block:
         return self._write_results(paid)
 
     def _write_averages(self) -> None:
-        first = self.ratio_rows.stop
+        """Write a row for the simple average, one for each window, and one for the average by the sheet's weights."""
+        sheet, first = self.sheet, self.ratio_rows.stop
         for row, label in enumerate(["Simple, all", *_WINDOWS, "By the weights below"], start=first):
-            self.sheet.text(row, 0, label, italic=True, top=int(row == first))
-        known, known_weights = np.nan_to_num(self.losses), np.nan_to_num(self.weights)
-        for age in range(len(self.ages) - 1):
-            column, pairs = 1 + age, np.flatnonzero(~np.isnan(self.weights[:, age]))
-            ratios = [known[origin, age + 1] / known[origin, age] for origin in pairs if known[origin, age]]
-            simple = f'IFERROR(AVERAGE({span(self.ratio_rows, column)}),"")'
-            self.sheet.formula(first, column, simple, float(np.mean(ratios)) if ratios else None, FACTOR, top=1)
-            for row, window in enumerate(_WINDOWS.values() if len(pairs) else (), start=first + 1):
-                used = pairs[-(window or len(pairs)) :]
-                rows, weights = (block[used[0] : used[-1] + 1] for block in (self.loss_rows, self.weight_rows))
-                link = _link_formula(f"--ISNUMBER({span(weights, column)})", rows, column)
-                self.sheet.formula(row, column, link, _link(np.ones(len(used)), known[used], age), FACTOR)
-            link = _link_formula(span(self.weight_rows, column), self.loss_rows, column)
-            self.sheet.formula(self.selected_row - 1, column, link, _link(known_weights[:, age], known, age), FACTOR)
+            sheet.text(row, 0, label, italic=True, top=int(row == first))
+        losses, weights = np.nan_to_num(self.losses), self.weights[:, :-1]
+        has_ratio = ~np.isnan(weights)
+
+        simple = average_weights(losses, has_ratio, "simple")
+        for age, link in enumerate(link_sums(losses, simple).links.tolist()):
+            formula = f'IFERROR(AVERAGE({span(self.ratio_rows, 1 + age)}),"")'
+            sheet.formula(first, 1 + age, formula, link if simple[:, age].any() else None, FACTOR, top=1)
+
+        place_from_latest = has_ratio[::-1].cumsum(axis=0)[::-1]
+        for row, window in enumerate(_WINDOWS.values(), start=first + 1):
+            self._write_window(row, losses, has_ratio & (place_from_latest <= (window or len(losses))))
+
+        for age, link in enumerate(link_sums(losses, np.nan_to_num(weights)).links.tolist()):
+            formula = _link_formula(span(self.weight_rows, 1 + age), self.loss_rows, 1 + age)
+            sheet.formula(self.selected_row - 1, 1 + age, formula, link, FACTOR)
+
+    def _write_window(self, row: int, losses: Floats, is_used: Mask) -> None:
+        """Write the averages by volume of some ratios, each a formula over the origins from its first to its last."""
+        for age, link in enumerate(link_sums(losses, is_used).links.tolist()):
+            used = np.flatnonzero(is_used[:, age])
+            if len(used):
+                origins, column = slice(used[0], used[-1] + 1), 1 + age
+                has_ratio = f"--ISNUMBER({span(self.weight_rows[origins], column)})"
+                self.sheet.formula(row, column, _link_formula(has_ratio, self.loss_rows[origins], column), link, FACTOR)
 
     def _write_selection(self) -> None:
         sheet, row = self.sheet, self.selected_row
@@ -193,8 +207,3 @@ class _Block:
 def _link_formula(weights: str, rows: range, column: int) -> str:
     before, after = (f"SUMPRODUCT({weights},{span(rows, at)})" for at in (column, column + 1))
     return f"IF({before}=0,1,{after}/{before})"
-
-
-def _link(weights: Floats, losses: Floats, age: int) -> float:
-    before, after = (weights @ losses[:, age : age + 2]).tolist()
-    return float(after / before) if before else 1.0

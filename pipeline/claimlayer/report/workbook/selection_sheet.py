@@ -80,9 +80,9 @@ def write_selection(
     for key, rows in summary.partition_by("segment", as_dict=True).items():
         segment = str(key[0])
         cells.rows_of[segment] = range(top, top + len(rows))
-        own = {name: parts[key] for name, parts in by_segment.items() if key in parts}
+        of_segment = {name: parts[key] for name, parts in by_segment.items() if key in parts}
         on_basis = {basis: by_name[segment] for basis, by_name in ladders.items() if segment in by_name}
-        _SegmentRows(cells, rows, own, on_basis, settings, amounts).write()
+        _SegmentRows(cells, rows, of_segment, on_basis, settings, amounts).write()
         top += len(rows)
     return cells
 
@@ -117,10 +117,13 @@ class _SegmentRows:
         self.sheet, self.columns = self.cells.sheet, self.cells.columns
         self.rows = self.cells.rows_of[self.summary["segment"][0]]
         self.row_of = dict(zip(self.summary["origin"], self.rows, strict=True))
-        self.ultimates, self.chosen, self.priors = (
-            {(row["origin"], row["method"]): row for row in self.tables.get(name, pl.DataFrame()).to_dicts()}
-            for name in ("estimates", "selection", "priors")
-        )
+        self.ultimates = self._by_origin_and_method("estimates")
+        self.chosen = self._by_origin_and_method("selection")
+        self.priors = self._by_origin_and_method("priors")
+
+    def _by_origin_and_method(self, table: str) -> dict[tuple[str, str], dict[str, Any]]:
+        rows = self.tables[table].to_dicts() if table in self.tables else []
+        return {(row["origin"], row["method"]): row for row in rows}
 
     def write(self) -> None:
         sheet, columns = self.sheet, self.columns
@@ -185,6 +188,7 @@ class _SegmentRows:
         return f"IFERROR({losses}/SUMPRODUCT({weights}{premium}/{ladder.all_factors}),0)"
 
     def _write_choice(self, row: int, origin: str, ultimate: float) -> None:
+        """Write an origin's weights, any typed ultimate and its reason, and the formula that selects from those."""
         sheet, columns, methods = self.sheet, self.columns, self.cells.methods
         chosen = {method: entry for (of, method), entry in self.chosen.items() if of == origin}
         if not chosen:  # the headline has all the weight
@@ -195,10 +199,12 @@ class _SegmentRows:
                 sheet.choice(row, columns[WEIGHT_OF.format(method)], chosen.get(method, {}).get("weight"), SHARE)
         sheet.choice(row, columns["typed"], chosen.get("typed", {}).get("ultimate"), self.amounts)
         sheet.choice(row, columns["reason"], next(iter(chosen.values()))["reason"], "@")
-        ultimates, weights = (
-            ":".join(address(row, columns[key.format(methods[end])]) for end in (0, -1))
-            for key in (ULTIMATE_OF, WEIGHT_OF)
-        )
+
+        def of_every_method(key: str) -> str:
+            first, last = columns[key.format(methods[0])], columns[key.format(methods[-1])]
+            return f"{address(row, first)}:{address(row, last)}"
+
+        ultimates, weights = of_every_method(ULTIMATE_OF), of_every_method(WEIGHT_OF)
         typed = address(row, columns["typed"])
         weighted = f"IF(ABS(SUM({weights})-1)>0.000001,NA(),SUMPRODUCT({weights},{ultimates})/SUM({weights}))"
         sheet.formula(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
@@ -70,6 +70,12 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = (), whole: Bo
     runner.progress("Valuation dates", len(dates), len(dates))
 
     findings.stop_if_study_is_at_fault(methods, len(whole.segment_names) * len(dates))
+    tables = _with_scores(findings, methods, dates)
+    return Outcome(tables | whole.tables, record_of("backtest", study, whole, findings))
+
+
+def _with_scores(findings: Findings, methods: Sequence[str], dates: Sequence[date]) -> dict[str, pl.DataFrame]:
+    """The tables of outcomes, after those that sum them up. Raises if nothing could be scored."""
     details = findings.tables()
     if "backtest_origins" not in details or set(details["backtest_origins"]["method"]).isdisjoint(methods):
         raise findings.refusal_of(methods)
@@ -80,7 +86,7 @@ def run_backtest(study: Study, runner: Runner, at: Sequence[str] = (), whole: Bo
     tables |= details
     if "backtest_claims" in details:
         tables["backtest_claim_errors"] = scores.claim_errors(details["backtest_claims"])
-    return Outcome(tables | whole.tables, record_of("backtest", study, whole, findings))
+    return tables
 
 
 def _other_basis(study: Study) -> list[str]:
@@ -247,12 +253,15 @@ def _cuts(whole: BookData, book: BookData, later: BookData, study: Study, findin
             "Nor was any other setting by link, but for factors that are interpolated.",
             rank=Rank.UNUSED_SETTING,
         )
-    study, outline, outline_today, cuts = without_sources(study), book.outline(), whole.outline(), []
+    study, outline = without_sources(study), book.outline()
+    outline_today = whole.outline()
+    cuts = []
     for segment in book.segments:
-        today = replace(namesake(whole, segment), blocks=None, covariates=pl.DataFrame(), exposure=None)
-        cuts.append(
-            _Cut(study, outline, segment, namesake(later, segment), None if book is whole else (outline_today, today))
-        )
+        today = None
+        if book is not whole:
+            triangles_today = replace(namesake(whole, segment), blocks=None, covariates=pl.DataFrame(), exposure=None)
+            today = outline_today, triangles_today
+        cuts.append(_Cut(study, outline, segment, namesake(later, segment), today))
     return cuts
 
 
@@ -263,8 +272,7 @@ def _scored(cut: _Cut, runner: Runner) -> Findings:
         findings.warn(
             segment.name,
             f"{segment.grid.valuation_date} falls inside an origin whose later accidents cannot be told from the "
-            "earlier "
-            'ones, so that origin is not scored. To score it whole, set calendar.last_origin = "whole".',
+            'earlier ones, so that origin is not scored. To score it whole, set calendar.last_origin = "whole".',
         )
     scored_cells = np.arange(segment.grid.n_ages + 1) <= followed.last_age[:, None]
     work = SegmentAnalysis(cut.segment, cut.outline, cut.study, runner, scored_cells)
@@ -274,7 +282,8 @@ def _scored(cut: _Cut, runner: Runner) -> Findings:
 
 def _score_segment(work: SegmentAnalysis, later: Segment, findings: Findings) -> None:
     """Each method is scored on the losses that it develops, which for some are not those of the study's basis."""
-    name, day, ranges = work.segment.name, work.segment.grid.valuation_date, range_methods(work.study)
+    name, day = work.segment.name, work.segment.grid.valuation_date
+    ranges = range_methods(work.study)
 
     def followed_by(method: str | None) -> _Followed:
         segment = work.view_of(method).segment if method else work.segment
@@ -287,18 +296,19 @@ def _score_segment(work: SegmentAnalysis, later: Segment, findings: Findings) ->
             _add_scores(findings, work, method, with_total(work.reserve(method)), None, followed)
             _add_claims(findings, work, method, followed)
             fit = work.fit(method)
-            findings.warn(
-                name, *(f"At {day}: {warning}" for warning in fit.unused_settings()), rank=Rank.UNUSED_SETTING
-            )
-            findings.warn(name, *(f"At {day}: {warning}" for warning in fit.warnings()))
+            findings.warn(name, *_prefixed(f"At {day}", fit.unused_settings()), rank=Rank.UNUSED_SETTING)
+            findings.warn(name, *_prefixed(f"At {day}", fit.warnings()))
     for method in work.study.ranges.methods or ():
         with findings.refusing(name, method, day):
             distribution, followed = draw_range(work, method), followed_by(ranges[method].estimate)
             percentile = distribution.percentile_of(with_total(followed.actual))
             _add_scores(findings, work, method, distribution.moments()[0], percentile, followed)
-            findings.warn(
-                name, *(f"{method}: {warning}" for warning in [*distribution.warnings, *distribution.doubts()])
-            )
+            findings.warn(name, *_prefixed(method, distribution.warnings))
+            findings.warn(name, *_prefixed(method, distribution.doubts()))
+
+
+def _prefixed(place: str, warnings: Iterable[str]) -> list[str]:
+    return [f"{place}: {warning}" for warning in warnings]
 
 
 def _dated(work: SegmentAnalysis, table: Table) -> Table:

@@ -98,11 +98,11 @@ class Diagnostics:
         periods_back = -grid.periods_ahead[:, 1:].clip(max=0).ravel()
         by_period = self._by_cell.each(lambda sums: np.bincount(periods_back, sums.ravel())[::-1])
         period_ends = [str(grid.period_end(ahead)) for ahead in range(1 - len(by_period.actual), 1)]
+        by_layer = self._by_cell.each(lambda sums: sums.sum(axis=0))
+        by_origin = self._by_cell.each(lambda sums: sums.sum(axis=1))
         tables = [
-            self._by_cell.each(lambda sums: sums.sum(axis=0)).table(
-                "layer", [layer.name for layer in self._model.layers]
-            ),
-            self._by_cell.each(lambda sums: sums.sum(axis=1)).table("origin", grid.origins),
+            by_layer.table("layer", [layer.name for layer in self._model.layers]),
+            by_origin.table("origin", grid.origins),
             by_period.table("calendar period", period_ends),
             self._by_size.table("size", _SIZES),
         ]

@@ -35,9 +35,8 @@ def screen(layers: ClaimFit[Layered]) -> pl.DataFrame:
         rows.append((name, *_drift(bands), _prediction(without.whole, bands), effect))
     table = pl.DataFrame(rows, ["covariate", "drift", "drift_p", "development_p", "reserve_effect"], orient="row")
     table = table.with_columns(matters=pl.max_horizontal("drift_p", "development_p") < SIGNIFICANT)
-    return table.sort("matters", pl.col("reserve_effect").abs(), descending=True).select(
-        pl.int_range(1, pl.len() + 1).alias("rank"), pl.all()
-    )
+    ranked = table.sort("matters", pl.col("reserve_effect").abs(), descending=True)
+    return ranked.select(pl.int_range(1, pl.len() + 1).alias("rank"), pl.all())
 
 
 def _drift(bands: Bands) -> tuple[float, float]:

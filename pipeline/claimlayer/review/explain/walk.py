@@ -43,14 +43,16 @@ def walk(work: SegmentAnalysis) -> Rows:
 
     reached = {START: float(work.reserve(START).sum())}
     defaults = ModelSection()
-    plain = {name: getattr(defaults, name) for key in TYPED_KEYS | AVERAGE_KEYS if (name := key.removeprefix("model."))}
+    selection_keys = [key.removeprefix("model.") for key in TYPED_KEYS | AVERAGE_KEYS]
+    plain = {name: getattr(defaults, name) for name in selection_keys}
     if any(getattr(model, name) != default for name, default in plain.items()):
         reached[SELECTED] = float(work.with_model(**plain).reserve(START).sum())
     if model.per_exposure:
         reached[PER_EXPOSURE] = float(work.with_model(**plain, per_exposure=False).reserve(START).sum())
     reached[FROM_ZERO] = reserve(frozenset())
     shares = dict(zip(covariates, _shares(reserve, covariates), strict=True))
-    changes = [*np.diff(list(reached.values()), prepend=reached[START]), *(shares[name] for name in model.modelled)]
+    changes = list(np.diff(list(reached.values()), prepend=reached[START]))
+    changes += [shares[name] for name in model.modelled]
     return Rows(
         {
             "step": [*reached, *model.modelled],
@@ -77,9 +79,9 @@ def _developments(work: SegmentAnalysis, covariates: Sequence[str]) -> dict[tupl
 
     # Each refit has designs of its own.
     refit_bytes = _COPIES_OF_DESIGN * layers.replicate_bytes * (count + 1)
-    most_jobs = (
-        1 if layers.replicate_bytes < _LEAST_BYTES_FOR_THREADS else max(1, memory_bytes(work.study) // refit_bytes)
-    )
+    most_jobs = 1
+    if layers.replicate_bytes >= _LEAST_BYTES_FOR_THREADS:
+        most_jobs = max(1, memory_bytes(work.study) // refit_bytes)
     return dict(zip(subsets, work.runner.on_threads(development, subsets, most_jobs=most_jobs), strict=True))
 
 

@@ -71,7 +71,7 @@ def _loss_ratios(model: ModelSection, today: ModelSection | None, origins: list[
 
 def _at_nearest_links(model: ModelSection, ages: list[int]) -> dict[str, Any]:
     def nearest(age: int | str) -> int:
-        return min(ages, key=lambda own: abs(own - int(age)))
+        return min(ages, key=lambda other: abs(other - int(age)))
 
     changes: dict[str, Any] = {
         "exclude": tuple(cell.model_copy(update={"age": nearest(cell.age)}) for cell in model.exclude),
@@ -105,20 +105,21 @@ def _departing_alike(then: SegmentAnalysis, now: SegmentAnalysis, basis: str, gr
     typed = then.judged[basis].model.factors
     untyped = then.judged[basis].under(factors={}, tail=1.0, tail_curve=None, per_exposure=False).model
     earlier_ages, ages = then.as_read.grid.ages, now.as_read.grid.ages
-    own_then = Ladder(Triangle(then.as_read.on_basis(basis)), untyped).factors[:-1]
+    averages_then = Ladder(Triangle(then.as_read.on_basis(basis)), untyped).factors[:-1]
     at_todays_ages = untyped.model_copy(update=_at_nearest_links(untyped, ages))
-    own_now = Ladder(Triangle(now.as_read.on_basis(basis)), at_todays_ages).factors[:-1]
+    averages_now = Ladder(Triangle(now.as_read.on_basis(basis)), at_todays_ages).factors[:-1]
 
-    typed_then = np.array([typed.get(age, own) for age, own in zip(earlier_ages[1:], own_then, strict=True)])
-    departures = np.exp(np.diff(log_development(earlier_ages, ratio(typed_then, own_then.clip(min=0), 1.0), ages)))
+    typed_then = np.array([typed.get(age, link) for age, link in zip(earlier_ages[1:], averages_then, strict=True)])
+    departures = np.exp(np.diff(log_development(earlier_ages, ratio(typed_then, averages_then.clip(min=0), 1.0), ages)))
     step = now.as_read.grid.calendar.development_months
-    factors: dict[int | str, float] = {
-        age: float(link)
-        for age, link in zip(ages[1:], own_now * departures, strict=True)
-        if link > 0 and any(abs(age - end) < step for end in earlier_ages if end in typed)
-    }
+    typed_ages = [age for age in earlier_ages if age in typed]
+    factors: dict[int | str, float] = {}
+    for age, link in zip(ages[1:], averages_now * departures, strict=True):
+        overlaps_typed_link = any(abs(age - typed_age) < step for typed_age in typed_ages)
+        if link > 0 and overlaps_typed_link:
+            factors[age] = float(link)
     if ULTIMATE in typed:
         factors[ULTIMATE] = _left_of(typed[ULTIMATE], growth)
-    return {
-        age: link for age, link in now.judged[basis].model.factors.items() if age not in [*ages, ULTIMATE]
-    } | factors
+    carried = now.judged[basis].model.factors
+    past_last_age = {age: link for age, link in carried.items() if age not in ages and age != ULTIMATE}
+    return past_last_age | factors

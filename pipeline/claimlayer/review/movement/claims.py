@@ -16,8 +16,8 @@ def claims_behind(then: BookData, now: BookData, previous: PreviousRun, estimate
 
     A restatement and a change in a claim's ultimate can be seen only where the earlier run kept its claims.
     """
-    earlier = _standing(then).select("claim_id", pl.all().exclude("claim_id").name.suffix("_then"))
-    table = _standing(now).join(earlier, on="claim_id", how="full", coalesce=True)
+    earlier = _latest_amounts(then).select("claim_id", pl.all().exclude("claim_id").name.suffix("_then"))
+    table = _latest_amounts(now).join(earlier, on="claim_id", how="full", coalesce=True)
     stored = previous.outcome.tables.get("claims", pl.DataFrame())
     has_stored = bool(len(stored) and previous.outcome.record["settings"]["losses"]["claim_id"])
     restated = ultimate_change = pl.lit(None, pl.Float64)
@@ -59,7 +59,7 @@ def claims_behind(then: BookData, now: BookData, previous: PreviousRun, estimate
     return largest_first.filter(pl.int_range(pl.len()).over("segment") < _CLAIMS_A_SEGMENT)
 
 
-def _standing(book: BookData) -> pl.DataFrame:
+def _latest_amounts(book: BookData) -> pl.DataFrame:
     """Each claim's paid and incurred losses on the valuation date."""
     return pl.concat(
         pl.DataFrame(

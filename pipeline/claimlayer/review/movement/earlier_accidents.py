@@ -68,8 +68,9 @@ def _by_accident_dates(now: SegmentAnalysis, then: SegmentAnalysis, method: str,
         part = replace(part, premium=premium)
     early = whole.changed(segment=replace(part, earned=1.0, is_premium_earned=False), earlier=whole)
 
-    paid, of_whole, of_early = now.triangle.paid_to_date[origin], whole.reserve(method), early.reserve(method)
-    early_paid, reserve = early.triangle.paid_to_date[origin], now.reserve(method)[origin]
+    paid, early_paid = now.triangle.paid_to_date[origin], early.triangle.paid_to_date[origin]
+    reserve = now.reserve(method)[origin]
     # Typed links are a whole origin's, and move both parts of it alike.
-    ultimate = (early_paid + of_early[origin]) * ratio(paid + reserve, paid + of_whole[origin], 1.0)
+    effect_of_typed_links = ratio(paid + reserve, paid + whole.reserve(method)[origin], 1.0)
+    ultimate = (early_paid + early.reserve(method)[origin]) * effect_of_typed_links
     return float(early_paid + np.clip(ultimate - early_paid, min(reserve, 0.0), max(reserve, 0.0)))

@@ -142,6 +142,13 @@ class Movement:
     # The tables.
 
     def _steps(self, today: pl.DataFrame, against: pl.DataFrame) -> pl.DataFrame:
+        """By segment and origin, each step's change. They are the differences between these ultimates, in turn.
+
+        earlier: as the earlier run gave it.
+        then: the earlier settings, on today's data cut at the earlier date.
+        now: the earlier settings, on today's data. `new` is its part for accidents since the earlier date.
+        ultimate: today's.
+        """
         refits = self._refits()
         table = self._comparable(self.previous.estimates, self.previous.segments).select(*_KEYS, earlier="ultimate")
         measured = against.select(*_KEYS, "restated", surprise=pl.col("actual") - pl.col("expected"))
@@ -217,11 +224,12 @@ class Movement:
             is_month_end(previous.valuation_date) and (last_day // 32 + 1) % (segment.accident_months or 1) == 0
         )
         if segment.blocks is not None and (not segment.accident_months or is_period_end):
-            own = [block for block in segment.blocks if block.origin == origin]
-            losses[origin] = sum(block.losses(measure)[block.accident_day <= last_day, -1].sum() for block in own)
+            blocks = [block for block in segment.blocks if block.origin == origin]
+            losses[origin] = sum(block.losses(measure)[block.accident_day <= last_day, -1].sum() for block in blocks)
         return losses
 
     def _query(self, movement: pl.DataFrame, findings: Findings) -> None:
+        """Point out the steps that a reviewer must explain: segments that came or went, restated data, a release."""
         reserve = abs(of_whole_book(self.previous.estimates, self.previous.segments)["reserve"].to_numpy().sum())
         restated = dict(movement.filter(origin=TOTAL, step="restated_data").select("segment", "change").rows())
         change, before, now = restated[ALL], self.previous.segments, self.book.segment_names

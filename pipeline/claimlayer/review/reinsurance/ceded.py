@@ -36,7 +36,7 @@ class Ceded:
         self.programmes = [Programme.of(work.study.reinsurance, segment.name, name) for name in segment.grid.origins]
         self._shares = np.array([programme.proportional_share for programme in self.programmes])
         self._splits: list[tuple[Split, Mask]] = [
-            (Split.of(work, programme), np.array([own == programme for own in self.programmes]))
+            (Split.of(work, programme), np.array([of_origin == programme for of_origin in self.programmes]))
             for programme in dict.fromkeys(self.programmes)
             if programme.has_layer
         ]

@@ -57,14 +57,19 @@ class Cession:
         share = self.programme.proportional_share
         if not len(self.futures.weight) or not reserve or not gross_draws.std():
             return np.asarray(ceded + share * (gross_draws - reserve))
+
+        # Whole books, as deviations from their means, by chance alone.
         unpaid, weight = self.unpaid(reserve, 0.0, "incurred"), self.futures.weight
         recovered = self._ceded_of(unpaid)
         deviations = np.column_stack([self.futures.deviations(values) for values in (unpaid, recovered)])
         gross, recoveries = _book_deviations(deviations, weight, share, len(gross_draws), rng).T
+
+        # Scale them down, or add the common factor, until they vary as the range does.
         of_chance = min(1.0, float(ratio(gross_draws.std(), gross.std(), 1.0)))
         common = np.sqrt(max(gross_draws.var() - gross.var(), 0.0)) * rng.standard_normal(len(gross_draws))
         marginal = weight @ (self._ceded_of(unpaid * _SMALL_STEP) - recovered) / ((_SMALL_STEP - 1) * reserve)
         gross, recoveries = of_chance * gross + common, of_chance * recoveries + marginal * common
+
         same_rank = np.argsort(without_rounding(gross), kind="stable")[ranks(without_rounding(gross_draws))]
         unmatched = gross_draws - gross_draws.mean() - gross[same_rank]
         drawn = recoveries[same_rank] + marginal * unmatched

@@ -99,9 +99,9 @@ def simulate_futures(segment: Segment, rng: np.random.Generator) -> Iterator[Fut
             lives for place, lives in enumerate(older) if grid.observed[place, age] and grid.reached[place] > age + 1
         ]
         pool = _Claims.joined([claims[np.arange(0)], *seen])
-        count = int(
-            np.clip(_PATHS_AN_ORIGIN * 10 // (max(len(claims.weight), 1) * max(grid.n_ages, 10)), *_PATHS_A_CLAIM)
-        )
+        # Beyond ten ages there are fewer paths, so that the memory which they take stays the same.
+        affordable = _PATHS_AN_ORIGIN * 10 // (max(len(claims.weight), 1) * max(grid.n_ages, 10))
+        count = int(np.clip(affordable, *_PATHS_A_CLAIM))
         paths = _with_donors_futures(claims[np.arange(len(claims.weight)).repeat(count)], pool, age, rng)
         if origin == grid.n_origins - 1 and segment.earned < 1 and segment.dated_share == segment.earned:
             pool = pool[pool.accident_day <= grid.valuation_day]
@@ -122,9 +122,11 @@ def _claims_by_origin(segment: Segment, rng: np.random.Generator) -> Iterator[_C
     nothing = np.zeros((0, n_ages))
     none = _Claims(np.zeros(0), np.zeros(0, int), np.zeros(0, int), nothing, nothing, nothing > 0, np.zeros(0))
     for origin in range(segment.grid.n_origins):
-        own = [next(blocks) for _ in range(int((origins == origin).sum()))]
-        kept_share = min(1.0, _MOST_CELLS / (n_ages * max(sum(map(len, own)), 1)))
-        yield _Claims.joined([none, *(_thinned(_of_block(block, n_ages), kept_share, rng) for block in own)])
+        of_origin = [next(blocks) for _ in range(int((origins == origin).sum()))]
+        n_claims = sum(map(len, of_origin))
+        kept_share = min(1.0, _MOST_CELLS / (n_ages * max(n_claims, 1)))
+        kept = [_thinned(_of_block(block, n_ages), kept_share, rng) for block in of_origin]
+        yield _Claims.joined([none, *kept])
 
 
 def _of_block(block: ClaimBlock, n_ages: int) -> _Claims:
@@ -140,6 +142,7 @@ def _of_block(block: ClaimBlock, n_ages: int) -> _Claims:
 
 
 def _thinned(claims: _Claims, share: float, rng: np.random.Generator) -> _Claims:
+    """Keep about this share of the claims: all of the largest, and a weighted sample of the rest."""
     if share == 1:
         return claims
     peak = np.maximum(claims.size.max(axis=1), claims.paid[:, -1])
@@ -159,19 +162,18 @@ def _with_donors_futures(claims: _Claims, pool: _Claims, age: int, rng: np.rando
         alike = known[pool.is_open[known, age] == is_open]
         if not len(alike):
             continue
-        sizes, own = np.split(
-            without_rounding(np.append(pool.size[alike, age], claims.size[takers, age])), [len(alike)]
-        )
+        both = without_rounding(np.append(pool.size[alike, age], claims.size[takers, age]))
+        sizes, taker_sizes = np.split(both, [len(alike)])
         by_size = np.argsort(sizes, kind="stable")
         alike, sizes = alike[by_size], sizes[by_size]
         futures = np.column_stack([pool.paid[alike, age:] - pool.paid[alike, age, None], pool.left[alike]])
-        donors = _neighbours(sizes, own, rng)
-        scale = np.where(own > 0, np.minimum(ratio(own, sizes[donors], 1.0), _MOST_SCALING), 1.0)
+        donors = _neighbours(sizes, taker_sizes, rng)
+        scale = np.where(taker_sizes > 0, np.minimum(ratio(taker_sizes, sizes[donors], 1.0), _MOST_SCALING), 1.0)
+
         # The size that scaling leaves over develops at the donors' average rate, which carries none of one's luck.
-        beyond = (own - scale * sizes[donors]).clip(min=0)
-        borrowed = scale[:, None] * futures[donors] + np.outer(
-            beyond, ratio(futures[sizes > 0].sum(axis=0), sizes.sum())
-        )
+        left_over = (taker_sizes - scale * sizes[donors]).clip(min=0)
+        average_future = ratio(futures[sizes > 0].sum(axis=0), sizes.sum())
+        borrowed = scale[:, None] * futures[donors] + np.outer(left_over, average_future)
         paid[takers, age:] += borrowed[:, :-1]
         left[takers] = borrowed[:, -1]
     return replace(claims, paid=paid, left=left)
@@ -179,11 +181,11 @@ def _with_donors_futures(claims: _Claims, pool: _Claims, age: int, rng: np.rando
 
 def _neighbours(sorted_sizes: Floats, sizes: Floats, rng: np.random.Generator) -> Ints:
     """For each size, the place of a random one near it. Equal sizes, such as all the zeros, are all as near."""
-    reach = max(_NEIGHBOURS, int(_NEIGHBOUR_SHARE * len(sorted_sizes)))
+    widest = max(_NEIGHBOURS, int(_NEIGHBOUR_SHARE * len(sorted_sizes)))
     first, after = np.searchsorted(sorted_sizes, sizes, "left"), np.searchsorted(sorted_sizes, sizes, "right")
     # Toward the top the window narrows, as there the sizes are far apart.
-    reach_of = np.minimum(reach, np.maximum(_NEIGHBOURS, (len(sorted_sizes) - first) // 2))
-    margin = np.where(after - first >= reach_of, 0, reach_of)
+    half_width = np.minimum(widest, np.maximum(_NEIGHBOURS, (len(sorted_sizes) - first) // 2))
+    margin = np.where(after - first >= half_width, 0, half_width)
     low, high = (first - margin).clip(min=0), (after + margin).clip(max=len(sorted_sizes))
     # In a small book the window takes in claims of quite another size, which are left out if some are alike.
     low_alike = np.maximum(low, np.searchsorted(sorted_sizes, sizes / _MOST_SCALING, "left"))

@@ -136,16 +136,22 @@ class Split:
         return np.asarray(scale * by_weights + beyond)
 
     def _by_refitting(self, method: str) -> Floats:
-        untyped, view = without_typed_factors(self.work, method), self.work.view_of(method)
-        ceded = untyped.reserve(method) - self._net_reserve(untyped, method)
-        if untyped is self.work:
+        """By origin, the ceded reserve: the gross one less that of fits to capped claims.
+
+        Typed links and tails are for whole losses, so both fits are made without them. What they add to the gross
+        reserve, or take from it, is then shared out.
+        """
+        untyped_work = without_typed_factors(self.work, method)
+        ceded = untyped_work.reserve(method) - self._net_reserve(untyped_work, method)
+        if untyped_work is self.work:
             return np.asarray(ceded)
 
-        own, typed = _Reserve.of(untyped, method), _Reserve.of(self.work, method)
+        view = self.work.view_of(method)
+        untyped, typed = _Reserve.of(untyped_work, method), _Reserve.of(self.work, method)
         held = view.case_reserve
-        ceded_held = self.case_reserve * (view.segment.basis == "incurred")
-        kept = kept_share(own.before_tail - held, typed.before_tail - held, ceded - ceded_held)
-        left = _Reserve(held + kept * (own.before_tail - held), kept * own.tail)
+        ceded_held = self.case_reserve if view.segment.basis == "incurred" else 0.0
+        kept = kept_share(untyped.before_tail - held, typed.before_tail - held, ceded - ceded_held)
+        left = _Reserve(held + kept * (untyped.before_tail - held), kept * untyped.tail)
         return np.asarray(ceded_held + kept * (ceded - ceded_held) + self._moved(left, typed, view.segment.basis))
 
     def _moved(self, before: _Reserve, after: _Reserve, basis: str) -> Floats:

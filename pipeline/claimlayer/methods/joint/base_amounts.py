@@ -1,4 +1,4 @@
-"""Each claim's stakes at each age, and their sums under any weights. The package's docstring has the terms."""
+"""Each claim's base amounts at each age, and their sums under any weights. The package's docstring has the terms."""
 
 from __future__ import annotations
 
@@ -17,18 +17,18 @@ from claimlayer.methods.joint.scale import Scale, latest_amounts
 from claimlayer.numerics.arrays import Floats, Ints, Mask
 
 OPEN, UNRESERVED, CLOSED, LATE = STATES = range(4)
-PAID = -1  # a layer's targets are the stakes of the states, and last the payments
+PAID = -1  # a layer's targets are the base amounts of the states, and last the payments
 
 
-class Standing(NamedTuple):
-    """Some claims' shares in each state but LATE, and their stakes in it. The first axis of each array is the state."""
+class ClaimState(NamedTuple):
+    """Some claims' shares in each state but LATE, and their base amounts in it. The state is the first axis."""
 
     shares: Floats
-    stakes: Floats
+    base_amounts: Floats
 
-    def at(self, age: int) -> Standing:
-        """From states x claims x ages, the standing at one age."""
-        return Standing(self.shares[..., age], self.stakes[..., age])
+    def at(self, age: int) -> ClaimState:
+        """From states x claims x ages, the state at one age."""
+        return ClaimState(self.shares[..., age], self.base_amounts[..., age])
 
     @property
     def has_money(self) -> Floats:
@@ -36,18 +36,19 @@ class Standing(NamedTuple):
         return np.asarray(self.shares.sum(axis=0))
 
 
-def standing_of(block: ClaimBlock, counting: Counting, scale: Floats) -> Standing:
+def claim_state_of(block: ClaimBlock, counting: Counting, scale: Floats) -> ClaimState:
     """States x claims x ages. `scale` is by claim. A closed claim's case reserve is stale, and is passed over."""
     claims = counting.shares(block)
-    is_open, in_hand = (np.minimum(share, claims.has_money) for share in (claims.is_open, claims.in_hand))
+    is_open = np.minimum(claims.is_open, claims.has_money)
+    in_hand = np.minimum(claims.in_hand, claims.has_money)
     shares = np.array([is_open, in_hand - is_open, claims.has_money - in_hand])
-    stakes = shares * (np.abs(block.paid) + scale[:, None])
-    stakes[OPEN] += counting.reserve_share * (claims.held - stakes[OPEN])
-    return Standing(shares, stakes)
+    base_amounts = shares * (np.abs(block.paid) + scale[:, None])
+    base_amounts[OPEN] += counting.reserve_share * (claims.held - base_amounts[OPEN])
+    return ClaimState(shares, base_amounts)
 
 
 class OpenRecords(NamedTuple):
-    """One layer's OPEN claims by covariate row, each rows x replicates: their stakes, payments and next OPEN stakes."""
+    """One layer's OPEN claims by covariate row, as rows x replicates: base amounts, payments, and what stays OPEN."""
 
     offset: Floats
     paid: Floats
@@ -58,13 +59,13 @@ class OpenRecords(NamedTuple):
 class Holdings:
     """The claims on the valuation date, x replicates.
 
-    open_by_cell: by origin and covariate row, the OPEN stakes.
-    stakes: origins x states, the stakes of every state.
+    open_by_cell: by origin and covariate row, the OPEN base amounts.
+    base_amounts: origins x states, the base amounts of every state.
     paid, amounts: by origin, the paid losses, and the losses from which the scale was fitted.
     """
 
     open_by_cell: Floats
-    stakes: Floats
+    base_amounts: Floats
     paid: Floats
     amounts: Floats
 
@@ -74,7 +75,7 @@ class Sums:
     """What a fit needs, x replicates.
 
     offsets: layers x states. targets: layers x states x targets.
-    volumes: origins x ages, the LATE stake at each age.
+    volumes: origins x ages, the LATE base amount at each age.
     """
 
     offsets: Floats
@@ -102,11 +103,11 @@ class _Quantity(Enum):
     AMOUNT = auto()
 
 
-_STAKES = {OPEN: _Quantity.OPEN, UNRESERVED: _Quantity.UNRESERVED, CLOSED: _Quantity.CLOSED}
+_QUANTITY_OF_STATE = {OPEN: _Quantity.OPEN, UNRESERVED: _Quantity.UNRESERVED, CLOSED: _Quantity.CLOSED}
 
 
-class Stakes:
-    """A segment's stakes.
+class BaseAmounts:
+    """A segment's base amounts.
 
     rows_of_layer: for each layer, the covariate rows of its OpenRecords.
     cell_origin, cell_row: those of the cells of `Holdings.open_by_cell`, in order of origin.
@@ -151,16 +152,16 @@ class Stakes:
         """By claim."""
         return self._scale.of(block.origin, self.design_of(block))
 
-    def standing(self, block: ClaimBlock) -> Standing:
+    def claim_state(self, block: ClaimBlock) -> ClaimState:
         """States x claims x ages."""
-        return standing_of(block, self._counting, self.scale_of(block))
+        return claim_state_of(block, self._counting, self.scale_of(block))
 
     def _entries(self, block: ClaimBlock) -> Iterator[Entries]:
         """What a block's claims add to each table. Its waiting claims are counted on the way."""
-        standing = self.standing(block)
-        has_money = standing.has_money
+        claim_state = self.claim_state(block)
+        has_money = claim_state.has_money
         self.waiting.add(block, has_money)
-        yield from self._steps(block, standing)
+        yield from self._steps(block, claim_state)
 
         n_ages, n_rows = block.paid.shape[1], len(self._design)
         alike, origin = np.zeros(len(block), int), np.array([block.origin])
@@ -168,23 +169,23 @@ class Stakes:
         new_scale = np.diff(has_money, axis=1, prepend=0.0) * self.scale_of(block)[:, None]
         yield Entries(_Table.VOLUMES, alike, cells, np.ones(block.paid.shape, bool), {_Quantity.SCALE: new_scale})
 
-        held = {quantity: standing.stakes[state, :, -1:] for state, quantity in _STAKES.items()}
+        held = {quantity: claim_state.base_amounts[state, :, -1:] for state, quantity in _QUANTITY_OF_STATE.items()}
         amounts = latest_amounts(block, self._counting)[:, None]
         to_date = {_Quantity.PAID: block.paid[:, -1:], _Quantity.AMOUNT: amounts}
         yield Entries(_Table.HELD, alike, origin, np.ones((len(block), 1), bool), held | to_date)
-        row, open_stake = self._row_of_claim[block.claims].astype(np.int64), held[_Quantity.OPEN]
-        yield Entries(_Table.OPEN_CELLS, row, origin * n_rows, open_stake != 0, {_Quantity.OPEN: open_stake})
+        row, open_base = self._row_of_claim[block.claims].astype(np.int64), held[_Quantity.OPEN]
+        yield Entries(_Table.OPEN_CELLS, row, origin * n_rows, open_base != 0, {_Quantity.OPEN: open_base})
 
-    def _steps(self, block: ClaimBlock, standing: Standing) -> Iterator[Entries]:
+    def _steps(self, block: ClaimBlock, claim_state: ClaimState) -> Iterator[Entries]:
         """What a claim does in a step goes to the states that it was in before it, by its shares in them."""
         layers, alike = np.arange(block.paid.shape[1] - 1), np.zeros(len(block), int)
         is_usable = self._usable[block.origin, layers]
-        outcomes = {quantity: standing.stakes[state, :, 1:] for state, quantity in _STAKES.items()}
+        outcomes = {quantity: claim_state.base_amounts[state, :, 1:] for state, quantity in _QUANTITY_OF_STATE.items()}
         outcomes[_Quantity.PAID] = np.diff(block.paid, axis=1)
-        for state, share in enumerate([*standing.shares, 1 - standing.has_money]):
+        for state, share in enumerate([*claim_state.shares, 1 - claim_state.has_money]):
             values = {quantity: share[:, :-1] * outcome for quantity, outcome in outcomes.items()}
             if state != LATE:
-                values[_Quantity.BEFORE] = standing.stakes[state, :, :-1]
+                values[_Quantity.BEFORE] = claim_state.base_amounts[state, :, :-1]
             values = {quantity: value for quantity, value in values.items() if value.any()}
             is_present = is_usable & (share[:, :-1] > 0) & bool(values)
             yield Entries(_Table.STEPS, alike, layers * len(STATES) + state, is_present, values)
@@ -207,18 +208,22 @@ class Stakes:
 
         offsets = by_state(_Quantity.BEFORE)
         targets = np.zeros((n_layers, len(STATES), len(STATES) + 1, weights.count))
-        for target, quantity in (_STAKES | {PAID: _Quantity.PAID}).items():
+        for target, quantity in (_QUANTITY_OF_STATE | {PAID: _Quantity.PAID}).items():
             targets[:, :, target] = by_state(quantity)
         volumes = pick(_Table.VOLUMES, _Quantity.SCALE).reshape(n_origins, n_layers + 1, weights.count).cumsum(axis=1)
         offsets[:, LATE] = np.einsum("oj,ojr->jr", self._usable, volumes[:, :-1])
         targets[:, LATE, LATE] = np.einsum("oj,ojr->jr", self._usable, volumes[:, 1:])
 
-        by_row = [pick(_Table.OPEN_STEPS, quantity) for quantity in (_Quantity.BEFORE, _Quantity.PAID, _Quantity.OPEN)]
-        open_records = [OpenRecords(*(values[records] for values in by_row)) for records in self._of_layer]
-        stakes = [*(pick(_Table.HELD, quantity) for quantity in _STAKES.values()), volumes[:, -1]]
+        before = pick(_Table.OPEN_STEPS, _Quantity.BEFORE)
+        paid = pick(_Table.OPEN_STEPS, _Quantity.PAID)
+        kept = pick(_Table.OPEN_STEPS, _Quantity.OPEN)
+        open_records = [OpenRecords(before[records], paid[records], kept[records]) for records in self._of_layer]
+
+        base_amounts = [pick(_Table.HELD, quantity) for quantity in _QUANTITY_OF_STATE.values()]
+        base_amounts.append(volumes[:, -1])  # LATE's
         holdings = Holdings(
             open_by_cell=pick(_Table.OPEN_CELLS, _Quantity.OPEN),
-            stakes=np.stack(stakes, axis=1),
+            base_amounts=np.stack(base_amounts, axis=1),
             paid=pick(_Table.HELD, _Quantity.PAID),
             amounts=pick(_Table.HELD, _Quantity.AMOUNT),
         )
