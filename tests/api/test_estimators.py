@@ -193,3 +193,18 @@ def test_what_is_no_plain_layer_is_refused(reviewed):
     ]:
         with pytest.raises(claimlayer.InputError, match=cause):
             call()
+
+
+def test_what_the_book_overrules_or_loses_is_reported():
+    study = random_claims(0, count=100).study(
+        model={"latest_origins": 2, "methods": ["chain_ladder"]},
+        judgement={"tail": 1.03, "reason": "Any."},
+        selection={"weights": {"chain_ladder": 1}},
+        reinsurance={"quota_share": 0.5},
+    )
+    book = claimlayer.read_book(study)
+    said = "\n".join(claimlayer.ChainLadder(tail=1.2).fit(book).warnings)
+    for words in ("estimator's tail was not used", "[model] was not used (latest_origins)", "[reinsurance] was not"):
+        assert words in said
+    assert "[model] was not used" not in "".join(claimlayer.ChainLadder(latest_origins=3).fit(book).warnings)
+    assert claimlayer.Model("selected").fit(book).reserve == claimlayer.run(book, jobs=1).reserve

@@ -70,7 +70,7 @@ def test_data_file_is_a_table_and_keys_change_a_study(tmp_path, lives):
     ("call", "cause"),
     [
         (lambda frame: claimlayer.read_book(frame, layot="wide"), "Did you mean 'layout'"),
-        (lambda frame: claimlayer.read_book(frame, paid="paid"), "layout: this key is required"),
+        (lambda frame: claimlayer.read_book(frame, paid="paid"), "Give layout too"),
         (lambda frame: claimlayer.read_book(frame, losses={}), "one by one"),
         (lambda frame: claimlayer.read_book(frame, covariates=3), "names of columns"),
         (lambda frame: claimlayer.read_book(frame[["kind", "claim_id"]]), "paid='\\?'"),
@@ -165,3 +165,37 @@ def test_a_fit_imports_neither_statsmodels_nor_chainladder():
         "sys.exit(len({'statsmodels', 'chainladder'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(
+    "as_origins", [int, str, lambda year: pd.Period(year, "Y"), lambda year: pd.Timestamp(year, 1, 1)]
+)
+@pytest.mark.parametrize("name", ["accident year", None])
+def test_pivot_table_is_read_with_its_index(as_origins, name):
+    origins = pd.Index([as_origins(year) for year in (2021, 2022, 2023)], name=name)
+    grid = pd.DataFrame({12: [100.0, 110, 120], 24: [150, 165, None], 36: [180, None, None]}, index=origins)
+    book = claimlayer.read_book(grid, layout="triangle", cumulative=True)
+    assert book.origins == ["2021", "2022", "2023"]
+    assert claimlayer.ChainLadder().fit(book).reserve == pytest.approx(165 * 0.2 + 120 * 0.8)
+
+
+def test_named_index_is_a_column_and_row_numbers_are_not(lives):
+    frame = lives[1].assign(remarks=[1, "a"] * (len(lives[1]) // 2) + [None] * (len(lives[1]) % 2))
+    n_claims = claimlayer.read_book(frame).n_claims
+    assert claimlayer.read_book(frame.set_index("claim_id")).n_claims == n_claims
+    assert claimlayer.read_book(frame.sample(frac=1, random_state=0)).n_claims == n_claims
+
+
+@pytest.mark.parametrize("length", ["D", "W", "M", "Q", "Y"])
+def test_periods_of_pandas_are_read_as_what_they_name(length):
+    frame = pd.DataFrame({"accident": ["2022-05-17", "2023-08-09"], "on": ["2022-06-01", "2023-09-01"], "paid": [1, 2]})
+    frame["accident"] = pd.to_datetime(frame["accident"]).dt.to_period(length)
+    keys = {"layout": "transactions", "accident_date": "accident", "date": "on", "paid": "paid"}
+    book = claimlayer.read_book(frame, **keys, valuation_date=np.int64(2023))
+    assert book.triangle().select("origin", "12").rows() == [("2022", 1), ("2023", 2)]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_development_that_was_fitted_to_a_triangle_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="Only the Triangle's amounts"):
+        claimlayer.read_book(cl.Development(n_periods=3).fit_transform(cl.load_sample("raa")))

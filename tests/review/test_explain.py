@@ -112,3 +112,12 @@ def test_influence_finds_the_claim_that_moves_a_link_and_gives_its_exact_effect(
     without = claims.take(np.arange(600) != 5)
     assert (top["claim_id"], top["reserve"]) == ("5", 0)
     assert top["effect"] == pytest.approx(total(claims.study(model=model)) - total(without.study(model=model)))
+
+
+def test_whole_books_walk_adds_up_when_one_segment_has_a_step_of_its_own():
+    judgement = {"segment": "s", "factors": {"24-36": 1.8}, "reason": "Any."}
+    result = claimlayer.run(random_claims(0).study(segments="region", model={"formula": "kind"}, judgement=judgement))
+    walk = result.mix.filter(segment="all")
+    assert walk["step"].to_list() == ["chain_ladder", "without_selected_factors", "development_from_zero", "kind"]
+    assert walk["reserve"][0] + walk["change"].sum() == pytest.approx(result.reserve)
+    assert walk["reserve"][-1] == pytest.approx(result.reserve)

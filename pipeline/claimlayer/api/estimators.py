@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 from pydantic import ValidationError
 
 from claimlayer.api.books import Book, data_of
 from claimlayer.api.fitted import FittedModel
-from claimlayer.errors import InputError, nearest
+from claimlayer.errors import InputError, listing, nearest
 from claimlayer.methods.registry import METHODS, SELECTED
 from claimlayer.review.matching import with_methods
+from claimlayer.review.unused import changed_keys
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.section import as_input_error
 from claimlayer.study.study import Study
@@ -61,19 +62,40 @@ class Estimator:
         """
         data = data_of(book)
         settings = {key: getattr(data.study, key) for key in data.study.model_fields_set}
-        if self._method == SELECTED:  # it is made of the methods that the Book's study names
-            settings["model"] = {"methods": data.study.model.methods or [SELECTED]} | self._settings
+        if self._method == SELECTED:  # its members are the methods of the Book's study, under that study's settings
             if not data.study.selection:
                 raise InputError(f"{SELECTED} needs a Book whose study has a [selection].")
-            return FittedModel(data, with_methods(Study(**settings)))
+            study = data.study.replace(model=self._settings)
+        else:
+            settings.pop("selection", None)
+            study = Study(**settings | {"model": self._settings | {"methods": [self._method]}})
+        return FittedModel(data, with_methods(study), list(self._unused(data.study)))
 
-        settings["model"] = self._settings | {"methods": [self._method]}
-        unused = []
-        if settings.pop("selection", None):
-            unused.append(f"[selection] was not used: this estimator fits {self._method} alone.")
+    def _unused(self, of_book: Study) -> Iterator[str]:
+        """Warnings about the settings, the Book's or the estimator's own, that a fit passes over."""
+        for section in ("large_losses", "reinsurance"):
+            if getattr(of_book, section):
+                yield f"[{section}] was not used: an estimator gives the gross reserve. Use `run` for its parts."
+        for number, entry in enumerate(of_book.judgement, start=1):
+            is_for_this_fit = entry.basis in (None, METHODS[self._method].basis or of_book.basis)
+            if is_for_this_fit and (overruled := [key for key in entry.changes if key in self._settings]):
+                where = f" in segment {entry.segment}" if entry.segment else ""
+                yield (
+                    f"The estimator's {listing(overruled)} was not used where the Book's judgement {number} gives its "
+                    f"own{where}. To try another, read the Book with judgement=[]."
+                )
+        if self._method == SELECTED:
+            return
+        if of_book.selection:
+            yield f"[selection] was not used: this estimator fits {self._method} alone."
         if self._settings.get("methods") not in (None, self._method, [self._method], (self._method,)):
-            unused.append(f"model.methods was not used: this estimator fits {self._method} alone.")
-        return FittedModel(data, with_methods(Study(**settings)), unused)
+            yield f"model.methods was not used: this estimator fits {self._method} alone."
+        taken = [key for key in changed_keys(of_book.model) if f"model.{key}" in METHODS[self._method].honours]
+        if replaced := [key for key in taken if key not in self._settings]:
+            yield (
+                f"The Book's [model] was not used ({listing(replaced)}): an estimator has only its own settings. Give "
+                "it those too."
+            )
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Give the arguments that would make this estimator again, as scikit-learn's `clone` asks for them.
@@ -157,7 +179,8 @@ class Model(Estimator):
     Parameters
     ----------
     method : str
-        The method's name, as in a study's ``model.methods``. "selected" is the [selection] of the Book's study.
+        The method's name, as in a study's ``model.methods``. "selected" is the [selection] of the Book's study, whose
+        [model] it keeps.
     **settings
         Any other key of a study's [model], as in docs/study-file.md. The fit's warnings name those that the method does
         not use.

@@ -226,7 +226,8 @@ class FittedModel:
         """Give one layer of a layered model as a statsmodels result, for its summary, tests and residuals.
 
         It is a Poisson GLM with a row for each claim in that step of age, and robust (HC0) errors. Its coefficients and
-        errors are those in `coefficients`. As losses are not counts, its deviance and likelihood mean little.
+        errors are those in `coefficients`. As losses are not counts, its deviance and likelihood mean little. Its own
+        `predict` takes the design's columns; to score claims by their covariates, use `FittedModel.predict`.
 
         Parameters
         ----------

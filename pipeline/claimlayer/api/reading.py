@@ -74,6 +74,11 @@ def read_book(study: Any, *, covariates: Sequence[str] = (), **keys: Any) -> Boo
         settings = settings.replace(**of_study)
     elif "losses" in of_study or "source" in of_losses:
         raise InputError("The table is the source of the losses. Give only the other keys of [losses], one by one.")
+    elif of_losses and "layout" not in of_losses and not is_chainladder_triangle(study):
+        raise InputError(
+            'Give layout too: "transactions" for payments, "snapshots" for loss runs, "wide" for claims with columns '
+            'by age, or "triangle". Or give no key of [losses], to have them all proposed.'
+        )
     elif of_losses or is_chainladder_triangle(study):
         settings = Study(losses={"source": study, **of_losses}, **of_study)
     else:

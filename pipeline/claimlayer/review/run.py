@@ -19,6 +19,7 @@ from claimlayer.review import exhibits, output_tables
 from claimlayer.review.assumption_tests import add_tests
 from claimlayer.review.estimates import add_estimate, add_queries, warn_of_unused_settings
 from claimlayer.review.explain.explanation import explain
+from claimlayer.review.explain.walk import whole_book_walk
 from claimlayer.review.judgements_table import judgements_table
 from claimlayer.review.matching import check_against, with_methods
 from claimlayer.review.movement.movement import Movement
@@ -36,7 +37,6 @@ _READING = "Reading and checking"
 _SUMMED_BY = {
     "estimates": ("method", "origin"),
     "cash_flows": ("method", "period_end"),
-    "mix": ("step",),
     "ensemble_walk": ("step",),
     "large_losses": ("method", "origin"),
 }
@@ -75,8 +75,7 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, previo
 
         # 3. Add the segments up.
         if len(book.segments) > 1:
-            for table_name, keys in _SUMMED_BY.items():
-                findings.add_total(table_name, keys, len(book.segments))
+            _add_totals(findings, len(book.segments))
         add_ranges(study, book, _ranges_by_method(study, reviewed), findings)
         add_net_totals(study, book, findings, {name: segment.ceded_range for name, segment in reviewed.items()})
 
@@ -154,6 +153,14 @@ def _stop_without_estimates(study: Study, book: BookData, findings: Findings) ->
     findings.stop_if_study_is_at_fault([*methods, "what_if"], len(book.segments))
     if not findings.has("estimates"):
         raise findings.refusal_of(methods)
+
+
+def _add_totals(findings: Findings, n_segments: int) -> None:
+    """Give tables their rows for the whole book, as far as every segment has them."""
+    for table_name, keys in _SUMMED_BY.items():
+        findings.add_total(table_name, keys, n_segments)
+    if findings.has("mix") and findings.table("mix")["segment"].n_unique() == n_segments:
+        findings.add(ALL, "mix", whole_book_walk(findings.table("mix")))
 
 
 def _ranges_by_method(study: Study, reviewed: dict[str, _ReviewedSegment]) -> dict[str, dict[str, Distribution]]:

@@ -53,7 +53,7 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
     for key in _given_keys(study):
         missed = _unable_to_take(key, estimates, ranges)
         name = "The [exposure] table" if key == "exposure" else key
-        if key.startswith("model.") and key.removeprefix("model.") not in _changed(study.model):
+        if key.startswith("model.") and key.removeprefix("model.") not in changed_keys(study.model):
             name = key.replace("model.", "judgement.")
         if key == "exposure" and key not in honoured and study.exposure and study.exposure.premium:
             yield f"{name} was not used for any estimate. Its premium gives only a run's loss ratios."
@@ -87,10 +87,10 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
     ]
     if others and not any(entry.basis == others[0].basis for entry in study.judgement):
         basis = others[0].basis
-        given = list(_changed(study.model))
+        given = list(changed_keys(study.model))
         for entry in study.judgement:
             if not entry.basis:
-                given += _changed(entry)
+                given += changed_keys(entry)
         for key in ("factors", "tail", "tail_curve", "tail_sd"):
             if key in given:
                 yield (
@@ -128,15 +128,17 @@ def unused_in_backtest(study: Study, book: BookData) -> Iterator[str]:
         if not warning.startswith("calendar."):
             yield warning
     for_run = [f"model.{key}" for key in ("screen", "what_if") if getattr(study.model, key)]
-    for_run += [f"report.{key}" for key in _changed(study.report) if key in ("discount", "risk_margin", "projections")]
+    for_run += [
+        f"report.{key}" for key in changed_keys(study.report) if key in ("discount", "risk_margin", "projections")
+    ]
     for_run += [key for key in ("large_losses", "reinsurance") if getattr(study, key)]
-    if len(book.segment_names) > 1 and _changed(study.ranges.dependence):
+    if len(book.segment_names) > 1 and changed_keys(study.ranges.dependence):
         for_run.append("ranges.dependence")
     if for_run:
         yield f"These settings are for `run`, and were not used in the backtest: {', '.join(for_run)}."
 
 
-def _changed(section: Section) -> list[str]:
+def changed_keys(section: Section) -> list[str]:
     """The keys whose values are not the defaults."""
     return [
         key
@@ -147,15 +149,17 @@ def _changed(section: Section) -> list[str]:
 
 def _given_keys(study: Study) -> list[str]:
     """The keys that are for a method to honour, where the study departs from their defaults."""
-    keys = [f"model.{key}" for key in _changed(study.model) if key != "methods"]
+    keys = [f"model.{key}" for key in changed_keys(study.model) if key != "methods"]
     for entry in study.judgement:
-        for name in _changed(entry):
+        for name in changed_keys(entry):
             if name in entry.changes and f"model.{name}" not in keys:
                 keys.append(f"model.{name}")
     keys += [
-        f"ranges.{key}" for key in _changed(study.ranges) if key in ("replicates", "seed", "weights", "systemic", "odp")
+        f"ranges.{key}"
+        for key in changed_keys(study.ranges)
+        if key in ("replicates", "seed", "weights", "systemic", "odp")
     ]
-    keys += [f"ranges.bayes.{key}" for key in _changed(study.ranges.bayes)]
+    keys += [f"ranges.bayes.{key}" for key in changed_keys(study.ranges.bayes)]
     if study.report.projections:
         keys.append("report.projections")
     if study.exposure:
@@ -178,7 +182,7 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
         yield "model.tail_years", "there is no tail"
     if ranges.odp.cash_flows and any(keys.tail_years or keys.tail_curve for keys in patterns):
         yield "The tail's payout over years", "in cash_flow_ranges the tail is paid at once"
-    dependence, odp = _changed(ranges.dependence), _changed(ranges.odp)
+    dependence, odp = changed_keys(ranges.dependence), changed_keys(ranges.odp)
     if dependence and (len(book.segment_names) == 1 or not drawn):
         yield "ranges.dependence", "there are no segments' ranges to add up"
     elif ranges.dependence.method == "synchronised" and not any("ranges.odp" in method.honours for method in drawn):
@@ -189,11 +193,11 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
         yield "ranges.odp.hetero", "there are no hetero_groups"
     if "common_draws" in odp and ranges.dependence.method != "synchronised" and len(drawn) < 2:
         yield "ranges.odp.common_draws", "there is no other range to share draws with"
-    if "risk_margin" in _changed(study.report) and all(method.kind == "sampling" for method in drawn):
+    if "risk_margin" in changed_keys(study.report) and all(method.kind == "sampling" for method in drawn):
         yield "report.risk_margin", "no range for this book is drawn, so the report has no margin"
     if book.grid.elapsed_share == 1:
         for key in ("last_origin", "last_exposure"):
-            if key in _changed(calendar):
+            if key in changed_keys(calendar):
                 yield f"calendar.{key}", "the valuation date does not fall inside an origin"
     elif calendar.last_exposure and not (study.exposure or study.losses.premium):
         yield "calendar.last_exposure", "there is neither premium nor an [exposure] table"

@@ -7,6 +7,7 @@ each cell, and by the keys that describe that frame.
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,12 @@ def with_triangle_as_frame(settings: Mapping[str, Any]) -> Mapping[str, Any]:
         return settings
     triangle = losses["source"]
     _check(triangle, losses)
+    if "ldf_" in vars(triangle):
+        warnings.warn(
+            "Only the Triangle's amounts are read, and not the development or the tail that was fitted to it. Give "
+            "those as settings, such as latest_origins=3 or tail=1.05.",
+            stacklevel=4,
+        )
     if triangle.is_val_tri:
         triangle = triangle.val_to_dev()
 

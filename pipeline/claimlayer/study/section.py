@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
+from numbers import Integral
 from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -17,7 +18,7 @@ _TYPE_NAMES = ("str", "int", "float", "bool", "date")
 def _as_list(value: object) -> object:
     """Take a single name as a list of one, and a whole number, such as an origin's year, as its text."""
     values = value if isinstance(value, list | tuple) else [value]
-    return [str(item) if isinstance(item, int) else item for item in values]
+    return [str(item) if isinstance(item, Integral) else item for item in values]
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
@@ -28,7 +29,10 @@ def _as_text(value: object) -> object:
     """Turn a date or a year, which TOML gives as such when it has no quotes, into text."""
     if isinstance(value, datetime):
         value = value.date()
-    return str(value) if isinstance(value, date | int) else value
+    elif type(value).__name__ == "datetime64":  # NumPy's, which is written as 2019-12-31T00:00
+        return str(value).partition("T")[0]
+    is_period = type(value).__name__ == "Period" and type(value).__module__.startswith("pandas")
+    return str(value) if is_period or isinstance(value, date | Integral) else value
 
 
 When = Annotated[str, BeforeValidator(_as_text)]

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 import pyarrow as pa
 
 from claimlayer.errors import InputError
 from claimlayer.ingest.sources.column_types import create_typed_view
+from claimlayer.ingest.sources.pandas_frames import as_arrow
 from claimlayer.ingest.sources.table import DescribeRow, Source, SourceRequest, describe_by_number, fingerprint_rows
 from claimlayer.ingest.sources.time_zones import fixed_offset, is_local_zone
 from claimlayer.ingest.stages import Stages, first_line
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def open_data_frame(stages: Stages, request: SourceRequest) -> Source:
@@ -69,25 +67,13 @@ def _as_polars(data: Any, time_zone: str | None) -> pl.DataFrame:
         return data.collect()
     pandas = sys.modules.get("pandas")  # slow to import, and without it there can be no frame of its
     if pandas and isinstance(data, pandas.DataFrame):
-        table = pa.Table.from_pandas(_with_one_zone_a_column(data.rename(columns=str)), preserve_index=False)
+        table = as_arrow(data)
     elif isinstance(data, pl.DataFrame | pl.Series) or not hasattr(data, "__arrow_c_stream__"):
         return pl.DataFrame(data)
     else:
         table = pa.RecordBatchReader.from_stream(data).read_all()
     columns = [_acceptable_to_polars(column, time_zone) for column in table.columns]
     return pl.DataFrame(pa.table(columns, names=table.column_names))
-
-
-def _with_one_zone_a_column(frame: pd.DataFrame) -> pd.DataFrame:
-    """Put times of mixed zones in UTC. Arrow would give them all the first row's zone, and so move dates unseen."""
-    import pandas as pd
-
-    for name, column in frame.items():
-        if column.dtype == object and pd.api.types.infer_dtype(column) == "datetime":
-            zones = {str(time.tzinfo) for time in column.dropna()}
-            if len(zones) > 1:
-                frame = frame.assign(**{name: pd.to_datetime(column, utc=True)})
-    return frame
 
 
 def _acceptable_to_polars(column: pa.ChunkedArray, time_zone: str | None) -> pa.ChunkedArray:

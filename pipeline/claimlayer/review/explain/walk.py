@@ -115,3 +115,13 @@ def difference(work: SegmentAnalysis, *, with_interval: bool) -> pl.DataFrame:
         could_be_noise = low <= 0 <= high
     schema = {"difference": pl.Float64, "p5": pl.Float64, "p95": pl.Float64, "could_be_noise": pl.Boolean}
     return pl.DataFrame([(gap, low, high, could_be_noise)], schema, orient="row")
+
+
+def whole_book_walk(walks: pl.DataFrame) -> pl.DataFrame:
+    """Add up the segments' walks. A step that only some of them take, as for a judgement, is no change in the rest."""
+    steps = walks["step"].unique(maintain_order=True).to_list()
+    first_steps = [step for step in (START, SELECTED, PER_EXPOSURE) if step in steps]
+    steps = first_steps + [step for step in steps if step not in first_steps]
+    changes = np.array([walks.filter(step=step)["change"].to_numpy().sum() for step in steps])
+    start = walks.filter(step=START)["reserve"].to_numpy().sum()
+    return pl.DataFrame({"step": steps, "change": changes, "reserve": start + changes.cumsum()})
