@@ -46,6 +46,11 @@ def test_awkward_book_has_no_jump(kind, seed, case_reserves, claim_share, swept)
     assert_no_jump(study, claim_share, swept)
 
 
+def test_first_cent_on_one_of_few_large_claims_moves_the_reserve_by_little():
+    study = claimlayer.Study(**awkward_book("few and large", 100, case_reserves=False, claims=400)[0])
+    assert_no_jump(study, 0.1701481233378084, "everything")
+
+
 @pytest.mark.parametrize("jump", [0.0, 0.3])
 def test_hunt_finds_a_small_jump_on_a_steep_curve(jump):
     found = largest_jump(lambda amount: 10 * amount + amount**0.9 / 50 + jump * (amount > 6.283), np.arange(10.0))

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
 
 import polars as pl
 
 from claimlayer.api.saved_models import SavedModel, saved_form
 from claimlayer.book.book import BookData
-from claimlayer.book.segment import ALL
+from claimlayer.book.segment import ALL, Segment
 from claimlayer.errors import InputError, listing, nearest
 from claimlayer.methods.claim_method import ClaimFit
 from claimlayer.methods.layers.layered import Layered
@@ -22,16 +22,20 @@ from claimlayer.numerics.arrays import on_one_thread
 from claimlayer.numerics.frames import stacked, with_first_column
 from claimlayer.ranges.catalogue import range_methods
 from claimlayer.report.display import as_html, as_plain_text, readable
-from claimlayer.review import cash_flows, output_tables
+from claimlayer.review import output_tables
 from claimlayer.review.assumption_tests import add_tests
+from claimlayer.review.cash_flows import factors
 from claimlayer.review.estimates import add_estimate, add_queries
-from claimlayer.review.matching import check_against
+from claimlayer.review.matching import check_against, with_methods
 from claimlayer.review.outcome import Findings, Rank
-from claimlayer.review.run import run_study
+from claimlayer.review.run import ranges_alone
+from claimlayer.review.stacking import in_parts, stacks_of
 from claimlayer.review.unused import unused_by_estimator
 from claimlayer.runtime.runner import Runner, check_jobs
 from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study
+
+Done = TypeVar("Done")
 
 _COEFFICIENT_DECIMALS = 4
 
@@ -65,25 +69,62 @@ class FittedModel:
         self._book = book
         self._study = study
         self._method = (study.model.methods or ())[0]
-        self._segments = [SegmentAnalysis(segment, book, study, Runner()) for segment in book.segments]
-        self._findings = Findings()
-        self._findings.warn(ALL, *unused_settings, *unused_by_estimator(study, book), rank=Rank.UNUSED_SETTING)
-        with on_one_thread():
-            for work in self._segments:
-                try:
-                    add_estimate(work, self._method, self._findings)
-                except InputError as error:
-                    place = f"{work.segment.prefix}{self._method}"
-                    raise type(error)(*(f"{place}: {fault}" for fault in error.faults)) from None
-                add_tests(work, [self._method], self._findings)
-                add_queries(work, [self._method], self._findings)
-        if len(self._segments) > 1:
-            self._findings.add_total("estimates", ("method", "origin"), len(self._segments))
+        self._unused_settings = unused_settings
+        self._estimated = Findings(book.segment_names)
+        self._stacks: list[SegmentAnalysis] = []
+        with on_one_thread(with_claims=book.n_claims > 0):
+            for stack in stacks_of(study, book):
+                for work, findings in in_parts(self._estimate, stack):
+                    self._stacks.append(work)
+                    self._estimated.extend(findings)
+        if len(book.segments) > 1:
+            self._estimated.add_total("estimates", ("method", "origin"), len(book.segments))
+
+    def _estimate(self, segment: Segment) -> tuple[SegmentAnalysis, Findings]:
+        work, findings = SegmentAnalysis(segment, self._book, self._study, Runner()), Findings()
+        try:
+            add_estimate(work, self._method, findings)
+        except InputError as error:
+            raise type(error)(*(f"{segment.prefix}{self._method}: {fault}" for fault in error.faults)) from None
+        return work, findings
 
     @cached_property
-    def _tables(self) -> dict[str, pl.DataFrame]:
-        tables = output_tables.with_empty(self._findings.tables())
-        return {name: readable(table) for name, table in tables.items()}
+    def _segments(self) -> list[SegmentAnalysis]:
+        """Each segment alone, in the Book's order."""
+        by_name = {member.segment.name: member for work in self._stacks for member in work.members()}
+        return [by_name[name] for name in self._book.segment_names]
+
+    def _on_every_stack(self, step: Callable[[SegmentAnalysis], Done]) -> list[Done]:
+        """Do a further step on the fits. A stack that has to be divided for it is fitted again, in its parts."""
+
+        def on_part(work: SegmentAnalysis, part: Segment) -> Done:
+            return step(work if part is work.as_read else work.changed(segment=part))
+
+        with on_one_thread(with_claims=self._book.n_claims > 0):
+            return [done for work in self._stacks for done in in_parts(partial(on_part, work), work.as_read)]
+
+    @cached_property
+    def _warnings(self) -> list[str]:
+        """The tests and the queries take longer than most estimates, so they wait until they are asked for."""
+
+        def doubts(work: SegmentAnalysis) -> Findings:
+            findings = Findings()
+            add_tests(work, [self._method], findings)
+            add_queries(work, [self._method], findings)
+            return findings
+
+        findings = Findings(self._book.segment_names)
+        unused = [*self._unused_settings, *unused_by_estimator(self._study, self._book)]
+        findings.warn(ALL, *unused, rank=Rank.UNUSED_SETTING)
+        for found in (self._estimated, *self._on_every_stack(doubts)):
+            findings.extend(found)
+        return findings.warnings(self._book)
+
+    def _table(self, name: str) -> pl.DataFrame:
+        """A table of the estimate, with no rows if the method has none such."""
+        if self._estimated.has(name):
+            return readable(self._estimated.table(name))
+        return readable(output_tables.with_empty({}).get(name, pl.DataFrame()))
 
     @property
     def reserve(self) -> float:
@@ -117,7 +158,7 @@ class FittedModel:
         >>> fitted.estimates.select("origin", "ultimate").rows()
         [('2022', 150.0), ('2023', 180.0), ('total', 330.0)]
         """
-        return self._tables["estimates"]
+        return self._table("estimates")
 
     @property
     def coefficients(self) -> pl.DataFrame:
@@ -136,7 +177,7 @@ class FittedModel:
         """
         method = METHODS[self._method]
         name = f"{method.coefficients_table}{method.table_suffix}"
-        return readable(self._tables.get(name, self._tables["coefficients"]), _COEFFICIENT_DECIMALS)
+        return readable(self._table(name if self._estimated.has(name) else "coefficients"), _COEFFICIENT_DECIMALS)
 
     @property
     def factors(self) -> pl.DataFrame:
@@ -155,10 +196,10 @@ class FittedModel:
         >>> claimlayer.ChainLadder(tail=1.05).fit(book).factors["link"].to_list()
         [1.5, 1.05]
         """
-        findings = Findings()
-        for work in self._segments:
-            basis = METHODS[self._method].basis or work.segment.basis
-            findings.add(work.segment.name, "factors", cash_flows.factors(work.judged_on(basis)))
+        basis = METHODS[self._method].basis or self._study.basis
+        findings = Findings(self._book.segment_names)
+        for names, rows in self._on_every_stack(lambda work: (work.segment.names, factors(work.judged_on(basis)))):
+            findings.add(names, "factors", rows)
         return readable(findings.table("factors"))
 
     @property
@@ -176,7 +217,7 @@ class FittedModel:
         >>> fitted.claims["reserve"].round().to_list()
         [0.0, 60.0]
         """
-        return self._tables["claims"]
+        return self._table("claims")
 
     @property
     def warnings(self) -> list[str]:
@@ -193,7 +234,7 @@ class FittedModel:
         >>> fitted.warnings[0][:50]
         'The last link is well above 1 and there is no tail'
         """
-        return self._findings.warnings(self._book)
+        return list(self._warnings)
 
     def projections(self) -> pl.DataFrame:
         """Project each reported claim to every age that it has yet to reach.
@@ -302,20 +343,25 @@ class FittedModel:
         ['2022', '2023', 'total']
         """
         check_jobs(jobs)
-        study = self._study.replace(ranges={"methods": methods} | settings, large_losses=None, reinsurance=())
-        outcome = run_study(study, Runner(jobs), self._book)
-        tables = outcome.tables
-        if "refusals" in tables:
-            refusals = tables["refusals"].select("method", "cause").rows()
+        study = with_methods(
+            self._study.replace(ranges={"methods": methods} | settings, large_losses=None, reinsurance=())
+        )
+        check_against(study, self._book)
+        with on_one_thread(with_claims=self._book.n_claims > 0):
+            findings = ranges_alone(study, self._book, Runner(jobs))
+        if findings.has("refusals"):
+            refusals = findings.table("refusals").select("method", "cause").unique(maintain_order=True).rows()
             raise InputError(*(f"{method}: {cause}" for method, cause in refusals))
-        already_given, catalogue = set(self.warnings), range_methods(study)
-        doubts = [warning for warning in outcome.record["warnings"] if warning not in already_given]
+
+        already_given = {*self._book.warnings, *unused_by_estimator(self._study, self._book)}
+        doubts = [warning for warning in findings.warnings(self._book) if warning not in already_given]
+        catalogue = range_methods(study)
         for name in study.ranges.methods or ():
             if catalogue[name].estimate != self._method:
                 doubts.append(f"{name} is a range around its own estimate, and not around that of {self._method}.")
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
-        return readable(tables["ranges"])
+        return readable(findings.table("ranges") if findings.has("ranges") else output_tables.with_empty({})["ranges"])
 
     def predict(self, claims: Any, **columns: str) -> pl.DataFrame:
         """Score claims that were not in the Book.
@@ -372,7 +418,7 @@ class FittedModel:
     def _shown(self) -> dict[str, pl.DataFrame]:
         """The tables that stand for the fit when it is displayed, by their captions."""
         estimates = self.estimates.select("segment", "origin", "latest", "reserve", "ultimate")
-        if len(self._segments) > 1:
+        if len(self._book.segments) > 1:
             estimates = estimates.filter(origin=output_tables.TOTAL)
         tables = {"": readable(estimates)}
         if len(self.coefficients):

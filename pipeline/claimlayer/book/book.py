@@ -60,7 +60,10 @@ class BookData:
 
     def outline(self) -> BookData:
         """The Book without its claims and sources, for another process that is sent some of its segments."""
-        segments = tuple(Segment(one.name, one.grid, one.basis, np.zeros((0, 0))) for one in self.segments)
+        no_cells, no_covariates = np.zeros((0, 0)), pl.DataFrame()
+        segments = tuple(
+            Segment(one.name, one.grid, one.basis, no_cells, covariates=no_covariates) for one in self.segments
+        )
         study = without_sources(self.study)
         return BookData(study, self.grid, segments, pl.DataFrame(), (), (), self.data_end)
 

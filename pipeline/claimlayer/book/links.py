@@ -28,14 +28,16 @@ class LinkSums(NamedTuple):
 
 
 def link_sums(cumulative: Floats, weights: Mask | Floats) -> LinkSums:
-    """Sum origins x ages over the origins, by weights that are origins x links. A further axis of replicates is kept.
+    """Sum origins x ages over the origins, by weights that are origins x links.
 
-    Cells that were not observed must hold zeros, and not NaN.
+    Both may have an axis of segments, and the losses a further one of replicates. Cells that were not observed must
+    hold zeros, and not NaN.
     """
     weights = weights.astype(float)
-    before = np.einsum("oj,oj...->j...", weights, cumulative[:, :-1])
-    after = np.einsum("oj,oj...->j...", weights, cumulative[:, 1:])
-    return LinkSums(before, after)
+    subscripts = "oj,oj...->j..." if weights.ndim == 2 else "ojs,ojs...->js..."
+    return LinkSums(
+        np.einsum(subscripts, weights, cumulative[:, :-1]), np.einsum(subscripts, weights, cumulative[:, 1:])
+    )
 
 
 def average_weights(
@@ -45,6 +47,8 @@ def average_weights(
 
     `exposure` is origins x 1, for losses that are to be divided by it before they are averaged.
     """
-    before, kind = cumulative[:, :-1], np.array(kinds, str)
-    by_volume = is_used / exposure
+    before, by_volume = cumulative[:, :-1], is_used / exposure
+    kind = np.array(kinds, str).reshape(-1, *[1] * (cumulative.ndim - 2))
+    if (kind == "volume").all():
+        return np.asarray(by_volume)
     return np.select([kind == "simple", kind == "regression"], [ratio(is_used, before), by_volume * before], by_volume)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.numerics.arrays import Floats, Ints, Mask, nan_as_zero, ratio, with_columns
 from claimlayer.periods import Grid
 from claimlayer.runtime.spillable import SpillableList
 
@@ -121,6 +121,7 @@ class Segment:
     blocks, covariates: the claims, in order of origin. A triangle has none.
     is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
     study_basis: the study's, in a view of the segment on the other basis. model.tail is a factor on that one.
+    stacked_names: the names of the segments, if this is a stack of their triangles. See `claimlayer.book.stacks`.
     """
 
     name: str
@@ -139,12 +140,65 @@ class Segment:
     block_origins: tuple[int, ...] = ()
     counts: ClaimCounts | None = None
     study_basis: str | None = None
+    stacked_names: tuple[str, ...] = ()
     _remembered: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     MEASURES: ClassVar[tuple[str, ...]] = (
         *("paid", "incurred", "case_reserve", "reported_count", "closed_count", "open_count"),
         *_RATIOS,
     )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Its own name, or those of a stack's segments."""
+        return self.stacked_names or (self.name,)
+
+    def shared(self, values: Floats) -> Floats:
+        """Shape something that a stack's segments have in common, so that it broadcasts against their arrays."""
+        return values[..., None] if self.stacked_names else values
+
+    @classmethod
+    def stack(cls, segments: Sequence[Segment]) -> Segment:
+        """Stack triangles that have one grid and the same measures. A stack of one is that segment."""
+        first = segments[0]
+        if len(segments) == 1:
+            return first
+
+        def stacked(arrays: Sequence[Floats | None]) -> Any:
+            return None if arrays[0] is None else np.moveaxis(np.array(arrays), 0, -1).copy()
+
+        counts = None
+        if first.counts:
+            counts = ClaimCounts(*map(stacked, zip(*(one.counts or () for one in segments), strict=True)))
+        return replace(
+            first,
+            stacked_names=tuple(one.name for one in segments),
+            paid=stacked([one.paid for one in segments]),
+            incurred=stacked([one.incurred for one in segments]),
+            premium=stacked([one.premium for one in segments]),
+            counts=counts,
+        )
+
+    def members(self) -> list[Segment]:
+        """The segments of a stack, each alone."""
+        if not self.stacked_names:
+            return [self]
+
+        def member(place: int) -> Segment:
+            def taken(values: Floats | None) -> Any:
+                return None if values is None else np.ascontiguousarray(values[..., place])
+
+            return replace(
+                self,
+                name=self.stacked_names[place],
+                stacked_names=(),
+                paid=taken(self.paid),
+                incurred=taken(self.incurred),
+                premium=taken(self.premium),
+                counts=self.counts and ClaimCounts(*map(taken, self.counts)),
+            )
+
+        return [member(place) for place in range(len(self.stacked_names))]
 
     def remembered(self, key: object, work_out: Callable[[], Found]) -> Found:
         """Return what `work_out` gives, doing the work only the first time that `key` is asked for.
@@ -213,8 +267,9 @@ class Segment:
         scale = np.full(self.grid.n_ages, share)
         if self.basis == "paid":
             scale[0] = share**2
-        before = np.pad(losses[:, :-1], ((0, 0), (1, 0)))
-        return np.where(self.grid.periods_ahead == 0, before + (losses - before) / scale, losses)
+        before = np.insert(losses[:, :-1], 0, 0.0, axis=1)
+        is_latest = self.shared(self.grid.periods_ahead == 0)
+        return np.where(is_latest, before + (losses - before) / self.shared(scale), losses)
 
     @property
     def paid_to_date(self) -> Floats:
@@ -245,7 +300,7 @@ class Segment:
             return self
 
         def padded(cells: Floats) -> Floats:
-            return np.pad(cells, ((0, 0), (0, n_ages - self.grid.n_ages)), constant_values=np.nan)
+            return with_columns(cells, np.nan, n_ages - self.grid.n_ages)
 
         counts = self.counts
         if counts:
@@ -329,9 +384,16 @@ def summed_to_triangles(grid: Grid, blocks: Iterable[ClaimBlock]) -> tuple[Float
 
 def latest_age_of(cumulative: Floats) -> Ints:
     """Each origin's last observed age, or -1 where it has none."""
-    return np.where(np.isnan(cumulative), -1, np.arange(cumulative.shape[1])).max(axis=1)  # type: ignore[no-any-return]
+    ages = np.arange(cumulative.shape[1]).reshape(-1, *[1] * (cumulative.ndim - 2))
+    return np.asarray(np.where(np.isnan(cumulative), -1, ages).max(axis=1))
+
+
+def cells_at(ages: Ints) -> tuple[Ints, ...]:
+    """The index of one cell in each origin, from its age: by origin, or origins x segments."""
+    places: tuple[Ints, ...] = np.indices(ages.shape, sparse=True)
+    return places[0], ages, *places[1:]
 
 
 def latest_of(cumulative: Floats) -> Floats:
     """Each origin's last observed value, or 0 where it has none."""
-    return np.nan_to_num(cumulative[np.arange(len(cumulative)), latest_age_of(cumulative)])
+    return nan_as_zero(cumulative[cells_at(latest_age_of(cumulative))])

@@ -43,4 +43,4 @@ class Refit(NamedTuple):
 
 def within(future: Floats, horizon: Mask) -> Floats:
     """Sum origins x (ages + 1) x replicates of increments over the cells of `horizon`, to origins x replicates."""
-    return np.asarray(np.einsum("oa,oar->or", horizon.astype(float), future))
+    return np.asarray(np.einsum("oa,oa...->o...", horizon.astype(float), future))

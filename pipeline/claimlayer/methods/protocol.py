@@ -101,6 +101,9 @@ class Method(ABC):
     needs_claims: ClassVar[bool]
     """Whether it is fitted on individual claims, and so gives each one a reserve."""
 
+    takes_stacks: ClassVar[bool] = False
+    """Whether it can fit many segments' triangles as one array, as `claimlayer.book.stacks` describes."""
+
     basis: ClassVar[str | None] = None
     """The losses that it develops whatever the study's basis, if it has only one. A backtest scores it on them."""
 

@@ -69,6 +69,13 @@ class SegmentAnalysis:
         """The analysis that this is a view of, or itself."""
         return self.parent or self
 
+    def members(self) -> list[SegmentAnalysis]:
+        """The same view of each of a stack's segments, alone."""
+        if not self.segment.stacked_names:
+            return [self]
+        alone = self.whole.once("members", lambda: [self.changed(segment=one) for one in self.as_read.members()])
+        return [work._view(self.segment.basis, self._settings_basis, self.segment.grid.n_ages) for work in alone]
+
     def changed(self, **changes: Any) -> SegmentAnalysis:
         """A fresh analysis with another `segment`, `judged` or `earlier`."""
         changes.setdefault("segment", self.as_read)
@@ -103,7 +110,8 @@ class SegmentAnalysis:
     @property
     def case_reserve(self) -> Floats:
         """By origin: losses on the study's basis less paid. With the development to come it makes the reserve."""
-        return np.asarray((self.triangle.recorded_latest - self.triangle.paid_to_date) * self.horizon[:, 0])
+        is_within = self.segment.shared(self.horizon[:, 0])
+        return np.asarray((self.triangle.recorded_latest - self.triangle.paid_to_date) * is_within)
 
     def with_model(self, **changes: Any) -> SegmentAnalysis:
         """The same view of the segment, under other settings of [model].
@@ -239,14 +247,14 @@ class SegmentAnalysis:
     def reserve(self, method: str) -> Floats:
         """A method's reserve by origin."""
         view = self.view_of(method)
-        return within(self.point(method).future, view.horizon)[:, 0] + view.case_reserve
+        return within(self.point(method).future, view.horizon)[..., 0] + view.case_reserve
 
     def payments(self, method: str) -> Floats:
         """Origins x (ages + 1): when a method's whole reserve is paid."""
         view, point = self.view_of(method), self.point(method)
         if view.segment.basis == "paid":
-            return point.future[:, :, 0]
-        reserve = point.future.sum(axis=(1, 2)) + view.triangle.recorded_latest - view.triangle.paid_to_date
+            return point.future[..., 0]
+        reserve = point.future[..., 0].sum(axis=1) + view.triangle.recorded_latest - view.triangle.paid_to_date
         return np.asarray(reserve[:, None] * timing_of(self.paid_pattern(method)))
 
     def schedule(self, method: str) -> Floats:

@@ -9,11 +9,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
+
+from claimlayer.numerics.arrays import Floats, Mask
 
 _PIECE_ROWS = 65_536
 _SEQUENCES = (np.ndarray, list, tuple, pl.Series)
@@ -21,9 +23,40 @@ _SEQUENCES = (np.ndarray, list, tuple, pl.Series)
 
 @dataclass(frozen=True)
 class Rows:
-    """Each column is an array, a list, a Series, or a constant that is repeated. NaN, or None, is a blank number."""
+    """Each column is an array, a list, a Series, or a constant that is repeated. NaN, or None, is a blank number.
+    Blanks among flags are masked, in a masked array.
+
+    The rows of a stack of segments are one Rows too. A column in which they differ is then rows x segments.
+    `is_kept`, rows x segments, says which rows each of them has.
+    """
 
     columns: Mapping[str, Any]
+    is_kept: Mask | None = None
+
+    @classmethod
+    def where(cls, is_kept: Mask, columns: Mapping[str, Any]) -> Rows:
+        """Some of the rows of these columns."""
+        if is_kept.ndim > 1:
+            return cls(columns, is_kept)
+        kept = {name: np.asarray(values)[is_kept] for name, values in columns.items() if isinstance(values, _SEQUENCES)}
+        return cls({**columns, **kept})
+
+    def of_stack(self, names: Sequence[str]) -> pl.DataFrame:
+        """A stack's rows as a frame, one segment's after another's, with their names as its first column."""
+        heights = [len(values) for values in self.columns.values() if isinstance(values, _SEQUENCES)]
+        height = max(heights, default=1) if self.is_kept is None else len(self.is_kept)
+        is_kept = np.ones((len(names), height), bool) if self.is_kept is None else self.is_kept.T
+        segment, row = (places.astype(np.uint32) for places in np.nonzero(is_kept))
+        series = [pl.Series("segment", names, pl.String).gather(segment)]
+        for name, values in self.columns.items():
+            if isinstance(values, np.ndarray) and values.ndim > 1:
+                kept = values.T.ravel() if self.is_kept is None else values.T[is_kept]
+                series.append(_column(name, [kept], [len(row)]))
+            elif isinstance(values, _SEQUENCES):
+                series.append(_column(name, [values], [height]).gather(row))
+            else:
+                series.append(_column(name, [values], [1]).new_from_index(0, len(row)))
+        return pl.DataFrame(series)
 
     @cached_property
     def height(self) -> int:
@@ -44,7 +77,7 @@ Table: TypeAlias = Rows | pl.DataFrame
 def with_first_column(name: str, value: object, table: Table) -> Table:
     """Put a column that holds one value before a table's own."""
     if isinstance(table, Rows):
-        return Rows({name: value, **table.columns})
+        return Rows({name: value, **table.columns}, table.is_kept)
     return table.clone().insert_column(0, repeated(value, len(table)).alias(name))
 
 
@@ -56,14 +89,20 @@ def repeated(value: object, height: int) -> pl.Series:
 
 def stacked(tables: Sequence[Table]) -> pl.DataFrame:
     """Put tables one below another. A column that only some have is blank in the others."""
-    parts = [table for table in tables if isinstance(table, Rows)]
-    if len(parts) == len(tables) and len({tuple(part.columns) for part in parts}) == 1:
+    frames: list[pl.DataFrame] = []
+    for names, run in groupby(tables, lambda table: tuple(table.columns) if isinstance(table, Rows) else None):
+        parts: list[Any] = list(run)
+        if names is None:
+            frames += parts
+            continue
         heights = [part.height for part in parts]
-        return pl.DataFrame(
-            [_column(name, [part.columns[name] for part in parts], heights) for name in parts[0].columns]
-        )
-    frames = [table.frame() if isinstance(table, Rows) else table for table in tables]
+        frames.append(pl.DataFrame([_column(name, [part.columns[name] for part in parts], heights) for name in names]))
     return frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal_relaxed", rechunk=False)
+
+
+def by_cell(values: Floats) -> Floats:
+    """A column from origins x ages, a row for each cell. A stack keeps its axis of segments."""
+    return values.reshape(-1, *values.shape[2:])
 
 
 def _column(name: str, parts: list[Any], heights: list[int]) -> pl.Series:
@@ -82,7 +121,9 @@ def _column(name: str, parts: list[Any], heights: list[int]) -> pl.Series:
     ]
     if not isinstance(example, np.ndarray):
         return pl.Series(name, list(chain.from_iterable(whole)))
-    values = np.concatenate(whole)
+    if isinstance(example, np.ma.MaskedArray):
+        return pl.Series(name, [flag for part in parts for flag in part.tolist()], pl.Boolean)
+    values = np.asarray(whole[0]) if len(whole) == 1 else np.concatenate(whole)
     if values.dtype.kind == "U":
         return pl.Series(name, values.tolist(), pl.String)
     return pl.Series(name, values, nan_to_null=True)

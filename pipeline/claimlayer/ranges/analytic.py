@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy
 
-from claimlayer.numerics.arrays import Floats, among, ratio
+from claimlayer.numerics.arrays import Floats, among, ratio, with_row
 from claimlayer.ranges.distribution import PERCENTILES, Distribution, with_total
 
 _CERTAIN = 40  # standard deviations, beyond which the normal distribution function is 0 or 1 in floating point
@@ -23,12 +23,13 @@ class Analytic(Distribution):
     errors: Floats = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(cls, estimate: Floats, errors: Floats, warnings: list[str]) -> Analytic:
-        return cls(np.zeros((len(estimate), 0)), estimate, warnings=warnings, errors=errors)
+    def of(cls, estimate: Floats, errors: Floats, warnings: list[str], names: tuple[str, ...] = ("",)) -> Analytic:
+        return cls(np.zeros((*estimate.shape, 0)), estimate, warnings=warnings, names=names, errors=errors)
 
     def among(self, place: slice, n_origins: int) -> Distribution:
-        errors = np.append(among(self.errors[:-1], place, n_origins), self.errors[-1])
-        return replace(Analytic.of(among(self.estimate, place, n_origins), errors, self.warnings), tables=self.tables)
+        errors = with_row(among(self.errors[:-1], place, n_origins), self.errors[-1])
+        placed = Analytic.of(among(self.estimate, place, n_origins), errors, self.warnings, self.names)
+        return replace(placed, tables=self.tables)
 
     def moments(self) -> tuple[Floats, Floats]:
         return with_total(self.estimate), self.errors
@@ -38,7 +39,7 @@ class Analytic(Distribution):
 
     def percentiles(self, levels: tuple[float, ...] = PERCENTILES) -> Floats:
         mean, sd = self.moments()
-        normal = scipy.special.ndtri(np.array(levels) / 100)[:, None]
+        normal = scipy.special.ndtri(np.array(levels) / 100).reshape(-1, *[1] * mean.ndim)
         spread = lognormal_spread(mean, sd)
         return np.asarray(np.where(mean > 0, mean * np.exp(spread * normal - spread**2 / 2), mean + sd * normal))
 

@@ -112,7 +112,7 @@ def _verrall_model(work: SegmentAnalysis, *, is_normal: bool) -> Verrall:
         raise InputError("it weights by losses, so it takes no model.per_exposure.")
     plain = {"average": "volume", "drop_high": 0, "drop_low": 0, "tail_attach": None}
     ladder = Ladder(work.triangle, work.study.model.model_copy(update=plain))
-    scale = None if is_normal else Residuals.of_ladder(ladder, OdpSection()).scale
+    scale = None if is_normal else float(Residuals.of_ladder(ladder, OdpSection()).scale)
     return Verrall(ladder, work.study.ranges.bayes.factors, scale)
 
 

@@ -14,6 +14,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from claimlayer.book.book import BookData
+from claimlayer.book.stacks import refuse
 from claimlayer.errors import InputError
 from claimlayer.methods.bayes.meyers import MODELS
 from claimlayer.methods.incurred import SUFFIX
@@ -55,6 +56,7 @@ class Range:
     estimate: the method that it belongs to, if it follows one.
     kind: what varies. That is the `outcome` of this book, the estimate over `one_year`, or the estimate over other
         books (`sampling`), which is no range for this one.
+    takes_stacks: whether it can be drawn for many segments' triangles as one array.
     """
 
     draw: Draw
@@ -64,6 +66,7 @@ class Range:
     estimate: str | None = None
     needs_claims: bool = False
     kind: Kind = "outcome"
+    takes_stacks: bool = False
 
 
 def range_methods(study: Study) -> dict[str, Range]:
@@ -131,8 +134,8 @@ def draw_range(work: SegmentAnalysis, method: str) -> Distribution:
     else:
         distribution = work.kept(("range", method, chosen.estimate), draw, of=chosen.estimate)
     with np.errstate(over="ignore", invalid="ignore"):
-        if not np.isfinite(distribution.moments()).all():
-            raise InputError("some replicates overflow, so some link must be extreme.")
+        overflows = ~np.isfinite(distribution.moments()).all(axis=(0, 1))
+    refuse(work.segment.names, overflows, "some replicates overflow, so some link must be extreme.")
     return distribution
 
 
@@ -208,6 +211,7 @@ def _odp(method: str) -> Range:
         f"The error of the {method.replace('_', ' ')} reserve, judged from the triangle's residuals.",
         _bootstrap_keys(method) | keys_of("ranges", "odp"),
         estimate=method,
+        takes_stacks=METHODS[method].takes_stacks,
     )
 
 
@@ -229,6 +233,7 @@ def _analytic_ranges() -> dict[str, Range]:
             "The chain ladder's prediction error, by Mack's formula.",
             LADDER_KEYS | _TAIL_SD,
             estimate=CHAIN_LADDER,
+            takes_stacks=True,
         ),
         "mack_incurred": Range(
             partial(triangle_ranges.mack, one_year=False, method=CHAIN_LADDER + SUFFIX),
@@ -236,6 +241,7 @@ def _analytic_ranges() -> dict[str, Range]:
             "The incurred chain ladder's prediction error, by Mack's formula.",
             LADDER_KEYS | _TAIL_SD,
             estimate=CHAIN_LADDER + SUFFIX,
+            takes_stacks=True,
         ),
         "merz_wuthrich": Range(
             partial(triangle_ranges.mack, one_year=True),
@@ -243,6 +249,7 @@ def _analytic_ranges() -> dict[str, Range]:
             "How far the chain ladder's estimate may move in one year.",
             LADDER_KEYS,
             estimate=CHAIN_LADDER,
+            takes_stacks=True,
             kind="one_year",
         ),
     }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -35,46 +36,75 @@ def correlation_matrix(dependence: DependenceSection, n_segments: int) -> Floats
     return matrix
 
 
+def by_segment(segments: Sequence[Distribution], figures: Callable[[Distribution], Floats], axis: int) -> Floats:
+    """Put the figures of some segments and stacks together, one segment after another along a new first axis.
+
+    `axis` is where a stack's figures have their segments.
+    """
+    parts = [np.moveaxis(figures(one), axis, 0) if len(one.names) > 1 else figures(one)[None] for one in segments]
+    return np.concatenate(parts)
+
+
 def resorted(
-    segments: Sequence[Distribution], dependence: DependenceSection, rng: np.random.Generator
+    segments: Sequence[Distribution],
+    dependence: DependenceSection,
+    rng: np.random.Generator,
+    places: Ints | None = None,
 ) -> list[Distribution]:
-    """Put each segment's replicates in the order of a copula's ranks. No segment's figures change, only their sum."""
+    """Put each segment's replicates in the order of a copula's ranks. No segment's figures change, only their sum.
+
+    `places` has each segment's row in the correlation matrix, where stacks have put them in another order.
+    """
     if dependence.correlation is None or not segments[0].has_draws:
         return list(segments)
+    sizes = [len(segment.names) for segment in segments]
     # A normal correlation of 2 sin(pi r / 6) gives a rank correlation of r.
-    values, vectors = np.linalg.eigh(2 * np.sin(np.pi / 6 * correlation_matrix(dependence, len(segments))))
-    n_replicates = segments[0].draws.shape[1]
-    scores = (vectors * np.sqrt(values.clip(min=0))) @ rng.standard_normal((len(segments), n_replicates))
+    values, vectors = np.linalg.eigh(2 * np.sin(np.pi / 6 * correlation_matrix(dependence, sum(sizes))))
+    n_replicates = segments[0].n_replicates
+    scores = (vectors * np.sqrt(values.clip(min=0))) @ rng.standard_normal((sum(sizes), n_replicates))
     if dependence.method == "t":
         scores /= np.sqrt(rng.chisquare(dependence.degrees_of_freedom, n_replicates) + 1e-300)
+    if places is not None:
+        scores = scores[places]
     reordered = []
-    for segment, segment_scores in zip(segments, scores, strict=True):
-        order = np.argsort(segment.totalled[-1], kind="stable")[ranks(segment_scores)]
-        parts = {name: errors[:, order] for name, errors in segment.parts.items()}
-        reordered.append(replace(segment, draws=segment.draws[:, order], parts=parts))
+    for segment, of_segment in zip(segments, np.split(scores, np.cumsum(sizes)[:-1]), strict=True):
+        by_size = np.argsort(segment.totalled[-1], kind="stable")
+        order = np.take_along_axis(by_size, ranks(of_segment).reshape(by_size.shape), axis=-1)[None]
+        parts = {name: np.take_along_axis(errors, order, axis=-1) for name, errors in segment.parts.items()}
+        reordered.append(replace(segment, draws=np.take_along_axis(segment.draws, order, axis=-1), parts=parts))
     return reordered
 
 
 def ranks(values: Floats) -> Ints:
-    """Each value's place in order of size, from 0. Ties keep their order."""
+    """Each value's place in order of size along the last axis, from 0. Ties keep their order."""
     return np.argsort(np.argsort(values, kind="stable"))
 
 
-def added(segments: Sequence[Distribution], dependence: DependenceSection) -> Distribution:
+def added(segments: Sequence[Distribution], dependence: DependenceSection, places: Ints | None = None) -> Distribution:
     """The total of some segments: replicate by replicate, or for an analytic method by the variance of a sum."""
-    estimate = np.sum([segment.estimate for segment in segments], axis=0)
+
+    def total(figures: Callable[[Distribution], Floats]) -> Floats:
+        return np.asarray(sum(figures(one).sum(axis=1) if len(one.names) > 1 else figures(one) for one in segments))
+
+    estimate = total(lambda one: one.estimate)
     if not segments[0].has_draws:
-        errors = np.array([segment.moments()[1] for segment in segments])
-        variance = (errors * (correlation_matrix(dependence, len(segments)) @ errors)).sum(axis=0)
-        return Analytic.of(estimate, np.sqrt(variance.clip(min=0)), [])
-    if dependence.method == "synchronised" and len({segment.residual_cells for segment in segments}) > 1:
+        errors = by_segment(segments, lambda one: one.moments()[1], axis=1)
+        if places is not None:
+            errors = errors[np.argsort(places)]
+        correlated = errors if dependence.correlation is None else correlation_matrix(dependence, len(errors)) @ errors
+        return Analytic.of(estimate, np.sqrt((errors * correlated).sum(axis=0).clip(min=0)), [])
+    if dependence.method == "synchronised" and len(frozenset().union(*(one.residual_cells for one in segments))) > 1:
         raise InputError("synchronised segments must have residuals in the same cells. Use a normal or t copula.")
     return Distribution(
-        draws=np.sum([segment.draws for segment in segments], axis=0),
+        draws=total(lambda one: one.draws),
         estimate=estimate,
-        fallbacks=sum(segment.fallbacks for segment in segments),
-        parts={name: np.sum([segment.parts[name] for segment in segments], axis=0) for name in segments[0].parts},
+        fallbacks=sum(int(np.sum(one.fallbacks)) for one in segments),
+        parts={name: total(partial(_part, name)) for name in segments[0].parts},
     )
+
+
+def _part(name: str, distribution: Distribution) -> Floats:
+    return distribution.parts[name]
 
 
 def blended(models: Sequence[Distribution], weights: Floats, rng: np.random.Generator) -> Distribution:

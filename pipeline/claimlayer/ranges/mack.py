@@ -11,12 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
+from claimlayer.book.stacks import remarks
 from claimlayer.errors import InputError
 from claimlayer.methods.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.link_variances import informative_pairs, link_variances
 from claimlayer.methods.triangles.unpaid import Unpaid
-from claimlayer.numerics.arrays import Floats, Mask, ratio
+from claimlayer.numerics.arrays import Floats, Mask, ratio, with_columns, with_row
+from claimlayer.ranges.distribution import with_total
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Mack:
 
     @cached_property
     def _shares(self) -> Floats:
-        return Unpaid(ChainLadderMethod(self.ladder)).shares[:, 0]
+        return Unpaid(ChainLadderMethod(self.ladder)).shares[..., 0]
 
     @cached_property
     def volumes(self) -> Floats:
@@ -44,14 +46,14 @@ class Mack:
     def _starts(self) -> Floats:
         """Origins x (links + tail): the losses that each future link starts from."""
         triangle = self.ladder.triangle
-        future = self.ladder.project(triangle.as_replicate).future[:, :, 0]
+        future = self.ladder.project(triangle.as_replicate).future[..., 0]
         return np.asarray((triangle.latest[:, None] + future.cumsum(axis=1))[:, :-1] * triangle.future_and_tail[:, 1:])
 
     def _onward(self, horizon: Mask) -> Floats:
         """Origins x (links + tail): what a unit of losses after each link is worth at the horizon."""
-        links = np.where(horizon[:, 1:], self.ladder.factors, 1.0)
-        later_links = np.column_stack([links[:, 1:], np.ones(len(links))])
-        onward = np.cumprod(later_links[:, ::-1], axis=1)[:, ::-1] * horizon[:, 1:]
+        is_within = self.ladder.triangle.segment.shared(horizon[:, 1:])
+        later_links = with_columns(np.where(is_within, self.ladder.factors, 1.0)[:, 1:], 1.0)
+        onward = np.cumprod(later_links[:, ::-1], axis=1)[:, ::-1] * is_within
         onward[-1] *= self._shares[max(horizon[-1].sum() - 1, 0)]
         return np.asarray(onward)
 
@@ -64,11 +66,10 @@ class Mack:
         onward = self._onward(horizon)
         volumes = np.abs(self._starts)
         volumes[-1] = ratio(volumes[-1], np.abs(self._shares[:-1]))  # a part's variance goes with its size, unsquared
-        process = (volumes * onward**2) @ np.append(self.variances, 0.0)
-        of_links = np.append(ratio(self.variances, self.volumes), self.ladder.model.tail_sd**2)
+        process = (volumes * onward**2 * with_row(self.variances, 0.0)).sum(axis=1)
+        of_links = with_row(ratio(self.variances, self.volumes), self.ladder.model.tail_sd**2)
         sensitivity = self._starts * onward  # of the reserve to each link
-        parameter = np.vstack([sensitivity, sensitivity.sum(axis=0)]) ** 2 @ of_links
-        return np.append(process, process.sum()), parameter
+        return with_total(process), (with_total(sensitivity) ** 2 * of_links).sum(axis=1)
 
     def one_year_errors(self, horizon: Mask) -> Floats:
         """The error of next year's re-estimate, by origin and in total.
@@ -81,16 +82,15 @@ class Mack:
                 "it measures the change in next year's estimate, so it needs yearly ages and cannot be backtested."
             )
         starts, onward = self._starts[:, :-1], self._onward(horizon)[:, :-1]
-        is_next = triangle.latest_age[:, None] == np.arange(starts.shape[1])
+        is_next = triangle.latest_age[:, None] == triangle.segment.shared(np.arange(starts.shape[1]))
         diagonal = np.abs(starts * is_next).sum(axis=0)
-        surprise = self.variances * (
-            diagonal + ratio(diagonal**2, self.volumes)
-        )  # the variance of each new cell's error
+        surprise = self.variances * (diagonal + ratio(diagonal**2, self.volumes))  # each new cell's error variance
         sensitivity = onward * np.where(is_next, ratio(starts, diagonal), ratio(starts, self.volumes + diagonal))
-        return np.asarray(np.sqrt(np.vstack([sensitivity, sensitivity.sum(axis=0)]) ** 2 @ surprise))
+        return np.asarray(np.sqrt((with_total(sensitivity) ** 2 * surprise).sum(axis=1)))
 
     def warnings(self) -> list[str]:
-        after = self.ladder.triangle.as_replicate[:, 1:, 0]
-        if (self.ladder.usable & (informative_pairs(self.ladder)[0] == 0) & (after != 0)).any():
-            return ["link ratios that start from zero or less are left out of the variances."]
-        return []
+        triangle = self.ladder.triangle
+        has_losses_after = triangle.as_replicate[:, 1:, ..., 0] != 0
+        is_left_out = self.ladder.usable & (informative_pairs(self.ladder)[0] == 0) & has_losses_after
+        text = "link ratios that start from zero or less are left out of the variances."
+        return remarks(triangle.segment.names, is_left_out.any(axis=(0, 1)), text)

@@ -36,7 +36,10 @@ class OdpBootstrap:
 
     @cached_property
     def _pools(self) -> list[Floats]:
-        return [self.residuals.pool_for(age) for age in range(len(self.residuals.group_of_age))]
+        """By age. The ages of a hetero group share one."""
+        groups = self.residuals.group_of_age.tolist()
+        by_group = {group: self.residuals.pool_for(groups.index(group)) for group in set(groups)}
+        return [by_group[group] for group in groups]
 
     def _draw_residuals(self, rng: np.random.Generator, pool: Floats, shape: tuple[int, int]) -> Floats:
         """Draw from the pool itself, or from a normal or a shifted gamma with its moments."""

@@ -81,7 +81,7 @@ class ResidualTask:
 def residual_draws(task: ResidualTask, runner: Runner, label: str, replicates: int) -> ResidualDraws:
     """Run every replicate. The batches depend on the triangle alone, as each has its own random numbers."""
     residuals = task.bootstrap.residuals
-    numbers_per_cell = residuals.parameters if residuals.refits_every_parameter else 1
+    numbers_per_cell = int(residuals.parameters) if residuals.refits_every_parameter else 1
     batch_size = max(_SMALLEST_BATCH, _NUMBERS_IN_BATCH // task.horizon.size // numbers_per_cell)
     batches = list(runner.map(label, task, replicates, batch_size))
     cash_flows = [batch.cash_flows for batch in batches if batch.cash_flows is not None]

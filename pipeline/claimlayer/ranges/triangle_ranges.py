@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from claimlayer.book.stacks import MixedStack, flagged, remarks
+from claimlayer.errors import InputError
 from claimlayer.methods.projection import within
 from claimlayer.methods.registry import CHAIN_LADDER
 from claimlayer.methods.segment_analysis import SegmentAnalysis
@@ -17,38 +19,73 @@ from claimlayer.ranges.analytic import Analytic
 from claimlayer.ranges.distribution import Distribution, with_total
 from claimlayer.ranges.mack import Mack
 from claimlayer.ranges.odp import OdpBootstrap
-from claimlayer.ranges.residual_bootstrap import PaidTiming, ResidualTask, residual_draws
+from claimlayer.ranges.residual_bootstrap import PaidTiming, ResidualDraws, ResidualTask, residual_draws
 from claimlayer.ranges.residual_checks import residual_tables, unreasonable
+from claimlayer.runtime.runner import Runner
 from claimlayer.runtime.streams import Stream
 from claimlayer.study.ranges_section import OdpSection
+
+_LABEL = "Resampling residuals"
 
 
 def odp(work: SegmentAnalysis, *, method: str) -> Distribution:
     """The residual bootstrap of a triangle method, with its diagnostics."""
     ranges = work.study.ranges
-    bootstrap = OdpBootstrap.of(work.on_triangle(method), ranges.odp)
-    residuals = bootstrap.residuals
+    residuals, names = work.on_triangle(method).method.residuals(ranges.odp), work.segment.names
     tables = residual_tables(residuals)
-    draws = residual_draws(_task(work, method, bootstrap), work.runner, "Resampling residuals", ranges.replicates)
-    if draws.cash_flows is not None:
-        tables["cash_flow_ranges"] = _cash_flow_ranges(work, draws.cash_flows)
-    if draws.cells is not None:
-        tables["cell_ranges"] = _cell_ranges(work, draws.cells, ranges.replicates)
+    by_segment = _draws_of_each(work, method, residuals)
+    first = by_segment[0]  # a study that asks for either of these tables is not stacked
+    if first.cash_flows is not None:
+        tables["cash_flow_ranges"] = _cash_flow_ranges(work, first.cash_flows)
+    if first.cells is not None:
+        tables["cell_ranges"] = _cell_ranges(work, first.cells, ranges.replicates)
+
+    reserve = work.reserve(method)
+    draws = np.stack([one.development for one in by_segment], axis=1).reshape(*reserve.shape, -1)
+    draws += work.case_reserve[..., None]
+    n_degenerate = np.reshape([one.degenerate for one in by_segment], reserve.shape[1:])
+    is_drawn_from = np.zeros_like(residuals.cells)
+    is_drawn_from[residuals.places] = residuals.in_pool
     distribution = Distribution(
-        draws.development + work.case_reserve[:, None],
-        work.reserve(method),
-        draws.degenerate,
+        draws,
+        reserve,
+        n_degenerate,
         residuals.warnings(),
         tables=tables,
-        residual_cells=tuple(np.flatnonzero(residuals.cells)[residuals.in_pool].tolist()),
+        residual_cells=frozenset(np.flatnonzero(is_drawn_from[at]).tobytes() for at, _ in flagged(names, True)),
         redrawn=ranges.odp.degenerate == "redraw",
+        names=names,
     )
-    if draws.degenerate and distribution.redrawn:
-        distribution.warnings.append(
-            f"{draws.degenerate:,} degenerate replicates were drawn again, so the range leaves out triangles like them."
-        )
-    distribution.warnings.extend(unreasonable(distribution))
+    redrawn = remarks(
+        names,
+        (n_degenerate > 0) & distribution.redrawn,
+        lambda at: (
+            f"{n_degenerate[at]:,} degenerate replicates were drawn again, so the range leaves out triangles like them."
+        ),
+    )
+    distribution.warnings.extend([*redrawn, *unreasonable(distribution)])
     return distribution
+
+
+def _draws_of_each(work: SegmentAnalysis, method: str, residuals: Residuals) -> list[ResidualDraws]:
+    """Draw each segment's replicates, from its own random numbers.
+
+    One triangle's replicates already fill the processor's cache, so a stack's triangles go to threads, one each.
+    """
+    replicates, members = work.study.ranges.replicates, work.members()
+    if len(members) == 1:
+        task = _task(work, method, OdpBootstrap(work.on_triangle(method), residuals))
+        return [residual_draws(task, work.runner, _LABEL, replicates)]
+
+    def draw(place: int) -> ResidualDraws:
+        member, is_this_one = members[place], np.arange(len(members)) == place
+        bootstrap = OdpBootstrap(member.on_triangle(method), residuals.of_member(place, member.triangle))
+        try:
+            return residual_draws(_task(member, method, bootstrap), Runner(1), _LABEL, replicates)
+        except InputError:
+            raise MixedStack(is_this_one, have_one_cause=False) from None
+
+    return list(work.runner.on_threads(draw, range(len(members))))
 
 
 def _task(work: SegmentAnalysis, method: str, bootstrap: OdpBootstrap) -> ResidualTask:
@@ -101,9 +138,10 @@ def mack(work: SegmentAnalysis, *, one_year: bool, method: str = CHAIN_LADDER) -
     model = Mack(work.ladder)
     errors = model.one_year_errors(work.horizon) if one_year else model.errors(work.horizon)
     warnings = model.warnings()
-    if not errors.any() and within(work.point(method).future, work.horizon).any():
-        warnings.append("the range has no width, as the ratios of the links ahead never vary. There may be too few.")
-    distribution = Analytic.of(work.reserve(method), _with_rest(work, errors), warnings)
+    is_developing = within(work.point(method).future, work.horizon)[..., 0].any(axis=0)
+    no_width = "the range has no width, as the ratios of the links ahead never vary. There may be too few."
+    warnings += remarks(work.segment.names, is_developing & ~errors.any(axis=0), no_width)
+    distribution = Analytic.of(work.reserve(method), _with_rest(work, errors), warnings, work.segment.names)
     if not one_year:
         process, parameter = model.error_variances(work.horizon)
         parts = {
@@ -123,9 +161,9 @@ def rest_variances(work: SegmentAnalysis) -> Floats:
     """
     triangle = work.triangle
     if not triangle.grid.short_months:
-        return np.zeros(triangle.grid.n_origins)
-    latest_cells = np.arange(triangle.grid.n_origins), triangle.latest_age
-    rest = work.fit(CHAIN_LADDER).point.future[:, :, 0][latest_cells] * work.horizon[latest_cells]
+        return np.zeros_like(triangle.latest)
+    cells = triangle.latest_cells
+    rest = work.fit(CHAIN_LADDER).point.future[..., 0][cells] * work.horizon[cells[:2]]
     scale = Residuals.of_ladder(work.ladder, OdpSection()).scale * triangle.exposure(work.study.model)
     return np.asarray(scale * np.abs(rest) * (1 + triangle.rest_shares))
 

@@ -7,8 +7,9 @@ import numpy as np
 from claimlayer.methods.registry import CHAIN_LADDER
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import Floats
-from claimlayer.numerics.frames import Rows
+from claimlayer.numerics.frames import Rows, by_cell
 from claimlayer.ranges.distribution import Distribution
+from claimlayer.review.output_tables import places_of
 from claimlayer.study.report_section import ReportSection
 
 _ROUNDING = 1e-13  # of the losses to date: an amount that arithmetic alone can leave behind
@@ -24,18 +25,17 @@ def cash_flows(work: SegmentAnalysis, method: str, schedule: Floats | None = Non
     months_to_end = grid.short_months + grid.calendar.development_months * np.arange(len(amounts))
     months_to_start = np.concatenate([[0], months_to_end[:-1]])
     years = (months_to_start + months_to_end) / 24
-    table = Rows(
-        {
-            "method": method,
-            "period_end": np.array([grid.period_end(ahead) for ahead in range(len(amounts))], "M8[D]"),
-            "amount": amounts,
-            "discounted": amounts * _discount_factors(work.study.report, years),
-        }
-    )
-    is_paid = np.abs(amounts) > _ROUNDING * np.abs(work.triangle.latest).sum()
+    columns = {
+        "method": method,
+        "period_end": np.array([grid.period_end(ahead) for ahead in range(len(amounts))], "M8[D]"),
+        "amount": amounts,
+        "discounted": amounts * work.segment.shared(_discount_factors(work.study.report, years)),
+    }
+    is_paid = np.abs(amounts) > _ROUNDING * np.abs(work.triangle.latest).sum(axis=0)
+    period = work.segment.shared(np.arange(len(amounts)))
     first_period = 0 if grid.short_months else 1
-    last_period = int(np.flatnonzero(is_paid).max(initial=1))
-    return table.sliced(slice(first_period, last_period + 1))
+    last_period = (period * is_paid).max(axis=0, initial=1)
+    return Rows.where((period >= first_period) & (period <= last_period), columns)
 
 
 def _discount_factors(report: ReportSection, years: Floats) -> Floats:
@@ -44,9 +44,9 @@ def _discount_factors(report: ReportSection, years: Floats) -> Floats:
     return np.asarray((1 + np.interp(years, *np.transpose(sorted(curve.items())))) ** -years)
 
 
-def risk_margin(report: ReportSection, distribution: Distribution, discount_factor: float) -> Rows:
+def risk_margin(report: ReportSection, distribution: Distribution, discount_factor: Floats | float) -> Rows:
     """The total's percentile less its mean, discounted as the first estimate is."""
-    mean, value = distribution.moments()[0][-1], distribution.percentiles((report.risk_margin,))[0, -1]
+    mean, value = distribution.moments()[0][-1:], distribution.percentiles((report.risk_margin,))[0, -1:]
     margin = value - mean
     return Rows(
         {
@@ -64,14 +64,13 @@ def completed(work: SegmentAnalysis, method: str) -> Rows:
     work = work.view_of(method)
     triangle, grid = work.triangle, work.segment.grid
     point = work.point(method)
-    projected = point.latest + point.future[:, :-1, 0].cumsum(axis=1)
+    projected = (point.latest[:, None] + point.future[:, :-1].cumsum(axis=1))[..., 0]
     columns = {
         "method": method,
-        "origin": np.repeat(grid.origins, grid.n_ages),
-        "age": grid.ages * grid.n_origins,
-        "losses": np.where(triangle.future, projected, triangle.cumulative).ravel(),
-        "is_projected": triangle.future.ravel(),
-        "weight": np.pad(work.ladder.weights, ((0, 0), (1, 0))).ravel(),
+        **places_of(grid),
+        "losses": by_cell(np.where(triangle.future, projected, triangle.cumulative)),
+        "is_projected": by_cell(triangle.future),
+        "weight": by_cell(np.insert(work.ladder.weights, 0, 0.0, axis=1)),
     }
     return Rows(columns)
 
@@ -86,6 +85,6 @@ def factors(work: SegmentAnalysis) -> Rows:
 def part_origin(work: SegmentAnalysis) -> Rows:
     """By age, the share of the chain ladder's whole last origin that is on accidents up to the valuation date."""
     grid = work.segment.grid
-    shares = work.on_triangle(CHAIN_LADDER).shares[:-1, 0]
-    table = Rows({"origin": grid.origins[-1], "age": grid.ages, "earned_share": shares})
-    return table.sliced(slice(int(grid.reached[-1]) - 1, None))
+    first = int(grid.reached[-1]) - 1
+    shares = work.on_triangle(CHAIN_LADDER).shares[first:-1, ..., 0]
+    return Rows({"origin": grid.origins[-1], "age": grid.ages[first:], "earned_share": shares})

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from claimlayer.errors import InputError
+from claimlayer.book.stacks import refuse
 from claimlayer.methods.registry import METHODS, lead_method
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.review import cash_flows, output_tables
@@ -18,9 +18,9 @@ from claimlayer.review.unused import idle_selections
 
 def add_estimate(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """Add one method's tables and warnings for a segment. Raises InputError if the method refuses it."""
-    name = work.segment.name
-    if not np.isfinite(work.point(method).future).all():
-        raise InputError("its projection overflows, so some link must be extreme.")
+    name = work.segment.names
+    is_finite = np.isfinite(work.point(method).future[..., 0]).all(axis=(0, 1))
+    refuse(name, ~is_finite, "its projection overflows, so some link must be extreme.")
     flows = cash_flows.cash_flows(work, method)  # first, so that a refusal leaves no estimate without them
     findings.add(name, "estimates", output_tables.estimates(work, method))
     findings.add(name, "cash_flows", flows)
@@ -42,15 +42,15 @@ def add_estimate(work: SegmentAnalysis, method: str, findings: Findings) -> None
 
 def add_queries(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
     """Say what a reviewer would ask of a segment's estimates, and which selections did nothing there."""
-    findings.warn(work.segment.name, *idle_selections(work), rank=Rank.UNUSED_SETTING)
+    findings.warn(work.segment.names, *idle_selections(work), rank=Rank.UNUSED_SETTING)
     query_estimates(work, methods, findings)
     if methods and work.segment.earned < 1:
-        findings.warn(work.segment.name, _part_origin_rule(work))
+        findings.warn(work.segment.names, _part_origin_rule(work))
 
 
 def warn_of_unused_settings(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """Say which settings found nothing to act on, in a method that was fitted only for its range."""
-    findings.warn(work.segment.name, *_account_of(work, method).unused, rank=Rank.UNUSED_SETTING)
+    findings.warn(work.segment.names, *_account_of(work, method).unused, rank=Rank.UNUSED_SETTING)
 
 
 def _part_origin_rule(work: SegmentAnalysis) -> str:

@@ -18,10 +18,10 @@ from claimlayer.methods.triangles.tail_curves import CURVES
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.typed_links import link_names
 from claimlayer.methods.triangles.unpaid import Unpaid
-from claimlayer.numerics.arrays import Floats
-from claimlayer.numerics.frames import Rows
+from claimlayer.numerics.arrays import Floats, with_columns, with_row
+from claimlayer.numerics.frames import Rows, by_cell
 from claimlayer.review.outcome import Findings
-from claimlayer.review.output_tables import TOTAL
+from claimlayer.review.output_tables import TOTAL, places_of
 from claimlayer.study.model_section import ModelSection
 
 _WINDOWS = [ModelSection(latest_origins=size) for size in (None, 5, 3)]
@@ -99,7 +99,7 @@ def _premium_and_incurred(book: BookData) -> pl.DataFrame:
 
 def add_exhibits(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
     """Add a segment's triangles, and the development of its paid losses, incurred losses and claims."""
-    segment, name = work.as_read, work.segment.name
+    segment, name = work.as_read, work.segment.names
     findings.add(name, "triangles", _triangles(segment, has_paid=not has_only_incurred(work.book)))
     bases = [segment.basis]
     if segment.incurred is not None and not has_only_incurred(work.book):
@@ -115,12 +115,14 @@ def add_exhibits(work: SegmentAnalysis, methods: list[str], findings: Findings) 
         if METHODS[method].ultimate_in_workbook and METHODS[method].honours >= EXPOSURE:
             findings.add(name, "priors", _priors(work, method))
     if segment.counts is not None:
-        counts = Segment(name, segment.grid, "paid", segment.counts.reported)
+        counts = Segment(
+            segment.name, segment.grid, "paid", segment.counts.reported, stacked_names=segment.stacked_names
+        )
         for table_name, table in _development("reported_count", Ladder(Triangle(counts)), has_tail=False):
             findings.add(name, table_name, table)
 
 
-def _priors(work: SegmentAnalysis, method: str) -> pl.DataFrame:
+def _priors(work: SegmentAnalysis, method: str) -> Rows:
     """What a method that expects losses from premium works from.
 
     There are no rows where its usual formula does not hold: with an annualised diagonal, or ages before any losses.
@@ -132,20 +134,19 @@ def _priors(work: SegmentAnalysis, method: str) -> pl.DataFrame:
         loss_ratios = [given.get(origin) for origin in grid.origins]
     else:
         loss_ratios = [given] * grid.n_origins
-    table = pl.DataFrame(
-        {
-            "method": method,
-            "origin": grid.origins,
-            "premium": ladder.premium(needed=False),
-            "loss_ratio": pl.Series(loss_ratios, dtype=pl.Float64),
-            "earned_share": np.append(np.ones(grid.n_origins - 1), unpaid.shares[-1, 0]),
-            "iterations": model.iterations,
-            "decay": model.decay,
-            "trend_a_period": (1 + model.loss_trend) ** (grid.calendar.origin_months / 12),
-        }
-    )
-    is_usual = not grid.short_months and ladder.has_begun.all() and (ladder.triangle.latest_age >= 0).all()
-    return table if is_usual else table.clear()
+    premium = ladder.premium(needed=False)
+    columns = {
+        "method": method,
+        "origin": grid.origins,
+        "premium": premium,
+        "loss_ratio": np.array(loss_ratios, float),
+        "earned_share": with_row(np.ones_like(premium[1:]), unpaid.shares[-1, ..., 0]),
+        "iterations": np.int32(model.iterations),
+        "decay": model.decay,
+        "trend_a_period": (1 + model.loss_trend) ** (grid.calendar.origin_months / 12),
+    }
+    is_usual = ladder.has_begun.all(axis=0) & (ladder.triangle.latest_age >= 0).all(axis=0) & (not grid.short_months)
+    return Rows.where(np.broadcast_to(is_usual, premium.shape), columns)
 
 
 def _triangles(segment: Segment, *, has_paid: bool) -> Rows:
@@ -153,40 +154,35 @@ def _triangles(segment: Segment, *, has_paid: bool) -> Rows:
     measures = {name: segment.measure(name) for name in Segment.MEASURES}
     if not has_paid:
         measures |= dict.fromkeys(("paid", "case_reserve", "paid_to_incurred", "average_case_reserve", "average_paid"))
-    origin, age = np.nonzero(~np.isnan(segment.paid) | ~np.isnan(segment.recorded_losses))
-    columns = {
-        name: np.full(len(origin), np.nan) if cells is None else cells[origin, age] for name, cells in measures.items()
-    }
-    places = {"origin": np.array(segment.grid.origins)[origin], "age": np.array(segment.grid.ages)[age]}
-    return Rows(places | columns)
+    columns = {name: None if cells is None else by_cell(cells) for name, cells in measures.items()}
+    is_observed = ~np.isnan(segment.paid) | ~np.isnan(segment.recorded_losses)
+    return Rows.where(by_cell(is_observed), places_of(segment.grid) | columns)
 
 
 def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> list[tuple[str, Rows]]:
     """The link ratios, the averages beside the links that were selected, and the curves through those."""
     triangle, grid = ladder.triangle, ladder.triangle.grid
     names = np.array(link_names(grid.ages))
-    origin, age = np.nonzero(triangle.observed)
-    no_link_from_last_age = np.full((grid.n_origins, 1), np.nan)
-    links = np.hstack([triangle.link_ratios, no_link_from_last_age])
-    weights = np.hstack([np.where(triangle.pairs, ladder.weights, np.nan), no_link_from_last_age])
     ratios = {
-        "measure": np.full(len(origin), measure),
-        "origin": np.array(grid.origins)[origin],
-        "age": np.array(grid.ages)[age],
-        "losses": triangle.cumulative[origin, age],
-        "ages": names[age],
-        "link": links[origin, age],
-        "weight": weights[origin, age],
+        "measure": measure,
+        **places_of(grid),
+        "losses": by_cell(triangle.cumulative),
+        "ages": np.tile(names, grid.n_origins),
+        "link": by_cell(with_columns(triangle.link_ratios, np.nan)),
+        "weight": by_cell(with_columns(np.where(triangle.pairs, ladder.weights, np.nan), np.nan)),
     }
     averages = _usual_averages(triangle)
     selected = {
         "selected": ladder.factors,
         "source": np.array(ladder.sources),
-        "to_ultimate": ladder.factors[::-1].cumprod()[::-1],
-        "earned_share": Unpaid(ChainLadderMethod(ladder)).shares[:-1, 0],
+        "to_ultimate": ladder.factors[::-1].cumprod(axis=0)[::-1],
+        "earned_share": Unpaid(ChainLadderMethod(ladder)).shares[:-1, ..., 0],
     }
-    places = {"measure": np.full(len(names), measure), "ages": names, "age": np.array(grid.ages)}
-    tables = [("link_ratios", Rows(ratios)), ("link_averages", Rows(places | averages | selected))]
+    places = {"measure": measure, "ages": names, "age": np.array(grid.ages)}
+    tables = [
+        ("link_ratios", Rows.where(by_cell(triangle.observed), ratios)),
+        ("link_averages", Rows(places | averages | selected)),
+    ]
     if has_tail and grid.n_ages > _FEWEST_LINKS_FOR_CURVES and (curves := _tail_curves(measure, ladder)):
         tables += [("tail_curves", curve) for curve in curves]
     return tables
@@ -204,12 +200,12 @@ def _usual_averages(triangle: Triangle) -> dict[str, Floats]:
         "volume_5": ("volume", latest_5),
         "volume_3": ("volume", latest_3),
     }
-    losses = triangle.as_replicate[:, :, 0]
+    losses = triangle.as_replicate[..., 0]
     has_no_ratio = np.isnan(triangle.link_ratios).all(axis=0)
     averages = {}
     for name, (kind, is_used) in kinds_and_ratios.items():
         links = link_sums(losses, average_weights(losses, is_used, kind)).links
-        averages[name] = np.append(np.where(has_no_ratio, np.nan, links), np.nan)
+        averages[name] = with_row(np.where(has_no_ratio, np.nan, links), np.nan)
     return averages
 
 
@@ -219,9 +215,10 @@ def _tail_curves(measure: str, ladder: Ladder) -> list[Rows]:
     step = grid.calendar.development_months
     for name in CURVES:
         curve = ladder.curve(name)
-        if curve.decays[0]:
-            links = np.append(curve.within[:, 0], curve.beyond[: _PLOTTED_YEARS * 12 // step, 0])
+        if curve.decays.any():
+            links = np.concatenate([curve.within, curve.beyond[: _PLOTTED_YEARS * 12 // step]])[..., 0]
             ages = grid.ages[0] + step * np.arange(len(links))
-            columns = {"measure": measure, "curve": name, "age": ages, "link": links, "tail_factor": curve.tail[0]}
-            curves.append(Rows(columns))
+            tail = np.broadcast_to(curve.tail[..., 0], links.shape)
+            columns = {"measure": measure, "curve": name, "age": ages, "link": links, "tail_factor": tail}
+            curves.append(Rows.where(np.broadcast_to(curve.decays[..., 0], links.shape), columns))
     return curves

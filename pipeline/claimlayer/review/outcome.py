@@ -10,17 +10,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
 from enum import IntEnum
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import polars as pl
 
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
+from claimlayer.book.stacks import Remark
 from claimlayer.errors import GraveWarning, InputError, SettingError, listing
-from claimlayer.numerics.frames import Table, stacked, with_first_column
+from claimlayer.numerics.arrays import Floats, Ints
+from claimlayer.numerics.frames import Rows, Table, stacked, with_first_column
 from claimlayer.study.study import Study
+
+Names: TypeAlias = str | tuple[str, ...]
 
 RUN_FORMAT = 1
 _MOST_DETAILS = 5
@@ -49,17 +54,29 @@ class Rank(IntEnum):
 
 @dataclass
 class Findings:
-    """Collects each segment's tables and warnings."""
+    """Collects each segment's tables and warnings. Where a segment is named, a stack's tuple of names will do too.
 
+    `order` is that of the Book's segments. Stacks come in another, so their rows and warnings are put back in this one.
+    """
+
+    order: Sequence[str] = ()
+    _has_stacks: bool = False
     _parts: dict[str, list[Table]] = field(default_factory=lambda: defaultdict(list))
     _details: dict[tuple[Rank, str], dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
     _effects: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     _refusals: dict[str, InputError] = field(default_factory=dict)
     _bad_settings: dict[tuple[str, int], list[SettingError]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, segment: str, name: str, *parts: Table) -> None:
+    def add(self, segment: Names, name: str, *parts: Table) -> None:
         """Add a segment's rows to the table of that name."""
-        self._parts[name] += [with_first_column("segment", segment, part) for part in parts]
+        names = _as_names(segment)
+        for part in parts:
+            if len(names) == 1:
+                self._parts[name].append(with_first_column("segment", names[0], part))
+            else:
+                assert isinstance(part, Rows)
+                self._parts[name].append(part.of_stack(names))
+                self._has_stacks = True
 
     def extend(self, later: Findings) -> None:
         """Add what was found apart, as if it had been added here."""
@@ -72,15 +89,17 @@ class Findings:
         for key, errors in later._bad_settings.items():
             self._bad_settings[key] += errors
         self._refusals = later._refusals | self._refusals
+        self._has_stacks |= later._has_stacks
 
     def has(self, name: str) -> bool:
         return name in self._parts
 
-    def warn(self, segment: str, *warnings: str, rank: Rank = Rank.METHOD) -> None:
+    def warn(self, segment: Names, *warnings: str, rank: Rank = Rank.METHOD) -> None:
         for warning in warnings:
-            self._details[rank, warning][segment] = ""
+            names = (warning.segment,) if isinstance(warning, Remark) else _as_names(segment)
+            self._details[rank, str(warning)] |= dict.fromkeys(names, "")
 
-    def query(self, segment: str, doubt: str, detail: str, *, effect: float = 0.0) -> None:
+    def query(self, segment: str, doubt: str, detail: str, *, effect: Floats | float = 0.0) -> None:
         """Question a figure. Segments with the same doubt share one warning, with their details in place of its {}.
 
         `effect` is roughly how far the reserve may be out if the doubt is right.
@@ -90,7 +109,7 @@ class Findings:
 
     @contextmanager
     def refusing(
-        self, segment: str, method: str, day: date | None = None, *, rank: Rank = Rank.METHOD, entry: int = 0
+        self, segment: Names, method: str, day: date | None = None, *, rank: Rank = Rank.METHOD, entry: int = 0
     ) -> Iterator[None]:
         """A method that cannot be fitted is named with its cause, and the rest go on.
 
@@ -101,9 +120,9 @@ class Findings:
         except InputError as error:
             self._refusals.setdefault(method, error)
             if isinstance(error, SettingError):
-                self._bad_settings[method, entry].append(error)
+                self._bad_settings[method, entry] += [error] * len(_as_names(segment))
             dated: dict[str, Any] = {"valuation_date": day} if day else {}
-            self.add(segment, "refusals", pl.DataFrame(dated | {"method": method, "cause": str(error)}))
+            self.add(segment, "refusals", Rows(dated | {"method": method, "cause": str(error)}))
             self.warn(segment, f"{method} gives no figure{f' at {day}' if day else ''}: {error}", rank=rank)
 
     def stop_if_study_is_at_fault(self, methods: Collection[str], n_segments: int) -> None:
@@ -134,8 +153,29 @@ class Findings:
 
     def table(self, name: str) -> pl.DataFrame:
         whole = stacked(self._parts[name])
+        if self._has_stacks and len(self._parts[name]) > 1:
+            whole = self._in_order(whole)
         self._parts[name] = [whole]
         return whole
+
+    def _in_order(self, table: pl.DataFrame) -> pl.DataFrame:
+        """Sort a table by segment, keeping the order of each one's rows. The whole book's come last."""
+        runs = table["segment"].rle().struct.unnest()
+        places = np.array([self._place_of(name) for name in runs["value"].to_list()])
+        if (np.diff(places) >= 0).all():
+            return table
+        lengths = runs["len"].to_numpy().astype(int)
+        order = np.argsort(places, kind="stable")
+        moves = (lengths.cumsum() - lengths)[order] - (lengths[order].cumsum() - lengths[order])
+        rows: Ints = np.arange(len(table)) + np.repeat(moves, lengths[order])
+        return table[rows]
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.order)}
+
+    def _place_of(self, segment: str) -> int:
+        return self._places.get(segment, len(self.order))
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: self.table(name) for name in self._parts}
@@ -145,10 +185,10 @@ class Findings:
             _RankedWarning(Rank.GRAVE if isinstance(warning, GraveWarning) else Rank.DATA, _amount_in(warning), warning)
             for warning in book.warnings
         ]
-        ranked += [
-            _RankedWarning(rank, self._effects.get(text, 0.0), _worded(text, details))
-            for (rank, text), details in self._details.items()
-        ]
+        for (rank, text), details in self._details.items():
+            if self._has_stacks:
+                details = {name: details[name] for name in sorted(details, key=self._place_of)}
+            ranked.append(_RankedWarning(rank, self._effects.get(text, 0.0), _worded(text, details)))
         return sorted(dict.fromkeys(ranked), key=lambda warning: (warning.rank, -warning.effect))
 
     def warnings(self, book: BookData) -> list[str]:
@@ -161,6 +201,10 @@ class Findings:
         chosen = [warning for warning in self._ranked(book) if warning.rank <= Rank.QUERY or warning.effect > least]
         chosen.sort(key=lambda warning: (min(warning.rank, Rank.QUERY), -warning.effect))
         return [{"warning": str(warning.text), "effect": warning.effect or None} for warning in chosen]
+
+
+def _as_names(segment: Names) -> tuple[str, ...]:
+    return (segment,) if isinstance(segment, str) else segment
 
 
 class _RankedWarning(NamedTuple):

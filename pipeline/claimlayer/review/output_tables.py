@@ -9,8 +9,9 @@ import polars as pl
 
 from claimlayer.methods.protocol import Fit
 from claimlayer.methods.segment_analysis import SegmentAnalysis
-from claimlayer.numerics.arrays import Floats
-from claimlayer.numerics.frames import Rows, repeated
+from claimlayer.numerics.arrays import Floats, Ints, ratio
+from claimlayer.numerics.frames import Rows, by_cell, repeated
+from claimlayer.periods import Grid
 from claimlayer.ranges.distribution import PERCENTILES, Distribution, with_total
 
 TOTAL = "total"
@@ -36,6 +37,11 @@ def with_empty(found: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
     return {name: pl.DataFrame(schema=schema) for name, schema in _ALWAYS_WRITTEN.items()} | found
 
 
+def places_of(grid: Grid) -> dict[str, Ints]:
+    """The columns origin and age, for a row for each cell."""
+    return {"origin": np.repeat(grid.origins, grid.n_ages), "age": np.tile(grid.ages, grid.n_origins)}
+
+
 def by_origin(origins: Sequence[str], method: str, columns: dict[str, Floats | None]) -> Rows:
     """Each array has a value for every origin and then the total; None gives a column of nulls."""
     values = {name: None if column is None else column + 0.0 for name, column in columns.items()}
@@ -47,7 +53,7 @@ def estimates(work: SegmentAnalysis, method: str) -> Rows:
     paid = with_total(work.on_book_origins(work.triangle.paid_to_date))
     reserve = with_total(work.on_book_origins(work.reserve(method)))
     late = work.point(method).unreported
-    unreported = None if late is None else with_total(work.on_book_origins(late.sum(axis=(1, 2))))
+    unreported = None if late is None else with_total(work.on_book_origins(late[..., 0].sum(axis=1)))
     reported = None if unreported is None else reserve - unreported
     columns = {
         "latest": paid,
@@ -78,26 +84,30 @@ def percentiles(origins: Sequence[str], method: str, distribution: Distribution)
 
 def range_summary(method: str, measures: str, distribution: Distribution) -> Rows:
     """The total's range, and how far it can be trusted."""
-    mean, sd = (moment[-1] for moment in distribution.moments())
-    estimate = float(distribution.estimate.sum())
-    low, high = distribution.percentiles((5, 95))[:, -1]
-    figures = {
+    mean, sd = (moment[-1:] for moment in distribution.moments())
+    estimate = distribution.estimate.sum(axis=0, keepdims=True)
+    low, high = distribution.percentiles((5, 95))[:, -1:]
+    columns = {
+        "method": method,
         "estimate": estimate,
         "mean": mean,
         "sd": sd,
-        "cv": sd / abs(mean) if mean else None,
+        "cv": ratio(sd, np.abs(mean), np.nan),
         "p5": low,
         "p95": high,
+        "mc_error": distribution.mc_error()[-1:],
+        "mean_less_estimate": mean - estimate,
+        "replicates": distribution.n_replicates,
+        "fallbacks": np.broadcast_to(distribution.fallbacks, mean.shape).astype(np.int64),
+        "measures": measures,
     }
-    figures |= {"mc_error": distribution.mc_error()[-1], "mean_less_estimate": mean - estimate}
-    counts = {"replicates": distribution.draws.shape[1], "fallbacks": distribution.fallbacks}
-    return Rows({"method": method} | figures | counts | {"measures": measures})
+    return Rows(columns)
 
 
 def risk_parts(origins: Sequence[str], method: str, distribution: Distribution) -> Rows:
     """Each risk's standard deviation. They are independent, so their variances add up to the whole's, near enough."""
     parts = distribution.parts | {"sd": distribution.draws}
-    return by_origin(origins, method, {name: with_total(part).std(axis=1, ddof=1) for name, part in parts.items()})
+    return by_origin(origins, method, {name: with_total(part).std(axis=-1, ddof=1) for name, part in parts.items()})
 
 
 def ranking(summary: pl.DataFrame, case_ranges: Sequence[str]) -> pl.DataFrame:
@@ -106,13 +116,17 @@ def ranking(summary: pl.DataFrame, case_ranges: Sequence[str]) -> pl.DataFrame:
     return cases.select("segment", pl.int_range(1, pl.len() + 1).over("segment").alias("rank"), "method", "mean", "sd")
 
 
-def draws(origins: Sequence[str], method: str, distribution: Distribution) -> list[Rows]:
+def draws(origins: Sequence[str], method: str, distribution: Distribution) -> Rows:
     """One row for each origin and replicate, and then the totals."""
-    replicate = np.arange(distribution.draws.shape[1], dtype=np.int32)
-    return [
-        Rows({"method": method, "replicate": replicate, "origin": origin, "reserve": reserve})
-        for origin, reserve in zip([*origins, TOTAL], distribution.totalled, strict=True)
-    ]
+    replicate, labels = np.arange(distribution.n_replicates, dtype=np.int32), [*origins, TOTAL]
+    reserves = np.moveaxis(distribution.totalled, -1, 1)  # a stack's segments go last
+    columns = {
+        "method": method,
+        "replicate": np.tile(replicate, len(labels)),
+        "origin": pl.Series(labels).gather(np.arange(len(labels), dtype=np.uint32).repeat(len(replicate))),
+        "reserve": by_cell(reserves),
+    }
+    return Rows(columns)
 
 
 def claims(fit: Fit) -> pl.DataFrame:

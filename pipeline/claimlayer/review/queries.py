@@ -6,7 +6,7 @@ None of them need be wrong. Each is a question that a reviewer would ask, so the
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,10 +14,11 @@ import polars as pl
 
 from claimlayer.book.links import link_sums
 from claimlayer.book.segment import latest_of
+from claimlayer.book.stacks import flagged
 from claimlayer.errors import InputError, counted, listing
 from claimlayer.methods.registry import CHAIN_LADDER, LAYERED, SELECTED
 from claimlayer.methods.segment_analysis import SegmentAnalysis
-from claimlayer.numerics.arrays import Floats, ratio
+from claimlayer.numerics.arrays import Floats, Mask, ratio
 from claimlayer.ranges.distribution import Distribution
 from claimlayer.review.outcome import Findings
 from claimlayer.study.study import span_of
@@ -53,33 +54,43 @@ def query_estimates(work: SegmentAnalysis, methods: Sequence[str], findings: Fin
             _rests_on_one_link(work, findings)
 
 
-def _rounding(work: SegmentAnalysis) -> float:
-    return float(_ROUNDING * np.abs(work.triangle.latest).sum())
+def _rounding(work: SegmentAnalysis) -> Floats:
+    return np.asarray(_ROUNDING * np.abs(work.triangle.latest).sum(axis=0))
 
 
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+def _totals(work: SegmentAnalysis, methods: Iterable[str]) -> dict[str, Floats]:
+    return {method: np.asarray(work.reserve(method).sum(axis=0)) for method in methods}
+
+
+def _in_any(flags: Mapping[str, Mask]) -> Mask:
+    """By segment: whether any method's flag is set."""
+    return np.asarray(np.any(list(flags.values()), axis=0))
+
+
+def _amount(value: Floats | float) -> str:
+    return f"{value:,.0f}" if np.abs(value) >= 100 else f"{value:.3g}"
 
 
 def _case_reserves(work: SegmentAnalysis) -> Floats:
     """By origin, on either basis; zeros where the data has none."""
     segment = work.segment
     if segment.incurred is None:
-        return np.zeros(segment.grid.n_origins)
+        return np.zeros_like(work.triangle.latest)
     return latest_of(segment.incurred - segment.paid)
 
 
 def _below_case_reserves(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
-    held = float(_case_reserves(work).sum())
-    gaps = {method: held - float(work.reserve(method).sum()) for method in methods}
-    short = [f"{method} by {_amount(gap)}" for method, gap in gaps.items() if gap > _rounding(work)]
-    if held > 0 and short:
+    held = np.asarray(_case_reserves(work).sum(axis=0))
+    gaps = {method: held - total for method, total in _totals(work, methods).items()}
+    is_short = {method: gap > _rounding(work) for method, gap in gaps.items()}
+    for at, name in flagged(work.segment.names, (held > 0) & _in_any(is_short)):
+        short = [f"{method} by {_amount(gap[at])}" for method, gap in gaps.items() if is_short[method][at]]
         findings.query(
-            work.segment.name,
+            name,
             "The reserve is below the case reserves ({}). Unless those are known to be too high, it lacks a tail, or "
             "the paid pattern is too quick: compare the other basis.",
-            f"{', '.join(short)}, of {_amount(held)}",
-            effect=max(gaps[methods[0]], 0.0),
+            f"{', '.join(short)}, of {_amount(held[at])}",
+            effect=max(float(gaps[methods[0]][at]), 0.0),
         )
 
 
@@ -102,29 +113,32 @@ def _typed_for_another_date(work: SegmentAnalysis, findings: Findings) -> None:
 
 
 def _open_without_reserve(work: SegmentAnalysis, method: str, findings: Findings) -> None:
-    open_claims = np.zeros(work.segment.grid.n_origins)
+    open_claims = np.zeros_like(work.triangle.latest)
     for block in work.segment.blocks or ():
         if block.is_open is not None:
             open_claims[block.origin] += block.is_open[:, -1].sum()
-    is_open = (open_claims > 0) | (_case_reserves(work) > _rounding(work))
-    if origins := work.triangle.origins_where(is_open & (work.reserve(method) <= _rounding(work))):
+    case_reserves, has_no_reserve = _case_reserves(work), work.reserve(method) <= _rounding(work)
+    is_unreserved = ((open_claims > 0) | (case_reserves > _rounding(work))) & has_no_reserve
+    effects = (case_reserves * has_no_reserve).sum(axis=0)
+    for at, name in flagged(work.segment.names, is_unreserved.any(axis=0)):
         findings.query(
-            work.segment.name,
+            name,
             f"Some origins have open claims and no reserve under {method} ({{}}). What they pay after the last age is "
             "reserved for only through model.tail.",
-            listing(origins),
-            effect=_case_reserves(work)[work.reserve(method) <= _rounding(work)].sum(),
+            listing(work.triangle.origins_where(is_unreserved[at])),
+            effect=effects[at],
         )
 
 
 def _negative_reserve(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
-    totals = {method: float(work.reserve(method).sum()) for method in methods}
-    if negative := [f"{method} {_amount(total)}" for method, total in totals.items() if total < -_rounding(work)]:
+    totals = _totals(work, methods)
+    is_negative = {method: total < -_rounding(work) for method, total in totals.items()}
+    for at, name in flagged(work.segment.names, _in_any(is_negative)):
         findings.query(
-            work.segment.name,
+            name,
             "The reserve is negative ({}), so it expects recoveries to exceed payments.",
-            ", ".join(negative),
-            effect=min(totals[methods[0]], 0.0),
+            ", ".join(f"{method} {_amount(total[at])}" for method, total in totals.items() if is_negative[method][at]),
+            effect=min(float(totals[methods[0]][at]), 0.0),
         )
 
 
@@ -135,32 +149,33 @@ def _losses_without_premium(work: SegmentAnalysis, methods: Sequence[str], findi
         return
     is_unwritten = (premium == 0) & triangle.has_losses & triangle.future[:, -1]
     for method in methods:
-        if origins := triangle.origins_where(is_unwritten & ~work.point(method).future.any(axis=(1, 2))):
+        is_dropped = is_unwritten & ~work.point(method).future[..., 0].any(axis=1)
+        for at, name in flagged(work.segment.names, is_dropped.any(axis=0)):
             findings.query(
-                work.segment.name,
+                name,
                 f"Some origins have losses and a premium of zero ({{}}), and {method} expects no more of them.",
-                listing(origins),
-                effect=triangle.latest[is_unwritten].sum() if method == methods[0] else 0.0,
+                listing(triangle.origins_where(is_dropped[at])),
+                effect=triangle.latest[at][is_unwritten[at]].sum() if method == methods[0] else 0.0,
             )
 
 
 def _far_from_chain_ladder(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
     """The layers have a closer test of their own, with the walk."""
     plain = work.with_model(per_exposure=False) if work.study.model.per_exposure else work
-    ladder = float(plain.reserve(CHAIN_LADDER).sum())
-    totals = {method: float(work.reserve(method).sum()) for method in methods if method != LAYERED}
-    far = [
-        f"{method} {_amount(total)}"
-        for method, total in totals.items()
-        if max(total, ladder) > _FAR * min(total, ladder) and min(total, ladder) > _rounding(work)
-    ]
-    if far:
+    ladder = _totals(plain, [CHAIN_LADDER])[CHAIN_LADDER]
+    totals = _totals(work, (method for method in methods if method != LAYERED))
+    is_far = {}
+    for method, total in totals.items():
+        smaller, larger = np.minimum(total, ladder), np.maximum(total, ladder)
+        is_far[method] = (larger > _FAR * smaller) & (smaller > _rounding(work))
+    for at, name in flagged(work.segment.names, _in_any(is_far)):
+        far = [f"{method} {_amount(total[at])}" for method, total in totals.items() if is_far[method][at]]
         findings.query(
-            work.segment.name,
+            name,
             "Some reserves are over three times the chain ladder's, or under a third of it ({}). Check the loss ratio, "
             "the premium and the settings that only one of them takes.",
-            f"{', '.join(far)}, against {_amount(ladder)}",
-            effect=totals.get(methods[0], ladder) - ladder,
+            f"{', '.join(far)}, against {_amount(ladder[at])}",
+            effect=totals.get(methods[0], ladder)[at] - ladder[at],
         )
 
 
@@ -193,31 +208,33 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
 def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     """The last links that have data, over a year of ages, against a method that stops there."""
     point = work.point(method)
-    if point.future[:, -1].any():
+    lacks_tail = ~point.future[:, -1, ..., 0].any(axis=0)
+    if not lacks_tail.any():
         return
     work = work.view_of(work.leading(method))
-    grid = work.segment.grid
-    before, after = link_sums(work.triangle.as_replicate, work.ladder.usable)
-    links = [
-        work.study.model.factors.get(age, link)
-        for age, link in zip(grid.ages[1:], ratio(after, before, np.nan)[:, 0], strict=True)
-    ]
-    last_year = [link for link in links if not np.isnan(link)][-(12 // grid.calendar.development_months) :]
-    growth = float(np.prod(last_year))
-    if growth > _STILL_DEVELOPING:
+    grid, names = work.segment.grid, work.segment.names
+    before, after = link_sums(work.triangle.as_replicate[..., 0], work.ladder.usable)
+    typed = work.segment.shared(np.array([work.study.model.factors.get(age, np.nan) for age in grid.ages[1:]]))
+    links = np.where(np.isnan(typed), ratio(after, before, np.nan), typed)
+    is_known = ~np.isnan(links)
+    is_in_last_year = is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= 12 // grid.calendar.development_months)
+    growth = np.where(is_in_last_year, links, 1.0).prod(axis=0)
+
+    latest, to_come = point.latest[..., 0].sum(axis=0), point.future[..., 0].sum(axis=(0, 1))
+    for at, name in flagged(names, lacks_tail & (growth > _STILL_DEVELOPING)):
         findings.query(
-            work.segment.name,
+            name,
             "The last link is well above 1 and there is no tail ({}). Development after that age is not in the "
             "reserve: see model.tail.",
-            f"{growth:.3f} in the year to {grid.ages[-1]} months",
-            effect=(growth - 1) * (point.latest.sum() + point.future.sum()),
+            f"{growth[at]:.3f} in the year to {grid.ages[-1]} months",
+            effect=(growth[at] - 1) * (latest[at] + to_come[at]),
         )
-    elif grid.n_ages < work.book.grid.n_ages and not last_year:
+    for at, name in flagged(names, lacks_tail & ~is_known.any(axis=0) & (grid.n_ages < work.book.grid.n_ages)):
         findings.query(
-            work.segment.name,
+            name,
             "There is only one age ({}), so no development is in the reserve. Give model.factors or model.tail.",
             f"{grid.ages[0]} months",
-            effect=point.latest.sum(),
+            effect=latest[at],
         )
 
 
@@ -227,67 +244,75 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
     Either all the losses behind it are tiny, or one origin's ratio, far from the others', has carried it away.
     """
     triangle, ladder = work.triangle, work.ladder
-    cumulative, links = triangle.as_replicate[:, :, 0], ladder.factors[:-1]
-    point = work.fit(CHAIN_LADDER).point
-    reserve = abs(work.reserve(CHAIN_LADDER).sum())
-    projected = point.latest + point.future[:, :, 0].cumsum(axis=1)
-    for place, age in enumerate(triangle.grid.ages[1:]):
-        passing, used = triangle.future[:, place + 1], ladder.usable[:, place]
-        before, after = cumulative[used, place], cumulative[used, place + 1]
-        if age in ladder.model.factors or not passing.any() or before.sum() <= 0 or links[place] <= 1:
-            continue
-        ultimates = projected[passing, -1].sum()  # those that go through this link
-        largest = max(projected[passing, place].max(), after.sum())
-        effect = ultimates * (1 - 1 / links[place])
-        if before.sum() < _TINY_BASE * largest and effect > _LARGE_SHARE * reserve:
-            detail = f"{links[place]:.3g} to {age} months, from losses of {_amount(before.sum())}"
+    ages, links, point = triangle.grid.ages[1:], ladder.factors[:-1], work.fit(CHAIN_LADDER).point
+    least_effect = _LARGE_SHARE * np.abs(work.reserve(CHAIN_LADDER).sum(axis=0))
+    projected = (point.latest[:, None] + point.future.cumsum(axis=1))[..., 0]
+    passing = triangle.future[:, 1:]  # these and the losses are origins x links
+    before = triangle.as_replicate[:, :-1, ..., 0] * ladder.usable
+    after = triangle.as_replicate[:, 1:, ..., 0] * ladder.usable
+    base, reached = before.sum(axis=0), after.sum(axis=0)
+    is_typed = triangle.segment.shared(np.array([age in ladder.model.factors for age in ages], bool))
+    matters = ~is_typed & passing.any(axis=0) & (base > 0) & (links > 1)
+
+    ultimates = (projected[:, -1:] * passing).sum(axis=0)  # those that go through each link
+    largest = np.maximum(np.where(passing, projected[:, :-2], -np.inf).max(axis=0), reached)
+    of_link = ultimates * (1 - ratio(1.0, links))
+    is_tiny = matters & (base < _TINY_BASE * largest) & (of_link > least_effect)
+    others = ratio(reached - after, base - before, links)  # the link without each origin
+    is_odd = ladder.usable & (after > _ODD_RATIO * others * before) & (others > 0)
+    of_origin = ultimates * (1 - ratio(others, links)) * is_odd
+    is_doubtful = is_tiny | (matters & (of_origin > least_effect).any(axis=0))
+
+    for at, name in flagged(work.segment.names, is_doubtful.any(axis=0)):
+        link = int(is_doubtful[at].argmax())
+        detail = f"{links[at][link]:.3g} to {ages[link]} months"
+        if is_tiny[at][link]:
+            effect = of_link[at][link]
+            detail += f", from losses of {_amount(base[at][link])}"
         else:
-            others = ratio(after.sum() - after, before.sum() - before, links[place])
-            is_odd = (after > _ODD_RATIO * others * before) & (others > 0)
-            effects = ultimates * (1 - others / links[place]) * is_odd
-            if effects.max() <= _LARGE_SHARE * reserve:
-                continue
-            odd, effect = int(effects.argmax()), effects.max()
-            detail = (
-                f"{links[place]:.3g} to {age} months, and {others[odd]:.3g} without origin "
-                f"{triangle.origins_where(used)[odd]}, which went from {_amount(before[odd])} to {_amount(after[odd])}"
+            odd = int(of_origin[at][:, link].argmax()), link
+            effect = of_origin[at][odd]
+            detail += (
+                f", and {others[at][odd]:.3g} without origin {triangle.grid.origins[odd[0]]}, which went from "
+                f"{_amount(before[at][odd])} to {_amount(after[at][odd])}"
             )
         findings.query(
-            work.segment.name,
+            name,
             "Over a quarter of the chain ladder's reserve rests on one link from a tiny base ({}). Consider "
             "model.exclude, model.factors or bornhuetter_ferguson.",
             detail,
             effect=effect,
         )
-        return
 
 
-def query_ranges(segment: str, origins: Sequence[str], ranges: Mapping[str, Distribution], findings: Findings) -> None:
+def query_ranges(
+    names: tuple[str, ...], origins: Sequence[str], ranges: Mapping[str, Distribution], findings: Findings
+) -> None:
     """`ranges` all claim to hold this book's outcome, so they cannot all be right if they are far apart."""
+    queried = set()
     for (first, one), (second, other) in itertools.permutations(ranges.items(), 2):
         (means, wider), (other_means, narrower) = one.moments(), other.moments()
-        rounding = _ROUNDING * np.abs(means).sum()
-        (low, _), (_, high) = (distribution.percentiles((5, 95))[:, -1] for distribution in (one, other))
+        rounding = _ROUNDING * np.abs(means).sum(axis=0)
+        is_above = one.percentiles((5,))[0, -1] > other.percentiles((95,))[0, -1] + rounding
         times = ratio(wider, narrower) * (narrower > rounding)
-        if low > high + rounding:
-            detail = f"the 90% range of {first} lies wholly above that of {second}"
-        elif times[-1] > _WILD_IN_TOTAL:
+        effects = np.maximum(np.abs(means[-1] - other_means[-1]), np.abs(wider[-1] - narrower[-1]))
+        for at, name in flagged(names, is_above | (times[-1] > _WILD_IN_TOTAL) | (times.max(axis=0) > _WILD_IN_ORIGIN)):
+            if name in queried:
+                continue
+            queried.add(name)
+            place = -1 if times[at][-1] > _WILD_IN_TOTAL else int(times[at].argmax())
             detail = (
-                f"a standard deviation of {_amount(wider[-1])} under {first} and {_amount(narrower[-1])} under {second}"
+                f"a standard deviation of {_amount(wider[at][place])} under {first} and "
+                f"{_amount(narrower[at][place])} under {second}"
             )
-        elif times.max() > _WILD_IN_ORIGIN:
-            place = int(times.argmax())
-            detail = (
-                f"for origin {origins[place]}, a standard deviation of {_amount(wider[place])} under {first} and "
-                f"{_amount(narrower[place])} under {second}"
+            if is_above[at]:
+                detail = f"the 90% range of {first} lies wholly above that of {second}"
+            elif place >= 0:
+                detail = f"for origin {origins[place]}, {detail}"
+            findings.query(
+                name,
+                "The ranges disagree wildly ({}). The assumptions of at least one do not suit this data; a backtest "
+                "may show which.",
+                detail,
+                effect=effects[at],
             )
-        else:
-            continue
-        findings.query(
-            segment,
-            "The ranges disagree wildly ({}). The assumptions of at least one do not suit this data; a backtest may "
-            "show which.",
-            detail,
-            effect=max(abs(means[-1] - other_means[-1]), abs(wider[-1] - narrower[-1])),
-        )
-        return

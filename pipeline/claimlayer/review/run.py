@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from datetime import date
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
+from typing import NamedTuple, TypeAlias
 
 import polars as pl
 
@@ -13,11 +15,11 @@ from claimlayer.book.segment import ALL, Segment
 from claimlayer.ingest.cached import book_of
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import on_one_thread
-from claimlayer.ranges.catalogue import SHIFTED, draw_range, range_methods, ranges_of_kind, shifts_the_total
+from claimlayer.ranges.catalogue import ranges_of_kind
 from claimlayer.ranges.distribution import Distribution
 from claimlayer.review import exhibits, output_tables
 from claimlayer.review.assumption_tests import add_tests
-from claimlayer.review.estimates import add_estimate, add_queries, warn_of_unused_settings
+from claimlayer.review.estimates import add_estimate, add_queries
 from claimlayer.review.explain.explanation import explain
 from claimlayer.review.explain.walk import whole_book_walk
 from claimlayer.review.judgements_table import judgements_table
@@ -25,9 +27,10 @@ from claimlayer.review.matching import check_against, with_methods
 from claimlayer.review.movement.movement import Movement
 from claimlayer.review.movement.previous import PreviousRun
 from claimlayer.review.outcome import Findings, Outcome, Rank, record_of
-from claimlayer.review.range_results import add_ranges
+from claimlayer.review.range_results import add_ranges, draw_ranges
 from claimlayer.review.reinsurance.large_losses import add_large_losses
 from claimlayer.review.reinsurance.net import CededRange, add_net_totals, add_reinsurance
+from claimlayer.review.stacking import in_parts, stacks_of
 from claimlayer.review.unused import unused_settings
 from claimlayer.runtime.runner import Runner
 from claimlayer.study.study import Study, memory_bytes, without_sources
@@ -43,11 +46,15 @@ _SUMMED_BY = {
 
 
 class _ReviewedSegment(NamedTuple):
-    """A segment's tables and warnings, with the draws that are still needed for the range of the total."""
+    """The tables and warnings of a segment or a stack, with the draws that the range of the total still needs."""
 
+    names: tuple[str, ...]
     findings: Findings
     ranges: dict[str, Distribution]
     ceded_range: CededRange | None
+
+
+_Step: TypeAlias = Callable[[SegmentAnalysis], _ReviewedSegment]
 
 
 def run_study(study: Study, runner: Runner, book: BookData | None = None, previous: Outcome | None = None) -> Outcome:
@@ -63,21 +70,21 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, previo
     runner.progress(_READING, 1, 1)
     check_against(study, book)
     movement = Movement(earlier, study, book, runner) if earlier else None
-    findings = Findings()
+    findings = Findings(book.segment_names)
     findings.warn(ALL, *unused_settings(study, book), rank=Rank.UNUSED_SETTING)
 
     with on_one_thread(with_claims=book.n_claims > 0):
         # 2. Review each segment.
-        reviewed = _review_segments(study, book, runner)
-        for segment in reviewed.values():
+        reviewed = _for_each_segment(_review_segment, study, book, runner)
+        for segment in reviewed:
             findings.extend(segment.findings)
         _stop_without_estimates(study, book, findings)
 
         # 3. Add the segments up.
         if len(book.segments) > 1:
             _add_totals(findings, len(book.segments))
-        add_ranges(study, book, _ranges_by_method(study, reviewed), findings)
-        add_net_totals(study, book, findings, {name: segment.ceded_range for name, segment in reviewed.items()})
+        add_ranges(study, book, {segment.names: segment.ranges for segment in reviewed}, findings)
+        add_net_totals(study, book, findings, {segment.names[0]: segment.ceded_range for segment in reviewed})
 
         # 4. State the headline, the judgements behind it, and how it has moved.
         of_book = {"summary": exhibits.summary(book, findings.table("estimates"))}
@@ -97,30 +104,49 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, previo
     return Outcome(tables, record)
 
 
-def _review_segments(study: Study, book: BookData, runner: Runner) -> dict[str, _ReviewedSegment]:
+def ranges_alone(study: Study, book: BookData, runner: Runner) -> Findings:
+    """Draw a study's ranges, and do none of the rest of a run. Its lists of methods must be filled in."""
+    findings = Findings(book.segment_names)
+    findings.warn(ALL, *unused_settings(study, book), rank=Rank.UNUSED_SETTING)
+    reviewed = _for_each_segment(_ranges_of_segment, study, book, runner)
+    for segment in reviewed:
+        findings.extend(segment.findings)
+    add_ranges(study, book, {segment.names: segment.ranges for segment in reviewed}, findings, only_ranges=True)
+    return findings
+
+
+def _for_each_segment(step: _Step, study: Study, book: BookData, runner: Runner) -> list[_ReviewedSegment]:
     """Share the segments among the cores. The task holds no claims, so it is cheap to send to another process."""
-    task = partial(_review_segment, without_sources(study), book.outline())
+    task = partial(_on_stack, step, without_sources(study), book.outline())
     reviewed = runner.share_out(
-        "Segments", task, book.segments, is_small=lambda segment: segment.is_small, memory=memory_bytes(study)
+        "Segments", task, stacks_of(study, book), is_small=lambda segment: segment.is_small, memory=memory_bytes(study)
     )
-    return dict(zip(book.segment_names, reviewed, strict=True))
+    return list(chain.from_iterable(reviewed))
 
 
-def _review_segment(study: Study, outline: BookData, segment: Segment, runner: Runner) -> _ReviewedSegment:
-    """Do all that needs a segment's fits, while they are at hand."""
-    work = SegmentAnalysis(segment, outline, study, runner)
+def _on_stack(step: _Step, study: Study, outline: BookData, stack: Segment, runner: Runner) -> list[_ReviewedSegment]:
+    return in_parts(lambda segment: step(SegmentAnalysis(segment, outline, study, runner)), stack)
+
+
+def _ranges_of_segment(work: SegmentAnalysis) -> _ReviewedSegment:
     findings = Findings()
+    return _ReviewedSegment(work.segment.names, findings, draw_ranges(work, findings), None)
+
+
+def _review_segment(work: SegmentAnalysis) -> _ReviewedSegment:
+    """Do all that needs the fits of a segment, or of a stack of triangles, while they are at hand."""
+    study, segment, findings = work.study, work.segment, Findings()
 
     estimated = []  # the methods that give a figure, with the headline first
     for method in study.model.methods or ():
-        with findings.refusing(segment.name, method, rank=Rank.NO_ESTIMATE):
+        with findings.refusing(segment.names, method, rank=Rank.NO_ESTIMATE):
             add_estimate(work, method, findings)
             estimated.append(method)
     if estimated:
         add_tests(work, estimated, findings)
     add_queries(work, estimated, findings)
     explain(work, estimated, findings)
-    ranges = _draw_ranges(work, findings)
+    ranges = draw_ranges(work, findings)
     exhibits.add_exhibits(work, estimated, findings)
 
     ceded_range = None
@@ -128,23 +154,8 @@ def _review_segment(study: Study, outline: BookData, segment: Segment, runner: R
         add_large_losses(work, estimated, findings)
     if estimated and study.reinsurance:
         ceded_range = add_reinsurance(work, estimated, findings)
-    findings.warn(ALL, *runner.cache_notes())
-    return _ReviewedSegment(findings, ranges, ceded_range)
-
-
-def _draw_ranges(work: SegmentAnalysis, findings: Findings) -> dict[str, Distribution]:
-    """Draw each of the study's ranges for a segment, on the whole Book's origins."""
-    study, drawn = work.study, {}
-    for name in study.ranges.methods or ():
-        source = name
-        if name == SHIFTED and study.ranges.shift and shifts_the_total(study, work.book):
-            source = study.ranges.shift.of  # a shift of the total needs every segment, so `add_ranges` makes it
-        with findings.refusing(work.segment.name, name):
-            drawn[name] = draw_range(work, source).among(work.place, len(work.book.origins))
-            followed = range_methods(study)[name].estimate
-            if followed and followed not in (study.model.methods or ()):
-                warn_of_unused_settings(work, followed, findings)
-    return drawn
+    findings.warn(ALL, *work.runner.cache_notes())
+    return _ReviewedSegment(segment.names, findings, ranges, ceded_range)
 
 
 def _stop_without_estimates(study: Study, book: BookData, findings: Findings) -> None:
@@ -161,15 +172,6 @@ def _add_totals(findings: Findings, n_segments: int) -> None:
         findings.add_total(table_name, keys, n_segments)
     if findings.has("mix") and findings.table("mix")["segment"].n_unique() == n_segments:
         findings.add(ALL, "mix", whole_book_walk(findings.table("mix")))
-
-
-def _ranges_by_method(study: Study, reviewed: dict[str, _ReviewedSegment]) -> dict[str, dict[str, Distribution]]:
-    """Regroup the segments' distributions by range, and then by segment."""
-    drawn: dict[str, dict[str, Distribution]] = {name: {} for name in study.ranges.methods or ()}
-    for segment_name, segment in reviewed.items():
-        for name, distribution in segment.ranges.items():
-            drawn[name][segment_name] = distribution
-    return drawn
 
 
 def _ranking(tables: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from claimlayer.book.book import BookData
+from claimlayer.book.stacks import Remark
 from claimlayer.errors import listing
 from claimlayer.methods.incurred import SUFFIX
 from claimlayer.methods.protocol import CELL_SETTINGS, LADDER_KEYS, Method, keys_of
@@ -210,6 +211,13 @@ def _ends_after(link: int | str, age: int) -> bool:
 
 def idle_selections(work: SegmentAnalysis) -> Iterator[str]:
     """Warnings about the exclusions, the window and the factors that leave a segment's links as they were."""
+    model = work.study.model
+    if model.exclude or model.latest_origins or model.factors:
+        for member in work.members():
+            yield from (Remark.about(member.segment.name, text) for text in _idle_selections(member))
+
+
+def _idle_selections(work: SegmentAnalysis) -> Iterator[str]:
     model, triangle = work.study.model, work.triangle
     ages = triangle.grid.ages
     is_needed = triangle.future[:, 1:].any(axis=0)

@@ -54,7 +54,10 @@ class Changes:
 
     def path(self, kind: Kind) -> Floats:
         """By period, the path to act on."""
-        return self.found[kind].path if kind in self.found else np.zeros(len(self.timeline.years))
+        if kind in self.found:
+            return self.found[kind].path
+        segments = () if self.links is None else self.links.shape[1:]
+        return np.zeros((len(self.timeline.years), *segments))
 
     @property
     def restated_kinds(self) -> list[Kind]:
@@ -91,9 +94,9 @@ def detect(segment: Segment, model: ModelSection, fitted: Callable[[], Layered] 
 
 def _detect(segment: Segment, model: ModelSection, fitted: Callable[[], Layered] | None) -> Changes:
     timeline, triangle = Timeline(segment.grid), Triangle(segment)
-    is_used = np.column_stack([triangle.observed[:, 0], triangle.pairs]) & ~triangle.left_out(model)
+    is_used = np.concatenate([triangle.observed[:, :1], triangle.pairs], axis=1) & ~triangle.left_out(model)
     if segment.grid.short_months:  # an annualised diagonal is an estimate
-        is_used &= segment.grid.periods_ahead < 0
+        is_used &= segment.shared(segment.grid.periods_ahead < 0)
     if segment.blocks is None:
         return _from_links(segment, model, is_used, fitted)
 
@@ -151,7 +154,7 @@ def _reweighed(so_far: Changes, series: Sequence[Series], kinds: Mapping[Kind, S
     """Weigh some kinds afresh. The series are of restated data, so those kinds' effects are first put back."""
     whole = []
     for one in series:
-        taken_out = [one.effects[kind](so_far.path(kind)[:, None])[..., 0] for kind in kinds if kind in one.effects]
+        taken_out = [one.effects[kind](so_far.path(kind)[..., None])[..., 0] for kind in kinds if kind in one.effects]
         whole.append(replace(one, figure=one.figure + sum(taken_out)))
     return so_far.with_found(weigh(so_far.timeline, whole, kinds))
 

@@ -43,8 +43,8 @@ class Restatement:
         """
         first_periods = timeline.period_of[:, 0]
         pace = np.exp(speed[first_periods[len(first_periods) // 2]] - speed[first_periods])
-        logs = np.cumsum(np.log(np.append(1.0, np.where(links > 0, links, 1.0))))
-        logs = logs.reshape(-1, *[1] * (speed.ndim - 1))
+        logs = np.cumsum(np.log(np.insert(np.where(links > 0, links, 1.0), 0, 1.0, axis=0)), axis=0)
+        logs = logs.reshape(*logs.shape, *[1] * (speed.ndim - links.ndim))
         increments, usual = np.diff(np.exp(pace[:, None] * logs), axis=1), np.diff(np.exp(logs), axis=0)
         factors = np.ones_like(self.payments)
         factors[:, 1:-1] = ratio(increments, usual, 1.0)

@@ -38,11 +38,11 @@ def link_series(segment: Segment, is_used: Mask, links: Floats, history: CellHis
     figure = soft_log(np.log1p((ratio(actual, before) * says_something).clip(min=_LEAST_LINK - 1)) / expected_log)
     variance = ratio(noise, ((before + expected) * expected_log) ** 2 * says_something, np.inf)
 
-    pattern = np.cumprod(np.append(1.0, np.where(links > 0, links, 1.0)))
+    pattern = np.cumprod(np.insert(np.where(links > 0, links, 1.0), 0, 1.0, axis=0), axis=0)[..., None]
 
     def of_prices(paths: Floats) -> Floats:
         prices = timeline.in_cells(paths)
-        paid_at = (prices * np.diff(pattern, prepend=0.0)[:, None]).cumsum(axis=1) / pattern[:, None]
+        paid_at = (prices * np.diff(pattern, axis=0, prepend=0.0)).cumsum(axis=1) / pattern
         sensitivity = growth / (1 + growth) / expected_log
         return _from_first_age((prices[:, 1:] - paid_at[:, :-1]) * sensitivity[..., None], 0.0)
 
@@ -64,7 +64,7 @@ def cell_revision_series(segment: Segment, is_used: Mask) -> Series:
     before, after = held[:, :-1], held[:, 1:] + np.diff(np.nan_to_num(segment.paid), axis=1)
     says_something = is_used[:, 1:] & (before > 0) & (after > 0)
     held_share = ratio((held[:, 1:] * says_something).sum(axis=0), (after * says_something).sum(axis=0))
-    effects = revision_effects(Timeline(segment.grid), np.append(0.0, held_share.clip(0, 1)))
+    effects = revision_effects(Timeline(segment.grid), np.insert(held_share.clip(0, 1), 0, 0.0, axis=0))
     return Series(
         _from_first_age(np.log(np.where(says_something, ratio(after, before), 1.0)), np.nan),
         _from_first_age(ratio(1.0, before * says_something, np.inf), np.inf),

@@ -27,6 +27,7 @@ RESERVED_SHARE = 0.2  # of the open claims; where fewer hold a case reserve, the
 CLEAN_UP_ERRORS = 2.0  # standard errors above the usual; a clean-up counts from here, and in full at twice this
 USUAL_SWING = 0.15  # the coefficient of variation, beyond chance, of a period's closures without a payment
 CHANCE_CLOSURES = 2.0  # the least standard error, so that a handful of closures is no clean-up
+_NEGLIGIBLE = 1e-8  # of the largest claim
 _ROUNDING = 1e-9
 
 
@@ -191,13 +192,15 @@ def has_status(segment: Segment) -> bool:
 
 
 def typical_paid_claim(segment: Segment) -> float:
-    """(Sum of x / sum of sqrt x) squared, where x is the most that a claim has paid. It is a little above the mean."""
-    amounts = roots = 0.0
-    for block in segment.blocks or ():
-        most_paid = np.abs(block.paid).max(axis=1)
-        amounts += most_paid.sum()
-        roots += np.sqrt(most_paid).sum()
-    return float(ratio(amounts, roots) ** 2) or segment.typical_claim or 1.0
+    """(Sum of x / sum of sqrt x) squared, where x is the most that a claim has paid. It is a little above the mean.
+
+    A root rises infinitely fast from zero, so that a cent would move the reserve by many. Below a negligible amount it
+    is replaced by a straight line.
+    """
+    by_block = [np.abs(block.paid).max(axis=1) for block in segment.blocks or ()]
+    most_paid = np.concatenate([np.zeros(1), *by_block])
+    roots = ratio(most_paid, np.sqrt(np.maximum(most_paid, _NEGLIGIBLE * most_paid.max())))
+    return float(ratio(most_paid.sum(), roots.sum()) ** 2) or segment.typical_claim or 1.0
 
 
 class Waiting:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from claimlayer.book.new_claims import NewClaims, Scores
-from claimlayer.errors import listing
 from claimlayer.methods.projection import Projection
 from claimlayer.methods.protocol import LADDER_KEYS
 from claimlayer.methods.triangles.triangle import AssumptionShocks
@@ -21,6 +20,7 @@ _STILL_DEVELOPING = 1.01  # an origin with nothing to date is worth a warning if
 
 class ChainLadderMethod(TriangleMethod):
     honours = LADDER_KEYS
+    takes_stacks = True
     ultimate_in_workbook = "{latest}*{factor}*{share}"
     # With no covariates, and all that emerges from zero loaded onto known losses, the layers' links are these.
     as_layers = MappingProxyType(
@@ -39,13 +39,10 @@ class ChainLadderMethod(TriangleMethod):
         return self.ladder.project(cumulative, shocks)
 
     def warnings(self) -> list[str]:
-        triangle, warnings = self.triangle, self.ladder.warnings()
+        triangle = self.triangle
         is_developing = (triangle.future[:, 1:] & (self.ladder.factors[:-1] > _STILL_DEVELOPING)).any(axis=1)
-        if nil := triangle.origins_where(is_developing & (triangle.latest == 0)):
-            warnings.append(
-                f"Origins {listing(nil)} have no losses to date, so the chain ladder gives them no reserve."
-            )
-        return warnings
+        nil = "Origins {} have no losses to date, so the chain ladder gives them no reserve."
+        return self.ladder.warnings() + triangle.of_origins(is_developing & (triangle.latest == 0), nil)
 
     def saved_form(self) -> dict[str, Any]:
         """The links and the tail; and for a part origin, the same without the accidents that are yet to happen."""

@@ -48,7 +48,7 @@ class EarnedShares:
         is_ahead = (np.arange(grid.n_ages + 1) > last_complete_age)[:, None]
         by_time = np.where(is_ahead, np.minimum(segment.earned / covered, 1.0), 1.0)
         if early is None:
-            return SharesByAge(by_time, np.ones_like(by_time))
+            return SharesByAge(segment.shared(by_time), segment.shared(np.ones_like(by_time)))
 
         before, after = link_sums(cumulative, self.weights)
         early_before, early_after = link_sums(early, self.weights)

@@ -10,6 +10,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from claimlayer.book.stacks import refuse
 from claimlayer.errors import InputError, listing
 from claimlayer.methods.projection import Projection
 from claimlayer.methods.protocol import EXPOSURE, LADDER_KEYS, keys_of
@@ -27,27 +28,36 @@ def prior_ultimates(ladder: Ladder) -> Floats:
     premium = ladder.premium(needed=_is_developing(ladder))
     if not isinstance(given, dict):
         return premium * given
-    ratios = np.array([given.get(origin, np.nan) for origin in triangle.grid.origins])
-    if lacking := triangle.origins_where(np.isnan(ratios) & _is_developing(ladder) & (premium > 0)):
-        raise InputError(f"model.loss_ratio has no figure for origins {listing(lacking)}, which are still developing.")
+    ratios = triangle.segment.shared(np.array([given.get(origin, np.nan) for origin in triangle.grid.origins]))
+    lacking = np.isnan(ratios) & _is_developing(ladder) & (premium > 0)
+    refuse(
+        triangle.segment.names,
+        lacking.any(axis=0),
+        lambda at: (
+            f"model.loss_ratio has no figure for origins {listing(triangle.origins_where(lacking[at]))}, which "
+            "are still developing."
+        ),
+    )
     return np.asarray(premium * np.nan_to_num(ratios))
 
 
 def _is_developing(ladder: Ladder) -> Mask:
     """The origins with an age, a tail or the rest of a short period still ahead."""
     triangle = ladder.triangle
-    has_tail = ladder.factors[-1] != 1 or ladder.model.tail_sd > 0
+    has_tail = (ladder.factors[-1] != 1) | (ladder.model.tail_sd > 0)
     return np.asarray(triangle.future[:, -1] | (triangle.rest_shares > 0) | has_tail)
 
 
 def warn_of_unwritten_origins(triangle: Triangle) -> list[str]:
     """The warning of a method that expects losses in proportion to premium."""
-    if unwritten := triangle.unwritten_origins:
-        return [f"Origins {listing(unwritten)} have no premium, so no more losses are expected of them."]
-    return []
+    return triangle.of_origins(
+        triangle.is_unwritten, "Origins {} have no premium, so no more losses are expected of them."
+    )
 
 
 class _ExpectedLosses(TriangleMethod):
+    takes_stacks = True
+
     @abstractmethod
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
         """Origins x replicates, given each origin's losses to date and the share of the pattern that it has reached."""
@@ -57,15 +67,15 @@ class _ExpectedLosses(TriangleMethod):
         links, is_degenerate = self.ladder.links(cumulative, shocks)
         developed = self.ladder.developed(links)
         pattern = np.diff(developed, axis=0, prepend=0.0)
-        is_seen = (triangle.latest_age >= 0)[:, None]
-        latest, reached = triangle.latest_in(cumulative), developed[triangle.latest_age] * is_seen
+        is_seen, latest_ages = (triangle.latest_age >= 0)[..., None], triangle.latest_cells[1:]
+        latest, reached = triangle.latest_in(cumulative), developed[latest_ages] * is_seen
         expected = self._expected_ultimates(latest, reached, shocks)
         return Projection(
             latest,
-            expected[:, None] * pattern * triangle.future_and_tail[:, :, None],
+            expected[:, None] * pattern * triangle.future_and_tail[..., None],
             is_degenerate,
             expected_latest=expected * reached,
-            expected_step=expected * pattern[triangle.latest_age] * is_seen,
+            expected_step=expected * pattern[latest_ages] * is_seen,
         )
 
     def warnings(self) -> list[str]:
@@ -81,7 +91,7 @@ class BornhuetterFerguson(_ExpectedLosses):
 
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
         """In a replicate, one lognormal factor with mean 1 moves every origin's prior, so their errors add up."""
-        prior = prior_ultimates(self.ladder)[:, None]
+        prior = prior_ultimates(self.ladder)[..., None]
         if shocks is None:
             return prior
         log_sd = np.sqrt(np.log1p(self.model.loss_ratio_cv**2))
@@ -114,9 +124,9 @@ class ExpectedLosses(BornhuetterFerguson):
     def project(self, cumulative: Floats, shocks: AssumptionShocks | None = None) -> Projection:
         triangle, patterned = self.triangle, super().project(cumulative, shocks)
         prior = self._expected_ultimates(patterned.latest, patterned.latest, shocks)
-        left = (prior - triangle.latest[:, None]) * self._has_prior[:, None]
+        left = (prior - triangle.latest[..., None]) * self._has_prior[..., None]
         steps = patterned.future.clip(min=0)
-        timing = ratio(steps, steps.sum(axis=1, keepdims=True), triangle.next_cell[:, :, None])
+        timing = ratio(steps, steps.sum(axis=1, keepdims=True), triangle.next_cell[..., None])
         return Projection(patterned.latest, left[:, None] * timing, patterned.fallbacks)
 
     @property
@@ -124,12 +134,8 @@ class ExpectedLosses(BornhuetterFerguson):
         return np.asarray(prior_ultimates(self.ladder) > 0)
 
     def warnings(self) -> list[str]:
-        warnings = super().warnings()
-        if lacking := self.triangle.origins_where(~self._has_prior & self.triangle.has_losses):
-            warnings.append(
-                f"expected_losses: origins {listing(lacking)} have no prior, and keep their losses to date."
-            )
-        return warnings
+        text = "expected_losses: origins {} have no prior, and keep their losses to date."
+        return super().warnings() + self.triangle.of_origins(~self._has_prior & self.triangle.has_losses, text)
 
 
 class CapeCod(_ExpectedLosses):
@@ -144,13 +150,13 @@ class CapeCod(_ExpectedLosses):
     ultimate_in_workbook = "{latest}+{premium}*{own_loss_ratio}*({share}-1/{factor})"
 
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
-        premium = self.ladder.premium(needed=_is_developing(self.ladder))[:, None]
+        premium = self.ladder.premium(needed=_is_developing(self.ladder))[..., None]
         places = np.arange(len(premium))
         periods_after = places[:, None] - places
         weights = self.model.decay ** np.abs(periods_after)
         trend = (1 + self.model.loss_trend) ** (periods_after * self.triangle.grid.calendar.origin_months / 12)
-        losses = (weights * trend * ~self._lacks_premium) @ latest
-        return premium * ratio(losses, weights @ (premium * reached))
+        losses = np.tensordot(weights * trend, latest * ~self._lacks_premium[..., None], 1)
+        return premium * ratio(losses, np.tensordot(weights, premium * reached, 1))
 
     @property
     def _lacks_premium(self) -> Mask:
@@ -158,10 +164,5 @@ class CapeCod(_ExpectedLosses):
         return np.asarray(~(self.triangle.segment.premium > 0) & self.triangle.has_losses)
 
     def warnings(self) -> list[str]:
-        warnings = super().warnings()
-        if left_out := self.triangle.origins_where(self._lacks_premium):
-            warnings.append(
-                f"cape_cod: origins {listing(left_out)} have losses and no premium, so they are left out of its loss "
-                "ratio."
-            )
-        return warnings
+        text = "cape_cod: origins {} have losses and no premium, so they are left out of its loss ratio."
+        return super().warnings() + self.triangle.of_origins(self._lacks_premium, text)

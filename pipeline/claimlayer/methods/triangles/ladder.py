@@ -12,13 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from claimlayer.book.links import LinkSums, average_weights, link_sums
-from claimlayer.errors import InputError, listing
+from claimlayer.book.stacks import refuse, remarks
+from claimlayer.errors import listing
 from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.earned_shares import EarnedShares
 from claimlayer.methods.triangles.tail import tail_factors, tail_warnings
 from claimlayer.methods.triangles.tail_curves import CURVES, FittedCurve, fit_curve
 from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
-from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio, with_row
 from claimlayer.study.judgement_sections import ULTIMATE, Curve
 from claimlayer.study.model_section import ModelSection
 
@@ -26,8 +27,11 @@ from claimlayer.study.model_section import ModelSection
 def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
     """Origins x links: the link ratios that a model learns from. An excluded ratio takes no place in the window."""
     pairs = triangle.pairs & ~triangle.left_out(model)[:, 1:]
-    has_losses = np.nan_to_num(triangle.cumulative) != 0
-    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], _windows(triangle, model))
+    if not (model.windows or model.latest_origins):
+        return np.asarray(pairs)
+    has_losses = triangle.as_replicate[..., 0] != 0
+    windows = triangle.segment.shared(_windows(triangle, model))
+    return _within_window(pairs, has_losses[:, :-1] | has_losses[:, 1:], windows)
 
 
 def _windows(triangle: Triangle, model: ModelSection) -> Floats:
@@ -44,24 +48,25 @@ def _within_window(cells: Mask, counts: Mask, sizes: Floats) -> Mask:
 
 def without_extremes(ratios: Floats, usable: Mask, n_high: int, n_low: int) -> Mask:
     """Drop each link's highest and lowest ratios, where at least one is left. A ratio from nothing, NaN, stays."""
-    kept = usable.copy()
-    for link in range(usable.shape[1] if n_high or n_low else 0):
-        origins = np.flatnonzero(usable[:, link] & ~np.isnan(ratios[:, link]))
-        if len(origins) > n_high + n_low:
-            by_size = origins[np.argsort(ratios[origins, link], kind="stable")]
-            kept[by_size[:n_low], link] = kept[by_size[len(by_size) - n_high :], link] = False
-    return kept
+    if not (n_high or n_low):
+        return usable
+    is_ranked = usable & ~np.isnan(ratios)
+    n_ranked = is_ranked.sum(axis=0)
+    by_size = np.argsort(np.where(is_ranked, ratios, np.nan), axis=0, kind="stable")  # NaN comes last
+    rank = np.argsort(by_size, axis=0)
+    is_extreme = is_ranked & ((rank < n_low) | (rank >= n_ranked - n_high))
+    return np.asarray(usable & ~(is_extreme & (n_ranked > n_high + n_low)))
 
 
 def develop(latest: Floats, latest_age: Ints, links: Floats) -> Floats:
     """Apply links x replicates to each origin from its latest age on. Gives increments, origins x ages x replicates."""
-    future = np.zeros((len(latest), len(links) + 1, links.shape[1]))
+    future = np.zeros((len(latest), len(links) + 1, *links.shape[1:]))
     amount = np.broadcast_to(latest, future[:, 0].shape).copy()
     for age, link in enumerate(links, start=1):
         is_moving = latest_age < age
         if not is_moving.any():
             continue
-        first = int(is_moving.argmax())  # the older origins are skipped, which halves the work
+        first = int(np.nonzero(is_moving)[0][0])  # the older origins are skipped, which halves the work
         step = np.multiply(amount[first:], link - 1, out=future[first:, age])
         step[~is_moving[first:]] = 0.0
         amount[first:] += step
@@ -72,11 +77,17 @@ def develop(latest: Floats, latest_age: Ints, links: Floats) -> Floats:
 class Ladder:
     """A triangle's links under the study's exclusions, window, selected factors and tail.
 
-    A link with no losses before it is taken as 1.
+    A link with no losses before it is taken as 1. `tail` is one that was worked out for each segment, and takes the
+    place of the model's.
     """
 
     triangle: Triangle
     model: ModelSection = field(default_factory=ModelSection)
+    tail: Floats | None = None
+
+    def _for_replicates(self, by_link: Floats) -> Floats:
+        """Shape a setting by link to broadcast against links x replicates, or a stack's."""
+        return self.triangle.segment.shared(by_link)[..., None]
 
     @cached_property
     def in_window(self) -> Mask:
@@ -97,7 +108,7 @@ class Ladder:
         triangle, windows = self.triangle, _windows(self.triangle, self.model)
         cells = ~np.isnan(triangle.increments) & ~triangle.left_out(self.model)
         sizes = np.concatenate([windows[:1], windows]) + 1 if len(windows) else np.array([np.inf])
-        return _within_window(cells, triangle.has_losses[:, None], sizes)
+        return _within_window(cells, triangle.has_losses[:, None], triangle.segment.shared(sizes))
 
     @cached_property
     def averages(self) -> list[str]:
@@ -111,12 +122,12 @@ class Ladder:
     def weights(self) -> Floats:
         """Origins x links: each origin's weight in a link's sums."""
         exposure = self.triangle.exposure(self.model)[:, None]
-        return average_weights(self.triangle.as_replicate[:, :, 0], self.usable, self.averages, exposure)
+        return average_weights(self.triangle.as_replicate[..., 0], self.usable, self.averages, exposure)
 
     @cached_property
     def factors(self) -> Floats:
         """The triangle's own links, and last the tail."""
-        return self.links(self.triangle.as_replicate)[0][:, 0]
+        return self.links(self.triangle.as_replicate)[0][..., 0]
 
     @cached_property
     def unselected(self) -> Ladder:
@@ -133,7 +144,8 @@ class Ladder:
             self._is_estimated, np.where(self._is_attached, model.tail_curve or "", self.averages), "typed"
         )
         if ULTIMATE in model.factors or not (model.tail_curve or model.tail == "fitted"):
-            return [*of_links.tolist(), "typed" if self.factors[-1] != 1 or ULTIMATE in model.factors else "none"]
+            has_tail = ULTIMATE in model.factors or (self.factors[-1] != 1).any()
+            return [*of_links.tolist(), "typed" if has_tail else "none"]
         return [*of_links.tolist(), model.tail_curve or "fitted"]
 
     def links(
@@ -146,33 +158,37 @@ class Ladder:
         `actual` triangle: typing a factor says where the link is, and does not make it better known.
         """
         sums = link_sums(cumulative, self.weights)
-        is_degenerate: Mask = np.any(np.minimum(sums.before, sums.after)[self._has_positive_sums] <= 0, axis=0)
+        is_degenerate: Mask = np.any((np.minimum(*sums) <= 0) & self._has_positive_sums[..., None], axis=0)
         links = self._links_from(sums)
         if shocks and not self._is_estimated.all():
             centre = link_sums(self.triangle.as_replicate if actual is None else actual, self.weights)
             own = centre.links
             # An average that has lost all its losses falls to 1, and takes the typed link with it in proportion.
             moved = np.where(sums.before != 0, links + ratio(sums.after, sums.before) - own, ratio(links, own, links))
-            links = np.where((self._has_positive_sums & ~self._is_estimated)[:, None], moved, links)
+            is_typed = self._for_replicates(~self._is_estimated)
+            links = np.where(self._has_positive_sums[..., None] & is_typed, moved, links)
         links, tail, lacks_tail = self._with_tail(links)
         if shocks:
             tail = tail + self.model.tail_sd * shocks.tail
-        return np.vstack([links, tail]), is_degenerate | (lacks_tail & ~self._lacks_tail)
+        return with_row(links, tail), is_degenerate | (lacks_tail & ~self._lacks_tail)
 
     def _with_tail(self, links: Floats) -> tuple[Floats, Floats, Mask]:
         """The links once any curve is attached, the tail, and the replicates to which none could be fitted."""
         model = self.model
         tail, lacks_tail = tail_factors(model.factors.get(ULTIMATE, model.tail), links)
+        if self.tail is not None:
+            return links, tail * self.tail[..., None], lacks_tail
         if model.tail_curve is None:
             return links, self._after_late_links(tail), lacks_tail
         own, fitted = self.curve(model.tail_curve), self.curve(model.tail_curve, links)
-        if not own.decays[0]:
-            raise InputError(
-                f'tail_curve = "{model.tail_curve}" gives no tail: it needs at least two links above 1, and a curve '
-                "through them that falls towards 1. Change tail_fit_from, or give tail a factor."
-            )
+        refuse(
+            self.triangle.segment.names,
+            ~own.decays[..., 0],
+            f'tail_curve = "{model.tail_curve}" gives no tail: it needs at least two links above 1, and a curve '
+            "through them that falls towards 1. Change tail_fit_from, or give tail a factor.",
+        )
         attached = np.where(fitted.decays, fitted.within, own.within)
-        links = np.where((self._is_attached & self._is_estimated)[:, None], attached, links)
+        links = np.where(self._for_replicates(self._is_attached & self._is_estimated), attached, links)
         if ULTIMATE not in model.factors:
             tail = np.where(fitted.decays, fitted.tail, own.tail)
         return links, self._after_late_links(tail), ~fitted.decays
@@ -187,13 +203,14 @@ class Ladder:
         """The links past the last age, and then the tail. A fitted one keeps only the part that comes after them."""
         if not self.late_links:
             return tail
-        grid, model, later_share = self.triangle.grid, self.model, 1.0
-        curve = self.curve(model.tail_curve or "exponential")
-        if (model.tail_curve or model.tail == "fitted") and curve.decays[0]:
-            reached = np.append(0.0, np.log(curve.beyond[:, 0]).cumsum())
+        grid, model = self.triangle.grid, self.model
+        if model.tail_curve or model.tail == "fitted":
+            curve = self.curve(model.tail_curve or "exponential")
+            logs = np.log(curve.beyond)
             periods = (max(self.late_links) - grid.ages[-1]) / grid.calendar.development_months
-            later_share -= float(ratio(np.interp(periods, np.arange(len(reached)), reached), reached[-1]))
-        return np.asarray(np.prod(list(self.late_links.values())) * tail**later_share)
+            share_typed = self._for_replicates(np.clip(periods - np.arange(len(logs)), 0, 1))
+            tail = tail ** (1 - curve.decays * ratio((logs * share_typed).sum(axis=0), logs.sum(axis=0)))
+        return np.asarray(np.prod(list(self.late_links.values())) * tail)
 
     def curve(self, curve: Curve, links: Floats | None = None) -> FittedCurve:
         """A curve through links x replicates; by default through the triangle's own, with any that are typed."""
@@ -217,11 +234,13 @@ class Ladder:
     @cached_property
     def _selected(self) -> Floats:
         """Links x 1: the study's selected factors, and NaN where the link is estimated."""
-        return np.array([self.model.factors.get(age, np.nan) for age in self.triangle.grid.ages[1:]])[:, None]
+        ages = self.triangle.grid.ages[1:]
+        return self._for_replicates(np.array([self.model.factors.get(age, np.nan) for age in ages]))
 
     @cached_property
     def _is_estimated(self) -> Mask:
-        return np.asarray(np.isnan(self._selected[:, 0]))
+        """By link, for every segment of a stack."""
+        return np.asarray(np.isnan(self._selected.ravel()))
 
     def _links_from(self, sums: LinkSums) -> Floats:
         return np.where(np.isnan(self._selected), sums.links, self._selected)
@@ -230,7 +249,7 @@ class Ladder:
     def _sums(self) -> LinkSums:
         """The triangle's own sums, by link."""
         sums = link_sums(self.triangle.as_replicate, self.weights)
-        return LinkSums(sums.before[:, 0], sums.after[:, 0])
+        return LinkSums(sums.before[..., 0], sums.after[..., 0])
 
     @cached_property
     def _has_positive_sums(self) -> Mask:
@@ -250,13 +269,13 @@ class Ladder:
         comes before it.
         """
         before, after = self._sums
-        from_nothing = (before == 0) & (after > 0) & (self._is_estimated | (self._selected[:, 0] == 1))
-        return np.append(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
+        typed = self._selected[..., 0]
+        from_nothing = (before == 0) & (after > 0) & (np.isnan(typed) | (typed == 1))
+        return with_row(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
 
     def developed(self, links: Floats) -> Floats:
         """(Ages + 1) x replicates: the share of the ultimate reached by each age, from (links + tail) x replicates."""
-        shares = ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]) * self.has_begun[:, None]
-        return np.vstack([shares, np.ones(links.shape[1])])
+        return with_row(ratio(1.0, np.cumprod(links[::-1], axis=0)[::-1]) * self.has_begun[..., None], 1.0)
 
     @cached_property
     def part_origin(self) -> EarnedShares:
@@ -266,7 +285,8 @@ class Ladder:
     @cached_property
     def earned_share(self) -> float:
         """The share of the last origin's ultimate that is on accidents up to the valuation date."""
-        return float(self.part_origin.of(self.triangle.as_replicate, self.part_origin.early_losses).shares[-1, 0])
+        shares = self.part_origin.of(self.triangle.as_replicate, self.part_origin.early_losses).shares
+        return float(shares[-1].item())
 
     def premium(self, *, needed: Mask | bool = True) -> Floats:
         """By origin: the premium to which a loss ratio is applied, before a part origin is cut to its earned share.
@@ -280,22 +300,38 @@ class Ladder:
 
     def warnings(self) -> list[str]:
         """What is doubtful about the links that some origin's losses go through, and about a fitted tail."""
-        triangle, ages = self.triangle, np.array(self.triangle.grid.ages[1:])
-        is_applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0) & self._is_estimated
-        is_empty = self._sums.before == 0
-        warnings = [] if ULTIMATE in self.model.factors else tail_warnings(self.model.tail, self.factors[:-1])
-        if self.sources[-1] in CURVES and self.factors[-1] > self.factors[len(self.factors) // 3 : -1].prod():
-            warnings.append(
-                f"The {self.sources[-1]} curve gives a tail of {self.factors[-1]:.4g}, which is more development than "
-                "the last two thirds of the links show. Check it against a benchmark."
+        triangle, factors = self.triangle, self.factors
+        names, ages = triangle.segment.names, np.array(triangle.grid.ages[1:])
+        warnings = []
+        if self.model.tail == "fitted" and ULTIMATE not in self.model.factors:
+            warnings += tail_warnings(self.model.tail, factors[:-1], names)
+        if self.sources[-1] in CURVES:
+            warnings += remarks(
+                names,
+                factors[-1] > factors[len(factors) // 3 : -1].prod(axis=0),
+                lambda at: (
+                    f"The {self.sources[-1]} curve gives a tail of {factors[-1][at]:.4g}, which is more "
+                    "development than the last two thirds of the links show. Check it against a benchmark."
+                ),
             )
-        if empty := ages[is_applied & is_empty].tolist():
-            warnings.append(
-                f"The links to {listing(empty)} months have no losses to be estimated from, and are taken as 1. "
-                "Development at those ages is not in the reserve."
-            )
-        if negative := ages[is_applied & ~is_empty & ~self._has_positive_sums].tolist():
-            warnings.append(
-                f"The links to {listing(negative)} months rest on sums that are zero or negative; distrust the reserve."
-            )
-        return warnings
+
+        is_applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0)
+        is_applied &= triangle.segment.shared(self._is_estimated)
+        is_empty = is_applied & (self._sums.before == 0)
+        is_negative = is_applied & ~is_empty & ~self._has_positive_sums
+        warnings += remarks(
+            names,
+            is_empty.any(axis=0),
+            lambda at: (
+                f"The links to {listing(ages[is_empty[at]].tolist())} months have no losses to be estimated "
+                "from, and are taken as 1. Development at those ages is not in the reserve."
+            ),
+        )
+        return warnings + remarks(
+            names,
+            is_negative.any(axis=0),
+            lambda at: (
+                f"The links to {listing(ages[is_negative[at]].tolist())} months rest on sums that are zero or "
+                "negative; distrust the reserve."
+            ),
+        )

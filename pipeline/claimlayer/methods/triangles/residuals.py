@@ -6,20 +6,22 @@ are adjusted: "scaled" for the number of parameters, or "standardised" for each 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy
 
+from claimlayer.book.stacks import refuse, remarks
 from claimlayer.errors import InputError
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.triangle import Triangle
-from claimlayer.numerics.arrays import Floats, Ints, Mask, Matrix, dense, ratio
+from claimlayer.numerics.arrays import Floats, Ints, Mask, Matrix, dense, nan_as_zero, ratio
 from claimlayer.study.ranges_section import OdpSection
 
 _EXACT = 1e-9  # a cell this close to its fit, or a leverage this close to 1, is fitted exactly
 _LEAST_EIGENVALUE = 1e-11  # of a matrix with a unit diagonal; a smaller one is an aliased direction
+_MOST_DENSE_CELLS = 1000
 _ROUNDS = 20  # of refitting around excluded cells, each of which takes off most of what is left
 _LEAST_PATTERN = 0.05  # of an origin's losses to date; other cells that hold less cannot say what its level is
 
@@ -34,15 +36,33 @@ def _fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
     excluded = triangle.left_out(ladder.model) & ~np.isnan(triangle.increments)
     increments, set_aside = np.where(excluded, triangle.increments, 0.0), np.zeros(excluded.shape)
     for _ in range(_ROUNDS if excluded.any() else 1):
-        links = ladder.links(triangle.as_replicate - set_aside.cumsum(axis=1)[:, :, None])[0][:-1, 0]
-        developed = np.concatenate([[1.0], np.cumprod(links)]) * ladder.has_begun
-        pattern, reached = np.diff(developed, prepend=0.0), developed[triangle.latest_age]
-        other_cells = reached - excluded @ pattern
+        links = ladder.links(triangle.as_replicate - set_aside.cumsum(axis=1)[..., None])[0][:-1, ..., 0]
+        developed = np.insert(np.cumprod(links, axis=0), 0, 1.0, axis=0) * ladder.has_begun
+        pattern, reached = np.diff(developed, axis=0, prepend=0.0), developed[triangle.latest_cells[1:]]
+        other_cells = reached - (excluded * pattern).sum(axis=1)
         is_replaced = excluded & (other_cells > _LEAST_PATTERN * np.abs(reached))[:, None]
-        level = ratio(triangle.latest - (increments * is_replaced).sum(axis=1), reached - is_replaced @ pattern)
+        losses_left = triangle.latest - (increments * is_replaced).sum(axis=1)
+        level = ratio(losses_left, reached - (is_replaced * pattern).sum(axis=1))
         fitted = np.diff(level[:, None] * developed, axis=1, prepend=0.0)
         set_aside = (increments - fitted) * is_replaced
     return fitted, set_aside
+
+
+def _of_any_segment(cells: Mask) -> Mask:
+    return np.asarray(cells.reshape(*cells.shape[:2], -1).any(axis=2))
+
+
+def _levels_design(cells: Mask) -> Matrix:
+    """Cells x (origins + ages): each has a level for its origin and one for its age. A large design is sparse."""
+    origin, age = np.nonzero(cells)
+    n_origins, n_ages = cells.shape
+    ones = np.tile(np.arange(len(age)), 2), np.concatenate([origin, n_origins + age])
+    shape = len(age), n_origins + n_ages
+    if len(age) > _MOST_DENSE_CELLS:
+        return scipy.sparse.csr_array((np.ones(2 * len(age)), ones), shape=shape)
+    matrix = np.zeros(shape)
+    matrix[ones] = 1.0
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -64,6 +84,9 @@ class Residuals:
     set_aside: origins x ages, what an excluded cell holds beyond its fit. The estimate still develops it, so every
         resampled triangle gets it back, but it is in no residual.
     refits_every_parameter: whether a replicate solves for the parameters, and so needs memory for each.
+    known_hat: the leverages, if they have been worked out.
+
+    In a stack, vectors run over the cells that any segment has. They hold zeros for the segments that lack one.
     """
 
     triangle: Triangle
@@ -76,6 +99,7 @@ class Residuals:
     set_aside: Floats
     future_variance: VarianceFunction
     refits_every_parameter: bool = False
+    known_hat: Floats | None = None
 
     @classmethod
     def of_ladder(cls, ladder: Ladder, options: OdpSection) -> Residuals:
@@ -87,31 +111,62 @@ class Residuals:
         exposure = ladder.triangle.exposure(ladder.model)
         fitted, set_aside = _fitted_increments(ladder)
         cells = ladder.fitted_cells & (fitted != 0)
-        origin, age = np.nonzero(cells)
-        n_origins, n_ages = cells.shape
-        places = np.tile(np.arange(len(age)), 2), np.concatenate([origin, n_origins + age])
+        places = _of_any_segment(cells)
         return cls(
             ladder.triangle,
             options,
             fitted,
             variances=np.abs(fitted) * exposure[:, None],
             cells=cells,
-            matrix=scipy.sparse.csr_array((np.ones(2 * len(age)), places), shape=(len(age), n_origins + n_ages)),
-            weights=np.abs(fitted / exposure[:, None])[cells],
+            matrix=_levels_design(places),
+            weights=(np.abs(fitted / exposure[:, None]) * cells)[places],
             set_aside=set_aside,
             future_variance=VarianceFunction(exposure),
         )
 
+    def of_member(self, place: int, triangle: Triangle) -> Residuals:
+        """The residuals of one segment of a stack, whose own triangle is given."""
+        has_cell = self.has_cell[:, place]
+        return replace(
+            self,
+            triangle=triangle,
+            fitted=self.fitted[..., place],
+            variances=self.variances[..., place],
+            cells=self.cells[..., place],
+            matrix=self.matrix[has_cell],
+            weights=self.weights[has_cell, place],
+            set_aside=self.set_aside[..., place],
+            future_variance=replace(self.future_variance, by_origin=self.future_variance.by_origin[..., place]),
+            known_hat=self.hat[has_cell, place],
+        )
+
+    @cached_property
+    def places(self) -> Mask:
+        """Origins x ages: the cells that the vectors run over."""
+        return _of_any_segment(self.cells)
+
+    @cached_property
+    def has_cell(self) -> Mask:
+        """As a vector: which of those cells a segment has. A lone segment has them all."""
+        return np.asarray(self.cells[self.places])
+
+    @cached_property
+    def count(self) -> Ints:
+        return np.asarray(self.has_cell.sum(axis=0))
+
     @cached_property
     def hat(self) -> Floats:
         """Each cell's leverage: the hat matrix's diagonal, by a pseudo-inverse, so a singular design does no harm."""
-        weighted = self.matrix * np.sqrt(self.weights)[:, None]
-        gram = dense(weighted.T @ weighted)
-        root = np.sqrt(np.diag(gram))
-        values, vectors = np.linalg.eigh(ratio(gram, np.outer(root, root)))
-        is_kept = values > _LEAST_EIGENVALUE
-        basis = ratio(vectors[:, is_kept], root[:, None]) / np.sqrt(values[is_kept])
-        return np.asarray(((weighted @ basis) ** 2).sum(axis=1))
+        if self.known_hat is not None:
+            return self.known_hat
+        matrix = self.matrix if self.weights.ndim == 1 else dense(self.matrix)
+        weighted = matrix * np.sqrt(self.weights.T)[..., None]  # linear algebra takes a stack's segments first
+        gram = dense(weighted.T @ weighted) if self.weights.ndim == 1 else weighted.mT @ weighted
+        root = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))[..., None]
+        values, vectors = np.linalg.eigh(ratio(gram, root * root.mT))
+        lengths = np.sqrt(np.where(values > _LEAST_EIGENVALUE, values, np.inf))
+        basis = ratio(vectors, root) / lengths[..., None, :]
+        return np.asarray(((weighted @ basis) ** 2).sum(axis=-1).T)
 
     @cached_property
     def group_of_age(self) -> Ints:
@@ -122,31 +177,28 @@ class Residuals:
     @cached_property
     def group(self) -> Ints:
         """Each cell's hetero group."""
-        return np.asarray(self.group_of_age[np.nonzero(self.cells)[1]])
+        return np.asarray(self.group_of_age[np.nonzero(self.places)[1]])
 
     @cached_property
-    def parameters(self) -> int:
+    def parameters(self) -> Ints:
         """The fit's parameters, and one for each further hetero group whose spread is estimated."""
-        fitted = round(float(self.hat.sum()))
-        if self.options.hetero == "stratified":
-            return fitted
-        return fitted + int(self.group_of_age.max())
+        fitted = np.rint(self.hat.sum(axis=0)).astype(int)
+        return np.asarray(fitted if self.options.hetero == "stratified" else fitted + self.group_of_age.max())
 
     @cached_property
     def unscaled(self) -> Floats:
-        if self.cells.sum() <= self.parameters:
-            raise InputError("the triangle has no more cells with losses than the model has parameters.")
-        gap = (self.triangle.increments - self.fitted)[self.cells]
-        is_real = np.abs(gap) > _EXACT * np.abs(self.fitted[self.cells])
-        return np.asarray(gap * is_real / np.sqrt(self.variances[self.cells]))
+        cause = "the triangle has no more cells with losses than the model has parameters."
+        refuse(self.triangle.segment.names, self.count <= self.parameters, cause)
+        gap = np.where(self.has_cell, (self.triangle.increments - self.fitted)[self.places], 0.0)
+        is_real = np.abs(gap) > _EXACT * np.abs(self.fitted[self.places])
+        return np.asarray(gap * is_real / np.sqrt(np.where(self.has_cell, self.variances[self.places], 1.0)))
 
     def _adjusted(self, kind: str) -> Floats:
         if kind == "standardised":
             # A cell with a parameter of its own has a leverage of 1, and no residual.
-            return self.unscaled * np.sqrt(ratio(1.0, (1 - self.hat) * (self.hat < 1 - _EXACT)))
+            return np.asarray(self.unscaled * np.sqrt(ratio(1.0, (1 - self.hat) * (self.hat < 1 - _EXACT))))
         if kind == "scaled":
-            count = len(self.unscaled)
-            return self.unscaled * float(np.sqrt(count / (count - self.parameters)))
+            return np.asarray(self.unscaled * np.sqrt(self.count / (self.count - self.parameters)))
         return self.unscaled
 
     @cached_property
@@ -155,20 +207,21 @@ class Residuals:
         return self._adjusted(self.options.residuals)
 
     @cached_property
-    def scale(self) -> float:
+    def scale(self) -> Floats:
         """The scale parameter: the mean square of the adjusted residuals."""
-        return float(np.mean(self._adjusted("scaled" if self.options.scale == "pearson" else "standardised") ** 2))
+        squares = self._adjusted("scaled" if self.options.scale == "pearson" else "standardised") ** 2
+        return np.asarray(squares.sum(axis=0) / self.count)
 
     @cached_property
     def in_pool(self) -> Mask:
         """The residuals that are drawn from. Zeros are dropped if the study asks, unless there are no others."""
-        if self.options.zero_residuals == "drop" and self.adjusted.any():
-            return np.asarray(self.adjusted != 0)
-        return np.ones(len(self.adjusted), bool)
+        if self.options.zero_residuals == "drop":
+            return np.where(self.adjusted.any(axis=0), self.adjusted != 0, self.has_cell)
+        return self.has_cell
 
     @cached_property
     def spread(self) -> Floats:
-        """Each hetero group's spread over that of all the residuals."""
+        """Each hetero group's spread over that of all the residuals. A study with such groups is not stacked."""
         if not self.group_of_age.any():
             return np.ones(1)
         if self.options.hetero == "scale":
@@ -187,7 +240,7 @@ class Residuals:
     @cached_property
     def evened(self) -> Floats:
         """The adjusted residuals, with every group brought to the same spread."""
-        return np.asarray(self.adjusted / self.spread[self.group])
+        return np.asarray(self.adjusted / self.triangle.segment.shared(self.spread[self.group]))
 
     def pool_for(self, age: int) -> Floats:
         """The residuals that a cell of this age draws, at its group's spread. Centring leaves zeros as they are."""
@@ -200,9 +253,8 @@ class Residuals:
         return np.asarray(pool)
 
     def warnings(self) -> list[str]:
-        warnings = []
-        if ((self.fitted == 0) & (np.nan_to_num(self.triangle.increments) != 0)).any():
-            warnings.append("some cells have losses but a fitted value of zero, so their spread is not in the range.")
-        if self.scale == 0:
-            warnings.append("the model fits the triangle exactly, so the range has no width.")
-        return warnings
+        names = self.triangle.segment.names
+        is_unfitted = (self.fitted == 0) & (nan_as_zero(self.triangle.increments) != 0)
+        unfitted = "some cells have losses but a fitted value of zero, so their spread is not in the range."
+        exact = "the model fits the triangle exactly, so the range has no width."
+        return remarks(names, is_unfitted.any(axis=(0, 1)), unfitted) + remarks(names, self.scale == 0, exact)

@@ -12,10 +12,12 @@ decays evenly. Three rules keep it from making a tail out of nothing, and each s
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from claimlayer.book.stacks import Remark, flagged
 from claimlayer.numerics.arrays import Floats, Mask, ratio
 
 _FEWEST_LINKS, _PERIODS = 3, 1000
@@ -45,16 +47,23 @@ class _FittedTail:
 def tail_factors(setting: float | str, links: Floats) -> tuple[Floats, Mask]:
     """From links x replicates: a factor for each replicate, and those that got none because none could be fitted."""
     if not isinstance(setting, str):
-        return np.full(links.shape[1], setting), np.zeros(links.shape[1], bool)
+        return np.full(links.shape[1:], setting), np.zeros(links.shape[1:], bool)
     fitted = _fit(links)
     return fitted.factor, fitted.extended == 0
 
 
-def tail_warnings(setting: float | str, links: Floats) -> list[str]:
-    """What the rules did to the tail that is fitted to one set of links."""
+def tail_warnings(setting: float | str, links: Floats, names: Sequence[str] = ("",)) -> list[str]:
+    """What the rules did to the tail that is fitted to one set of links, or to those of each of a stack's segments."""
     if not isinstance(setting, str):
         return []
-    fitted = _fit(links[:, None])
+    fitted, warnings = _fit(links[..., None]), []
+    for at, name in flagged(names, True):
+        of_segment = _FittedTail(*(values[..., 0][at][None] for values in vars(fitted).values()))
+        warnings += [text if len(names) == 1 else Remark.about(name, text) for text in _rules_applied(of_segment)]
+    return warnings
+
+
+def _rules_applied(fitted: _FittedTail) -> list[str]:
     if not fitted.extended[0]:
         return ['tail = "fitted" needs three late links above 1 that decay. There are none such, so there is no tail.']
     reasons = []
@@ -80,7 +89,8 @@ def tail_warnings(setting: float | str, links: Floats) -> list[str]:
 
 def _fit(links: Floats) -> _FittedTail:
     """Least squares on the later half of the links, and at least four. Age 0 is the last link."""
-    age = np.arange(1.0 - len(links), 1.0)[:, None]
+    along_links = (-1, *[1] * (links.ndim - 1))
+    age = np.arange(1.0 - len(links), 1.0).reshape(along_links)
     in_window = age > -max(len(links) / 2, _FEWEST_LINKS + 1)
     used = in_window & (links > 1 + _ROUNDING)
     logs, count = np.log(np.where(used, links - 1, 1.0)), used.sum(axis=0)
@@ -90,7 +100,7 @@ def _fit(links: Floats) -> _FittedTail:
     decays = (count >= _FEWEST_LINKS) & (slope < -_ROUNDING)
 
     line = level + slope * (age - centre)
-    later = level + np.minimum(slope, _SLOWEST_DECAY) * (np.arange(1, _PERIODS)[:, None] - centre)
+    later = level + np.minimum(slope, _SLOWEST_DECAY) * (np.arange(1, _PERIODS).reshape(along_links) - centre)
     scatter = ratio(((logs - line) ** 2 * used).sum(axis=0), np.maximum(count - 2, 0))
     standard_errors = ratio(-slope, np.sqrt(ratio(scatter, spread)), np.inf)
     since_pause = np.logical_or.accumulate(in_window & ~used, axis=0)

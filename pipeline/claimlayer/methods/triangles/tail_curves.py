@@ -39,9 +39,10 @@ class FittedCurve(NamedTuple):
 
 def fit_curve(curve: Curve, links: Floats, is_fitted: Mask, periods_a_year: int) -> FittedCurve:
     """Fit to those of links x replicates that `is_fitted` marks."""
-    places = np.arange(1.0, len(links) + EXTENDED_YEARS * periods_a_year + 1)[:, None]
+    along_links = (-1, *[1] * (links.ndim - 1))
+    places = np.arange(1.0, len(links) + EXTENDED_YEARS * periods_a_year + 1).reshape(along_links)
     x = places if curve == "exponential" else np.log(places)
-    is_used = is_fitted[:, None] & (links > _LEAST_LINK)
+    is_used = is_fitted.reshape(along_links) & (links > _LEAST_LINK)
     usable = np.where(is_used, links, 2.0)
     y = np.log(np.log(usable / (usable - 1))) if curve == "weibull" else np.log(usable - 1)
     count, known = is_used.sum(axis=0), x[: len(links)]

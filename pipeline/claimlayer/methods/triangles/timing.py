@@ -10,27 +10,28 @@ from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.unpaid import Unpaid
 from claimlayer.numerics.arrays import Floats, ratio
-from claimlayer.study.model_section import ModelSection
 
 CURVE_YEARS = 10  # over which the tail of a curve is paid, unless the study says
 
 
 def pattern_to_reach(paid: Triangle, incurred: Projection) -> Unpaid:
     """The chain ladder on paid losses, with the tail that takes the oldest origins to a projection's ultimates."""
-    is_oldest = paid.latest_age == paid.latest_age.max()
-    ultimate = (incurred.latest[:, 0] + incurred.future.sum(axis=(1, 2)))[is_oldest].sum()
-    tail = max(float(ratio(ultimate, paid.latest[is_oldest].sum(), 1.0)), 1.0)
-    return Unpaid(ChainLadderMethod(Ladder(paid, ModelSection(tail=tail))))
+    is_oldest = paid.latest_age == paid.latest_age.max(axis=0)
+    ultimates = (incurred.latest + incurred.future.sum(axis=1))[..., 0]
+    tail = ratio((ultimates * is_oldest).sum(axis=0), (paid.latest * is_oldest).sum(axis=0), 1.0)
+    return Unpaid(ChainLadderMethod(Ladder(paid, tail=np.asarray(np.maximum(tail, 1.0)))))
 
 
 def tail_payout(ladder: Ladder) -> Floats:
     """The share of the tail that is paid in each period after the last age: as its curve falls, or else evenly."""
     model, periods_a_year = ladder.model, 12 // ladder.triangle.grid.calendar.development_months
     years = model.tail_years or (CURVE_YEARS if model.tail_curve else 0)
-    steps = np.ones(max(years * periods_a_year, 1))
-    if model.tail_curve and (curve := ladder.curve(model.tail_curve)).decays[0]:
-        steps = np.diff(np.cumprod(curve.beyond[: len(steps), 0]), prepend=1.0)
-    return ratio(steps, steps.sum(), 1 / len(steps))
+    steps = ladder.triangle.segment.shared(np.ones(max(years * periods_a_year, 1)))
+    if model.tail_curve:
+        curve = ladder.curve(model.tail_curve)
+        reached = np.cumprod(np.where(curve.decays, curve.beyond[: len(steps)], 1.0)[..., 0], axis=0)
+        steps = np.diff(reached, axis=0, prepend=1.0)
+    return ratio(steps, steps.sum(axis=0), 1 / len(steps))
 
 
 def timing_of(paid: Unpaid) -> Floats:
@@ -40,10 +41,10 @@ def timing_of(paid: Unpaid) -> Floats:
     with no pattern left pays at once.
     """
     triangle, ladder = paid.triangle, paid.ladder
-    developed = np.tile(ladder.developed(ladder.factors[:, None]).T, (triangle.grid.n_origins, 1))
-    developed[-1] *= paid.shares[:, 0]
-    pattern = np.diff(developed, prepend=0.0) * triangle.future_and_tail
-    projected = paid.point.future[:, :, 0] * ladder.has_begun[triangle.latest_age, None]
+    developed = np.repeat(ladder.developed(ladder.factors[..., None])[None, ..., 0], triangle.grid.n_origins, axis=0)
+    developed[-1] *= paid.shares[..., 0]
+    pattern = np.diff(developed, axis=1, prepend=0.0) * triangle.future_and_tail
+    projected = paid.point.future[..., 0] * ladder.has_begun[triangle.latest_cells[1:]][:, None]
     timing = triangle.next_cell
     for amounts in (pattern.clip(min=0), projected.clip(min=0)):
         timing = ratio(amounts, amounts.sum(axis=1, keepdims=True), timing)

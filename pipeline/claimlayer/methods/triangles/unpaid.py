@@ -18,6 +18,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from claimlayer.book.segment import cells_at
+from claimlayer.book.stacks import At, remarks
 from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
@@ -57,8 +59,9 @@ class Unpaid:
         """(Ages + 1) x 1: the point estimate's share of the last origin at each age. All are 1 for a whole origin."""
         triangle = self.triangle
         if triangle.segment.earned == 1:
-            return np.ones((triangle.grid.n_ages + 1, 1))
-        return self._attainable(self.whole_point, triangle.as_replicate, self.ladder.part_origin.early_losses)
+            return np.ones(self.whole_point.future.shape[1:])
+        shares = self._attainable(self.whole_point, triangle.as_replicate, self.ladder.part_origin.early_losses)
+        return np.broadcast_to(shares, self.whole_point.future.shape[1:])
 
     def project(
         self, cumulative: Floats, shocks: AssumptionShocks | None = None, early: Floats | None = None
@@ -78,7 +81,7 @@ class Unpaid:
             return whole
         rest, expected_rest = self._rests(whole, cumulative)
         future = whole.future.copy()
-        future[np.arange(len(future)), triangle.latest_age.clip(min=0)] += expected_rest
+        future[cells_at(triangle.latest_age.clip(min=0))] += expected_rest
         if triangle.segment.earned < 1:
             start, path = self._last_path(whole, expected_rest)
             future[-1] = np.diff(path * shares, axis=0, prepend=start[None])
@@ -89,15 +92,15 @@ class Unpaid:
         triangle = self.triangle
         step = triangle.latest_in(np.diff(cumulative, axis=1, prepend=0.0))
         expected = step if whole.expected_step is None else whole.expected_step
-        return step * triangle.rest_shares[:, None], expected * triangle.rest_shares[:, None]
+        return step * triangle.rest_shares[..., None], expected * triangle.rest_shares[..., None]
 
     def _last_path(self, whole: Projection, expected_rest: Floats) -> tuple[Floats, Floats]:
         """The whole last origin's expected losses on the valuation date, and at each age from then on."""
         latest = (whole.latest if whole.expected_latest is None else whole.expected_latest)[-1]
         path = latest + whole.future[-1].cumsum(axis=0)
         start = np.broadcast_to(latest - expected_rest[-1], path.shape[1:])
-        path[: max(self.triangle.latest_age[-1], 0)] = start
-        return start, path
+        is_past = self.triangle.segment.shared(np.arange(len(path))) < self.triangle.latest_age[-1]
+        return start, np.where(is_past[..., None], start, path)
 
     def _attainable(self, whole: Projection, cumulative: Floats, early: Floats | None) -> Floats:
         """The shares, raised where they would take back what has been paid.
@@ -109,7 +112,7 @@ class Unpaid:
         if self.triangle.segment.basis != "paid":
             return shares
         paid, path = self._last_path(whole, self._rests(whole, cumulative)[1])
-        links = ratio(path, np.vstack([paid, path[:-1]]), 1.0)
+        links = ratio(path, np.concatenate([paid[None], path[:-1]]), 1.0)
         lowest_links = np.minimum(np.minimum(links, early_links), 1.0)
         attainable = np.empty_like(path)
         for age in range(len(path) - 1):
@@ -122,7 +125,7 @@ class Unpaid:
         """Say so if the part origin takes a long tail, or has outrun its share, or is projected to."""
         triangle, tail = self.triangle, self.ladder.factors[-1]
         warnings = self._warnings_of_share()
-        if triangle.segment.earned < 1 and triangle.early and tail > _LONG_TAIL:
+        if triangle.early and triangle.segment.earned < 1 and tail > _LONG_TAIL:
             warnings.append(
                 f"Origin {triangle.grid.origins[-1]} takes a whole origin's tail, {tail:.3f}, though its accidents "
                 "will be further along by the last age. So its reserve is too high; type the later links instead."
@@ -131,16 +134,19 @@ class Unpaid:
 
     def _warnings_of_share(self) -> list[str]:
         triangle = self.triangle
-        if triangle.segment.earned == 1 or self.shares[-1, 0] <= self.ladder.earned_share * (1 + 1e-9):
+        if triangle.segment.earned == 1:
             return []
         origin = triangle.grid.origins[-1]
         share = f"{self.ladder.earned_share:.1%} of a whole origin's expected ultimate"
-        if np.abs(self.point.future[-1, :-1]).sum() <= 1e-9 * abs(triangle.latest[-1]):
-            warning = (
-                f"Origin {origin} has already paid more than {share}, so a triangle method develops it no further."
-            )
-        else:
-            warning = f"Origin {origin} passes {share} before its last age, so a triangle method then holds it level."
-        if not triangle.early:
-            warning += " Claims with accident dates would show if accidents come early."
-        return [warning]
+        has_stopped = np.abs(self.point.future[-1, :-1, ..., 0]).sum(axis=0) <= 1e-9 * np.abs(triangle.latest[-1])
+
+        def words(at: At) -> str:
+            if has_stopped[at]:
+                text = (
+                    f"Origin {origin} has already paid more than {share}, so a triangle method develops it no further."
+                )
+            else:
+                text = f"Origin {origin} passes {share} before its last age, so a triangle method then holds it level."
+            return text if triangle.early else f"{text} Claims with accident dates would show if accidents come early."
+
+        return remarks(triangle.segment.names, self.shares[-1, ..., 0] > self.ladder.earned_share * (1 + 1e-9), words)

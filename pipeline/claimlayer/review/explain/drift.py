@@ -13,7 +13,7 @@ from claimlayer.book.segment import Segment
 from claimlayer.errors import SettingError, listing, nearest
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.methods.triangles.triangle import Triangle
-from claimlayer.numerics.arrays import Floats, Ints, ratio, sum_by
+from claimlayer.numerics.arrays import Floats, Ints, ratio, sum_by, with_row
 from claimlayer.numerics.frames import Rows
 from claimlayer.numerics.levels import MISSING, as_levels
 from claimlayer.ranges.distribution import with_total
@@ -104,17 +104,19 @@ def implied_links(work: SegmentAnalysis, method: str) -> Rows:
     Where several origins have reached the same age, the latest of them stands for it.
     """
     triangle, point = work.view_of(method).triangle, work.point(method)
-    by_origin = ratio(point.latest[:, 0] + point.future.sum(axis=(1, 2)), triangle.latest, np.nan)
-    ages, from_last_origin = np.unique(triangle.latest_age[::-1], return_index=True)
-    is_observed = ages >= 0
-    to_ultimate = by_origin[::-1][from_last_origin[is_observed]]
-    columns = {
-        "method": method,
-        "age": np.array(triangle.grid.ages)[ages[is_observed]],
-        "link": ratio(to_ultimate, np.append(to_ultimate[1:], 1.0), np.nan),
-        "to_ultimate": to_ultimate,
-    }
-    return Rows(columns)
+    grid, shared = triangle.grid, triangle.segment.shared
+    by_origin = ratio((point.latest + point.future.sum(axis=1))[..., 0], triangle.latest, np.nan)
+    is_at_age = triangle.latest_age[:, None] == shared(np.arange(grid.n_ages))
+    is_observed = is_at_age.any(axis=0)
+    last_origin = grid.n_origins - 1 - is_at_age[::-1].argmax(axis=0)
+    to_ultimate = np.take_along_axis(by_origin, last_origin, axis=0)
+
+    # A link runs to the next age at which some origin stands, and the last one to the ultimate.
+    ages = np.where(is_observed, shared(np.arange(grid.n_ages)), grid.n_ages)
+    next_age = np.minimum.accumulate(with_row(ages[1:], grid.n_ages)[::-1], axis=0)[::-1]
+    link = ratio(to_ultimate, np.take_along_axis(with_row(to_ultimate, 1.0), next_age, axis=0), np.nan)
+    columns = {"method": method, "age": np.array(grid.ages), "link": link, "to_ultimate": to_ultimate}
+    return Rows.where(is_observed, columns)
 
 
 def what_if(work: SegmentAnalysis, method: str, scenario: WhatIfSection) -> tuple[pl.DataFrame, list[str]]:

@@ -20,7 +20,7 @@ _ROUNDING = 1e-9  # of the losses to date
 
 def explain(work: SegmentAnalysis, methods: list[str], findings: Findings) -> None:
     """Add the tables that explain `methods`, those that gave an estimate. A part that is refused costs no other."""
-    study, name = work.study, work.segment.name
+    study, name = work.study, work.segment.names
     if not methods:
         return
     for method in methods:
