@@ -271,7 +271,7 @@ class Segment:
         is_latest = self.shared(self.grid.periods_ahead == 0)
         return np.where(is_latest, before + (losses - before) / self.shared(scale), losses)
 
-    @property
+    @cached_property
     def paid_to_date(self) -> Floats:
         return latest_of(self.paid)
 

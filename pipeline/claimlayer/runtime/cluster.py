@@ -17,6 +17,7 @@ Unit = TypeVar("Unit")
 Done = TypeVar("Done")
 
 _CONNECT_SECONDS = 10
+_SCALING_SECONDS = 120  # for a first worker; a machine in the cloud may take that long to start
 _REMEDY = "Install this one on every worker, and restart them."
 
 
@@ -66,7 +67,7 @@ def open_cluster(scheduler: str) -> Iterator[Cluster]:
         raise InputError(f"There is no Dask scheduler at {scheduler}: {error}") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+            _wait_for_a_worker(client)
             _check_workers(client, scheduler)
             yield Cluster(client)
         except OtherBuildError as error:
@@ -79,6 +80,12 @@ def open_cluster(scheduler: str) -> Iterator[Cluster]:
         except (ImportError, AttributeError, RuntimeError):  # how a worker that joined late fails to load a task
             _check_workers(client, scheduler)
             raise
+
+
+def _wait_for_a_worker(client: Any) -> None:
+    """Send a trifle of a task, as a cluster that scales up from no workers starts one only when it has work."""
+    if not client.nthreads():
+        client.submit(int, pure=False).result(timeout=_SCALING_SECONDS)
 
 
 def _check_workers(client: Any, scheduler: str) -> None:

@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import os
 import signal
+import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import TypeVar
@@ -17,6 +20,7 @@ from claimlayer.numerics.arrays import on_one_thread
 Unit = TypeVar("Unit")
 Done = TypeVar("Done")
 
+_LOOK_SECONDS = 0.5  # between looks at whether the parent lives
 _IDLE_SECONDS = 60  # for which a process outlives its work, so that a notebook's next run finds it ready
 
 
@@ -26,10 +30,24 @@ def do_each(task: Callable[[Unit], Done], units: Sequence[Unit]) -> list[Done]:
         return [task(unit) for unit in units]
 
 
-def _prepare_process() -> None:
+def _prepare_process(parent: int) -> None:
     """Keep a new process to one core, before it loads polars, and leave Ctrl+C for the main process to answer."""
     os.environ["POLARS_MAX_THREADS"] = "1"
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """End this process once its parent has, which cannot say so if it is killed."""
+    if sys.platform == "win32":  # where an orphan keeps its parent's number
+        import _winapi
+
+        with suppress(OSError):  # it has ended already
+            _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
+    else:
+        while os.getppid() == parent:
+            time.sleep(_LOOK_SECONDS)
+    os._exit(1)
 
 
 def in_processes(
@@ -50,6 +68,7 @@ def in_processes(
         max_nbytes=None,  # claims are never to be written to a shared folder
         idle_worker_timeout=_IDLE_SECONDS,
         initializer=_prepare_process,
+        initargs=(os.getpid(),),
     )
     chunks = [units[start : start + chunk_size] for start in range(0, len(units), chunk_size)]
     n_done = 0

@@ -73,10 +73,10 @@ def plausibility_warnings(
             "losses.negate = true."
         )
     yield from map(GraveWarning, _segments_that_are_totals(segments))
-    for segment in segments:
-        yield from map(GraveWarning, _thin_diagonals(segment))
     if sample is None:
         return
+    for segment in segments:
+        yield from map(GraveWarning, _thin_diagonals(segment))
     outcomes = sample.outcomes
     for name in covariates:
         if reason := _sign_of_hindsight(sample.covariates[name], outcomes):
@@ -105,8 +105,9 @@ def _segments_that_are_totals(segments: Sequence[Segment]) -> Iterator[str]:
         return
     n_ages = max(segment.grid.n_ages for segment in segments)
     by_age = np.array([np.nansum(segment.with_ages(n_ages).paid, axis=0) for segment in segments])
-    for segment, sums in zip(segments, by_age, strict=True):
-        if sums.any() and np.allclose(2 * sums, by_age.sum(axis=0), rtol=_TOTAL_ROUNDING, atol=0):
+    is_half = np.isclose(2 * by_age, by_age.sum(axis=0), rtol=_TOTAL_ROUNDING, atol=0).all(axis=1) & by_age.any(axis=1)
+    for segment, is_total in zip(segments, is_half, strict=True):
+        if is_total:
             yield (
                 f"Segment {segment.name} equals the sum of the other segments at every age. If it is their total, the "
                 "whole book's reserve is doubled: leave it out with losses.where."

@@ -17,8 +17,8 @@ from claimlayer.errors import InputError, counted, listing
 from claimlayer.ingest.checks.controls import control_totals
 from claimlayer.ingest.checks.faults import BLANK_AMOUNTS, run_check
 from claimlayer.ingest.layouts.attributes import type_attributes
+from claimlayer.ingest.layouts.cell_places import CellPlaces
 from claimlayer.ingest.layouts.exposure import (
-    SegmentPolicies,
     read_policies,
     warn_of_segments_without_losses,
     with_exposure,
@@ -26,9 +26,11 @@ from claimlayer.ingest.layouts.exposure import (
 from claimlayer.ingest.layouts.records import COUNTS, StagedRecords
 from claimlayer.ingest.layouts.valuation import marks_periods
 from claimlayer.ingest.stages import Stages
-from claimlayer.numerics.arrays import Floats, Ints
+from claimlayer.numerics.arrays import Floats, Mask
 from claimlayer.periods import Calendar, Grid, month_end, month_of
 from claimlayer.study.study import Study, span_of
+
+_NO_COVARIATES = pl.DataFrame()
 
 
 def read_cells(
@@ -43,23 +45,24 @@ def read_cells(
     stages.stop_on_faults()
 
     cells = _with_blanks_filled(records, cells)
+    places = CellPlaces.of(book_grid, cells, attributes)
+    usable = {measure: _usable_cells(records, book_grid, cells, measure) for measure in records.measures}
+    triangles = {
+        measure: places.triangles(rows, measure, is_to_date=_is_to_date(records, measure))
+        for measure, rows in usable.items()
+    }
+    counts = _counts(records, book_grid, cells, places)
+    premiums = places.premiums(cells)
+    is_given = places.is_given(cells.drop_nulls(records.measures))
+
     segments, gaps = [], []
-    in_book = dict.fromkeys(records.measures, 0.0)
-    standing = dict.fromkeys(records.measures, 0.0)
-    for (number,), segment_cells in sorted(cells.partition_by("segment", as_dict=True).items()):
-        segment_policies = attributes.policies_of(number)
-        grid, segment_cells = _on_segment_grid(book_grid, segment_cells, segment_policies)
-        triangles = {}
-        for measure in records.measures:
-            usable = _usable_cells(records, grid, segment_cells, measure)
-            triangles[measure] = _cumulative(records, grid, segment_cells, usable, measure)
-            in_book[measure] += latest_of(triangles[measure]).sum()
-            standing[measure] += _standing_total(usable, measure)
-        segment = _segment(study, attributes.names[number], grid, triangles, _premium(grid, segment_cells))
-        segment = replace(segment, counts=_counts(records, grid, segment_cells))
-        segments.append(with_exposure(stages, study, segment, segment_policies))
-        gaps += _gaps(records, segment, segment_cells)
-        _warn_of_origins_without_rows(stages, segment, segment_cells)
+    for number, grid in places.grids.items():
+        of_segment = {measure: by_segment[number] for measure, by_segment in triangles.items()}
+        name = attributes.names[number]
+        segment = _segment(study, name, grid, of_segment, premiums.get(number), counts.get(number))
+        segments.append(with_exposure(stages, study, segment, attributes.policies_of(number)))
+        gaps += _gaps(records, segment, is_given[number])
+        _warn_of_origins_without_rows(stages, segment, int(places.n_origins_given[number]))
     _warn_of_gaps(stages, records, gaps, segments)
     warn_of_segments_without_losses(stages, attributes.names, segments)
     if book_grid.short_months:
@@ -69,8 +72,9 @@ def read_cells(
         )
     controls = []
     for measure in records.measures:
-        standing_total = standing[measure] if _is_to_date(records, measure) else None
-        controls.append(control_totals(stages, measure, in_book[measure], standing=standing_total, rounding=0.0))
+        in_book = sum(float(latest_of(triangle).sum()) for triangle in triangles[measure].values())
+        standing = _latest_total(usable[measure], measure) if _is_to_date(records, measure) else None
+        controls.append(control_totals(stages, measure, in_book, standing=standing, rounding=0.0))
     return segments, pl.concat(controls)
 
 
@@ -87,7 +91,14 @@ def _fetch_cells(stages: Stages, records: StagedRecords, valuation: date) -> pl.
     return cells
 
 
-def _segment(study: Study, name: str, grid: Grid, triangles: dict[str, Floats], premium: Floats | None) -> Segment:
+def _segment(
+    study: Study,
+    name: str,
+    grid: Grid,
+    triangles: dict[str, Floats],
+    premium: Floats | None,
+    counts: ClaimCounts | None,
+) -> Segment:
     """Build a segment from the cumulative triangle of each measure."""
     paid = triangles["paid"]
     incurred = paid + triangles["case_reserve"] if "case_reserve" in triangles else triangles.get("incurred")
@@ -100,6 +111,8 @@ def _segment(study: Study, name: str, grid: Grid, triangles: dict[str, Floats], 
         premium,
         earned=1.0 if study.calendar.last_origin == "whole" else grid.elapsed_share,
         accident_months=grid.calendar.origin_months,
+        covariates=_NO_COVARIATES,
+        counts=counts,
     )
 
 
@@ -205,20 +218,6 @@ def _with_blanks_filled(records: StagedRecords, cells: pl.DataFrame) -> pl.DataF
     return cells.with_columns(pl.col("case_reserve").fill_null(0))
 
 
-def _on_segment_grid(
-    book_grid: Grid, cells: pl.DataFrame, policies: SegmentPolicies | None
-) -> tuple[Grid, pl.DataFrame]:
-    """Return the grid from a segment's first origin to its last with a cell or exposure, and its cells on it."""
-    origin = cells["origin"].to_numpy()
-    first, last = int(origin.min()), int(origin.max())
-    if policies is not None:
-        written = policies.rows.filter(pl.col("policies") > 0)["origin"].to_numpy() - book_grid.first_origin
-        last = int(written.max(initial=last))
-    n_ages = int(cells["age"].to_numpy().max()) + 1
-    grid = replace(book_grid, first_origin=book_grid.first_origin + first, n_origins=last - first + 1, n_ages=n_ages)
-    return grid, cells.with_columns(pl.col("origin") - first) if first else cells
-
-
 def _usable_cells(records: StagedRecords, grid: Grid, cells: pl.DataFrame, measure: str) -> pl.DataFrame:
     """Return the rows that make up the triangle of a measure.
 
@@ -232,96 +231,60 @@ def _usable_cells(records: StagedRecords, grid: Grid, cells: pl.DataFrame, measu
         given = given.filter("on_diagonal")
     if cells["accident_date"].n_unique() == cells["origin"].n_unique():
         return given
-    short_origins = cells.select("origin", begun="accident_date").unique()
-    diagonals = given.group_by("origin", "age").agg(pl.col("months_back").first(), n_given=pl.len())
+    cell = ["segment", "origin", "age"]
+    short_origins = cells.select("segment", "origin", begun="accident_date").unique()
+    diagonals = given.group_by(cell).agg(pl.col("months_back").first(), n_given=pl.len())
     step = grid.calendar.development_months
     ends = {months: grid.period_end(-(months // step)) for months in diagonals["months_back"].unique()}
     complete = (
         diagonals.with_columns(end=pl.col("months_back").replace_strict(ends, return_dtype=pl.Date))
-        .join(short_origins, on="origin")
-        .group_by("origin", "age")
+        .join(short_origins, on=["segment", "origin"])
+        .group_by(cell)
         .agg(is_complete=(pl.col("begun") <= pl.col("end")).sum() <= pl.col("n_given").first())
         .filter("is_complete")
     )
-    return given.join(complete, on=["origin", "age"], how="semi", maintain_order="left")
+    return given.join(complete, on=cell, how="semi", maintain_order="left")
 
 
-def _cumulative(records: StagedRecords, grid: Grid, cells: pl.DataFrame, usable: pl.DataFrame, measure: str) -> Floats:
-    """Sum a measure to date, by origin and age. Origins that are there only for their exposure have zeros."""
-    place: tuple[Ints, Ints] = usable["origin"].to_numpy(), usable["age"].to_numpy()
-    sums, seen = np.zeros(grid.observed.shape), np.zeros(grid.observed.shape, bool)
-    np.add.at(sums, place, usable[measure].to_numpy())
-    if not _is_to_date(records, measure):
-        return np.where(grid.observed, sums.cumsum(axis=1), np.nan)
-    seen[place] = True
-    seen[_n_origins_given(cells) :] = True
-    return np.where(seen & grid.observed, sums, np.nan)
+def _latest_total(usable: pl.DataFrame, measure: str) -> float:
+    """Sum each origin's last amounts from the rows, as a check on the triangles."""
+    is_latest = pl.col("age") == pl.col("age").max().over("segment", "origin")
+    return float(usable.filter(is_latest)[measure].to_numpy().sum())
 
 
-def _n_origins_given(cells: pl.DataFrame) -> int:
-    """Count the origins up to the last that has a row."""
-    return int(cells["origin"].to_numpy().max()) + 1
+def _counts(records: StagedRecords, grid: Grid, cells: pl.DataFrame, places: CellPlaces) -> dict[int, ClaimCounts]:
+    """By segment, the numbers of claims reported and open, where the triangle has columns for them."""
+    given = {}
+    for key in COUNTS:
+        if getattr(records.losses, key):
+            rows = _usable_cells(records, grid, cells, f"x_{key}")
+            given[key] = places.triangles(rows, f"x_{key}", is_to_date=_is_to_date(records, f"x_{key}"))
+    counts = {}
+    for number, reported in given.get("reported_count", {}).items():
+        n_open = given["open_count"][number] if "open_count" in given else None
+        if "closed_count" in given:
+            n_open = reported - given["closed_count"][number]
+        if n_open is not None and ((n_open < 0) | (n_open > reported)).any():
+            raise InputError(
+                f"{records.label}: some cell has more claims closed, or open, than reported. Check the counts."
+            )
+        counts[number] = ClaimCounts(reported, n_open)
+    return counts
 
 
-def _standing_total(usable: pl.DataFrame, measure: str) -> float:
-    """Sum each origin's last amounts from the rows, as a check on the triangle."""
-    origin, age = usable["origin"].to_numpy(), usable["age"].to_numpy()
-    last_age = np.zeros(origin.max(initial=0) + 1, int)
-    np.maximum.at(last_age, origin, age)
-    return float(usable[measure].to_numpy()[age == last_age[origin]].sum())
-
-
-def _counts(records: StagedRecords, grid: Grid, cells: pl.DataFrame) -> ClaimCounts | None:
-    """Return the numbers of claims reported and open, where the triangle has columns for them."""
-    given = {
-        key: _cumulative(records, grid, cells, _usable_cells(records, grid, cells, f"x_{key}"), f"x_{key}")
-        for key in COUNTS
-        if getattr(records.losses, key)
-    }
-    if not given:
-        return None
-    reported = given["reported_count"]
-    n_open = reported - given["closed_count"] if "closed_count" in given else given.get("open_count")
-    if n_open is not None and ((n_open < 0) | (n_open > reported)).any():
-        raise InputError(
-            f"{records.label}: some cell has more claims closed, or open, than reported. Check the counts."
-        )
-    return ClaimCounts(reported, n_open)
-
-
-def _premium(grid: Grid, cells: pl.DataFrame) -> Floats | None:
-    """Return each origin's premium as last stated; NaN if it, or that of a shorter origin in it, is never stated."""
-    if "x_premium" not in cells.columns:
-        return None
-    stated: dict[tuple[date, int], float] = {}
-    for begun, origin, amount in zip(cells["accident_date"], cells["origin"], cells["x_premium"], strict=True):
-        stated[begun, origin] = stated.get((begun, origin), np.nan) if amount is None else amount
-    premium = np.full(grid.n_origins, np.nan)
-    premium[[origin for _, origin in stated]] = 0.0
-    for (_, origin), amount in sorted(stated.items()):
-        premium[origin] += amount
-    return premium
-
-
-def _gaps(records: StagedRecords, segment: Segment, cells: pl.DataFrame) -> list[str]:
+def _gaps(records: StagedRecords, segment: Segment, is_given: Mask) -> list[str]:
     """Name the cells before the valuation date that the data does not give."""
     grid = segment.grid
-    if records.losses.to_date:
-        missing = grid.observed & (np.isnan(segment.paid) | np.isnan(segment.recorded_losses))
-    else:
-        missing = grid.observed.copy()
-        given = cells.drop_nulls(records.measures)
-        missing[given["origin"].to_numpy(), given["age"].to_numpy()] = False
-        missing[_n_origins_given(cells) :] = False
-        missing |= grid.observed & np.isnan(segment.recorded_losses)
+    lacks_paid = np.isnan(segment.paid) if records.losses.to_date else ~is_given
+    missing = grid.observed & (lacks_paid | np.isnan(segment.recorded_losses))
     return [
         f"{segment.name} {grid.origins[origin]} at {grid.ages[age]} months".removeprefix("all ")
-        for origin, age in np.argwhere(missing)
+        for origin, age in zip(*missing.nonzero(), strict=True)
     ]
 
 
-def _warn_of_origins_without_rows(stages: Stages, segment: Segment, cells: pl.DataFrame) -> None:
-    if added := segment.grid.origins[_n_origins_given(cells) :]:
+def _warn_of_origins_without_rows(stages: Stages, segment: Segment, n_origins_given: int) -> None:
+    if added := segment.grid.origins[n_origins_given:]:
         stages.warnings.append(
             f"{segment.prefix}Origins {listing(added)} have exposure and no row of losses. "
             "They are kept, with nothing paid to date."

@@ -272,7 +272,7 @@ class ColumnParser:
         column, rows = self.table.column(name), self._surveyed_rows
         values = f"(select distinct {column} from {rows})" if self.table.is_text(name) else rows
         query = f"select 1 from {values} {self._dates.joins.get(column, '')} where {unreadable} limit 1"
-        if self.is_lenient or not self.stages.run(query, about=self.table.label):
+        if self.is_lenient or unreadable == "false" or not self.stages.run(query, about=self.table.label):
             return False
         self.refuse_rows(name, unreadable, f"cannot be read as {expected}", remedy)
         return True

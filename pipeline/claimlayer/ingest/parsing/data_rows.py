@@ -97,9 +97,13 @@ def _totals_of_segments(parser: ColumnParser, names: Sequence[str]) -> str | Non
     stages, table, conditions = parser.stages, parser.table, []
     for name in filter(table.is_text, names):
         is_total = f"coalesce(regexp_full_match({trimmed(table.column(name))}, {literal(_TOTAL_SEGMENT)}), false)"
+        column = table.column(name)
         n_totals, n_others, example = stages.row(
-            f"select count(*) filter ({is_total}), count(*) filter (not {is_total}), "
-            f"min({table.column(name)}) filter ({is_total}) from {table.relation}_marked where left_out is null"
+            f"with by_value as (select {column}, count(*) as n_rows from {table.relation}_marked "
+            f"where left_out is null group by all), "
+            f"judged as materialized (select *, {is_total} as is_total from by_value) "
+            f"select sum(n_rows) filter (is_total), sum(n_rows) filter (not is_total), min({column}) filter (is_total) "
+            "from judged"
         )
         if n_totals and n_others:
             conditions.append(is_total)
@@ -130,6 +134,8 @@ def _totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequen
     `keys` are columns, usually the dates, in which every row of data has a digit. Returns SQL for a row's reason.
     """
     stages, table = parser.stages, parser.table
+    if not stages.run(f"select 1 from {table.relation} where {_may_not_be_data(parser, keys)} limit 1"):
+        return _NO_REASON
     aside = f"{table.relation}_aside"
     stages.run(f"create or replace table {aside} as {_select_totals_and_notes(parser, keys, numbers)}")
     stages.set(aside_table=aside)
@@ -143,37 +149,47 @@ def _totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequen
     return f"(select reason from {aside} as aside where aside.row_id = {table.relation}.row_id)"
 
 
-def _select_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequence[str]) -> str:
-    """Return a select of (row_id, has_text, reason) for the rows that are not data.
-
-    Cheap tests pick a few candidates first, so that the costly ones do not run on every row of a large file.
-    """
-    table = parser.table
-    columns = [column for column in table.types if column != "row_id"]
-    amounts = [table.column(name) for name in numbers]
-    ids = [table.column(name) for name in getattr(parser.section, "claim_id", ())]
-
-    n_stored = " + ".join(f"({column} is not null)::int" for column in columns)
-    n_filled = " + ".join(f"({trimmed(column)} is not null)::int" for column in columns)
-    has_key = " or ".join(
+def _has_key(table: LoadedTable, keys: Sequence[str]) -> str:
+    return " or ".join(
         f"coalesce(regexp_matches({key}, '\\d') and not regexp_matches({key}, {literal(_TOTAL_LABEL)}), false)"
         for key in map(table.column, keys)
     )
+
+
+def _id_says_total(parser: ColumnParser) -> str:
+    ids = [parser.table.column(name) for name in getattr(parser.section, "claim_id", ())]
+    return " or ".join(f"regexp_matches({column}, {literal(_TOTAL_AS_ID)})" for column in ids) or "false"
+
+
+def _may_not_be_data(parser: ColumnParser, keys: Sequence[str]) -> str:
+    """Return SQL for a cheap test that picks a few candidates. The costly tests run only on those, if there are any."""
+    n_stored = " + ".join(f"({column} is not null)::int" for column in parser.table.types if column != "row_id")
+    return f"{n_stored} = 1 or not ({_has_key(parser.table, keys)}) or {_id_says_total(parser)}"
+
+
+def _select_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequence[str]) -> str:
+    """Return a select of (row_id, has_text, reason) for the rows that are not data."""
+    table = parser.table
+    columns = [column for column in table.types if column != "row_id"]
+    amounts = [table.column(name) for name in numbers]
+
+    n_filled = " + ".join(f"({trimmed(column)} is not null)::int" for column in columns)
     is_header = " and ".join(_equals_its_header(table, name) for name in keys)
     has_no_amount = " and ".join(f"not coalesce(regexp_matches({column}, '\\d'), false)" for column in amounts)
     reads_as_note = f"regexp_matches(concat({', '.join(columns)}), {literal(_NOTE)})"
     is_note = f"{n_filled} = 1 and {has_no_amount or 'true'} and {reads_as_note}"
     is_rule = " and ".join(f"regexp_full_match(coalesce({column}, ''), {literal(_RULE)})" for column in columns)
     has_total_label = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_LABEL)})" for column in columns)
-    is_total = f"not ({has_key}) and ({has_total_label} or {_is_unlabelled_total(parser, columns, amounts)})"
-    id_says_total = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_AS_ID)})" for column in ids) or "false"
+    is_total = (
+        f"not ({_has_key(table, keys)}) and ({has_total_label} or {_is_unlabelled_total(parser, columns, amounts)})"
+    )
     return f"""
         with candidates as materialized (
-            from {table.relation} where {n_stored} = 1 or not ({has_key}) or {id_says_total}
+            from {table.relation} where {_may_not_be_data(parser, keys)}
         )
         select row_id, {n_filled} > 0 as has_text,
             case when {n_filled} = 0 or {is_header} or ({is_note}) or ({is_rule}) then {literal(NOT_DATA)}
-                 when {is_total} or {id_says_total} then {literal(TOTALS)} end as reason
+                 when {is_total} or {_id_says_total(parser)} then {literal(TOTALS)} end as reason
         from candidates where reason is not null
         """
 

@@ -68,6 +68,7 @@ class DateColumns:
     _values: dict[str, list[str]] = field(default_factory=dict)
     _orders: dict[str, dict[str, str]] = field(default_factory=dict)
     _first_days: dict[str, set[date]] = field(default_factory=dict)
+    _all_readable: set[str] = field(default_factory=set)
 
     def survey(self, rows: str, names: Iterable[str]) -> None:
         """Look at the spellings in the relation `rows`, so that a clear column can decide an unclear one."""
@@ -88,6 +89,8 @@ class DateColumns:
         """Return SQL for a column's dates, and for whether a value cannot be read."""
         if not self.is_stored_as_date(name):
             value = f"{self._lookup(name)}.{'last_day' if last_day else 'first_day'}"
+            if name in self._all_readable:  # which spares a costly search for none
+                return value, "false"
             return value, f"{value} is null and {self._text(name)} is not null"
         if "TIME ZONE" in self.table.type_of(name) and not self.section.time_zone:
             self._warn_of_utc(name)
@@ -179,6 +182,8 @@ class DateColumns:
         if column in self.joins:
             return lookup
         spans = self._spans(name)
+        if len(spans) == len(self._values[name]):
+            self._all_readable.add(name)
         self._first_days[name] = {first_day for _, first_day, _ in spans}
         if lengths := [month_of(last) - month_of(first) + 1 for _, first, last in spans if first != last]:
             self.period_months[name] = max(lengths)
