@@ -46,6 +46,8 @@ def patterns(shape):
         {"factors": {f"{ages[-1]}-ult": 1.04}},
         {"factors": {f"{ages[-2]}-ult": 1.06}},
         {"factors": {f"{ages[-2] - 1}-{ages[-1] + 1}": 1.05, f"{ages[-1] + 1}-999": 1.02}, "interpolate": True},
+        {"benchmark": {first: 2.0, second: 1.3, last: 1.02}},
+        {"benchmark": {second: 1.3, f"{ages[-1]}-{ages[-1] + step}": 1.02, f"{ages[-1] + step}-ult": 1.03}},
         {"tail": 1.1, "tail_sd": 0.02},
         {"tail": 1.05, "tail_years": 3},
         {"tail": "fitted"},
@@ -53,7 +55,9 @@ def patterns(shape):
         {"loss_ratio": dict.fromkeys(origins, 0.7), "loss_ratio_cv": 0.1},
         {"iterations": 3, "loss_trend": 0.03, "decay": 0.7},
     ]
-    if shape.layout != "triangle":
+    if shape.layout == "triangle":
+        options += [{"ensemble": {"weights": {"recent_paid": 0.7, "chain_ladder": 0.3}}}]
+    else:
         options += [{"ensemble": {"weights": {"layered": 1.0}}}, {"ensemble": {"restate": False}}]
     if shape.layout not in ("triangle", "payments"):
         options.append(
@@ -66,6 +70,7 @@ def model_options(shape):
     options = [
         *patterns(shape),
         {"per_exposure": True},
+        *3 * [{"pool": True}],
         {"glm": {"power": 1.5, "negatives": "shift"}},
         {"glm": {"origins": "trend", "ages": "trend", "tail_periods": 1, "calendar_trends": [shape.origins[-2]]}},
     ]
@@ -137,13 +142,17 @@ def range_options(shape, unit=1.0):
 
 def methods_for(shape):
     methods = TRIANGLE_METHODS + RESTATING_METHODS + _FROM_PREMIUM + ON_INCURRED
-    return methods + (CLAIM_METHODS + PAYMENT_METHODS) * 2 * (shape.layout != "triangle")
+    if shape.layout == "triangle":
+        return methods + ("ensemble",) * 4
+    return methods + (CLAIM_METHODS + PAYMENT_METHODS) * 2
 
 
 def ranges_for(shape):
     ranges = ("odp", "mack", "odp_analytic", "verrall_normal", "verrall_bf", "odp_cape_cod", "odp_bornhuetter_ferguson")
     of_claims = ("predictive", "predictive_direct", "predictive_ensemble", "case", "case_cape_cod")
-    return ranges + of_claims * 2 * (shape.layout != "triangle")
+    if shape.layout == "triangle":
+        return ranges + ("predictive",) * 2
+    return ranges + of_claims * 2
 
 
 def plain_options(methods, ranges):

@@ -113,7 +113,7 @@ def test_segments_together_equal_segments_apart(shape, with_policies, data):
     only = {"where": f"line = '{line}'"}
     # The options are those that the segment can take alone, and none that join it to the others.
     alone = replace(shape, first_origins=(0,), n_origins=shape.n_origins - first, skipped=(len(shape.lines) - 1, first))
-    chosen = merged(data.draw(options(alone))(), {"ranges": {"shift": None}})
+    chosen = merged(data.draw(options(alone))(), {"model": {"pool": False}, "ranges": {"shift": None}})
     chosen["ranges"].pop("dependence", None)
     # Links that are typed past a young segment's last age take the Book's ages, and alone it has no more.
     assume(not any(keys.get("interpolate") for keys in [chosen["model"], *chosen.get("judgement", [])]))
@@ -203,6 +203,8 @@ def changes_for(shape, origins):
         ),
         "model.latest_origins": st.sampled_from([1, 9]),
         "model.factors": st.just({second_age: 7.5}),
+        "model.benchmark": st.just({second_age: 7.5}),
+        "model.pool": st.just(True),
         "model.tail": st.just(1.3),
         "model.tail_sd": st.just(0.05),
         "model.per_exposure": st.just(True),

@@ -16,7 +16,7 @@ from claimlayer.book.segment import ALL, Segment
 from claimlayer.errors import InputError, listing, nearest
 from claimlayer.methods.claim_method import ClaimFit
 from claimlayer.methods.layers.layered import Layered
-from claimlayer.methods.registry import LAYERED, METHODS
+from claimlayer.methods.registry import LAYERED, METHODS, method_for
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import on_one_thread
 from claimlayer.numerics.frames import stacked, with_first_column
@@ -255,7 +255,7 @@ class FittedModel:
         >>> fitted.projections()["projected"].round().to_list()  # the second claim, at 24 months
         [180.0]
         """
-        if not METHODS[self._method].needs_claims:
+        if not method_for(self._study, self._method).needs_claims:
             raise InputError(f"{self._method} does not project single claims.")
         tables = [
             with_first_column("segment", work.segment.name, output_tables.projections(work.fit(self._method)))

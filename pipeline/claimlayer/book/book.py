@@ -6,8 +6,9 @@ few names are public and must last.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -26,6 +27,7 @@ class BookData:
     inputs: each source's name and fingerprint, for the run's record.
     data_end: how far the source's records reach, which may be past the valuation date. Only a backtest uses it.
     set_aside: the rows that were left out for a fault, with their places and reasons.
+    pools: what its pools show, remembered by the settings under which that was worked out.
     """
 
     study: Study
@@ -36,6 +38,7 @@ class BookData:
     inputs: tuple[dict[str, object], ...]
     data_end: date
     set_aside: pl.DataFrame = field(default_factory=pl.DataFrame)
+    pools: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
@@ -58,11 +61,17 @@ class BookData:
     def segment_names(self) -> list[str]:
         return [segment.name for segment in self.segments]
 
-    def outline(self) -> BookData:
-        """The Book without its claims and sources, for another process that is sent some of its segments."""
+    def outline(self, *, with_triangles: bool = False) -> BookData:
+        """The Book without its claims and sources, for another process that is sent some of its segments.
+
+        Segments that are pooled need each other's triangles.
+        """
         no_cells, no_covariates = np.zeros((0, 0)), pl.DataFrame()
         segments = tuple(
-            Segment(one.name, one.grid, one.basis, no_cells, covariates=no_covariates) for one in self.segments
+            replace(one, blocks=None, covariates=no_covariates, exposure=None, counts=None)
+            if with_triangles
+            else Segment(one.name, one.grid, one.basis, no_cells, covariates=no_covariates)
+            for one in self.segments
         )
         study = without_sources(self.study)
         return BookData(study, self.grid, segments, pl.DataFrame(), (), (), self.data_end)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -121,6 +121,8 @@ class Segment:
     blocks, covariates: the claims, in order of origin. A triangle has none.
     is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
     study_basis: the study's, in a view of the segment on the other basis. model.tail is a factor on that one.
+    keys: its values of the study's columns of segments.
+    fellows: what the other segments of its pool show, once `methods.triangles.pools` has worked that out.
     stacked_names: the names of the segments, if this is a stack of their triangles. See `claimlayer.book.stacks`.
     """
 
@@ -140,6 +142,8 @@ class Segment:
     block_origins: tuple[int, ...] = ()
     counts: ClaimCounts | None = None
     study_basis: str | None = None
+    keys: tuple[str, ...] = ()
+    fellows: Mapping[Hashable, Any] | None = None
     stacked_names: tuple[str, ...] = ()
     _remembered: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -173,6 +177,7 @@ class Segment:
         return replace(
             first,
             stacked_names=tuple(one.name for one in segments),
+            fellows=None,
             paid=stacked([one.paid for one in segments]),
             incurred=stacked([one.incurred for one in segments]),
             premium=stacked([one.premium for one in segments]),
@@ -192,6 +197,7 @@ class Segment:
                 self,
                 name=self.stacked_names[place],
                 stacked_names=(),
+                fellows=None,
                 paid=taken(self.paid),
                 incurred=taken(self.incurred),
                 premium=taken(self.premium),

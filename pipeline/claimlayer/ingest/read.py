@@ -28,7 +28,7 @@ _LEAST_DUCKDB_BYTES = 150_000_000  # with less, DuckDB cannot work at all
 def settings_for_reading(study: Study) -> dict[str, object]:
     """The settings that a Book may depend on: all but those that the reading is known not to consult."""
     unread = {"judgement", "selection", "large_losses", "reinsurance", "ranges", "report"}
-    model = {name: value for name, value in study.model if name not in {*PatternKeys.model_fields, "methods"}}
+    model = {name: value for name, value in study.model if name not in {*PatternKeys.model_fields, "methods", "pool"}}
     if study.losses.layout == "snapshots":  # a lone loss run is refused without it
         model["gives development"] = gives_development(study)
     model["has layers"] = "layered" in (study.model.methods or ["layered"])

@@ -12,21 +12,22 @@ still develop in full, and only the unreported part is reduced.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
-import polars as pl
 
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import OfEarlyAccidents, UnitWeights, Weights, triangle_replicate_bytes
 from claimlayer.errors import InputError
+from claimlayer.methods.leaning import Leaning
 from claimlayer.methods.process import CellHistory, Moments
 from claimlayer.methods.projection import Projection, Refit
 from claimlayer.methods.protocol import CELL_KEYS, Fit, Method, keys_of
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.numerics.frames import Table
 from claimlayer.study.model_section import ModelSection
 
 # The run does these for any claim-level method, through its `claim_paths`.
@@ -142,12 +143,14 @@ class ClaimFit(Generic[Fitted]):
     part: the method fitted for the last origin, if that is a part one.
     without_policies: that origin's projection by report lag, where a share of it is needed and policies would hide it.
     refusals: why there is no fit for a part origin, if there is none.
+    leaning: how a pool or a benchmark moves its development, if one does.
     """
 
     whole: Fitted
     part: Fitted | None = None
     without_policies: Projection | None = None
     refusals: tuple[str, ...] = ()
+    leaning: Leaning | None = None
 
     @property
     def segment(self) -> Segment:
@@ -179,10 +182,11 @@ class ClaimFit(Generic[Fitted]):
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
         if self.part is None or block.origin < self.segment.grid.n_origins - 1:
-            return self.whole.claim_paths(block, ages)
-        # Every claim of the last origin is an early accident, and they come last in both segments.
-        n_left_out = self.segment.n_claims - self.part.segment.n_claims
-        return self.part.claim_paths(replace(block, start=block.start - n_left_out), ages)
+            paths = self.whole.claim_paths(block, ages)
+        else:  # every claim of the last origin is an early accident, and they come last in both segments
+            n_left_out = self.segment.n_claims - self.part.segment.n_claims
+            paths = self.part.claim_paths(replace(block, start=block.start - n_left_out), ages)
+        return self.leaning.of_paths(paths, block.origin, ages) if self.leaning else paths
 
     def reported_process(self, horizon: Mask) -> Moments | None:
         whole = self.whole.reported_process(self.whole, horizon)
@@ -196,7 +200,7 @@ class ClaimFit(Generic[Fitted]):
     def model_errors(self, rng: np.random.Generator, horizon: Mask, count: int) -> None:
         return None
 
-    def tables(self) -> dict[str, pl.DataFrame]:
+    def tables(self) -> Mapping[str, Table]:
         return self.whole.tables()
 
     def warnings(self) -> list[str]:
@@ -211,6 +215,10 @@ class ClaimFit(Generic[Fitted]):
         return self.whole.unused_settings()
 
     def saved_form(self) -> dict[str, Any]:
+        if self.leaning:
+            raise InputError(
+                "A model on claims cannot be saved with model.pool or model.benchmark, nor score new claims."
+            )
         saved = self.whole.saved_form()
         if self.part:
             saved["part_origin"] = self.part.saved_form()
@@ -240,6 +248,10 @@ class ClaimFit(Generic[Fitted]):
         return float(np.clip(1 - ratio((1 - earned) * ultimate, unreported, 1 - earned), 0, 1))
 
     def _joined(self, whole: Projection, last: Projection) -> Projection:
+        joined = self._with_last_origin(whole, last)
+        return self.leaning.of_projection(joined) if self.leaning else joined
+
+    def _with_last_origin(self, whole: Projection, last: Projection) -> Projection:
         """The earlier origins of one projection, and the last origin of the other without accidents yet to happen."""
         if self.segment.earned == 1:
             return whole

@@ -18,8 +18,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
-import polars as pl
-
 from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import Resample
@@ -27,6 +25,7 @@ from claimlayer.errors import InputError
 from claimlayer.methods.process import Moments
 from claimlayer.methods.projection import Projection, Refit
 from claimlayer.numerics.arrays import Floats, Ints, Mask
+from claimlayer.numerics.frames import Table
 from claimlayer.study.model_section import ModelSection
 
 
@@ -42,7 +41,10 @@ CELL_KEYS = keys_of("model", *CELL_SETTINGS)
 TYPED_KEYS = keys_of("model", "factors", "interpolate", "tail_curve", "tail_fit_from", "tail_attach")
 AVERAGE_KEYS = keys_of("model", "average", "drop_high", "drop_low")
 LADDER_KEYS = CELL_KEYS | TYPED_KEYS | AVERAGE_KEYS | keys_of("model", "tail", "per_exposure")
+# These give a thin link something to lean on.
+PRIOR_KEYS = keys_of("model", "pool", "benchmark")
 EXPOSURE = frozenset({"exposure"})  # the [exposure] table
+_DEFAULTS = ModelSection()
 
 
 class Fit(Protocol):
@@ -73,7 +75,7 @@ class Fit(Protocol):
     def reported_process(self, horizon: Mask) -> Moments | None:
         """By origin, the process error of reported claims in the cells of `horizon`; None to use the layers'."""
 
-    def tables(self) -> dict[str, pl.DataFrame]:
+    def tables(self) -> Mapping[str, Table]:
         """The method's own output tables by name, without a segment column."""
 
     def warnings(self) -> list[str]:
@@ -103,6 +105,9 @@ class Method(ABC):
 
     takes_stacks: ClassVar[bool] = False
     """Whether it can fit many segments' triangles as one array, as `claimlayer.book.stacks` describes."""
+
+    on_triangles: ClassVar[type[Method] | None] = None
+    """For a method on claims, the one that goes by its name where the data is triangles."""
 
     basis: ClassVar[str | None] = None
     """The losses that it develops whatever the study's basis, if it has only one. A backtest scores it on them."""
@@ -155,10 +160,10 @@ class Method(ABC):
     @classmethod
     def honoured_part(cls, model: ModelSection) -> ModelSection:
         """The model with the chain ladder's settings that this method does not honour back at their defaults."""
-        defaults, keys = ModelSection(), [key.removeprefix("model.") for key in LADDER_KEYS - cls.honours]
-        return model.model_copy(update={key: getattr(defaults, key) for key in keys})
+        keys = [key.removeprefix("model.") for key in (LADDER_KEYS | PRIOR_KEYS) - cls.honours]
+        return model.model_copy(update={key: getattr(_DEFAULTS, key) for key in keys})
 
-    def tables(self) -> dict[str, pl.DataFrame]:
+    def tables(self) -> Mapping[str, Table]:
         """Output tables by name. Each becomes a CSV file and a sheet.
 
         All methods' tables share one set of names, so start a new one with the method's. A sheet's name has at most 31

@@ -55,6 +55,12 @@ SELECTED = "selected"  # which [selection] adds, and which is made of the others
 ENSEMBLE = "ensemble"  # which is recommended where another method's assumptions fail
 
 
+def method_for(study: Study, name: str) -> type[Method]:
+    """The method that goes by a name for a study's data. The ensemble has another form on triangles."""
+    method = METHODS[name]
+    return method.on_triangles if method.on_triangles and study.losses.layout == "triangle" else method
+
+
 def named_methods(study: Study) -> list[str]:
     """The registered methods that the study names, or the usual ones. Without a selection the first leads."""
     return [name for name in study.model.methods or DEFAULT_METHODS if name in METHODS and name != SELECTED]
@@ -62,4 +68,4 @@ def named_methods(study: Study) -> list[str]:
 
 def lead_method(study: Study) -> str | None:
     """The first claim-level method that the study names, if it names any. claims.parquet follows it."""
-    return next((name for name in named_methods(study) if METHODS[name].needs_claims), None)
+    return next((name for name in named_methods(study) if method_for(study, name).needs_claims), None)

@@ -16,11 +16,12 @@ from claimlayer.methods.cache_keys import key_of_segment
 from claimlayer.methods.claim_method import ClaimFit
 from claimlayer.methods.layers.layered import Layered
 from claimlayer.methods.projection import Projection, within
-from claimlayer.methods.protocol import Fit
-from claimlayer.methods.registry import LAYERED, METHODS, SELECTED, named_methods
+from claimlayer.methods.protocol import Fit, Method
+from claimlayer.methods.registry import LAYERED, SELECTED, method_for, named_methods
 from claimlayer.methods.selection import Choices, SelectedFit
 from claimlayer.methods.triangles.judgement import OF_ONE_BASIS, Judged, judged_by_basis
 from claimlayer.methods.triangles.ladder import Ladder
+from claimlayer.methods.triangles.pools import with_fellows
 from claimlayer.methods.triangles.timing import pattern_to_reach, tail_payout, timing_of
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.triangle_method import TriangleFit
@@ -42,6 +43,7 @@ class SegmentAnalysis:
 
     Once made, `judged` has the segment's settings on each basis, `study.model` is that of the study's basis, and
     `segment` has any further ages that its typed factors reach. `as_read` is the segment without those.
+    `study_as_given` keeps the settings for every segment, under which its pool is worked out.
 
     A method is fitted in a view, which has the basis, the settings and the ages that are for it, and a `parent`. With
     `earlier`, the same segment at an earlier date, each method keeps what it chose for itself then.
@@ -55,12 +57,23 @@ class SegmentAnalysis:
     judged: Mapping[str, Judged] = field(default_factory=dict)
     earlier: SegmentAnalysis | None = None
     parent: SegmentAnalysis | None = None
+    study_as_given: Study | None = None
     _made: dict[object, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         self.as_read: Segment = self.parent.as_read if self.parent else self.segment
         if self.parent is None:
-            self.judged = self.judged or judged_by_basis(self.study, self.segment, self.book.grid)
+            self.study_as_given = self.study_as_given or self.study
+            n_pooled_ages = 0
+            if self.study.model.pool and self.segment.fellows is None:
+                self.segment, n_pooled_ages = with_fellows(self.segment, self.study_as_given, self.book)
+                self.as_read = self.segment
+            if not self.judged:
+                by_basis = judged_by_basis(self.study, self.segment, self.book.grid)
+                self.judged = {
+                    basis: settings._replace(n_ages=max(settings.n_ages, n_pooled_ages))
+                    for basis, settings in by_basis.items()
+                }
             self.segment = self.segment.with_ages(self.judged[self.study.basis].n_ages)
             self.study = self.study.model_copy(update={"model": self.judged[self.study.basis].model})
 
@@ -153,18 +166,24 @@ class SegmentAnalysis:
         """The segment on a basis, with the factors and the tail that are for that one."""
         return self._view(basis, basis, self.judged[basis].n_ages)
 
+    def method(self, name: str) -> type[Method]:
+        """The method that goes by a name for this study's data."""
+        return method_for(self.study, name)
+
     def view_of(self, method: str) -> SegmentAnalysis:
         """The view in which a method is fitted, and which its projections are of.
 
         Only a method that takes typed factors is given the ages that they add. A selection has its members' ages.
         """
-        chosen = METHODS[method]
+        chosen = self.method(method)
         basis = chosen.basis or self.segment.basis
         if method == SELECTED:
             n_ages = max(self.whole.view_of(member).segment.grid.n_ages for member in self.choices.weights)
             return self._view(basis, basis, n_ages)
         if chosen.takes_tail_of_study:
-            return self.on_basis(basis)
+            if chosen.needs_claims:
+                return self.on_basis(basis)
+            return self._view(basis, self.study.basis, max(settings.n_ages for settings in self.judged.values()))
         settings_basis = self._settings_basis if basis == self.segment.basis else basis
         if "model.factors" in chosen.honours:
             return self._view(basis, settings_basis, self.judged[settings_basis].n_ages)
@@ -211,7 +230,7 @@ class SegmentAnalysis:
 
     def point(self, method: str) -> Projection:
         """A method's estimate. That of a claim-level method may come from the cache, without a fit."""
-        if METHODS[method].needs_claims:
+        if self.method(method).needs_claims:
             return self.view_of(method).kept(("point", method), lambda: self.fit(method).point, of=method)
         return self.fit(method).point
 
@@ -223,7 +242,7 @@ class SegmentAnalysis:
         return view.once(("fit", method), lambda: view._fitted(method))
 
     def _fitted(self, method: str) -> Fit:
-        chosen = METHODS[method]
+        chosen = self.method(method)
         if self.earlier and chosen.chooses_for_itself:
             return chosen.fit_as_before(self.segment, self.study.model, self.earlier.fit(method))
         return chosen.fit(self.segment, self.study.model)
@@ -272,6 +291,6 @@ class SegmentAnalysis:
         triangle = view.once("paid triangle", lambda: Triangle(replace(view.segment, basis="paid")))
         return pattern_to_reach(triangle, self.point(method))
 
-    def stream(self, name: str) -> Stream:
-        """The random numbers of this segment for one purpose."""
-        return Stream(self.study.ranges.seed).split(self.segment.name, name)
+    def stream(self, name: str, *, segment: str | None = None) -> Stream:
+        """The random numbers of this segment, or of one in this stack, for one purpose."""
+        return Stream(self.study.ranges.seed).split(segment or self.segment.name, name)

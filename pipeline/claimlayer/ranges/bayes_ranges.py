@@ -110,7 +110,7 @@ def verrall_bornhuetter_ferguson(work: SegmentAnalysis) -> Distribution:
 def _verrall_model(work: SegmentAnalysis, *, is_normal: bool) -> Verrall:
     if work.study.model.per_exposure:
         raise InputError("it weights by losses, so it takes no model.per_exposure.")
-    plain = {"average": "volume", "drop_high": 0, "drop_low": 0, "tail_attach": None}
+    plain = {"average": "volume", "drop_high": 0, "drop_low": 0, "tail_attach": None, "pool": False, "benchmark": {}}
     ladder = Ladder(work.triangle, work.study.model.model_copy(update=plain))
     scale = None if is_normal else float(Residuals.of_ladder(ladder, OdpSection()).scale)
     return Verrall(ladder, work.study.ranges.bayes.factors, scale)

@@ -17,13 +17,15 @@ from claimlayer.book.book import BookData
 from claimlayer.book.stacks import refuse
 from claimlayer.errors import InputError
 from claimlayer.methods.bayes.meyers import MODELS
+from claimlayer.methods.ensemble.on_triangles import TriangleEnsemble
 from claimlayer.methods.incurred import SUFFIX
-from claimlayer.methods.protocol import AVERAGE_KEYS, EXPOSURE, LADDER_KEYS, Method, keys_of
-from claimlayer.methods.registry import CHAIN_LADDER, LAYERED, METHODS, SELECTED, lead_method, named_methods
+from claimlayer.methods.protocol import AVERAGE_KEYS, EXPOSURE, LADDER_KEYS, PRIOR_KEYS, Method, keys_of
+from claimlayer.methods.registry import CHAIN_LADDER, ENSEMBLE, LAYERED, METHODS, SELECTED, lead_method, named_methods
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.ranges import bayes_ranges, claim_ranges, combine, triangle_ranges
 from claimlayer.ranges.analytic import simulated
 from claimlayer.ranges.distribution import Distribution
+from claimlayer.ranges.ensemble_on_triangles import ensemble_range
 from claimlayer.study.study import Study
 
 Kind: TypeAlias = Literal["outcome", "one_year", "sampling"]
@@ -74,6 +76,10 @@ def range_methods(study: Study) -> dict[str, Range]:
     named, lead = named_methods(study) or [LAYERED], lead_method(study)
     with_predictive = [name for name in named if has_predictive_range(name)]
     ranges = _independent_ranges(predictive_of=lead or (with_predictive or named)[0], case_of=lead or named[0])
+    if study.losses.layout == "triangle":
+        ranges[f"predictive_{ENSEMBLE}"] = _of_ensemble_on_triangles()
+        if ENSEMBLE in named:
+            ranges["predictive"] = replace(_of_ensemble_on_triangles(), title="Predictive")
     blended, shifted = study.ranges.blend, [study.ranges.shift.of] if study.ranges.shift else []
     ranges["blend"] = _made_of(blended, ranges, _blend, "Blend", "A weighted mixture of other ranges.")
     if study.selection:
@@ -192,6 +198,12 @@ def _predictive(method: str) -> Range:
     )
 
 
+@cache
+def _of_ensemble_on_triangles() -> Range:
+    honours = TriangleEnsemble.honours | _DRAW_KEYS
+    return replace(_predictive(ENSEMBLE), draw=ensemble_range, honours=honours, needs_claims=False, takes_stacks=True)
+
+
 def _case(method: str) -> Range:
     return Range(
         partial(claim_ranges.case, method=method),
@@ -231,7 +243,7 @@ def _analytic_ranges() -> dict[str, Range]:
             partial(triangle_ranges.mack, one_year=False),
             "Mack",
             "The chain ladder's prediction error, by Mack's formula.",
-            LADDER_KEYS | _TAIL_SD,
+            LADDER_KEYS | PRIOR_KEYS | _TAIL_SD,
             estimate=CHAIN_LADDER,
             takes_stacks=True,
         ),
@@ -239,7 +251,7 @@ def _analytic_ranges() -> dict[str, Range]:
             partial(triangle_ranges.mack, one_year=False, method=CHAIN_LADDER + SUFFIX),
             "Mack, incurred",
             "The incurred chain ladder's prediction error, by Mack's formula.",
-            LADDER_KEYS | _TAIL_SD,
+            LADDER_KEYS | PRIOR_KEYS | _TAIL_SD,
             estimate=CHAIN_LADDER + SUFFIX,
             takes_stacks=True,
         ),
@@ -247,7 +259,7 @@ def _analytic_ranges() -> dict[str, Range]:
             partial(triangle_ranges.mack, one_year=True),
             "Merz-Wuthrich",
             "How far the chain ladder's estimate may move in one year.",
-            LADDER_KEYS,
+            LADDER_KEYS | PRIOR_KEYS,
             estimate=CHAIN_LADDER,
             takes_stacks=True,
             kind="one_year",

@@ -67,7 +67,10 @@ class Mack:
         volumes = np.abs(self._starts)
         volumes[-1] = ratio(volumes[-1], np.abs(self._shares[:-1]))  # a part's variance goes with its size, unsquared
         process = (volumes * onward**2 * with_row(self.variances, 0.0)).sum(axis=1)
-        of_links = with_row(ratio(self.variances, self.volumes), self.ladder.model.tail_sd**2)
+        of_links = ratio(self.variances, self.volumes)
+        if leaning := self.ladder.credibility:  # a link with no losses of its own is as uncertain as its prior
+            of_links = leaning.weight * of_links + (1 - self.ladder.evidence.says) * leaning.between
+        of_links = with_row(of_links, self.ladder.model.tail_sd**2)
         sensitivity = self._starts * onward  # of the reserve to each link
         return with_total(process), (with_total(sensitivity) ** 2 * of_links).sum(axis=1)
 

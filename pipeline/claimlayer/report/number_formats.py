@@ -21,8 +21,9 @@ _COLUMNS_BY_DECIMALS = {
     2: "skewness decay ratio relative_sd normal_quantile rank_correlation drift",
     3: "hat r_hat worst_r_hat normality_p drift_p development_p smoothing log_mean log_sd weight price_index "
     "paid_lambda incurred_lambda cost_level payment_factor case_reserve_factor",
-    4: "link to_ultimate std_error paid_rate open_rate observed_paid_rate observed_open_rate paid_effect open_effect "
-    "simple_all simple_5 simple_3 simple_ex_high_low volume_all volume_5 volume_3 tail_factor trend_a_period",
+    4: "own prior link to_ultimate std_error paid_rate open_rate observed_paid_rate observed_open_rate paid_effect "
+    "open_effect simple_all simple_5 simple_3 simple_ex_high_low volume_all volume_5 volume_3 tail_factor "
+    "trend_a_period",
 }
 _DECIMALS = {name: decimals for decimals, names in _COLUMNS_BY_DECIMALS.items() for name in names.split()}
 

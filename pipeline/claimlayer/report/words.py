@@ -52,6 +52,9 @@ _HEADINGS = {
     "number_and_size": "Number and size of claims",
     "layered_proportional": "Layered, proportional",
     "std_error": "Standard error",
+    "own": "Own value",
+    "recent_paid": "Recent, paid",
+    "recent_incurred": "Recent, incurred",
     "worst_r_hat": "Worst R-hat",
 }
 

@@ -11,7 +11,7 @@ from claimlayer.errors import InputError
 from claimlayer.methods.changes.detection import Changes, detect
 from claimlayer.methods.ensemble.model_risk import SHIFT_DOUBT
 from claimlayer.methods.layers.layered import Layered
-from claimlayer.methods.registry import ENSEMBLE, LAYERED, METHODS
+from claimlayer.methods.registry import ENSEMBLE, LAYERED
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.methods.trends.weighing import Change, Kind
 from claimlayer.numerics.arrays import Ints, Mask
@@ -77,7 +77,7 @@ def add_tests(work: SegmentAnalysis, methods: list[str], findings: Findings) -> 
     names = work.segment.names
     findings.add(names, "assumptions", *(_row(changes, kind, change, work) for kind, change in shown.items()))
     methods = [work.leading(methods[0]), *methods[1:]]
-    misled_by = METHODS[methods[0]].misled_by(work.view_of(methods[0]).segment)
+    misled_by = work.method(methods[0]).misled_by(work.view_of(methods[0]).segment)
     for kind, change in shown.items():
         if change is None:
             continue
@@ -168,6 +168,8 @@ def _contradict(
     subject = kind.value.replace("_", " ").capitalize()
     doubt = f"{subject} has changed ({{}}), and {methods[0]} assumes that it has not. {remedy}"
     reserve = work.reserve(methods[0]).sum(axis=0)
-    effect = work.reserve(ENSEMBLE).sum(axis=0) - reserve if ENSEMBLE in methods else change.size * reserve
+    effect = change.size * reserve
+    if ENSEMBLE in methods and work.segment.blocks is not None:
+        effect = work.reserve(ENSEMBLE).sum() - reserve
     for at, name in flagged(work.segment.names, is_found(change)):
         findings.query(name, doubt, _described(changes, change, at), effect=effect[at])

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from claimlayer.book.stacks import refuse
-from claimlayer.methods.registry import METHODS, lead_method
+from claimlayer.methods.registry import lead_method
 from claimlayer.methods.segment_analysis import SegmentAnalysis
+from claimlayer.numerics.frames import Table
 from claimlayer.review import cash_flows, output_tables
 from claimlayer.review.outcome import Findings, Rank
 from claimlayer.review.queries import query_estimates, query_negative_parts
@@ -24,7 +24,7 @@ def add_estimate(work: SegmentAnalysis, method: str, findings: Findings) -> None
     flows = cash_flows.cash_flows(work, method)  # first, so that a refusal leaves no estimate without them
     findings.add(name, "estimates", output_tables.estimates(work, method))
     findings.add(name, "cash_flows", flows)
-    if METHODS[method].needs_claims:
+    if work.method(method).needs_claims:
         claims = None
         if method == lead_method(work.study):
             claims = work.kept(("claims", method), lambda: output_tables.claims(work.fit(method)), of=method)
@@ -70,17 +70,17 @@ def _part_origin_rule(work: SegmentAnalysis) -> str:
 class _Account(NamedTuple):
     """What a fit says of itself."""
 
-    tables: dict[str, pl.DataFrame]
+    tables: dict[str, Table]
     unused: list[str]
     warnings: list[str]
 
 
 def _account_of(work: SegmentAnalysis, method: str) -> _Account:
-    def ask() -> tuple[dict[str, pl.DataFrame], list[str], list[str]]:
+    def ask() -> tuple[dict[str, Table], list[str], list[str]]:
         fit = work.fit(method)
-        tables = {name + METHODS[method].table_suffix: table for name, table in fit.tables().items()}
+        tables = {name + work.method(method).table_suffix: table for name, table in fit.tables().items()}
         return tables, fit.unused_settings(), fit.warnings()
 
-    if METHODS[method].needs_claims:
+    if work.method(method).needs_claims:
         return _Account(*work.kept(("account", method), ask, of=method))
     return _Account(*ask())

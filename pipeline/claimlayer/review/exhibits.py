@@ -14,6 +14,7 @@ from claimlayer.methods.registry import METHODS
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.methods.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.methods.triangles.ladder import Ladder, usable_pairs, without_extremes
+from claimlayer.methods.triangles.pools import credibility_rows
 from claimlayer.methods.triangles.tail_curves import CURVES
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.typed_links import link_names
@@ -146,6 +147,8 @@ def _priors(work: SegmentAnalysis, method: str) -> Rows:
         "trend_a_period": (1 + model.loss_trend) ** (grid.calendar.origin_months / 12),
     }
     is_usual = ladder.has_begun.all(axis=0) & (ladder.triangle.latest_age >= 0).all(axis=0) & (not grid.short_months)
+    if model.pool and "model.decay" in METHODS[method].honours:  # Cape Cod's loss ratio is then not its own alone
+        is_usual = np.False_
     return Rows.where(np.broadcast_to(is_usual, premium.shape), columns)
 
 
@@ -183,6 +186,8 @@ def _development(measure: str, ladder: Ladder, *, has_tail: bool = True) -> list
         ("link_ratios", Rows.where(by_cell(triangle.observed), ratios)),
         ("link_averages", Rows(places | averages | selected)),
     ]
+    if ladder.credibility:
+        tables.append(("link_credibility", credibility_rows(ladder, {"measure": measure})))
     if has_tail and grid.n_ages > _FEWEST_LINKS_FOR_CURVES and (curves := _tail_curves(measure, ladder)):
         tables += [("tail_curves", curve) for curve in curves]
     return tables

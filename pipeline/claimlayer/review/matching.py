@@ -11,7 +11,7 @@ from claimlayer.book.book import BookData
 from claimlayer.errors import MAX_DRAWS, InputError, listing, nearest
 from claimlayer.methods.bayes.meyers import MODELS
 from claimlayer.methods.protocol import Method
-from claimlayer.methods.registry import DEFAULT_METHODS, METHODS, SELECTED, named_methods
+from claimlayer.methods.registry import DEFAULT_METHODS, METHODS, SELECTED, method_for, named_methods
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.typed_links import link_faults
 from claimlayer.ranges.bayes_ranges import require_sampler
@@ -81,9 +81,10 @@ def _unknown_methods(study: Study) -> Iterator[str]:
     def ranges_but(*barred: str) -> dict[str, Range]:
         return {name: method for name, method in ranges.items() if name not in barred}
 
-    yield from faults("model.methods", study.model.methods or (), METHODS)
+    methods = {name: method_for(study, name) for name in METHODS}
+    yield from faults("model.methods", study.model.methods or (), methods)
     if study.selection:
-        members = {name: method for name, method in METHODS.items() if name != SELECTED}
+        members = {name: method for name, method in methods.items() if name != SELECTED}
         yield from faults("selection", study.selection.methods, members)
     elif SELECTED in (study.model.methods or ()):
         yield f"model.methods: {SELECTED} needs a [selection]."
@@ -92,7 +93,7 @@ def _unknown_methods(study: Study) -> Iterator[str]:
     if settings.shift:
         yield from faults("ranges.shift.of", [settings.shift.of], ranges_but(SHIFTED))
         if isinstance(settings.shift.to, str):
-            yield from faults("ranges.shift.to", [settings.shift.to], METHODS)
+            yield from faults("ranges.shift.to", [settings.shift.to], methods)
 
 
 def check_against(study: Study, book: BookData) -> None:

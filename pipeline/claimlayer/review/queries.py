@@ -216,6 +216,8 @@ def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     before, after = link_sums(work.triangle.as_replicate[..., 0], work.ladder.usable)
     typed = work.segment.shared(np.array([work.study.model.factors.get(age, np.nan) for age in grid.ages[1:]]))
     links = np.where(np.isnan(typed), ratio(after, before, np.nan), typed)
+    if leaning := work.ladder.credibility:
+        links = np.where(leaning.has_prior & np.isnan(typed), leaning.blended, links)
     is_known = ~np.isnan(links)
     is_in_last_year = is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= 12 // grid.calendar.development_months)
     growth = np.where(is_in_last_year, links, 1.0).prod(axis=0)
@@ -252,6 +254,8 @@ def _rests_on_one_link(work: SegmentAnalysis, findings: Findings) -> None:
     after = triangle.as_replicate[:, 1:, ..., 0] * ladder.usable
     base, reached = before.sum(axis=0), after.sum(axis=0)
     is_typed = triangle.segment.shared(np.array([age in ladder.model.factors for age in ages], bool))
+    if ladder.credibility:
+        is_typed = is_typed | ladder.credibility.has_prior
     matters = ~is_typed & passing.any(axis=0) & (base > 0) & (links > 1)
 
     ultimates = (projected[:, -1:] * passing).sum(axis=0)  # those that go through each link

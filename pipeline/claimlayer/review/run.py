@@ -117,7 +117,7 @@ def ranges_alone(study: Study, book: BookData, runner: Runner) -> Findings:
 
 def _for_each_segment(step: _Step, study: Study, book: BookData, runner: Runner) -> list[_ReviewedSegment]:
     """Share the segments among the cores. The task holds no claims, so it is cheap to send to another process."""
-    task = partial(_on_stack, step, without_sources(study), book.outline())
+    task = partial(_on_stack, step, without_sources(study), book.outline(with_triangles=bool(study.model.pool)))
     reviewed = runner.share_out(
         "Segments", task, stacks_of(study, book), is_small=lambda segment: segment.is_small, memory=memory_bytes(study)
     )

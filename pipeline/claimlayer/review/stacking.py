@@ -10,7 +10,8 @@ from typing import TypeVar
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
 from claimlayer.book.stacks import MixedStack
-from claimlayer.methods.registry import METHODS
+from claimlayer.methods.registry import method_for
+from claimlayer.methods.triangles.pools import ages_of_pools
 from claimlayer.ranges.catalogue import range_methods
 from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.study import Study
@@ -24,9 +25,10 @@ def stacks_of(study: Study, book: BookData) -> list[Segment]:
     """The Book's segments, with those stacked that have one grid and the same settings. The rest stand alone."""
     if not _takes_stacks(study):
         return list(book.segments)
+    pooled_ages = ages_of_pools(study, book) if study.model.pool else {}
     alike: dict[Hashable, list[Segment]] = defaultdict(list)
     for segment in book.segments:
-        alike[_what_a_stack_shares(study, segment)].append(segment)
+        alike[_what_a_stack_shares(study, segment), pooled_ages.get(segment.name)].append(segment)
     stacks = []
     for segments in alike.values():
         size = max(1, _MOST_CELLS // segments[0].paid.size)
@@ -41,7 +43,7 @@ def _takes_stacks(study: Study) -> bool:
         study.losses.layout == "triangle"
         and not study.reinsurance
         and not (odp.hetero_groups or odp.cash_flows or odp.by_cell)
-        and all(METHODS[name].takes_stacks for name in study.model.methods or ())
+        and all(method_for(study, name).takes_stacks for name in study.model.methods or ())
         and all(ranges[name].takes_stacks for name in study.ranges.methods or ())
     )
 

@@ -14,10 +14,11 @@ from claimlayer.book.book import BookData
 from claimlayer.book.stacks import Remark
 from claimlayer.errors import listing
 from claimlayer.methods.incurred import SUFFIX
-from claimlayer.methods.protocol import CELL_SETTINGS, LADDER_KEYS, Method, keys_of
-from claimlayer.methods.registry import METHODS, SELECTED, named_methods
+from claimlayer.methods.protocol import CELL_SETTINGS, LADDER_KEYS, PRIOR_KEYS, Method, keys_of
+from claimlayer.methods.registry import METHODS, SELECTED, method_for, named_methods
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.methods.triangles.ladder import usable_pairs
+from claimlayer.methods.triangles.pools import ages_of_pools
 from claimlayer.ranges.catalogue import Range, range_methods
 from claimlayer.study.judgement_sections import ULTIMATE
 from claimlayer.study.section import Section
@@ -25,7 +26,7 @@ from claimlayer.study.study import Study
 
 # A user expects a judgement to reach every method, and an option of the layers to reach every claim-level one. So each
 # that it misses is named. Any other setting plainly belongs to one method, and is reported only if none uses it.
-_JUDGEMENTS = LADDER_KEYS - keys_of("model", "interpolate", "tail_fit_from", "tail_attach")
+_JUDGEMENTS = (LADDER_KEYS | PRIOR_KEYS) - keys_of("model", "interpolate", "tail_fit_from", "tail_attach")
 _FOR_CLAIM_MODELS = keys_of(
     "model",
     "formula",
@@ -41,7 +42,7 @@ _FOR_CLAIM_MODELS = keys_of(
 
 def unused_settings(study: Study, book: BookData) -> Iterator[str]:
     """Warnings about the study as a whole. Its lists of methods must be filled in."""
-    estimates = {name: METHODS[name] for name in study.model.methods or () if name != SELECTED}
+    estimates = {name: method_for(study, name) for name in study.model.methods or () if name != SELECTED}
     catalogue = range_methods(study)
     ranges = {name: catalogue[name] for name in study.ranges.methods or ()}
     honours = [method.honours for method in estimates.values()] + [method.honours for method in ranges.values()]
@@ -92,7 +93,7 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
         for entry in study.judgement:
             if not entry.basis:
                 given += changed_keys(entry)
-        for key in ("factors", "tail", "tail_curve", "tail_sd"):
+        for key in ("factors", "benchmark", "tail", "tail_curve", "tail_sd"):
             if key in given:
                 yield (
                     f"model.{key} was not used on {basis} losses, as it is for the study's basis, {study.basis}. "
@@ -104,10 +105,10 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
             continue
         if not of_both:
             yield f"judgement {number} was not used for any estimate: no method develops {entry.basis} losses."
-        elif idle := [key for key in entry.changes if key not in CELL_SETTINGS]:
+        elif idle := [key for key in entry.changes if key not in (*CELL_SETTINGS, "benchmark")]:
             yield (
                 f"judgement {number} was not used for {listing(idle)}: on {entry.basis} losses, {listing(of_both)} "
-                "takes only exclusions and windows."
+                "takes only exclusions and windows, and a benchmark."
             )
     if study.basis == "incurred" and (twins := [name for name in estimates if name + SUFFIX in estimates]):
         yield f'{listing(twins)} is the same with and without {SUFFIX}. For paid losses beside it, set basis = "paid".'
@@ -116,7 +117,13 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
 def unused_by_estimator(study: Study, book: BookData) -> Iterator[str]:
     """Warnings about the keys of [model] that an estimator was given. Its ranges are drawn later, if at all."""
     model = study.model.model_copy(update={"tail_sd": 0.0, "loss_ratio_cv": 0.0})
-    bare = Study(losses=study.losses, claims=study.claims, history_start=study.history_start, ranges={"methods": []})
+    bare = Study(
+        losses=study.losses,
+        claims=study.claims,
+        history_start=study.history_start,
+        segments=study.segments,
+        ranges={"methods": []},
+    )
     yield from unused_settings(bare.model_copy(update={"model": model}), book)
     for key in ("screen", "what_if"):
         if getattr(model, key) and f"model.{key}" in METHODS[named_methods(study)[0]].honours:
@@ -175,8 +182,14 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
     for key in ("tail_fit_from", "tail_attach"):
         if any(getattr(keys, key) for keys in patterns) and not any(keys.tail_curve for keys in patterns):
             yield f"model.{key}", "there is no tail_curve"
+    if study.model.pool:
+        with_fellows = ages_of_pools(study, book)
+        if alone := [name for name in book.segment_names if name not in with_fellows]:
+            yield "model.pool", f"{listing(alone)} has no other segment to learn from"
     has_tail = any(
-        keys.tail != 1 or keys.tail_curve or any(_ends_after(link, book.ages[-1]) for link in keys.factors)
+        keys.tail != 1
+        or keys.tail_curve
+        or any(_ends_after(link, book.ages[-1]) for link in (*keys.factors, *keys.benchmark))
         for keys in patterns
     )
     if any(keys.tail_years for keys in patterns) and not has_tail:

@@ -13,6 +13,7 @@ from claimlayer.study.section import Names, Section, When, refuse_broken
 ULTIMATE: Final = "ult"  # the end of the tail's link, as in "120-ult"
 _WEIGHTS_TOLERANCE = 1e-6  # weights that are typed as decimals add up to 1 only to within rounding
 ENSEMBLE_MEMBERS = ("layered", "joint", "operational_time", "layered_proportional", "chain_ladder_incurred")
+TRIANGLE_MEMBERS = ("recent_paid", "recent_incurred", "chain_ladder", "chain_ladder_incurred")
 RESTATEMENTS = ("settlement_speed", "case_adequacy", "inflation")
 
 Average = Literal["volume", "simple", "regression"]
@@ -70,8 +71,11 @@ class EnsembleSection(Section):
     def _names_exist(self) -> Self:
         faults = []
         for name in self.weights or ():
-            if name not in ENSEMBLE_MEMBERS:
-                faults.append(f"weights: {name!r} is not a member. The members are {listing(ENSEMBLE_MEMBERS)}.")
+            if name not in ENSEMBLE_MEMBERS + TRIANGLE_MEMBERS:
+                faults.append(
+                    f"weights: {name!r} is not a member. The members are {listing(ENSEMBLE_MEMBERS)}; or on triangles, "
+                    f"{listing(TRIANGLE_MEMBERS)}."
+                )
         for name in self.restate if isinstance(self.restate, tuple) else ():
             if name not in RESTATEMENTS:
                 faults.append(f"restate: {name!r} is not a change. The changes are {listing(RESTATEMENTS)}.")
@@ -109,6 +113,9 @@ class PatternKeys(Section):
     )
     factors: dict[Link, Annotated[float, Field(gt=0)]] = Field(
         default_factory=dict, description='Selected chain ladder links, such as "12-24", or "120-ult" for the tail.'
+    )
+    benchmark: dict[Link, Annotated[float, Field(gt=0)]] = Field(
+        default_factory=dict, description="A pattern from outside, written as factors is, which thin links lean on."
     )
     interpolate: bool = Field(
         default=False, description="Carry factors that were selected at other ages over to this valuation's."
@@ -153,8 +160,9 @@ class PatternKeys(Section):
     def _one_tail(self) -> Self:
         if self.tail_curve and self.tail != 1:
             raise InputError("give tail or tail_curve, not both.")
-        if sum(str(link).endswith(ULTIMATE) for link in self.factors) > 1:
-            raise InputError(f'factors: only one link can end at "{ULTIMATE}".')
+        for key in ("factors", "benchmark"):
+            if sum(str(link).endswith(ULTIMATE) for link in getattr(self, key)) > 1:
+                raise InputError(f'{key}: only one link can end at "{ULTIMATE}".')
         return self
 
 

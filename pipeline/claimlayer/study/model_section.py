@@ -140,6 +140,11 @@ class ModelSection(PatternKeys):
     per_exposure: bool = Field(
         default=False, description="Divide each origin by its premium before fitting the triangle."
     )
+    pool: bool | Names = Field(
+        default=False,
+        description="Columns of segments: those that share these columns' values learn links and loss ratios from "
+        "each other. True pools them all.",
+    )
     glm: GlmSection = Field(default=GlmSection(), description="The settings of the method glm.")
     shrinkage: ShrinkageSection | None = Field(
         default=None,

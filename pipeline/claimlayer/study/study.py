@@ -250,6 +250,10 @@ class Study(Section):
                 is_triangle and self.model.covariates,
                 "model: a triangle has no claims, so it takes no covariates. Use segments.",
             ),
+            (
+                not isinstance(self.model.pool, bool) and not set(self.model.pool) <= set(self.segments),
+                f"model.pool names columns among segments, which are {list(self.segments)}. To pool all, write true.",
+            ),
             (is_triangle and self.large_losses, "large_losses: a triangle has no claims to split."),
             (
                 is_triangle and any(treaty.retention is not None for treaty in self.reinsurance),

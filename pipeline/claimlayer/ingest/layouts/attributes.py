@@ -27,13 +27,14 @@ _LEAST_CLAIMS_PER_LEVEL = 2  # on average; with fewer, the column is more like a
 class Attributes:
     """The segments and typed covariates of the loss rows and of the [exposure] table.
 
-    names: the segments' names, by number.
+    names, keys: by number, the segments' names and their values of the columns that define them.
     segment, covariates: for each claim or cell.
     policies: the frame from `read_policies`, if the study has that table.
     policy_segment, policy_covariates: for each of its rows. It may lack some covariates.
     """
 
     names: list[str]
+    keys: list[tuple[str, ...]]
     segment: Ints
     covariates: pl.DataFrame
     policies: pl.DataFrame | None
@@ -72,12 +73,18 @@ def type_attributes(
             _check_covariate(stages, records, of_losses[name], as_levels)
 
     keys = pl.DataFrame([typed[name] for name in study.segments])
-    segment, names = split_segments(keys, study.segments, stages.warnings)
+    segment, keys_by_name = split_segments(keys, study.segments, stages.warnings)
     if not study.segments:  # a frame with no columns has no rows to number
         n_policies = 0 if policies is None else len(policies)
         segment = np.zeros(n_rows + n_policies, np.int32)
     return Attributes(
-        names, segment[:n_rows], pl.DataFrame(of_losses), policies, segment[n_rows:], pl.DataFrame(of_policies)
+        list(keys_by_name),
+        list(keys_by_name.values()),
+        segment[:n_rows],
+        pl.DataFrame(of_losses),
+        policies,
+        segment[n_rows:],
+        pl.DataFrame(of_policies),
     )
 
 

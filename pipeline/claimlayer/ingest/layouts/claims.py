@@ -276,6 +276,7 @@ def _segment(
         block_sizes=tuple(sizes),
         block_origins=tuple(origins),
         counts=counts,
+        keys=attributes.keys[number],
     )
 
 

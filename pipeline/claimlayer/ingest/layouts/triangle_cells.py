@@ -60,6 +60,7 @@ def read_cells(
         of_segment = {measure: by_segment[number] for measure, by_segment in triangles.items()}
         name = attributes.names[number]
         segment = _segment(study, name, grid, of_segment, premiums.get(number), counts.get(number))
+        segment = replace(segment, keys=attributes.keys[number])
         segments.append(with_exposure(stages, study, segment, attributes.policies_of(number)))
         gaps += _gaps(records, segment, is_given[number])
         _warn_of_origins_without_rows(stages, segment, int(places.n_origins_given[number]))

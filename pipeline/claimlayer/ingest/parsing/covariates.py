@@ -140,10 +140,12 @@ def too_many_levels(label: str, name: str, count: int) -> str:
     )
 
 
-def split_segments(frame: pl.DataFrame, columns: Sequence[str], warnings: list[str]) -> tuple[Ints, list[str]]:
-    """Return each row's segment as a number, and the segments' names, such as "motor/north"."""
+def split_segments(
+    frame: pl.DataFrame, columns: Sequence[str], warnings: list[str]
+) -> tuple[Ints, dict[str, tuple[str, ...]]]:
+    """Return each row's segment as a number, and each segment's values by its name, such as "motor/north"."""
     if not columns:
-        return np.zeros(len(frame), np.int32), [ALL]
+        return np.zeros(len(frame), np.int32), {ALL: ()}
     if (count := frame.select(columns).n_unique()) > MAX_SEGMENTS:
         raise InputError(f"segments = {list(columns)} gives {count:,} segments; the limit is {MAX_SEGMENTS:,}.")
     levels = pl.DataFrame([as_levels(frame[name]) for name in columns])
@@ -158,4 +160,4 @@ def split_segments(frame: pl.DataFrame, columns: Sequence[str], warnings: list[s
             f"Two segments would share a name, or one would be named {ALL!r}, which is kept for the total. "
             "Rename the values, or leave the total's rows out with where."
         )
-    return segment_of_row, names
+    return segment_of_row, dict(zip(names, distinct.rows(), strict=True))

@@ -18,6 +18,7 @@ from claimlayer.study.study import Study
 UNKNOWN = "?"  # in the place of a column that the user must name
 
 _RECOMMENDED_METHODS = ["ensemble", "layered", "chain_ladder"]
+_FOR_TRIANGLES = ["ensemble", "chain_ladder"]
 _LISTED_COLUMNS = 20  # in the comment that offers covariates
 _COMMENT_WIDTH = 110
 
@@ -135,8 +136,14 @@ class Proposal:
                     f"# {_on_one_line(listing(names, most=_LISTED_COLUMNS))}",
                     f"# formula = {spelled(names[0])}",
                 ]
-        elif self.unused:
-            lines.append(f"# Not read: {_on_one_line(listing(self.unused, most=_LISTED_COLUMNS))}")
+        else:
+            if self.unused:
+                lines.append(f"# Not read: {_on_one_line(listing(self.unused, most=_LISTED_COLUMNS))}")
+            lines += ["", "[model]", f"methods = {spelled(_FOR_TRIANGLES)}  # the first is the headline"]
+            if "segments" in self.settings:
+                lines.append(
+                    "# pool = true  # let segments that are alike learn from each other, or name their columns"
+                )
         return escaped("\n".join(lines) + "\n", to_ascii=is_ascii)
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from claimlayer.book.segment import Segment
+from claimlayer.book.stacks import remarks
 from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.tail import tail_warnings
@@ -23,22 +26,25 @@ class StudyTail:
     """
 
     def __init__(self, segment: Segment, model: ModelSection) -> None:
+        self.factor: Any  # this and `own_share` are numbers, or by segment where a stack's tails are fitted
+        self.own_share: Any
+        self._names = segment.names
         self._warnings: list[str] = []
         if isinstance(model.tail, str):
             factors = Ladder(Triangle(segment.on_basis(segment.study_basis or segment.basis)), model).factors
-            self.factor, self._warnings = float(factors[-1]), tail_warnings(model.tail, factors[:-1])
+            self.factor, self._warnings = factors[-1], tail_warnings(model.tail, factors[:-1], segment.names)
         else:
             self.factor = model.tail
         if segment.study_basis == "incurred" or model.tail == 1:
             self.own_share = 1.0
         elif isinstance(model.tail, str):  # a curve that fails, or fades to nothing, is no ground for having no tail
-            self.own_share = 1 - float(ramp(self.factor, 1.0, 1 + LEAST_FITTED_TAIL))
+            self.own_share = 1 - ramp(self.factor, 1.0, 1 + LEAST_FITTED_TAIL)
         else:
             self.own_share = 0.0
 
     def applied(self, paid: Floats | float, increments: Floats) -> Floats:
         """Put the tail in the last place of the second axis, where the method's own stands."""
-        if self.factor == 1:
+        if np.all(self.factor == 1):
             return increments
         own = increments[:, -1] * self.own_share
         tail = own + (paid + increments[:, :-1].sum(axis=1) + own) * (self.factor - 1)
@@ -49,14 +55,15 @@ class StudyTail:
         unreported = self.applied(0.0, unreported)
         return Projection(paid, self.applied(paid, reported) + unreported, fallbacks, unreported)
 
-    def warnings(self, name: str, point: Projection, own_tail: float) -> list[str]:
+    def warnings(self, name: str, point: Projection, own_tail: Floats | float) -> list[str]:
         """`point` is the estimate of the method of that name, and `own_tail` what it has without this tail."""
-        warnings = list(self._warnings)
-        replaced = own_tail * (1 - self.own_share)
-        if replaced:
-            added = point.future[:, -1].sum() - (own_tail - replaced)
-            warnings.append(
-                f"{name}: model.tail adds {added:,.0f} after the last age. That takes the "
-                f"place of {replaced:,.0f} on claims which would be open then, and would count without it."
-            )
-        return warnings
+        replaced = np.asarray(own_tail * (1 - self.own_share))
+        added = np.asarray(point.future[:, -1, ..., 0].sum(axis=0) - (own_tail - replaced))
+        return self._warnings + remarks(
+            self._names,
+            replaced != 0,
+            lambda at: (
+                f"{name}: model.tail adds {added[at]:,.0f} after the last age. That takes the place of "
+                f"{replaced[at]:,.0f} on claims which would be open then, and would count without it."
+            ),
+        )

@@ -11,6 +11,7 @@ Read in this order. docs/ensemble-specification.md has every formula and constan
     by_claim          how an origin's reserve is shared among its claims
     model_risk        the error that comes from not knowing the right member, or the right restatement
     tables            the members' table, and the restated triangles
+    on_triangles      the simpler blend that takes its place where there are no claims
 
 `claimlayer.review.explain.ensemble_walk` leads from the paid chain ladder to it, step by step.
 """

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-import polars as pl
 
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import Weights
@@ -26,6 +25,7 @@ from claimlayer.methods.claim_states.study_tail import StudyTail
 from claimlayer.methods.ensemble import model_risk, tables
 from claimlayer.methods.ensemble.by_claim import ClaimSharing
 from claimlayer.methods.ensemble.members import BY_TIME, JOINT, LAYERED, PROPORTIONAL, Member, fit_members
+from claimlayer.methods.ensemble.on_triangles import TriangleEnsemble
 from claimlayer.methods.ensemble.weights import Hazards, Weighing, in_words, weigh_members
 from claimlayer.methods.joint.model import Joint
 from claimlayer.methods.layers.layered import Layered
@@ -38,6 +38,7 @@ from claimlayer.methods.trends.weighing import Kind
 from claimlayer.methods.triangles.ladder import usable_pairs
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.numerics.frames import Table
 from claimlayer.study.model_section import ModelSection
 
 _WORTH_SAYING = 0.005  # of a change; less would be printed as 0%
@@ -48,6 +49,7 @@ class Ensemble(Method):
     """The ensemble's entry in the registry."""
 
     needs_claims = True
+    on_triangles = TriangleEnsemble
     basis = "paid"
     takes_tail_of_study = True
     has_model_risk = True
@@ -277,7 +279,7 @@ class EnsembleFit:
     def saved_form(self) -> dict[str, Any]:
         raise InputError("This method cannot be saved, nor score new claims.")
 
-    def tables(self) -> dict[str, pl.DataFrame]:
+    def tables(self) -> dict[str, Table]:
         why = f"{self.weighing.sentence}; {self._restatement_in_words()}."
         return tables.of_members(self._weighted) | {
             "ensemble": tables.members_table(
@@ -346,6 +348,10 @@ class EnsembleFit:
             warnings.append(
                 "model.future_inflation was not used by ensemble. It replaces the past's inflation, which only "
                 "operational_time can measure, and that needs a status."
+            )
+        if (self.model.pool or self.model.benchmark) and not self._weighted.keys() & {LAYERED, PROPORTIONAL}:
+            warnings.append(
+                "model.pool or model.benchmark was not used by ensemble, as the layers have no weight in it."
             )
         if not self.model.joint.credibility and JOINT not in self._weighted:
             warnings.append("model.joint was not used by ensemble, as the joint model has no weight in it.")

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from claimlayer.book.segment import Segment
-from claimlayer.errors import InputError, SettingError
+from claimlayer.errors import InputError, SettingError, listing
 from claimlayer.methods.claim_method import ClaimFit
 from claimlayer.methods.ensemble.incurred_ladder import IncurredLadder
 from claimlayer.methods.joint.model import Joint
@@ -71,6 +71,10 @@ def fit_members(segment: Segment, model: ModelSection, typed: Collection[str]) -
         PROPORTIONAL: lambda: Layered.fit(segment, paid.model_copy(update={"ibnr": "proportional"})),
         INCURRED: lambda: IncurredLadder.fit(segment, incurred),
     }
+    if strangers := [name for name in typed if name not in makers]:
+        raise SettingError(
+            f"ensemble.weights: {listing(strangers)} is for triangles. The members are {listing(list(makers))}."
+        )
     members = Members({}, {}, paid_member(segment, model))
     for name, make in makers.items():
         if name in (LAYERED, PROPORTIONAL) and name != members.paid and name not in typed:

@@ -12,6 +12,7 @@ from claimlayer.methods.changes.restatement import Restatement
 from claimlayer.methods.ensemble.members import BY_TIME, JOINT, LAYERED, Member, Members
 from claimlayer.methods.ensemble.weights import Weighing
 from claimlayer.numerics.arrays import Floats
+from claimlayer.numerics.frames import Table
 from claimlayer.study.judgement_sections import ENSEMBLE_MEMBERS
 
 _FIGURES = ("weight", "to_last_age", "tail", "relative_error")
@@ -20,7 +21,7 @@ _LAYERS_LEFT_OUT = "claims that cost nothing would move it, so its proportional 
 _OWN_NAMES = {"operational_time_origins": "origins"}  # a sheet's name has at most 31 characters
 
 
-def of_members(fits: Mapping[str, Member]) -> dict[str, pl.DataFrame]:
+def of_members(fits: Mapping[str, Member]) -> dict[str, Table]:
     """The workings of the joint model and of operational time, as fitted on the restated history."""
     workings = [fits[name].tables() for name in (JOINT, BY_TIME) if name in fits]
     return {f"ensemble_{_OWN_NAMES.get(name, name)}": table for own in workings for name, table in own.items()}

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -24,7 +24,7 @@ from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import UnitWeights, Weights
 from claimlayer.errors import SettingError, listing
-from claimlayer.methods.claim_method import CLAIM_MODEL_KEYS, ClaimMethod
+from claimlayer.methods.claim_method import CLAIM_MODEL_KEYS, ClaimFit, ClaimMethod
 from claimlayer.methods.layers.cells import Cells, Holdings
 from claimlayer.methods.layers.columns import NIL, POLICY, Columns
 from claimlayer.methods.layers.covariate_rows import covariate_rows
@@ -35,8 +35,9 @@ from claimlayer.methods.layers.layer import Layer, LayerFit
 from claimlayer.methods.layers.roll import PooledCells, Rolled, as_views, roll
 from claimlayer.methods.layers.saved import save_layers, score_layers
 from claimlayer.methods.projection import Projection, Refit
-from claimlayer.methods.protocol import EXPOSURE, keys_of
+from claimlayer.methods.protocol import EXPOSURE, PRIOR_KEYS, keys_of
 from claimlayer.methods.triangles.ladder import usable_pairs
+from claimlayer.methods.triangles.layers_leaning import leaning_of
 from claimlayer.methods.triangles.tail import tail_factors
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.numerics.arrays import Floats, Ints, Mask, sum_by
@@ -124,6 +125,7 @@ class Layered(ClaimMethod):
         CLAIM_MODEL_KEYS
         | keys_of("model", "layer_formulas", "ibnr", "interactions", "learner", "shrinkage", "screen")
         | EXPOSURE
+        | PRIOR_KEYS
     )
     coefficients_table = "coefficients"
 
@@ -140,6 +142,11 @@ class Layered(ClaimMethod):
         tails, lacks_tail = self._tails(self.fits, 1)
         self.tail = float(tails[0])
         self._lacks_tail = lacks_tail[0]
+
+    @classmethod
+    def fit(cls, segment: Segment, model: ModelSection) -> ClaimFit[Self]:
+        fit = super().fit(segment, model)
+        return replace(fit, leaning=leaning_of(segment, model)) if model.pool or model.benchmark else fit
 
     def with_only(self, covariates: Collection[str]) -> Layered:
         """The same model on the same sums and with the same shrinkage, less the terms that use any other covariate."""

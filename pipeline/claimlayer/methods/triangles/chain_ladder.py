@@ -9,7 +9,7 @@ import numpy as np
 
 from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.methods.projection import Projection
-from claimlayer.methods.protocol import LADDER_KEYS
+from claimlayer.methods.protocol import LADDER_KEYS, PRIOR_KEYS
 from claimlayer.methods.triangles.triangle import AssumptionShocks
 from claimlayer.methods.triangles.triangle_method import TriangleMethod
 from claimlayer.methods.triangles.unpaid import Unpaid
@@ -19,7 +19,7 @@ _STILL_DEVELOPING = 1.01  # an origin with nothing to date is worth a warning if
 
 
 class ChainLadderMethod(TriangleMethod):
-    honours = LADDER_KEYS
+    honours = LADDER_KEYS | PRIOR_KEYS
     takes_stacks = True
     ultimate_in_workbook = "{latest}*{factor}*{share}"
     # With no covariates, and all that emerges from zero loaded onto known losses, the layers' links are these.

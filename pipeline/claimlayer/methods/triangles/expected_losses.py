@@ -7,17 +7,21 @@ ladder's, it does not grow with the origin's own losses to date.
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from claimlayer.book.stacks import refuse
 from claimlayer.errors import InputError, listing
 from claimlayer.methods.projection import Projection
-from claimlayer.methods.protocol import EXPOSURE, LADDER_KEYS, keys_of
+from claimlayer.methods.protocol import EXPOSURE, LADDER_KEYS, PRIOR_KEYS, keys_of
+from claimlayer.methods.triangles.credibility import Credibility, Evidence
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
 from claimlayer.methods.triangles.triangle_method import TriangleMethod
 from claimlayer.numerics.arrays import Floats, Mask, ratio
+from claimlayer.numerics.frames import Rows, Table
 
 
 def prior_ultimates(ladder: Ladder) -> Floats:
@@ -86,7 +90,7 @@ class BornhuetterFerguson(_ExpectedLosses):
     """The expected ultimate is premium times the study's loss ratio."""
 
     title = "Bornhuetter-Ferguson"
-    honours = LADDER_KEYS | keys_of("model", "loss_ratio") | EXPOSURE
+    honours = LADDER_KEYS | PRIOR_KEYS | keys_of("model", "loss_ratio") | EXPOSURE
     ultimate_in_workbook = "{latest}+{prior}*({share}-1/{factor})"
 
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
@@ -146,17 +150,56 @@ class CapeCod(_ExpectedLosses):
     """
 
     title = "Cape Cod"
-    honours = LADDER_KEYS | EXPOSURE | keys_of("model", "loss_trend", "decay")
+    honours = LADDER_KEYS | PRIOR_KEYS | EXPOSURE | keys_of("model", "loss_trend", "decay")
     ultimate_in_workbook = "{latest}+{premium}*{own_loss_ratio}*({share}-1/{factor})"
 
     def _expected_ultimates(self, latest: Floats, reached: Floats, shocks: AssumptionShocks | None) -> Floats:
-        premium = self.ladder.premium(needed=_is_developing(self.ladder))[..., None]
-        places = np.arange(len(premium))
+        return np.asarray(self._premium[..., None] * self.loss_ratios(latest, reached))
+
+    @cached_property
+    def _premium(self) -> Floats:
+        return self.ladder.premium(needed=_is_developing(self.ladder))
+
+    @property
+    def _counted_share(self) -> Floats:
+        """By origin: how far its losses count toward the loss ratio."""
+        return ~self._lacks_premium
+
+    def loss_ratios(self, latest: Floats, reached: Floats) -> Floats:
+        """Origins x replicates, from each origin's losses to date and the share of the pattern that it has reached."""
+        used_premium, places = self._premium[..., None] * reached, np.arange(len(latest))
         periods_after = places[:, None] - places
         weights = self.model.decay ** np.abs(periods_after)
         trend = (1 + self.model.loss_trend) ** (periods_after * self.triangle.grid.calendar.origin_months / 12)
-        losses = np.tensordot(weights * trend, latest * ~self._lacks_premium[..., None], 1)
-        return premium * ratio(losses, np.tensordot(weights, premium * reached, 1))
+        losses = np.tensordot(weights * trend, latest * self._counted_share[..., None], 1)
+        own = ratio(losses, np.tensordot(weights, used_premium, 1))
+        if self.credibility is None:
+            return own
+        # The pool's loss ratio is for the average origin, and is trended from there.
+        prior = self.credibility.prior[..., None] * ratio(
+            np.tensordot(trend, used_premium, 1), used_premium.sum(axis=0), 1.0
+        )
+        return np.asarray(prior + self.credibility.weight[..., None] * (own - prior))
+
+    def loss_ratio_evidence(self) -> Evidence:
+        """What the triangle says of its loss ratio over all origins: their losses, beside the premium used up."""
+        triangle, ladder = self.triangle, self.ladder
+        reached = ladder.developed(ladder.factors[..., None])[triangle.latest_cells[1:]][..., 0]
+        used_premium = self._premium * reached * (triangle.latest_age >= 0)
+        losses = triangle.latest * self._counted_share
+        return Evidence.of(used_premium[:, None], losses[:, None], np.ones_like(losses[:, None]))
+
+    @cached_property
+    def credibility(self) -> Credibility | None:
+        """How far the loss ratio leans on the pool's, if there is a pool."""
+        fellows = self.ladder.fellows("loss ratio")
+        return None if fellows is None else Credibility.of(self.loss_ratio_evidence(), fellows)
+
+    def tables(self) -> Mapping[str, Table]:
+        if (leaning := self.credibility) is None:
+            return {}
+        columns = {"own": leaning.own, "prior": leaning.prior, "weight": leaning.weight, "loss_ratio": leaning.blended}
+        return {"cape_cod_credibility": Rows(columns)}
 
     @property
     def _lacks_premium(self) -> Mask:

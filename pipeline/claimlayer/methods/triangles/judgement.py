@@ -17,17 +17,18 @@ from claimlayer.methods.triangles.typed_links import (
     NamedTail,
     by_end_age,
     named_tail,
+    placed_benchmark,
     placed_links,
     with_named_tail,
 )
 from claimlayer.periods import Grid
-from claimlayer.study.judgement_sections import EnsembleSection, JudgementSection, PatternKeys
+from claimlayer.study.judgement_sections import ULTIMATE, EnsembleSection, JudgementSection, PatternKeys
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.study import Study
 
 BASES = ("paid", "incurred")
 # A factor for paid losses is none for incurred.
-OF_ONE_BASIS = ("factors", "interpolate", "tail", "tail_curve", "tail_fit_from", "tail_attach", "tail_sd")
+OF_ONE_BASIS = ("factors", "benchmark", "interpolate", "tail", "tail_curve", "tail_fit_from", "tail_attach", "tail_sd")
 _NAMED_TAIL = "named tail"  # among the settings, until the links that it spans are known
 
 
@@ -60,11 +61,12 @@ def judged_by_basis(study: Study, segment: Segment, book_grid: Grid) -> dict[str
 
 
 def knowing_each_other(by_basis: Mapping[str, Judged]) -> dict[str, Judged]:
-    """Tell each basis's settings the exclusions and windows in which the other's differ."""
+    """Tell each basis's settings the exclusions, windows and benchmark in which the other's differ."""
     found = {}
     for basis, other_basis in (BASES, BASES[::-1]):
         model, other = by_basis[basis].model, by_basis[other_basis].model
-        differing = {key: getattr(other, key) for key in CELL_SETTINGS if getattr(other, key) != getattr(model, key)}
+        keys = *CELL_SETTINGS, "benchmark"
+        differing = {key: getattr(other, key) for key in keys if getattr(other, key) != getattr(model, key)}
         found[basis] = by_basis[basis]._replace(model=model.knowing_cells_of(other_basis, differing))
     return found
 
@@ -72,6 +74,8 @@ def knowing_each_other(by_basis: Mapping[str, Judged]) -> dict[str, Judged]:
 def _with_tail(model: ModelSection, tail: NamedTail | None, segment: Segment, basis: str, book_grid: Grid) -> Judged:
     """Add the ages that the typed factors reach, and share a named tail among the links that it spans."""
     last_typed_age = max([0, *map(int, model.factors), *([tail.start] if tail else [])])
+    for end in model.benchmark:
+        last_typed_age = max(last_typed_age, book_grid.ages[-1] if end == ULTIMATE else int(end))
     n_ages = max(segment.grid.n_ages, sum(age <= last_typed_age for age in book_grid.ages))
     if tail is None:
         return Judged(model, n_ages)
@@ -103,6 +107,8 @@ def _lay_over(settings: dict[str, Any], changes: Mapping[str, Any], grid: Grid) 
             interpolate = changes.get("interpolate", settings["interpolate"])
             settings[_NAMED_TAIL] = named_tail(value, ages, interpolate=interpolate) or settings.get(_NAMED_TAIL)
             value = placed_links(value, ages, interpolate=interpolate)
+        elif key == "benchmark":
+            value = placed_benchmark(value, ages)
         elif key in BY_LINK and isinstance(value, dict):
             value = by_end_age(value, ages)
         if key == "average" and isinstance(value, dict) and isinstance(earlier, str):

@@ -15,6 +15,7 @@ from claimlayer.book.links import LinkSums, average_weights, link_sums
 from claimlayer.book.stacks import refuse, remarks
 from claimlayer.errors import listing
 from claimlayer.methods.projection import Projection
+from claimlayer.methods.triangles.credibility import Credibility, Evidence, Fellows
 from claimlayer.methods.triangles.earned_shares import EarnedShares
 from claimlayer.methods.triangles.tail import tail_factors, tail_warnings
 from claimlayer.methods.triangles.tail_curves import CURVES, FittedCurve, fit_curve
@@ -22,6 +23,8 @@ from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio, with_row
 from claimlayer.study.judgement_sections import ULTIMATE, Curve
 from claimlayer.study.model_section import ModelSection
+
+CREDIBILITY = "credibility"  # the source of a link that leans on a pool or a benchmark
 
 
 def usable_pairs(triangle: Triangle, model: ModelSection) -> Mask:
@@ -78,12 +81,13 @@ class Ladder:
     """A triangle's links under the study's exclusions, window, selected factors and tail.
 
     A link with no losses before it is taken as 1. `tail` is one that was worked out for each segment, and takes the
-    place of the model's.
+    place of the model's. `yearly_weight` is that of a diagonal, beside the one a year later.
     """
 
     triangle: Triangle
     model: ModelSection = field(default_factory=ModelSection)
     tail: Floats | None = None
+    yearly_weight: float = 1.0
 
     def _for_replicates(self, by_link: Floats) -> Floats:
         """Shape a setting by link to broadcast against links x replicates, or a stack's."""
@@ -122,7 +126,49 @@ class Ladder:
     def weights(self) -> Floats:
         """Origins x links: each origin's weight in a link's sums."""
         exposure = self.triangle.exposure(self.model)[:, None]
-        return average_weights(self.triangle.as_replicate[..., 0], self.usable, self.averages, exposure)
+        weights = average_weights(self.triangle.as_replicate[..., 0], self.usable, self.averages, exposure)
+        if self.yearly_weight == 1:
+            return weights
+        grid = self.triangle.grid
+        years_ago = -grid.periods_ahead[:, 1:].clip(max=0) * grid.calendar.development_months / 12
+        return np.asarray(weights * self.triangle.segment.shared(self.yearly_weight**years_ago))
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """What the triangle itself says of each link."""
+        losses = self.triangle.as_replicate[..., 0]
+        return Evidence.of(losses[:, :-1], losses[:, 1:], self.weights)
+
+    def fellows(self, subject: str) -> Fellows | None:
+        """What the segment's pool shows of its "links" or its "loss ratio", if the model pools."""
+        segment = self.triangle.segment
+        if not self.model.pool or not segment.fellows:
+            return None
+        found: Fellows | None = segment.fellows.get((subject, segment.basis, self.yearly_weight))
+        return found and found.first(segment.grid.n_ages - 1 if subject == "links" else 1)
+
+    @cached_property
+    def credibility(self) -> Credibility | None:
+        """How far each link leans on the pool or the benchmark; None if there is neither."""
+        fellows, benchmark = self.fellows("links"), None
+        if self.model.benchmark:
+            by_link = [self.model.benchmark.get(age, np.nan) for age in self.triangle.grid.ages[1:]]
+            benchmark = self.triangle.segment.shared(np.array(by_link))
+        elif fellows is None:
+            return None
+        return Credibility.of(self.evidence, fellows, benchmark)
+
+    @cached_property
+    def _has_prior(self) -> Mask:
+        return self.credibility.has_prior if self.credibility else np.zeros(self._sums.before.shape, bool)
+
+    @cached_property
+    def _benchmark_tail(self) -> float | None:
+        """The benchmark's tail, which stands whole, as the data has none. Any other in the study comes first."""
+        model = self.model
+        if model.tail != 1 or model.tail_curve or ULTIMATE in model.factors or self.late_links:
+            return None
+        return model.benchmark.get(ULTIMATE)
 
     @cached_property
     def factors(self) -> Floats:
@@ -131,18 +177,21 @@ class Ladder:
 
     @cached_property
     def unselected(self) -> Ladder:
-        """The links as the data gives them, without typed factors or a curve."""
-        if not self.model.factors and not self.model.tail_curve:
+        """The links as the data gives them, without typed factors, a curve or a prior."""
+        if not (self.model.factors or self.model.tail_curve or self.credibility):
             return self
-        return Ladder(self.triangle, self.model.model_copy(update={"factors": {}, "tail_curve": None}))
+        plain: dict[str, object] = {"factors": {}, "tail_curve": None, "pool": False, "benchmark": {}}
+        return Ladder(self.triangle, self.model.model_copy(update=plain))
 
     @cached_property
     def sources(self) -> list[str]:
         """Where each link comes from, and last the tail."""
         model = self.model
-        of_links = np.where(
-            self._is_estimated, np.where(self._is_attached, model.tail_curve or "", self.averages), "typed"
-        )
+        leans = self._has_prior.reshape(len(self.averages), len(self.triangle.segment.names)).any(axis=1)
+        estimated = np.where(leans, CREDIBILITY, np.array(self.averages, str))
+        of_links = np.where(self._is_estimated, np.where(self._is_attached, model.tail_curve or "", estimated), "typed")
+        if self._benchmark_tail:
+            return [*of_links.tolist(), "benchmark"]
         if ULTIMATE in model.factors or not (model.tail_curve or model.tail == "fitted"):
             has_tail = ULTIMATE in model.factors or (self.factors[-1] != 1).any()
             return [*of_links.tolist(), "typed" if has_tail else "none"]
@@ -175,7 +224,7 @@ class Ladder:
     def _with_tail(self, links: Floats) -> tuple[Floats, Floats, Mask]:
         """The links once any curve is attached, the tail, and the replicates to which none could be fitted."""
         model = self.model
-        tail, lacks_tail = tail_factors(model.factors.get(ULTIMATE, model.tail), links)
+        tail, lacks_tail = tail_factors(self._benchmark_tail or model.factors.get(ULTIMATE, model.tail), links)
         if self.tail is not None:
             return links, tail * self.tail[..., None], lacks_tail
         if model.tail_curve is None:
@@ -243,7 +292,12 @@ class Ladder:
         return np.asarray(np.isnan(self._selected.ravel()))
 
     def _links_from(self, sums: LinkSums) -> Floats:
-        return np.where(np.isnan(self._selected), sums.links, self._selected)
+        """A link that leans on a prior is better known: its variance is Z times that of its own value."""
+        estimated = sums.links
+        if leaning := self.credibility:
+            departure = np.sqrt(leaning.weight)[..., None] * (estimated - leaning.own[..., None])
+            estimated = leaning.blended[..., None] + departure
+        return np.where(np.isnan(self._selected), estimated, self._selected)
 
     @cached_property
     def _sums(self) -> LinkSums:
@@ -270,7 +324,7 @@ class Ladder:
         """
         before, after = self._sums
         typed = self._selected[..., 0]
-        from_nothing = (before == 0) & (after > 0) & (np.isnan(typed) | (typed == 1))
+        from_nothing = (before == 0) & (after > 0) & ((np.isnan(typed) & ~self._has_prior) | (typed == 1))
         return with_row(~np.logical_or.accumulate(from_nothing[::-1])[::-1], True)
 
     def developed(self, links: Floats) -> Floats:
@@ -280,7 +334,12 @@ class Ladder:
     @cached_property
     def part_origin(self) -> EarnedShares:
         """How the last origin is cut to the accidents up to the valuation date, under these links."""
-        return EarnedShares(self.triangle, self.weights, self._selected)
+        given = self._selected
+        if self.credibility:  # to the early accidents, a link that leans on a prior is as one that is typed
+            given = np.where(
+                self._has_prior[..., None], self._links_from(link_sums(self.triangle.as_replicate, self.weights)), given
+            )
+        return EarnedShares(self.triangle, self.weights, given)
 
     @cached_property
     def earned_share(self) -> float:
@@ -316,7 +375,7 @@ class Ladder:
             )
 
         is_applied = (triangle.future[:, 1:] & (triangle.latest != 0)[:, None]).any(axis=0)
-        is_applied &= triangle.segment.shared(self._is_estimated)
+        is_applied &= triangle.segment.shared(self._is_estimated) & ~self._has_prior
         is_empty = is_applied & (self._sums.before == 0)
         is_negative = is_applied & ~is_empty & ~self._has_positive_sums
         warnings += remarks(

@@ -10,18 +10,18 @@ from claimlayer.numerics.arrays import Floats, ramp, ratio
 RECOVERY_SHARE = 0.1  # of the payments; in a book that recovers this much, an origin may recover all that it has paid
 
 
-def recovered_share(segment: Segment) -> float:
+def recovered_share(segment: Segment) -> Floats:
     """What has been recovered, over what has been paid out. It is read from the claims, where there are any."""
     return segment.remembered(recovered_share, lambda: _measure_recoveries(segment))
 
 
-def _measure_recoveries(segment: Segment) -> float:
-    paid_out = recovered = 0.0
+def _measure_recoveries(segment: Segment) -> Floats:
+    paid_out = recovered = np.zeros(())
     for paid in (block.paid for block in segment.blocks) if segment.blocks else [segment.paid]:
         amounts = np.nan_to_num(np.diff(paid, axis=1, prepend=0.0))
-        paid_out += amounts.clip(min=0).sum()
-        recovered -= amounts.clip(max=0).sum()
-    return float(ratio(recovered, max(paid_out, recovered)))
+        paid_out = paid_out + amounts.clip(min=0).sum(axis=(0, 1))
+        recovered = recovered - amounts.clip(max=0).sum(axis=(0, 1))
+    return ratio(recovered, np.maximum(paid_out, recovered))
 
 
 def least_reserves(segment: Segment) -> Floats:

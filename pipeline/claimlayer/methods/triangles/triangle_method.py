@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import OfEarlyAccidents, Resample, triangle_replicate_bytes, weighted_triangles
@@ -19,6 +19,7 @@ from claimlayer.methods.triangles.residuals import Residuals
 from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
 from claimlayer.methods.triangles.unpaid import Unpaid
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.numerics.frames import Table
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import OdpSection
 
@@ -84,7 +85,7 @@ class TriangleFit:
     def reported_process(self, horizon: Mask) -> None:
         return None
 
-    def tables(self) -> dict[str, pl.DataFrame]:
+    def tables(self) -> Mapping[str, Table]:
         return self.unpaid.method.tables()
 
     def warnings(self) -> list[str]:

@@ -150,9 +150,27 @@ def with_named_tail(
     return placed | {ULTIMATE: math.exp(whole - used)}
 
 
+def placed_benchmark(benchmark: Mapping[int | str, float], ages: Sequence[int]) -> dict[int | str, float]:
+    """A benchmark's links by the age that each leads to, and as `ULTIMATE` all of it that comes after the last age.
+
+    A pattern from outside is seldom at today's ages, so it is always interpolated.
+    """
+    links = placed_links(benchmark, ages, interpolate=True)
+    tail = named_tail(benchmark, ages, interpolate=True)
+    if tail is None:
+        late = [links.pop(end) for end in list(links) if int(end) > ages[-1]]
+        return links | {ULTIMATE: math.prod(late)} if late else links
+    placed = with_named_tail(links, tail, ages, np.array([links.get(age, 1.0) for age in ages[1:]]))
+    return {end: link for end, link in placed.items() if end in links or end == ULTIMATE}
+
+
 def link_faults(place: str, keys: PatternKeys, ages: Sequence[int], *, may_interpolate: bool) -> Iterator[str]:
     """Each table by link that names a link which the Book does not have."""
     choices = listing(link_names(ages), most=12)
+    if keys.benchmark:
+        as_factors = PatternKeys(factors=keys.benchmark)
+        for fault in link_faults(place, as_factors, ages, may_interpolate=True):
+            yield fault.replace(f"{place}.factors", f"{place}.benchmark", 1)
     for key in BY_LINK:
         table = getattr(keys, key)
         if not isinstance(table, dict):

@@ -117,6 +117,9 @@ def development(tables: Tables, *, with_charts: bool = True) -> Iterator[Block]:
         yield TableBlock(table, f"{title}: link ratios", is_folded=is_count, decimals=3, styles=styles)
         if not is_count:
             yield TextBlock(_sources(links, has_struck=any(STRUCK_THROUGH in row for row in styles)))
+        if "link_credibility" in tables and len(leaning := tables["link_credibility"].filter(measure=measure)):
+            caption = f"{title}: each link's own value, its prior, and the weight of its own"
+            yield TableBlock(leaning.drop("measure", "age"), caption)
         if with_charts and "tail_curves" in tables and len(curves := tables["tail_curves"].filter(measure=measure)):
             yield ChartBlock(
                 f"tail_curves_{measure}", f"Tail curves through the {measure} links", charts.tail_curves(links, curves)
@@ -161,13 +164,18 @@ def _sources(links: pl.DataFrame, *, has_struck: bool) -> str:
         "simple": "simple averages",
         "regression": "regressions",
         "typed": "typed",
+        "credibility": "drawn toward a prior",
     }
     kinds = [
         words.get(source, f"from the {source.replace('_', ' ')} curve")
         for source in links["source"][:-1].unique(maintain_order=True)
     ]
     tail, source = links["selected"][-1], links["source"][-1]
-    of_tail = {"none": "There is no tail.", "typed": f"The tail of {tail:.4f} is typed."}
+    of_tail = {
+        "none": "There is no tail.",
+        "typed": f"The tail of {tail:.4f} is typed.",
+        "benchmark": f"The tail of {tail:.4f} is the benchmark's.",
+    }
     sentences = [
         f"The selected links are {' or '.join(kinds)}.",
         of_tail.get(source, f"The tail of {tail:.4f} is from the {source.replace('_', ' ')} curve."),

@@ -15,7 +15,7 @@ import polars as pl
 from claimlayer.report.number_formats import ROUNDING
 from claimlayer.report.page import charts, review_sections
 from claimlayer.report.page.blocks import SHADED, Block, ChartBlock, SectionMakers, TableBlock, TextBlock
-from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate, side_by_side
+from claimlayer.report.views import Tables, is_for_this_book, is_of_ultimate, side_by_side, without_empty_columns
 from claimlayer.report.words import describe_difference, heading
 
 # The page shows what a reader can take in. The workbook and the tables have the rest.
@@ -42,18 +42,29 @@ def _ensemble(tables: Tables) -> Iterator[Block]:
     if "ensemble_walk" in tables:
         steps = tables["ensemble_walk"]
         moves = {heading(step): change for step, change in steps.select("step", "change").rows() if change}
-        yield TextBlock(
-            "The steps up to the case reserves and the open claims are on the history as recorded. A step named after "
-            "a change is the restatement for it. Steps that move nothing are left out."
-        )
+        explanation = "Steps that move nothing are left out."
+        if "open_claims" in steps["step"]:
+            explanation = (
+                "The steps up to the case reserves and the open claims are on the history as recorded. A step named "
+                f"after a change is the restatement for it. {explanation}"
+            )
+        yield TextBlock(explanation)
         chart = charts.waterfall("Paid chain ladder", steps["reserve"][0], moves, "Ensemble", "Reserve")
         yield ChartBlock("ensemble_walk", "From the paid chain ladder to the ensemble", chart)
     if "ensemble" in tables:
         members = tables["ensemble"]
         yield TextBlock(members["why"][-1])
         caption = "The members, on the history as restated. Their weights are scaled to add up to 1"
+        if "ensemble_links" in tables:
+            caption = "The members"
         shown = members.with_columns(why=pl.when(pl.col("method") != "ensemble").then("why"))
         yield TableBlock(shown.drop("relative_error"), caption)
+    if "ensemble_links" in tables:
+        yield TableBlock(without_empty_columns(tables["ensemble_members"]), "The members, by origin", is_folded=True)
+        links = tables["ensemble_links"].drop("age")
+        if links["prior"].null_count() == len(links):
+            links = links.drop("own", "prior", "weight")
+        yield TableBlock(links, "The members' links", is_folded=True)
     if "ensemble_origins" in tables:
         caption = "Operational time: each origin's paying claims, and their cost over the usual"
         yield TableBlock(tables["ensemble_origins"], caption, is_folded=True, decimals=0)

@@ -19,6 +19,7 @@ _METHOD_TABLES = {
     "operational_time": "Operational time: the claims, and the payments for each open one",
     "price_index": "Operational time: the price index",
     "berquist_sherman": "Berquist-Sherman: the restated triangle",
+    "cape_cod_credibility": "Cape Cod: its own loss ratio, the pool's, and the weight of its own",
     "munich": "Munich chain ladder: both projections to the last age",
 }
 _BUILT_IN_TERMS = ["Intercept", "X0", "P0", "inflation"]  # the layers' terms that are not covariates

@@ -253,8 +253,8 @@ def _cuts(whole: BookData, book: BookData, later: BookData, study: Study, findin
             "Nor was any other setting by link, but for factors that are interpolated.",
             rank=Rank.UNUSED_SETTING,
         )
-    study, outline = without_sources(study), book.outline()
-    outline_today = whole.outline()
+    study, outline = without_sources(study), book.outline(with_triangles=bool(study.model.pool))
+    outline_today = whole.outline(with_triangles=bool(study.model.pool))
     cuts = []
     for segment in book.segments:
         today = None

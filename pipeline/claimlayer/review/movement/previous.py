@@ -163,12 +163,16 @@ class PreviousRun:
 
     def _with_named_links(self, keys: dict[str, Any]) -> dict[str, Any]:
         """Typed links under both their ages, so that they can be placed on any others."""
-        factors, ages = keys.get("factors"), self.outcome.record["book"]["ages"]
-        if not factors:
+        start_of = {str(end): start for start, end in pairwise(self.outcome.record["book"]["ages"])}
+
+        def named(links: dict[str, float]) -> dict[str, float]:
+            return {f"{start_of[link]}-{link}" if link in start_of else link: value for link, value in links.items()}
+
+        if keys.get("benchmark"):
+            keys = keys | {"benchmark": named(keys["benchmark"])}
+        if not keys.get("factors"):
             return keys
-        start_of = {str(end): start for start, end in pairwise(ages)}
-        named = {f"{start_of[link]}-{link}" if link in start_of else link: value for link, value in factors.items()}
-        return keys | {"factors": named, "interpolate": True}
+        return keys | {"factors": named(keys["factors"]), "interpolate": True}
 
     def expected(self, segment: str, months_later: float) -> pl.DataFrame:
         """By origin: its losses to date, and what its own projection adds to them in so many months.

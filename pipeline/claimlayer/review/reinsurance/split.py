@@ -54,11 +54,13 @@ def without_typed_factors(work: SegmentAnalysis, method: str, *, keeps_tail: boo
     """
     model = work.view_of(method).study.model
     has_links = bool(model.factors) and "model.factors" in METHODS[method].honours
+    has_links |= bool(model.pool or model.benchmark) and "model.pool" in METHODS[method].honours
     if not has_links and (keeps_tail or model.tail in (1, "fitted")):
         return work
 
     def untyped(judged: Judged) -> Judged:
         grid, typed = work.as_read.grid, judged.model
+        judged = judged.under(pool=False, benchmark={})  # a prior is for whole losses, as a typed link is
         if keeps_tail:
             return judged.under(factors={age: link for age, link in typed.factors.items() if age not in grid.ages})
         return Judged(judged.under(factors={}, tail="fitted" if typed.tail == "fitted" else 1.0).model, grid.n_ages)

@@ -1,0 +1,33 @@
+"""Measures, on the chain ladder, how far a pool or a benchmark moves each step of a method on claims."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from claimlayer.book.segment import Segment
+from claimlayer.methods.leaning import Leaning
+from claimlayer.methods.triangles.ladder import Ladder
+from claimlayer.methods.triangles.recent import member_settings
+from claimlayer.methods.triangles.triangle import Triangle
+from claimlayer.numerics.arrays import ratio
+from claimlayer.study.model_section import ModelSection
+
+
+def leaning_of(segment: Segment, model: ModelSection) -> Leaning | None:
+    """None if the segment has no prior. A tail that the study gives takes the place of the benchmark's."""
+    grid = segment.grid
+    last_benchmark_age = max((age for age in model.benchmark if isinstance(age, int)), default=0)
+    n_ages = 1 + (last_benchmark_age - grid.ages[0]) // grid.calendar.development_months
+    for fellows in (segment.fellows or {}).values() if model.pool else ():
+        n_ages = max(n_ages, len(fellows.centre) + 1)
+    ladder = Ladder(Triangle(segment.with_ages(n_ages)), member_settings(model, grid.calendar.origin_months))
+    if ladder.credibility is None:
+        return None
+    steps = ratio(ladder.factors[:-1], ladder.credibility.own.clip(min=0), 1.0)
+    # Losses that emerge from nothing are the method's own to project, and no link's.
+    says, has_data = ladder.evidence.says, ladder.weights.any(axis=0)
+    steps = np.where(has_data, 1 + says * (steps - 1), steps)
+    tail = steps[grid.n_ages - 1 :].prod() * (ladder.factors[-1] if model.tail == 1 else 1.0)
+    by_age = np.concatenate([[1.0], steps[: grid.n_ages - 1], [tail]])
+    is_ahead = np.arange(grid.n_ages + 1) >= grid.reached[:, None]
+    return Leaning(np.where(is_ahead, by_age, 1.0).cumprod(axis=1))
