@@ -52,6 +52,8 @@ def test_settings_at_their_neutral_values_change_nothing(shape, with_policies, d
     recorded = plain.record["settings"]  # which has every default written out
     defaults = {key: recorded[key] for key in ("model", "selection", "report", "calendar", "memory_limit", "format")}
     neutral = {"judgement": own_links(plain), "reinsurance": [{"quota_share": 0.0, "subject": "gross"}]}
+    if "pool" not in chosen["model"]:
+        neutral["model"] = {"pool": ["line"]}  # each segment is then a pool of its own
     if shape.layout != "triangle":
         neutral["reinsurance"].append({"retention": 1e12, "subject": "net"})
     result = run(merged(study, chosen) | defaults, neutral)
@@ -66,7 +68,7 @@ def test_settings_at_their_neutral_values_change_nothing(shape, with_policies, d
 @given(shapes(least_segments=2), st.sampled_from(["paid", "incurred"]), st.data())
 def test_judgement_for_one_segment_and_basis_changes_no_other(shape, basis, data):
     study = study_of(shape, random_claims(shape, recoveries=True))
-    chosen = merged(data.draw(options(shape))(), {"ranges": {"shift": None}})
+    chosen = merged(data.draw(options(shape))(), {"model": {"pool": False}, "ranges": {"shift": None}})
     chosen["ranges"].pop("dependence", None)
     chosen["model"]["methods"].append("chain_ladder_incurred" if shape.basis == "paid" else "berquist_sherman")
     keys = data.draw(st.sampled_from([keys for keys in drawn_options.patterns(shape) if "ensemble" not in keys]))

@@ -21,8 +21,8 @@ from claimlayer.methods.triangles.unpaid import Unpaid
 from claimlayer.numerics.arrays import Floats, Mask, ratio, with_row
 from claimlayer.ranges.distribution import Distribution, with_total
 
-SCALING = 1.0  # of the process and estimation errors
-MISSED_SHARE = 0.15  # of the reserve
+SCALING = 0.8  # of the process and estimation errors, part of which cancel between the members
+MISSED_SHARE = 0.18  # of the reserve
 
 
 def ensemble_range(work: SegmentAnalysis) -> Distribution:
