@@ -168,7 +168,7 @@ def test_a_fit_imports_neither_statsmodels_nor_chainladder():
 
 
 @pytest.mark.parametrize(
-    "as_origins", [int, str, lambda year: pd.Period(year, "Y"), lambda year: pd.Timestamp(year, 1, 1)]
+    "as_origins", [int, str, lambda year: pd.Period(str(year), "Y"), lambda year: pd.Timestamp(year, 1, 1)]
 )
 @pytest.mark.parametrize("name", ["accident year", None])
 def test_pivot_table_is_read_with_its_index(as_origins, name):

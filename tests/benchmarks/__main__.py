@@ -1,5 +1,5 @@
-from benchmarks import everyday, replicates, sampling, scale
+from benchmarks import everyday, replicates, sampling, scale, triangles
 from studies import main
 
 if __name__ == "__main__":
-    main([everyday, replicates, sampling, scale])
+    main([triangles, everyday, replicates, sampling, scale])

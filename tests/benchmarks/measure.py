@@ -1,4 +1,4 @@
-"""Time and peak memory, of this checkout or of the first release."""
+"""Time and peak memory, of this checkout or of a release."""
 
 import io
 import os
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import psutil
 
 ROOT = Path(__file__).parents[2]
-FIRST_RELEASE = "0111e30"
+RELEASES = {"1.0.0": "0111e30", "1.1.0": "d6af01d"}
 _LOOK_SECONDS = 0.3  # between looks at the memory, which take some time themselves
 # A child inherits its parent's peak memory, so the work is started by a small process in between.
 _LAUNCHER = """
@@ -25,8 +25,8 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 # A first run compiles the kernels, which must not be timed.
 _WARM_UP = """
-import claimlayer
-assert claimlayer.__version__ == "1.0.0"
+import sys, claimlayer
+assert claimlayer.__version__ == sys.argv[1]
 claimlayer.run(claimlayer.simulate(covariates=2, claims=20_000).study())
 """
 
@@ -47,9 +47,9 @@ def seconds(work, *, repeats=1):
     return min(times)
 
 
-def process(*arguments, released=False):
-    """What a Python process costs, with those that it starts. If `released`, it imports release 1.0.0."""
-    environment = os.environ | ({"PYTHONPATH": _first_release()} if released else {})
+def process(*arguments, release=None):
+    """What a Python process costs, with those that it starts. It imports that release, if one is named."""
+    environment = os.environ | ({"PYTHONPATH": _path_of(release)} if release else {})
     command, pipe, together = [sys.executable, "-c", _LAUNCHER, *map(str, arguments)], subprocess.PIPE, 0
     with psutil.Popen(command, stdout=pipe, stderr=pipe, text=True, env=environment) as launcher:
         while True:
@@ -66,26 +66,26 @@ def process(*arguments, released=False):
     return Cost(elapsed, max(together, largest * (1 if sys.platform == "darwin" else 1024)) / 1e9, lines)
 
 
-def command(*arguments, released=False, repeats=1):
+def command(*arguments, release=None, repeats=1):
     """The quickest of some runs of a `claimlayer` command."""
-    return min(process("-m", "claimlayer", *arguments, released=released) for _ in range(repeats))
+    return min(process("-m", "claimlayer", *arguments, release=release) for _ in range(repeats))
 
 
-def run(study, *options, released=False, repeats=1):
+def run(study, *options, release=None, repeats=1):
     """The whole `claimlayer run`, into a folder beside the study."""
-    out = study.parent / ("out-1.0.0" if released else "out")
-    return command("run", study, "--out", out, *options, released=released, repeats=repeats)
+    out = study.parent / (f"out-{release}" if release else "out")
+    return command("run", study, "--out", out, *options, release=release, repeats=repeats)
 
 
 @cache
-def _first_release():
-    """Take the first release out of git, and return the path from which it is imported."""
-    folder = ROOT / "build" / "release-1.0.0"
+def _path_of(release):
+    """Take a release out of git, and return the path from which it is imported."""
+    folder = ROOT / "build" / f"release-{release}"
     if not (folder / "pipeline/claimlayer/sql").is_dir():
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True)
+        archive = subprocess.run(["git", "archive", RELEASES[release]], cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
         (folder / "sql").rename(folder / "pipeline/claimlayer/sql")
     path = os.pathsep.join(str(folder / part) for part in ("pipeline", "sim"))
-    subprocess.run([sys.executable, "-c", _WARM_UP], env=os.environ | {"PYTHONPATH": path}, check=True)
+    subprocess.run([sys.executable, "-c", _WARM_UP, release], env=os.environ | {"PYTHONPATH": path}, check=True)
     return path

@@ -48,20 +48,20 @@ def ingest():
 def warehouse():
     """The whole `claimlayer run`, with the default methods, as claims and replicates grow tenfold."""
     runs = {
-        1_000_000: [(1000, "2GB", False), (10_000, "2GB", False)],
-        10_000_000: [(1000, "2GB", False), (1000, "2GB", True)],
+        1_000_000: [(1000, "2GB", None), (10_000, "2GB", None)],
+        10_000_000: [(1000, "2GB", None), (1000, "2GB", "1.1.0")],
     }
     rows = []
     for claims, settings in runs.items():
         with tempfile.TemporaryDirectory() as folder:
             study = write_warehouse(folder, claims)
-            for count, limit, released in settings:
-                cost = run(study, "--replicates", count, "--memory-limit", limit, released=released)
-                rows.append(("1.0.0" if released else "this", claims, _rows(study), count, limit, *cost[:2]))
-    (*_, base, base_peak), (*_, longer, longer_peak), (*_, large, large_peak), (*_, first, _) = rows
+            for count, limit, release in settings:
+                cost = run(study, "--replicates", count, "--memory-limit", limit, release=release)
+                rows.append((release or "this", claims, _rows(study), count, limit, *cost[:2]))
+    (*_, base, base_peak), (*_, longer, longer_peak), (*_, large, large_peak), (*_, before, _) = rows
     names = ["release", "claims", "payments", "replicates", "memory_limit", "seconds", "peak GB"]
     return pl.DataFrame(rows, names, orient="row"), {
-        f"10 million claims in half the time of 1.0.0 ({large / first:.2f})": large <= first / 2,
+        f"10 million claims in two thirds of the time of 1.1.0 ({large / before:.2f})": large <= before * 2 / 3,
         f"and within a memory_limit of 2 GB ({large_peak:.2f})": large_peak <= 2,
         f"ten times the claims take at most ten times as long ({large / base:.1f})": large <= 10 * base,
         f"and at most ten times the memory ({large_peak / base_peak:.1f})": large_peak <= 10 * base_peak,

@@ -82,16 +82,18 @@ def test_claims_that_go_to_disk_give_the_same_figures(monkeypatch):
         assert_frame_equal(table, expected[name], check_exact=True)
 
 
+_LOCAL_ONLY = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
+
+
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    ) as local:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **_LOCAL_ONLY) as local:
         yield local
 
 
@@ -149,6 +151,32 @@ def test_worker_killed_midway_changes_no_figure(cluster, long_study):
         remote = run_study(long_study, runner).tables["draws"]
     assert not victims
     assert_frame_equal(remote, claimlayer.run(long_study).draws, check_exact=True)
+
+
+def test_cluster_that_starts_with_no_workers_is_accepted(long_study):
+    study = long_study.replace(ranges={"replicates": 20})
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **_LOCAL_ONLY) as empty:
+        empty.adapt(minimum=0, maximum=1, interval="100ms", wait_count=300)
+        remote = claimlayer.run(study, scheduler=empty.scheduler_address)
+    assert_frame_equal(remote.draws, claimlayer.run(study).draws, check_exact=True)
+
+
+_KILLED_WHILE_ITS_WORKERS_WORK = """
+import os, signal, time
+from claimlayer.runtime.processes import in_processes
+for _ in in_processes(time.sleep, [0, 600, 600], 2, 1):
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs process groups")
+def test_workers_end_when_their_parent_is_killed():
+    with subprocess.Popen([sys.executable, "-c", _KILLED_WHILE_ITS_WORKERS_WORK], start_new_session=True) as parent:
+        assert parent.wait() == -signal.SIGKILL
+    deadline = time.monotonic() + 60
+    while running_in_group(parent.pid) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not running_in_group(parent.pid)
 
 
 def running_in_group(group):

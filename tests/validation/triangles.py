@@ -36,14 +36,15 @@ def _scores(squares, pool):
     result = claimlayer.run(study)
     reserves = result.estimates.filter(origin="total").pivot("method", index="segment", values="reserve")
     scored = _outcomes(squares).join(reserves, on="segment").join(result.range_summary, on="segment")
+    scored = scored.join(result.ensemble.filter(method="ensemble").select("segment", "to_last_age"), on="segment")
     scored = scored.with_columns(mean_of_two=pl.mean_horizontal(METHODS[1:]))
-    errors = (pl.col(*METHODS, "mean_of_two") / pl.col("actual") - 1).abs().clip(upper_bound=1)
+    errors = (pl.col(*METHODS, "mean_of_two", "to_last_age") / pl.col("actual") - 1).abs().clip(upper_bound=1)
     held = pl.col("actual").is_between(pl.col("p5"), pl.col("p95"))
-    return scored.select(pl.len().alias("triangles"), 100 * errors.mean(), held=100 * held.mean()).row(0, named=True)
+    return scored.select(pl.len().alias("triangles"), errors.mean() * 100, held=100 * held.mean()).row(0, named=True)
 
 
 def schedule_p():
-    """Half of Schedule P's companies, in %: the mean absolute error, each capped at 100, and outcomes in the 90% range."""
+    """Half of Schedule P's companies, in %: the mean absolute error, each capped at 100; and outcomes in the range."""
     rows, targets = [], {}
     for name, squares in _sets_of_squares().items():
         alone, pooled = _scores(squares, False), _scores(squares, ["line"])
