@@ -134,6 +134,18 @@ def test_parts_add_up_and_a_selection_is_its_members(shape, weight, months, data
     np.testing.assert_allclose(before.summary["ultimate"][-1] + moved, result.summary["ultimate"][-1], **ROUNDING)
 
 
+def test_selection_cedes_what_its_members_do_where_one_has_a_negative_reserve():
+    shape = generated.Shape("wide", 6, 6, 12, 5, 1, 31, "paid", (0, 2, 1), True, 47)
+    model = {"methods": ["chain_ladder"], "benchmark": {"1-7": 2.0, "7-13": 1.3, "19-25": 1.02}}
+    model |= {"tail_curve": "exponential", "tail_fit_from": 7, "tail_attach": 19}
+    selection = {"weights": {"chain_ladder": 0.9, "chain_ladder_incurred": 0.1}}
+    chosen = {"model": model, "selection": selection, "reinsurance": [{"retention": 1200}]}
+    result = run(study_of(shape, random_claims(shape, recoveries=True)), chosen, NO_RANGES)
+    ceded = dict(result.net.filter(segment="line 0", origin="2013H1").select("method", "ceded").rows())
+    assert ceded["chain_ladder"] < 0
+    np.testing.assert_allclose(ceded["selected"], 0.9 * ceded["chain_ladder"] + 0.1 * ceded["chain_ladder_incurred"])
+
+
 @each_book
 @given(shapes(WITH_CLAIMS), st.sampled_from([60.0, 300.0, 900.0]), st.booleans())
 def test_deterministic_book_gives_each_part_as_a_loop_over_its_claims_does(shape, threshold, types_links):

@@ -62,12 +62,13 @@ class Ceded:
 
         def within_limits() -> Floats:
             gross = work.reserve(method)
+            least = np.minimum(self._shares * gross, gross)
             if method == SELECTED:
                 weighted = work.choices.weighted_by_origin(self.reserve)
                 ceded = self._by_programme(gross, lambda split: split.under_typed_ultimates(weighted))
+                least = np.where(np.isnan(work.choices.typed), -np.inf, least)  # each member has had its own floor
             else:
                 ceded = self._by_programme(gross, lambda split: split.ceded(method))
-            least = np.minimum(self._shares * gross, gross)
             return self._within_room(np.maximum(ceded, least)[:, None], gross[:, None])[:, 0]
 
         return work.once(("ceded", method), within_limits)
