@@ -19,6 +19,7 @@ from claimlayer.numerics.arrays import Floats, Ints, compiled
 Counts: TypeAlias = NDArray[np.uint8]
 
 _CACHED_WEIGHTS = 16_384
+_MOST_KEPT_BYTES = 128_000_000  # a usual batch of replicates of a million claims
 
 
 class Weights(Protocol):
@@ -114,6 +115,28 @@ class LeaveOneOut:
 
     def of_policies(self, counts: Floats) -> Floats:
         return np.outer(counts, np.ones(self.count))
+
+
+class KeptWeights:
+    """Weights that several models are fitted under, drawn once. Blocks past `_MOST_KEPT_BYTES` are drawn each time."""
+
+    def __init__(self, weights: Weights) -> None:
+        self.count = weights.count
+        self._weights = weights
+        self._kept: dict[int, Counts] = {}
+        self._room = _MOST_KEPT_BYTES
+
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        if block in self._kept:
+            return self._kept[block]
+        counts = self._weights.of_claims(block, n_claims)
+        if counts.nbytes <= self._room:
+            self._kept[block] = counts
+            self._room -= counts.nbytes
+        return counts
+
+    def of_policies(self, counts: Floats) -> Floats:
+        return self._weights.of_policies(counts)
 
 
 class OfEarlyAccidents:

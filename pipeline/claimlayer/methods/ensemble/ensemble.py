@@ -16,7 +16,7 @@ from typing import Any, cast
 import numpy as np
 
 from claimlayer.book.segment import ClaimBlock, Segment
-from claimlayer.book.weighting import Weights
+from claimlayer.book.weighting import KeptWeights, Weights
 from claimlayer.errors import InputError, counted
 from claimlayer.methods.changes.detection import detect
 from claimlayer.methods.claim_method import PastCells
@@ -192,6 +192,7 @@ class EnsembleFit:
 
     def resample(self, weights: Weights) -> Refit:
         """The restatement and the weights stay as they are. Their own errors are the model risk."""
+        weights = KeptWeights(weights)
         refits = {name: member.resample(weights) for name, member in self._weighted.items()}
         return Refit(
             self._projection_of({name: refit.resampled for name, refit in refits.items()}),

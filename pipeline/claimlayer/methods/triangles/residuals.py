@@ -171,6 +171,8 @@ class Residuals:
     @cached_property
     def group_of_age(self) -> Ints:
         """Each age's hetero group, from 0. The ages that no group lists form one more."""
+        if not self.options.hetero_groups:
+            return np.zeros(self.triangle.grid.n_ages, int)
         listed = {age: number for number, group in enumerate(self.options.hetero_groups) for age in group}
         return np.unique([listed.get(age, len(listed)) for age in self.triangle.grid.ages], return_inverse=True)[1]
 

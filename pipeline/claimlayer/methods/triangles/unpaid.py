@@ -63,6 +63,11 @@ class Unpaid:
         shares = self._attainable(self.whole_point, triangle.as_replicate, self.ladder.part_origin.early_losses)
         return np.broadcast_to(shares, self.whole_point.future.shape[1:])
 
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the valuation date ends both an origin and a period, so that there is nothing to adjust."""
+        return self.triangle.segment.earned == 1 and not self.triangle.grid.short_months
+
     def project(
         self, cumulative: Floats, shocks: AssumptionShocks | None = None, early: Floats | None = None
     ) -> Projection:
@@ -71,13 +76,15 @@ class Unpaid:
         A resample of claims also gives `early`, the triangles of its early accidents, and gets shares of its own.
         """
         whole = self.method.project(cumulative, shocks)
+        if self._is_whole:
+            return whole
         shares = self.shares if early is None else self._attainable(whole, cumulative, early)
         return self.adjusted(whole, cumulative, shares)
 
     def adjusted(self, whole: Projection, cumulative: Floats, shares: Floats) -> Projection:
         """A projection of whole origins from `cumulative`, with the rest of a short period and the last origin cut."""
         triangle = self.triangle
-        if triangle.segment.earned == 1 and not triangle.grid.short_months:
+        if self._is_whole:
             return whole
         rest, expected_rest = self._rests(whole, cumulative)
         future = whole.future.copy()

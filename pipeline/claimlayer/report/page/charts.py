@@ -30,6 +30,7 @@ from claimlayer.report.words import heading
 from claimlayer.review.explain.walk import FROM_ZERO, PER_EXPOSURE, SELECTED, START
 
 _MOST_BINS = 50
+_MOST_KERNELS = 10_000
 _CROWDED_ORIGINS, CROWDED_LAYERS = 40, 30  # from this many on, the points are drawn smaller so as not to touch
 WIDTH_BESIDE_LABELS = WIDE - 200  # leaves room for long names on the vertical axis
 _SHAPE_HEIGHT = 0.75  # of a distribution, where the rows of the chart are 1 apart
@@ -223,6 +224,8 @@ def histogram(totals: Floats, method: str) -> Spec:
     places, bin_width = np.linspace(low, high, 80), edges[1] - edges[0]
 
     def bell(centres: Floats, sd: float) -> Floats:
+        if len(centres) > _MOST_KERNELS:  # evenly spaced ranks stand for them all
+            centres = np.sort(centres)[((np.arange(_MOST_KERNELS) + 0.5) * len(centres) / _MOST_KERNELS).astype(int)]
         heights = np.exp(-(((places[:, None] - centres) / sd) ** 2) / 2).mean(axis=1)
         return np.asarray(heights * bin_width / (sd * np.sqrt(2 * np.pi)))
 
