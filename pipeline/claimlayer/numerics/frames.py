@@ -110,10 +110,12 @@ def _column(name: str, parts: list[Any], heights: list[int]) -> pl.Series:
     example = next((part for part in parts if isinstance(part, _SEQUENCES)), None)
     if example is None and isinstance(parts[0], int | float | np.number):
         return pl.Series(name, np.repeat(parts, heights), nan_to_null=True)
+    if example is None and min(heights) > _PIECE_ROWS:
+        return pl.concat(map(repeated, parts, heights), rechunk=False).alias(name)
     if example is None:
         return pl.Series(name, parts).gather(np.arange(len(parts), dtype=np.uint32).repeat(heights))
     if isinstance(example, pl.Series):
-        joined: pl.Series = pl.concat(parts)
+        joined: pl.Series = pl.concat(parts, rechunk=False)
         return joined.alias(name)
     whole = [
         part if isinstance(part, _SEQUENCES) else np.full(height, part)

@@ -26,6 +26,7 @@ from claimlayer.runtime.streams import Stream
 from claimlayer.study.ranges_section import OdpSection
 
 _LABEL = "Resampling residuals"
+_LEAST_NUMBERS_FOR_A_THREAD = 300_000
 
 
 def odp(work: SegmentAnalysis, *, method: str) -> Distribution:
@@ -70,7 +71,8 @@ def odp(work: SegmentAnalysis, *, method: str) -> Distribution:
 def _draws_of_each(work: SegmentAnalysis, method: str, residuals: Residuals) -> list[ResidualDraws]:
     """Draw each segment's replicates, from its own random numbers.
 
-    One triangle's replicates already fill the processor's cache, so a stack's triangles go to threads, one each.
+    One triangle's replicates already fill the processor's cache, so a stack's triangles are drawn one by one. They
+    go to threads if each has enough work; with less, threads only wait for the interpreter's lock.
     """
     replicates, members = work.study.ranges.replicates, work.members()
     if len(members) == 1:
@@ -85,7 +87,8 @@ def _draws_of_each(work: SegmentAnalysis, method: str, residuals: Residuals) -> 
         except InputError:
             raise MixedStack(is_this_one, have_one_cause=False) from None
 
-    return list(work.runner.on_threads(draw, range(len(members))))
+    is_little = replicates * work.horizon.size < _LEAST_NUMBERS_FOR_A_THREAD
+    return list(work.runner.on_threads(draw, range(len(members)), most_jobs=1 if is_little else None))
 
 
 def _task(work: SegmentAnalysis, method: str, bootstrap: OdpBootstrap) -> ResidualTask:

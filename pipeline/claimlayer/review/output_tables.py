@@ -123,7 +123,7 @@ def draws(origins: Sequence[str], method: str, distribution: Distribution) -> Ro
     columns = {
         "method": method,
         "replicate": np.tile(replicate, len(labels)),
-        "origin": pl.Series(labels).gather(np.arange(len(labels), dtype=np.uint32).repeat(len(replicate))),
+        "origin": pl.concat([repeated(label, len(replicate)) for label in labels], rechunk=False),
         "reserve": by_cell(reserves),
     }
     return Rows(columns)
