@@ -125,3 +125,23 @@ def test_thin_segment_of_claims_takes_its_late_ages_from_the_pool():
     assert to_ultimate(together, "young") == pytest.approx(to_ultimate(apart, "0"), rel=0.05)
     by_claim = together.claims.filter(segment="young")["reserve"].sum()
     assert by_claim == pytest.approx(reserves(together, "layered")["young"])
+
+
+def test_ensemble_of_a_young_segment_of_claims_takes_the_later_rise_in_incurred_losses():
+    history = claimlayer.simulate("claim-lives", claims=2000, seed=1)
+    model = {"methods": ["ensemble", "chain_ladder_incurred"], "ensemble": {"weights": {"joint": 1}, "restate": False}}
+    study = history_study(history, ranges=NO_RANGES, model=model)
+    claims, year = study.losses.source, history.valuation_date.year
+    young = claims.filter(pl.col("accident_date").dt.year() >= year - 1).with_columns(pl.col("claim_id") + 10**6)
+    lines = [claims.with_columns(line=pl.lit("old")), young.with_columns(line=pl.lit("young"))]
+    study = study.replace(segments="line", losses={"source": pl.concat(lines)})
+    apart, together = claimlayer.run(study), claimlayer.run(study.replace(model={"pool": True}))
+
+    rise = together.link_credibility.filter(pl.col("age") >= 24, segment="young", measure="incurred")["link"].product()
+    before, after = (
+        result.estimates.filter(segment="young", method="ensemble", origin="total")["ultimate"].item()
+        for result in (apart, together)
+    )
+    assert rise > 1.01
+    assert after == pytest.approx(rise * before)
+    assert reserves(together, "ensemble")["old"] == pytest.approx(reserves(apart, "ensemble")["old"])

@@ -17,7 +17,7 @@ import numpy as np
 
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import KeptWeights, Weights
-from claimlayer.errors import InputError, counted
+from claimlayer.errors import InputError, counted, listing
 from claimlayer.methods.changes.detection import detect
 from claimlayer.methods.claim_method import PastCells
 from claimlayer.methods.claim_states.counting import Counting
@@ -350,9 +350,13 @@ class EnsembleFit:
                 "model.future_inflation was not used by ensemble. It replaces the past's inflation, which only "
                 "operational_time can measure, and that needs a status."
             )
-        if (self.model.pool or self.model.benchmark) and not self._weighted.keys() & {LAYERED, PROPORTIONAL}:
+        unmoved = [
+            name for name, fit in self._weighted.items() if name not in (LAYERED, PROPORTIONAL) and not fit.leaning
+        ]
+        if (self.model.pool or self.model.benchmark) and unmoved:
             warnings.append(
-                "model.pool or model.benchmark was not used by ensemble, as the layers have no weight in it."
+                f"model.pool or model.benchmark was not used by the ensemble's {listing(unmoved)}, which take from a "
+                "prior only a rise in incurred losses after the last age."
             )
         if not self.model.joint.credibility and JOINT not in self._weighted:
             warnings.append("model.joint was not used by ensemble, as the joint model has no weight in it.")

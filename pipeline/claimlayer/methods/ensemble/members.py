@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from claimlayer.methods.ensemble.incurred_ladder import IncurredLadder
 from claimlayer.methods.joint.model import Joint
 from claimlayer.methods.layers.layered import Layered
 from claimlayer.methods.operational_time.model import OperationalTime
+from claimlayer.methods.triangles.layers_leaning import leaning_past_last_age
 from claimlayer.study.model_section import ModelSection
 
 LAYERED = "layered"
@@ -76,11 +77,14 @@ def fit_members(segment: Segment, model: ModelSection, typed: Collection[str]) -
             f"ensemble.weights: {listing(strangers)} is for triangles. The members are {listing(list(makers))}."
         )
     members = Members({}, {}, paid_member(segment, model))
+    leaning = leaning_past_last_age(segment, incurred) if model.tail == 1 else None
     for name, make in makers.items():
         if name in (LAYERED, PROPORTIONAL) and name != members.paid and name not in typed:
             continue
         try:
             fit = make()
+            if name not in (LAYERED, PROPORTIONAL):
+                fit = replace(fit, leaning=leaning)
             if not np.isfinite(fit.point.future).all():
                 raise InputError("its projection overflows, so some link must be extreme.")
             members.fits[name] = fit

@@ -31,3 +31,19 @@ def leaning_of(segment: Segment, model: ModelSection) -> Leaning | None:
     by_age = np.concatenate([[1.0], steps[: grid.n_ages - 1], [tail]])
     is_ahead = np.arange(grid.n_ages + 1) >= grid.reached[:, None]
     return Leaning(np.where(is_ahead, by_age, 1.0).cumprod(axis=1))
+
+
+def leaning_past_last_age(segment: Segment, model: ModelSection) -> Leaning | None:
+    """For a method that ends on the case reserves: what the prior adds to incurred losses after the last age.
+
+    Such a method has its own credibility at the ages that it sees. It also releases case reserves by itself, so a
+    prior under which they fall changes nothing.
+    """
+    if segment.incurred is None or not (model.pool or model.benchmark):
+        return None
+    leaning = leaning_of(segment.on_basis("incurred"), model)
+    if leaning is None:
+        return None
+    factors = np.ones_like(leaning.factors)
+    factors[:, -1] = ratio(leaning.factors[:, -1], leaning.factors[:, -2], 1.0).clip(min=1)
+    return Leaning(factors) if (factors != 1).any() else None
