@@ -14,10 +14,11 @@ rate of future inflation, and the tail.
 On triangles the steps after the first are:
 
     recent_diagonals           the paid links, with older diagonals counting for less
-    pool_and_benchmark         the same, leaning on their priors
     premium                    the paid member, less that chain ladder
     case_reserves              the members' mean, less the paid member
     tail
+
+A pool or a benchmark holds at every step.
 """
 
 from __future__ import annotations
@@ -40,7 +41,6 @@ from claimlayer.methods.registry import CHAIN_LADDER, ENSEMBLE
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.methods.trends.weighing import Kind
 from claimlayer.methods.triangles.chain_ladder import ChainLadderMethod
-from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.unpaid import Unpaid
 from claimlayer.numerics.arrays import Floats
 from claimlayer.numerics.frames import Rows
@@ -62,10 +62,9 @@ STEPS = {
     "future_inflation": "the study's rate of future inflation",
     "tail": "the tail",
     "recent_diagonals": "favouring recent diagonals",
-    "pool_and_benchmark": "the pool or the benchmark",
     "premium": "the premium",
 }
-_ONLY_ON_TRIANGLES = ("recent_diagonals", "pool_and_benchmark", "premium")
+_ONLY_ON_TRIANGLES = ("recent_diagonals", "premium")
 _FAR = 0.15  # of a chain ladder's reserve
 
 
@@ -90,8 +89,7 @@ def _changes_on_triangles(work: SegmentAnalysis) -> dict[str, Any]:
     """By step, and in a stack by segment. The first is from nothing."""
     fit = cast(TriangleEnsembleFit, work.fit(ENSEMBLE))
     member = fit.members[PAID].ladder
-    without_priors = member.model.model_copy(update={"pool": False, "benchmark": {}})
-    ladders = Ladder(member.triangle, without_priors), replace(member, model=without_priors), member
+    ladders = replace(member, yearly_weight=1.0), member
     futures = [Unpaid(ChainLadderMethod(ladder)).point.future for ladder in ladders]
     futures += [fit.members[PAID].point.future, fit.point.future]
     reached = [future[:, :-1, ..., 0].sum(axis=(0, 1)) for future in futures]
@@ -113,7 +111,7 @@ def _changes(work: SegmentAnalysis) -> dict[str, Any]:
         ensemble = model.ensemble.model_copy(update={"restate": tuple(names)})
         return EnsembleFit(segment, model.model_copy(update={"ensemble": ensemble}))
 
-    cells = {name: getattr(model.with_cells_of("paid"), name) for name in CELL_SETTINGS}
+    cells = {name: getattr(model.with_cells_of("paid"), name) for name in (*CELL_SETTINGS, "pool", "benchmark")}
     ladder = _to_last_age(ChainLadderMethod.fit(segment, ModelSection().model_copy(update=cells)).point.future)
     recorded = restated_for([])
     changes = (
