@@ -94,3 +94,14 @@ def test_movement_and_backtest_take_a_pooled_ensemble():
     scored = claimlayer.backtest(study_of(cells, **settings), at=[f"{LAST_YEAR - 1}-12-31"]).backtest_origins
     predicted = scored.filter(pl.col("origin") != "total", segment=ONE, method="ensemble")["predicted"]
     assert predicted.sum() == pytest.approx(reserves(before, "ensemble")[ONE])
+
+
+def test_triangle_of_incurred_losses_alone_has_one_member():
+    study = study_of(squares([300]), methods=["ensemble"]).replace(losses={"paid": ""})
+    assert claimlayer.run(study).ensemble["method"].to_list() == ["recent_incurred", "ensemble"]
+
+
+def test_tail_on_the_other_basis_is_said_not_to_reach_the_ensemble():
+    study = study_of(squares([300]), methods=["ensemble", "chain_ladder_incurred"])
+    result = claimlayer.run(study.replace(judgement=[{"basis": "incurred", "tail": 1.05, "reason": "Late claims."}]))
+    assert any("judgement 1 was not used for tail by ensemble" in text for text in result.warnings)

@@ -145,3 +145,43 @@ def test_ensemble_of_a_young_segment_of_claims_takes_the_later_rise_in_incurred_
     assert rise > 1.01
     assert after == pytest.approx(rise * before)
     assert reserves(together, "ensemble")["old"] == pytest.approx(reserves(apart, "ensemble")["old"])
+
+
+def to_ultimate_of(result, origin, method="chain_ladder"):
+    row = result.estimates.filter(segment=THIN, origin=str(origin), method=method)
+    return row["ultimate"].item() / row["latest"].item()
+
+
+def test_benchmarks_named_tail_is_used_up_by_the_links_after_its_start():
+    result = run(squares([5000, 300]), benchmark={"48-ult": 1.2})
+    assert to_ultimate_of(result, LAST_YEAR - 3) == pytest.approx(1.2)
+    assert 1 < to_ultimate_of(result, FIRST_YEAR) < 1.15
+
+
+@pytest.mark.parametrize("key", ["factors", "benchmark"])
+def test_young_segments_named_tail_keeps_its_meaning_in_a_pool(key):
+    cells = squares([5000] * 3).filter((pl.col("company") != "c0") | (pl.col("origin") >= LAST_YEAR - 1))
+    entry = {"segment": THIN, key: {"24-ult": 2.0}, "reason": "From the market."}
+    result = claimlayer.run(study_of(cells, pool=True).replace(judgement=[entry]))
+    assert to_ultimate_of(result, LAST_YEAR - 1) == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize("method", ["chain_ladder", "ensemble"])
+def test_benchmarks_tail_acts_as_the_studys_does_and_gives_way_to_it(method):
+    def reserve(**model):
+        return reserves(run(squares([300, 50]), methods=[method], **model), method)
+
+    assert reserve(benchmark={"72-ult": 1.05}) == pytest.approx(reserve(tail=1.05))
+    assert reserve(benchmark={"72-84": 1.02, "84-ult": 1.3}, tail=1.05) == pytest.approx(reserve(tail=1.02 * 1.05))
+
+
+def test_one_segments_tail_scales_its_pooled_cape_cod_and_moves_no_fellow():
+    study = study_of(squares(SIZES), methods=["cape_cod"], pool=True)
+    plain = claimlayer.run(study)
+    for keys in ({"tail": 1.2}, {"benchmark": {"72-ult": 1.2}}):
+        result = claimlayer.run(study.replace(judgement=[keys | {"segment": THIN, "reason": "Latent claims."}]))
+        assert reserves(result, "cape_cod")[LARGE] == pytest.approx(reserves(plain, "cape_cod")[LARGE])
+        before, after = (
+            each.cape_cod_credibility.filter(segment=THIN)["loss_ratio"].item() for each in (plain, result)
+        )
+        assert after == pytest.approx(1.2 * before)

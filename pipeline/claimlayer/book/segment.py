@@ -121,6 +121,7 @@ class Segment:
     blocks, covariates: the claims, in order of origin. A triangle has none.
     is_premium_earned: the last origin's premium was given as earned to date, and has been scaled up.
     study_basis: the study's, in a view of the segment on the other basis. model.tail is a factor on that one.
+    has_paid: False for a triangle of incurred losses alone, which then stand in for the paid ones too.
     keys: its values of the study's columns of segments.
     fellows: what the other segments of its pool show, once `methods.triangles.pools` has worked that out.
     stacked_names: the names of the segments, if this is a stack of their triangles. See `claimlayer.book.stacks`.
@@ -142,6 +143,7 @@ class Segment:
     block_origins: tuple[int, ...] = ()
     counts: ClaimCounts | None = None
     study_basis: str | None = None
+    has_paid: bool = True
     keys: tuple[str, ...] = ()
     fellows: Mapping[Hashable, Any] | None = None
     stacked_names: tuple[str, ...] = ()

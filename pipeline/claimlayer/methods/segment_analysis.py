@@ -69,11 +69,7 @@ class SegmentAnalysis:
                 self.segment, n_pooled_ages = with_fellows(self.segment, self.study_as_given, self.book)
                 self.as_read = self.segment
             if not self.judged:
-                by_basis = judged_by_basis(self.study, self.segment, self.book.grid)
-                self.judged = {
-                    basis: settings._replace(n_ages=max(settings.n_ages, n_pooled_ages))
-                    for basis, settings in by_basis.items()
-                }
+                self.judged = judged_by_basis(self.study, self.segment, self.book.grid, n_pooled_ages)
             self.segment = self.segment.with_ages(self.judged[self.study.basis].n_ages)
             self.study = self.study.model_copy(update={"model": self.judged[self.study.basis].model})
 

@@ -63,7 +63,7 @@ def unused_settings(study: Study, book: BookData) -> Iterator[str]:
             yield f"{name} was not used: none of this run's methods takes it ({listing([*estimates, *ranges])})."
         elif missed:
             yield f"{name} was not used by {listing(missed, most=12)}, which cannot take it."
-    yield from _of_other_basis(study, estimates)
+    yield from _of_other_basis(study, estimates, book.ages[-1])
     for key, reason in _idle_keys(study, book, ranges.values()):
         yield f"{key} was not used: {reason}."
 
@@ -80,7 +80,7 @@ def _unable_to_take(key: str, estimates: Mapping[str, type[Method]], ranges: Map
     return unable
 
 
-def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iterator[str]:
+def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]], last_age: int) -> Iterator[str]:
     """Factors and tails do not cross from one basis to the other, and a judgement needs a method on its basis."""
     others = [
         method
@@ -101,14 +101,17 @@ def _of_other_basis(study: Study, estimates: Mapping[str, type[Method]]) -> Iter
                 )
     of_both = [name for name, method in estimates.items() if method.develops_both_bases]
     for number, entry in enumerate(study.judgement, start=1):
-        if entry.basis in (None, study.basis) or others:
+        if entry.basis in (None, study.basis):
             continue
-        if not of_both:
+        idle = [key for key in entry.changes if key not in (*CELL_SETTINGS, "benchmark")]
+        if any(_ends_after(link, last_age) for link in entry.benchmark):
+            idle.append("the benchmark's tail")
+        if not (of_both or others):
             yield f"judgement {number} was not used for any estimate: no method develops {entry.basis} losses."
-        elif idle := [key for key in entry.changes if key not in (*CELL_SETTINGS, "benchmark")]:
+        elif of_both and idle:
             yield (
-                f"judgement {number} was not used for {listing(idle)}: on {entry.basis} losses, {listing(of_both)} "
-                "takes only exclusions and windows, and a benchmark."
+                f"judgement {number} was not used for {listing(idle)}{f' by {listing(of_both)}' if others else ''}: "
+                f"on {entry.basis} losses, {listing(of_both)} takes only exclusions and windows, and a benchmark."
             )
     if study.basis == "incurred" and (twins := [name for name in estimates if name + SUFFIX in estimates]):
         yield f'{listing(twins)} is the same with and without {SUFFIX}. For paid losses beside it, set basis = "paid".'
@@ -192,6 +195,7 @@ def _idle_keys(study: Study, book: BookData, drawn: Collection[Range]) -> Iterat
         or any(_ends_after(link, book.ages[-1]) for link in (*keys.factors, *keys.benchmark))
         for keys in patterns
     )
+    has_tail |= any(METHODS[name].takes_tail_of_study for name in study.model.methods or ())  # and one of its own
     if any(keys.tail_years for keys in patterns) and not has_tail:
         yield "model.tail_years", "there is no tail"
     if ranges.odp.cash_flows and any(keys.tail_years or keys.tail_curve for keys in patterns):
@@ -253,7 +257,7 @@ def _idle_selections(work: SegmentAnalysis) -> Iterator[str]:
         everything = usable_pairs(triangle, model.model_copy(update={"latest_origins": None}))
         if (work.ladder.in_window == everything).all():
             yield f"model.latest_origins was not used: no link has more than {model.latest_origins} ratios."
-    if late := list(work.ladder.late_links):
+    if late := [age for age in work.ladder.late_links if age in model.factors]:
         yield f"model.factors: the links to {listing(late)} months are past the last age, and so are part of the tail."
     used = [*np.array(ages[1:])[is_needed], *late, ULTIMATE]
     passed = [age for age in model.factors if age not in used]

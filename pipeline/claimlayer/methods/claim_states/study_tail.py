@@ -12,6 +12,7 @@ from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.tail import tail_warnings
 from claimlayer.methods.triangles.triangle import Triangle
+from claimlayer.methods.triangles.typed_links import within_ages
 from claimlayer.numerics.arrays import Floats, Mask, ramp
 from claimlayer.study.model_section import ModelSection
 
@@ -19,7 +20,7 @@ LEAST_FITTED_TAIL = 0.01  # of the losses; a smaller fitted tail takes the place
 
 
 class StudyTail:
-    """A factor on the study's basis. A fitted one is the chain ladder's, and is the same in every replicate.
+    """A factor on the study's basis. A fitted one, or a benchmark's, is the chain ladder's in every replicate.
 
     On paid losses it takes the place of the method's own tail, and on incurred losses it comes on top of that.
     `own_share` is how much of its own the method keeps.
@@ -30,14 +31,15 @@ class StudyTail:
         self.own_share: Any
         self._names = segment.names
         self._warnings: list[str] = []
-        if isinstance(model.tail, str):
+        has_benchmark_tail = model.benchmark != within_ages(model.benchmark, segment.grid.ages)
+        self._name = "the benchmark" if has_benchmark_tail and model.tail == 1 else "model.tail"
+        self.factor = model.tail
+        if isinstance(model.tail, str) or has_benchmark_tail:
             factors = Ladder(Triangle(segment.on_basis(segment.study_basis or segment.basis)), model).factors
             self.factor, self._warnings = factors[-1], tail_warnings(model.tail, factors[:-1], segment.names)
-        else:
-            self.factor = model.tail
-        if segment.study_basis == "incurred" or model.tail == 1:
+        if segment.study_basis == "incurred" or (model.tail == 1 and not has_benchmark_tail):
             self.own_share = 1.0
-        elif isinstance(model.tail, str):  # a curve that fails, or fades to nothing, is no ground for having no tail
+        elif model.tail in (1, "fitted"):  # a curve that fails, or a benchmark that is used up, is no ground for none
             self.own_share = 1 - ramp(self.factor, 1.0, 1 + LEAST_FITTED_TAIL)
         else:
             self.own_share = 0.0
@@ -63,7 +65,7 @@ class StudyTail:
             self._names,
             replaced != 0,
             lambda at: (
-                f"{name}: model.tail adds {added[at]:,.0f} after the last age. That takes the place of "
+                f"{name}: {self._name} adds {added[at]:,.0f} after the last age. That takes the place of "
                 f"{replaced[at]:,.0f} on claims which would be open then, and would count without it."
             ),
         )

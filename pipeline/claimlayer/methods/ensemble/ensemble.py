@@ -355,8 +355,8 @@ class EnsembleFit:
         ]
         if (self.model.pool or self.model.benchmark) and unmoved:
             warnings.append(
-                f"model.pool or model.benchmark was not used by the ensemble's {listing(unmoved)}, which take from a "
-                "prior only a rise in incurred losses after the last age."
+                f"model.pool or model.benchmark was not used for the links of the ensemble's {listing(unmoved)}, "
+                "which take only what a prior adds after the last age."
             )
         if not self.model.joint.credibility and JOINT not in self._weighted:
             warnings.append("model.joint was not used by ensemble, as the joint model has no weight in it.")

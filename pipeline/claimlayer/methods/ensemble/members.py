@@ -16,6 +16,7 @@ from claimlayer.methods.joint.model import Joint
 from claimlayer.methods.layers.layered import Layered
 from claimlayer.methods.operational_time.model import OperationalTime
 from claimlayer.methods.triangles.layers_leaning import leaning_past_last_age
+from claimlayer.methods.triangles.typed_links import within_ages
 from claimlayer.study.model_section import ModelSection
 
 LAYERED = "layered"
@@ -64,7 +65,10 @@ def fit_members(segment: Segment, model: ModelSection, typed: Collection[str]) -
     `typed` are the members to which the study gives weight. A faulty setting stops them all.
     """
     plain = model.model_copy(update={"tail": 1.0, "future_inflation": None})
-    paid, incurred = plain.with_cells_of("paid"), plain.with_cells_of("incurred")
+    paid, incurred = (
+        of_basis.model_copy(update={"benchmark": within_ages(of_basis.benchmark, segment.grid.ages)})
+        for of_basis in map(plain.with_cells_of, ("paid", "incurred"))
+    )
     makers: dict[str, Callable[[], Member]] = {
         LAYERED: lambda: Layered.fit(segment, paid),
         JOINT: lambda: Joint.fit(segment, plain),

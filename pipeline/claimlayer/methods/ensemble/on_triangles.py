@@ -96,6 +96,8 @@ class TriangleEnsembleFit:
             return {name: np.full(paid.shape, weight) for name, weight in typed.items() if weight}
         if self.segment.incurred is None:
             return {PAID: np.ones(paid.shape)}
+        if not self.segment.has_paid:
+            return {INCURRED: np.ones(paid.shape)}
         incurred = np.abs(latest_of(self.segment.incurred)).sum(axis=0)
         of_paid = ramp(ratio(paid, incurred, 1.0), 0.0, LEAST_PAID_SHARE)
         of_incurred = ramp(ratio(incurred, paid, 1.0), 0.0, 0.5)
@@ -106,9 +108,11 @@ class TriangleEnsembleFit:
         if basis not in self._triangles:
             raise SettingError(f"ensemble.weights gives weight to {name}, and the data has no incurred losses.")
         triangle, settings = self._triangles[basis], self.model.with_cells_of(basis)
+        if not self.segment.has_paid:  # both bases are then the same losses
+            settings = settings.model_copy(update={"benchmark": self.model.benchmark | settings.benchmark})
         if name in (PAID, INCURRED):
             return Unpaid(Recent.of(triangle, settings))
-        settings = member_settings(settings, self.segment.grid.calendar.origin_months)
+        settings = member_settings(settings, self.segment.grid)
         return Unpaid(ChainLadderMethod(Ladder(triangle, settings)))
 
     def _payments_of(self, member: Unpaid) -> Floats:
@@ -182,7 +186,7 @@ class TriangleEnsembleFit:
     def _why(self) -> str:
         if self.model.ensemble.weights:
             sentence = "The weights are as typed"
-        elif INCURRED in self.weights:
+        elif len(self.weights) > 1:
             sentence = "Paid and incurred losses count alike, unless one has next to nothing"
         else:
             sentence = "The data has only one basis"

@@ -26,6 +26,7 @@ _LEAST_BETWEEN = 1e-8  # so that a ratio with no noise at all keeps its value
 _UNKNOWN_ERROR = 0.5  # of a link's development, where nothing shows how much its ratios vary
 _TINY_BASE = 0.01  # of the losses after a link; with less before it, its own value says nothing
 _TINY_SEGMENT = 1e-3  # of the pool's mean volume; a smaller one has only a part of a vote
+_FELLOWS_FOR_PACE = 2.0, 8.0  # a departure counts from so many, and in full from so many
 _MIDDLE = 0.4, 0.6  # of the votes, over which a centre is averaged
 _NORMAL_MAD = 1.4826  # a normal's standard deviation over its median absolute deviation
 
@@ -85,6 +86,7 @@ class Fellows(NamedTuple):
     precision: of the centre, which is zero if none of them has the ratio.
     noise: the usual `Evidence.unit_variances` over `Evidence.scale`.
     knows_noise: from 0 to 1, whether they have enough origins to show that.
+    knows_pace: from 0 to 1, whether they are enough to say that one of them is quick or slow.
     """
 
     centre: Floats
@@ -92,6 +94,7 @@ class Fellows(NamedTuple):
     precision: Floats
     noise: Floats
     knows_noise: Floats
+    knows_pace: Floats
 
     @classmethod
     def of(cls, evidence: Evidence) -> Fellows:
@@ -101,7 +104,9 @@ class Fellows(NamedTuple):
         noise_votes = votes * ramp(evidence.freedom, 0.0, 1.0)
         noise = _middle(ratio(evidence.squares, evidence.freedom * evidence.scale), noise_votes)
         nothing = np.zeros_like(noise)
-        knowing_noise = cls(nothing, nothing, nothing, noise, ramp(noise_votes.sum(axis=1, keepdims=True), 0.0, 2.0))
+        knows_noise = ramp(noise_votes.sum(axis=1, keepdims=True), 0.0, 2.0)
+        knows_pace = ramp(votes.sum(axis=1, keepdims=True), *_FELLOWS_FOR_PACE)
+        knowing_noise = cls(nothing, nothing, nothing, noise, knows_noise, knows_pace)
         variances = ratio(evidence.unit_variances(knowing_noise), evidence.volume)
 
         spread = (_NORMAL_MAD * _middle(np.abs(evidence.own - _middle(evidence.own, votes)), votes)) ** 2
@@ -111,6 +116,15 @@ class Fellows(NamedTuple):
             centre=_middle(evidence.own, precisions), between=between, precision=precisions.sum(axis=1, keepdims=True)
         )
         return cls(*(values[:, 0] for values in pooled))
+
+    def times(self, factor: Floats) -> Fellows:
+        """What they would show if all their ratios were multiplied by a factor."""
+        return self._replace(
+            centre=self.centre * factor,
+            between=self.between * factor**2,
+            precision=ratio(self.precision, factor**2),
+            noise=self.noise * np.abs(factor) ** 1.5,
+        )
 
     def first(self, count: int) -> Fellows:
         """Those of a segment's own links, which may be fewer or more than the pool has."""
@@ -168,4 +182,4 @@ def _own_pace(evidence: Evidence, variances: Floats, fellows: Fellows) -> Floats
     places = np.arange(len(weight))
     nearness = NEIGHBOUR_WEIGHT ** np.abs(places[:, None] - places) - np.eye(len(places))
     departure = np.tensordot(nearness, scores * np.sqrt(weight), 1) / (np.tensordot(nearness, weight, 1) + 0.5)
-    return np.asarray(PACE_SHARE * np.sqrt(fellows.between) * departure)
+    return np.asarray(PACE_SHARE * fellows.knows_pace * np.sqrt(fellows.between) * departure)

@@ -193,7 +193,9 @@ class CapeCod(_ExpectedLosses):
     def credibility(self) -> Credibility | None:
         """How far the loss ratio leans on the pool's, if there is a pool."""
         fellows = self.ladder.fellows("loss ratio")
-        return None if fellows is None else Credibility.of(self.loss_ratio_evidence(), fellows)
+        if fellows is None:
+            return None
+        return Credibility.of(self.loss_ratio_evidence(), fellows.times(self.ladder.factors[-1]))  # theirs have no tail
 
     def tables(self) -> Mapping[str, Table]:
         if (leaning := self.credibility) is None:

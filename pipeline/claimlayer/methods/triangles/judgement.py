@@ -22,7 +22,7 @@ from claimlayer.methods.triangles.typed_links import (
     with_named_tail,
 )
 from claimlayer.periods import Grid
-from claimlayer.study.judgement_sections import ULTIMATE, EnsembleSection, JudgementSection, PatternKeys
+from claimlayer.study.judgement_sections import EnsembleSection, JudgementSection, PatternKeys
 from claimlayer.study.model_section import ModelSection
 from claimlayer.study.study import Study
 
@@ -50,9 +50,12 @@ def entries_for(study: Study, segment: str, basis: str) -> list[JudgementSection
     return [entry for entry in study.judgement if entry.segment in (None, segment) and entry.basis in (None, basis)]
 
 
-def judged_by_basis(study: Study, segment: Segment, book_grid: Grid) -> dict[str, Judged]:
-    """A link that the Book's grid lacks is passed over here. `link_faults` reports it."""
-    found = {}
+def judged_by_basis(study: Study, segment: Segment, book_grid: Grid, least_ages: int = 0) -> dict[str, Judged]:
+    """A link that the Book's grid lacks is passed over here. `link_faults` reports it.
+
+    `least_ages` are those that the segment's pool reaches.
+    """
+    found, segment = {}, segment.with_ages(least_ages)
     for basis in BASES:
         settings = _judged_settings(study, segment.name, basis, book_grid)
         tail = settings.pop(_NAMED_TAIL, None)
@@ -75,7 +78,7 @@ def _with_tail(model: ModelSection, tail: NamedTail | None, segment: Segment, ba
     """Add the ages that the typed factors reach, and share a named tail among the links that it spans."""
     last_typed_age = max([0, *map(int, model.factors), *([tail.start] if tail else [])])
     for end in model.benchmark:
-        last_typed_age = max(last_typed_age, book_grid.ages[-1] if end == ULTIMATE else int(end))
+        last_typed_age = max(last_typed_age, end if isinstance(end, int) else book_grid.ages[-1])
     n_ages = max(segment.grid.n_ages, sum(age <= last_typed_age for age in book_grid.ages))
     if tail is None:
         return Judged(model, n_ages)

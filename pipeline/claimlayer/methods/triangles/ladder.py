@@ -20,10 +20,12 @@ from claimlayer.methods.triangles.earned_shares import EarnedShares
 from claimlayer.methods.triangles.tail import tail_factors, tail_warnings
 from claimlayer.methods.triangles.tail_curves import CURVES, FittedCurve, fit_curve
 from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
+from claimlayer.methods.triangles.typed_links import TAIL_START
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio, with_row
 from claimlayer.study.judgement_sections import ULTIMATE, Curve
 from claimlayer.study.model_section import ModelSection
 
+_LEAST_LINK = 1e-6  # one that is zero or negative has no logarithm
 CREDIBILITY = "credibility"  # the source of a link that leans on a pool or a benchmark
 
 
@@ -163,12 +165,21 @@ class Ladder:
         return self.credibility.has_prior if self.credibility else np.zeros(self._sums.before.shape, bool)
 
     @cached_property
-    def _benchmark_tail(self) -> float | None:
-        """The benchmark's tail, which stands whole, as the data has none. Any other in the study comes first."""
-        model = self.model
-        if model.tail != 1 or model.tail_curve or ULTIMATE in model.factors or self.late_links:
+    def _benchmark_tail(self) -> Floats | None:
+        """What the links have left of the benchmark's tail. Any other tail in the study comes first."""
+        model, ages = self.model, np.array(self.triangle.grid.ages)
+        if ULTIMATE not in model.benchmark or model.tail != 1 or model.tail_curve or self._has_typed_end:
             return None
-        return model.benchmark.get(ULTIMATE)
+        links = self._links_from(link_sums(self.triangle.as_replicate, self.weights))[..., 0]
+        shares_after = np.clip(np.log(ages[1:] / model.benchmark[TAIL_START]) / np.diff(np.log(ages)), 0, 1)
+        used = (self.triangle.segment.shared(shares_after) * np.log(links.clip(min=_LEAST_LINK))).sum(axis=0)
+        whole = np.log(model.benchmark[ULTIMATE])
+        return np.asarray(np.exp(np.clip(whole - used, min(whole, 0.0), max(whole, 0.0))))
+
+    @property
+    def _has_typed_end(self) -> bool:
+        """Whether `factors` says anything of the development after the last age."""
+        return any(end == ULTIMATE or int(end) > self.triangle.grid.ages[-1] for end in self.model.factors)
 
     @cached_property
     def factors(self) -> Floats:
@@ -190,7 +201,7 @@ class Ladder:
         leans = self._has_prior.reshape(len(self.averages), len(self.triangle.segment.names)).any(axis=1)
         estimated = np.where(leans, CREDIBILITY, np.array(self.averages, str))
         of_links = np.where(self._is_estimated, np.where(self._is_attached, model.tail_curve or "", estimated), "typed")
-        if self._benchmark_tail:
+        if self._benchmark_tail is not None or (self.late_links and not self._has_typed_end and model.tail == 1):
             return [*of_links.tolist(), "benchmark"]
         if ULTIMATE in model.factors or not (model.tail_curve or model.tail == "fitted"):
             has_tail = ULTIMATE in model.factors or (self.factors[-1] != 1).any()
@@ -224,7 +235,9 @@ class Ladder:
     def _with_tail(self, links: Floats) -> tuple[Floats, Floats, Mask]:
         """The links once any curve is attached, the tail, and the replicates to which none could be fitted."""
         model = self.model
-        tail, lacks_tail = tail_factors(self._benchmark_tail or model.factors.get(ULTIMATE, model.tail), links)
+        tail, lacks_tail = tail_factors(model.factors.get(ULTIMATE, model.tail), links)
+        if self._benchmark_tail is not None:
+            tail = tail * self._benchmark_tail[..., None]
         if self.tail is not None:
             return links, tail * self.tail[..., None], lacks_tail
         if model.tail_curve is None:
@@ -244,9 +257,10 @@ class Ladder:
 
     @cached_property
     def late_links(self) -> dict[int, float]:
-        """The typed links that end after the last age, by that end."""
+        """The typed links that end after the last age, by that end; or else the benchmark's."""
         last_age = self.triangle.grid.ages[-1]
-        return {age: link for age, link in self.model.factors.items() if isinstance(age, int) and age > last_age}
+        links = self.model.factors if self._has_typed_end else self.model.benchmark
+        return {age: link for age, link in links.items() if isinstance(age, int) and age > last_age}
 
     def _after_late_links(self, tail: Floats) -> Floats:
         """The links past the last age, and then the tail. A fitted one keeps only the part that comes after them."""

@@ -97,7 +97,7 @@ def _pools(study: Study, book: BookData) -> _Pools:
             def ladder(
                 stack: Segment, models: Mapping[str, ModelSection], basis: str = basis, weight: float = weight
             ) -> Ladder:
-                settings = member_settings(models[basis], stack.grid.calendar.origin_months)
+                settings = member_settings(models[basis], book.grid)
                 if weight == 1:
                     settings = settings.model_copy(update={key: getattr(models[basis], key) for key in _OF_AVERAGES})
                 triangle = Triangle(_attached(stack.on_basis(basis).with_ages(book.grid.n_ages), pools))

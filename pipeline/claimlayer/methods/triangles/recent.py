@@ -12,19 +12,22 @@ import numpy as np
 from claimlayer.methods.triangles.expected_losses import CapeCod
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.triangle import AssumptionShocks, Triangle
+from claimlayer.methods.triangles.typed_links import within_ages
 from claimlayer.numerics.arrays import Floats, nan_as_zero, ramp, ratio
+from claimlayer.periods import Grid
 from claimlayer.study.model_section import ModelSection
 
 YEARLY_WEIGHT = 0.7  # of a diagonal in a link, beside the one a year later
 YEARLY_DECAY = 0.75  # the weight, in an origin's loss ratio, of one that is a year away
 SMALL_PREMIUM = 0.01  # of the largest origin's; an origin with less goes partly by the chain ladder
-_TAKEN = ("exclude", "exclude_diagonals", "latest_origins", "windows", "pool", "benchmark")
+_TAKEN = ("exclude", "exclude_diagonals", "latest_origins", "windows", "pool")
 
 
-def member_settings(model: ModelSection, origin_months: int) -> ModelSection:
-    """The settings that a member takes from the study, and its own decay."""
+def member_settings(model: ModelSection, grid: Grid) -> ModelSection:
+    """The settings that a member takes from the study, and its own decay. A tail is for the members' mean."""
     taken = {key: getattr(model, key) for key in _TAKEN}
-    return ModelSection().model_copy(update=taken | {"decay": YEARLY_DECAY ** (origin_months / 12)})
+    taken["benchmark"] = within_ages(model.benchmark, grid.ages)
+    return ModelSection().model_copy(update=taken | {"decay": YEARLY_DECAY ** (grid.calendar.origin_months / 12)})
 
 
 class Recent(CapeCod):
@@ -32,7 +35,7 @@ class Recent(CapeCod):
 
     @classmethod
     def of(cls, triangle: Triangle, model: ModelSection) -> Recent:
-        settings = member_settings(model, triangle.grid.calendar.origin_months)
+        settings = member_settings(model, triangle.grid)
         return cls(Ladder(triangle, settings, yearly_weight=YEARLY_WEIGHT))
 
     @cached_property

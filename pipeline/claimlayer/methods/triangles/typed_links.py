@@ -23,6 +23,7 @@ from claimlayer.study.judgement_sections import ULTIMATE, PatternKeys
 Value = TypeVar("Value")
 
 BY_LINK = ("average", "windows", "factors")  # the settings that can be tables by link
+TAIL_START = "tail from"  # in a placed benchmark, the age at which its tail starts
 _LEAST_LINK = 1e-6  # a link of the data's that is zero or negative has no logarithm
 
 
@@ -151,17 +152,18 @@ def with_named_tail(
 
 
 def placed_benchmark(benchmark: Mapping[int | str, float], ages: Sequence[int]) -> dict[int | str, float]:
-    """A benchmark's links by the age that each leads to, and as `ULTIMATE` all of it that comes after the last age.
+    """A benchmark's links by the age that each leads to, with any tail and its `TAIL_START`.
 
     A pattern from outside is seldom at today's ages, so it is always interpolated.
     """
     links = placed_links(benchmark, ages, interpolate=True)
     tail = named_tail(benchmark, ages, interpolate=True)
-    if tail is None:
-        late = [links.pop(end) for end in list(links) if int(end) > ages[-1]]
-        return links | {ULTIMATE: math.prod(late)} if late else links
-    placed = with_named_tail(links, tail, ages, np.array([links.get(age, 1.0) for age in ages[1:]]))
-    return {end: link for end, link in placed.items() if end in links or end == ULTIMATE}
+    return links if tail is None else links | {ULTIMATE: tail.factor, TAIL_START: tail.start}
+
+
+def within_ages(benchmark: Mapping[int | str, float], ages: Sequence[int]) -> dict[int | str, float]:
+    """A placed benchmark without what comes after the last age."""
+    return {end: link for end, link in benchmark.items() if end in ages}
 
 
 def link_faults(place: str, keys: PatternKeys, ages: Sequence[int], *, may_interpolate: bool) -> Iterator[str]:
