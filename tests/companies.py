@@ -24,10 +24,11 @@ def squares(claims_a_year, *, seed=0, line="motor", links=LINKS):
     return pl.DataFrame(rows, ["line", "company", "origin", "year", "paid", "incurred", "premium"], orient="row")
 
 
-def study_of(cells, *, year=LAST_YEAR, incurred=True, premium=True, ranges=(), **model):
-    losses = {"source": cells, "layout": "triangle", "accident_date": "origin", "date": "year", "paid": "paid"}
+def study_of(cells, *, year=LAST_YEAR, paid=True, incurred=True, premium=True, ranges=(), **model):
+    losses = {"source": cells, "layout": "triangle", "accident_date": "origin", "date": "year"}
     losses["cumulative"] = True
-    losses |= {key: key for key, is_given in (("incurred", incurred), ("premium", premium)) if is_given}
+    columns = {"paid": paid, "incurred": incurred, "premium": premium}
+    losses |= {key: key for key, is_given in columns.items() if is_given}
     return claimlayer.Study(
         losses=losses,
         segments=["line", "company"],

@@ -97,7 +97,7 @@ def test_movement_and_backtest_take_a_pooled_ensemble():
 
 
 def test_triangle_of_incurred_losses_alone_has_one_member():
-    study = study_of(squares([300]), methods=["ensemble"]).replace(losses={"paid": ""})
+    study = study_of(squares([300]), methods=["ensemble"], paid=False)
     assert claimlayer.run(study).ensemble["method"].to_list() == ["recent_incurred", "ensemble"]
 
 

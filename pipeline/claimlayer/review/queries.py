@@ -34,7 +34,6 @@ _TINY_BASE = 0.1  # of the losses that a link is applied to, or that it gives
 _FAR = 3.0  # one reserve over another
 _ODD_RATIO = 3.0  # times the link of the other origins
 _WILD_IN_TOTAL, _WILD_IN_ORIGIN = 3.0, 10.0  # one range's standard deviation over another's
-_NOTABLE_IN_RANGE = 0.05  # of the total's standard deviation; an origin with less is not compared
 
 
 def query_estimates(work: SegmentAnalysis, methods: Sequence[str], findings: Findings) -> None:
@@ -299,7 +298,7 @@ def query_ranges(
         (means, wider), (other_means, narrower) = one.moments(), other.moments()
         rounding = _ROUNDING * np.abs(means).sum(axis=0)
         is_above = one.percentiles((5,))[0, -1] > other.percentiles((95,))[0, -1] + rounding
-        times = ratio(wider, narrower) * (narrower > rounding) * (wider >= _NOTABLE_IN_RANGE * wider[-1])
+        times = ratio(wider, narrower) * (narrower > rounding)
         effects = np.maximum(np.abs(means[-1] - other_means[-1]), np.abs(wider[-1] - narrower[-1]))
         for at, name in flagged(names, is_above | (times[-1] > _WILD_IN_TOTAL) | (times.max(axis=0) > _WILD_IN_ORIGIN)):
             if name in queried:
@@ -310,14 +309,16 @@ def query_ranges(
                 f"a standard deviation of {_amount(wider[at][place])} under {first} and "
                 f"{_amount(narrower[at][place])} under {second}"
             )
+            effect = effects[at]
             if is_above[at]:
                 detail = f"the 90% range of {first} lies wholly above that of {second}"
             elif place >= 0:
                 detail = f"for origin {origins[place]}, {detail}"
+                effect = wider[at][place] - narrower[at][place]
             findings.query(
                 name,
                 "The ranges disagree wildly ({}). The assumptions of at least one do not suit this data; a backtest "
                 "may show which.",
                 detail,
-                effect=effects[at],
+                effect=effect,
             )
