@@ -55,7 +55,7 @@ def work():
     reserving.{method}.fit(triangle, "paid")
     return "nan"
 """
-# Its Mack refuses a triangle that has a cell of zero or less, as three of them do.
+# Its Mack refuses a triangle that has a cell of zero or less, as a few of them do.
 _POSITIVE_ONLY = 'cells = cells.filter((polars.col("paid") > 0).all().over("line", "group"))'
 
 

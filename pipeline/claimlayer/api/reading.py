@@ -53,11 +53,13 @@ def read_book(study: Any, *, covariates: Sequence[str] = (), **keys: Any) -> Boo
     --------
     >>> import claimlayer
     >>> import pandas as pd
-    >>> payments = pd.DataFrame({
-    ...     "occurred": ["2022-03-05", "2022-03-05", "2023-06-20"],
-    ...     "paid_on": ["2022-08-14", "2023-02-27", "2023-11-30"],
-    ...     "amount": [10_000, 5_000, 12_000],
-    ... })
+    >>> payments = pd.DataFrame(
+    ...     {
+    ...         "occurred": ["2022-03-05", "2022-03-05", "2023-06-20"],
+    ...         "paid_on": ["2022-08-14", "2023-02-27", "2023-11-30"],
+    ...         "amount": [10_000, 5_000, 12_000],
+    ...     }
+    ... )
     >>> keys = dict(layout="transactions", accident_date="occurred", date="paid_on", paid="amount")
     >>> claimlayer.read_book(payments, **keys, valuation_date=2023).triangle()
     segment  origin      12      24
