@@ -173,6 +173,27 @@ def test_ensemble_gives_no_negative_amount_in_the_first_month_of_a_quarter():
     )
 
 
+def test_benchmark_below_a_link_makes_no_claim_fall():
+    shape = generated.Shape("snapshots", 6, 6, 6, 4, 3, 15, "incurred", (0, 0, 0), False, 2172)
+    chosen = drawn_options.plain_options(["layered"], [])
+    chosen["model"] |= {"exclude_diagonals": ["2012-03-15"], "benchmark": {"3-9": 2.0, "9-15": 1.3, "15-21": 1.02}}
+    result = run(study_of(shape, random_claims(shape, recoveries=False)), chosen)
+    assert unexplained_negatives(result, chosen["model"]) == []
+
+
+def test_benchmark_past_a_young_segment_gives_what_typed_links_do_whatever_else_is_in_the_book():
+    shape = generated.Shape("payments", 3, 3, 12, 5, 2, 31, "paid", (0, 1), False, 658)
+    study, only = study_of(shape, random_claims(shape, recoveries=True)), {"where": "line = 'line 1'"}
+    plain, pattern = drawn_options.plain_options([], []), {"11-14": 1.02, "14-ult": 1.03}
+    typed = run(study, plain, {"model": {"factors": pattern}})
+    rows = (pl.col("segment") == "line 1") & (pl.col("origin") != shape.origins[0])
+    for book in ({}, {"losses": only, "exposure": only}):
+        leaning = run(study, plain, {"model": {"benchmark": pattern}}, book)
+        assert_same_figures(leaning, typed, where=rows, tables=["estimates"])
+        paid_in = [result.cash_flows.filter(segment="line 1")["period_end"].to_list() for result in (leaning, typed)]
+        assert paid_in[0] == paid_in[1]
+
+
 def unexplained_negatives(result, model):
     rounding = -1e-9 * result.estimates["ultimate"].max()
     # A regression on several features can fall below zero, as the paper's layers do. The run must then say so.
@@ -239,6 +260,7 @@ def test_each_setting_changes_a_figure_or_is_reported_as_unused(shape, with_poli
     methods, ranges = (
         data.draw(st.sampled_from(names(shape))) for names in (drawn_options.methods_for, drawn_options.ranges_for)
     )
+    assume(shape.layout != "triangle" or ranges != "predictive" or methods == "ensemble")  # whose range that is
     chosen = merged(
         drawn_options.plain_options([methods], [ranges]), data.draw(st.sampled_from(drawn_options.model_options(shape)))
     )

@@ -181,12 +181,17 @@ class ClaimFit(Generic[Fitted]):
         return Refit(self._joined(whole.resampled, last.resampled), self._joined(whole.actual, last.actual))
 
     def claim_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
+        if self.leaning is None:
+            return self._own_paths(block, ages)
+        paths = self._own_paths(block, np.arange(self.segment.grid.n_ages + 1))
+        return self.leaning.of_paths(paths, block.origin)[:, ages]
+
+    def _own_paths(self, block: ClaimBlock, ages: Ints) -> Floats:
         if self.part is None or block.origin < self.segment.grid.n_origins - 1:
-            paths = self.whole.claim_paths(block, ages)
-        else:  # every claim of the last origin is an early accident, and they come last in both segments
-            n_left_out = self.segment.n_claims - self.part.segment.n_claims
-            paths = self.part.claim_paths(replace(block, start=block.start - n_left_out), ages)
-        return self.leaning.of_paths(paths, block.origin, ages) if self.leaning else paths
+            return self.whole.claim_paths(block, ages)
+        # Every claim of the last origin is an early accident, and they come last in both segments.
+        n_left_out = self.segment.n_claims - self.part.segment.n_claims
+        return self.part.claim_paths(replace(block, start=block.start - n_left_out), ages)
 
     def reported_process(self, horizon: Mask) -> Moments | None:
         whole = self.whole.reported_process(self.whole, horizon)

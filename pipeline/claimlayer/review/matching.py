@@ -72,11 +72,15 @@ def _unknown_methods(study: Study) -> Iterator[str]:
         del ranges[SHIFTED]
 
     def faults(key: str, names: Iterable[str], known: Mapping[str, type[Method] | Range]) -> Iterator[str]:
+        usable = {name for name, method in known.items() if _has_claims(study) or not method.needs_claims}
         for name in names:
             if name not in known:
-                yield f"{key}: there is no method {name!r} to use here. {nearest(name, set(known))}"
+                yield f"{key}: there is no method {name!r} to use here. {nearest(name, usable)}"
             elif known[name].needs_claims and not _has_claims(study):
-                yield f"{key}: {name} needs individual claims, and a triangle has none."
+                fault = f"{key}: {name} needs individual claims, and a triangle has none."
+                if name == "predictive":
+                    fault += " On triangles it is the range of the ensemble: add ensemble to model.methods."
+                yield fault
 
     def ranges_but(*barred: str) -> dict[str, Range]:
         return {name: method for name, method in ranges.items() if name not in barred}

@@ -8,6 +8,7 @@ be even, and the share at an age is the time elapsed over the time covered by th
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,11 +30,15 @@ class SharesByAge(NamedTuple):
 
 @dataclass(frozen=True)
 class EarnedShares:
-    """`weights` are the ladder's, origins x links. `typed` is links x 1, with NaN where the link is estimated."""
+    """`weights` are the ladder's, origins x links. `typed` is links x 1, with NaN where the link is estimated.
+
+    `late_links` are those given for after the last age, by the age at which each ends.
+    """
 
     triangle: Triangle
     weights: Floats
     typed: Floats
+    late_links: Mapping[int, float]
 
     @property
     def early_losses(self) -> Floats | None:
@@ -65,7 +70,7 @@ class EarnedShares:
         is_complete = covered[:-2] == 1
         kept = np.where(is_complete, self._kept_under_typed_links, 1.0)
         steps = np.where(is_seen, kept * learned_steps + (1 - kept) * steps_by_time, steps_by_time)
-        steps = steps * np.where(is_link_ahead & is_complete, self._lag_in_unseen_links, 1.0)
+        steps = steps * np.where(is_link_ahead & is_complete, self._lag_in_unseen_links[:-1], 1.0)
         early_links = kept * early_links + (1 - kept)
 
         starts_here = (before == 0) & (after > 0) & is_link_ahead  # there is no link, but the share can be seen
@@ -73,6 +78,8 @@ class EarnedShares:
         for link, step in enumerate(steps):
             seen_share = ratio(early_after[link], after[link]) * excess[link + 1]
             shares[link + 1 :] = np.where(starts_here[link], seen_share, shares[link] * step)
+        if covered[-1] == 1:
+            shares[-1] *= self._lag_in_unseen_links[-1]
         return SharesByAge(shares, np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0))
 
     @cached_property
@@ -99,16 +106,19 @@ class EarnedShares:
 
     @cached_property
     def _lag_in_unseen_links(self) -> Floats:
-        """Links x 1: early accidents' development over a whole origin's, in the links past the last that is seen.
+        """(Links + 1) x 1: early accidents' development over a whole origin's, in the links past the last that is seen.
 
         They are older than their origin's average accident by half of what is left of it, and so are that much further
-        along the same pattern.
+        along the same pattern. The last row is for the late links together.
         """
         grid = self.triangle.grid
         is_unseen = self.triangle.pairs.sum(axis=0)[::-1].cumsum()[::-1] == 0
-        if np.isnan(self.typed[is_unseen]).all():
-            return np.ones_like(self.typed)
-        links, ages = self._selected_links[:, 0], np.array(grid.ages)
+        if np.isnan(self.typed[is_unseen]).all() and not self.late_links:
+            return np.ones((grid.n_ages, 1))
+        late_ends = sorted(self.late_links)
+        ages = np.array([*grid.ages, *late_ends])
+        links = np.array([*self._selected_links[:, 0], *(self.late_links[end] for end in late_ends)])
         lead_months = (1 - self.triangle.segment.earned) * grid.calendar.origin_months / 2
         ahead = log_development(ages, links, ages + lead_months) - log_development(ages, links, ages)
-        return np.where(is_unseen, np.exp(np.diff(ahead)), 1.0)[:, None]
+        steps = np.diff([*ahead[: grid.n_ages], ahead[-1]])
+        return np.where([*is_unseen, True], np.exp(steps), 1.0)[:, None]

@@ -77,8 +77,6 @@ def knowing_each_other(by_basis: Mapping[str, Judged]) -> dict[str, Judged]:
 def _with_tail(model: ModelSection, tail: NamedTail | None, segment: Segment, basis: str, book_grid: Grid) -> Judged:
     """Add the ages that the typed factors reach, and share a named tail among the links that it spans."""
     last_typed_age = max([0, *map(int, model.factors), *([tail.start] if tail else [])])
-    for end in model.benchmark:
-        last_typed_age = max(last_typed_age, end if isinstance(end, int) else book_grid.ages[-1])
     n_ages = max(segment.grid.n_ages, sum(age <= last_typed_age for age in book_grid.ages))
     if tail is None:
         return Judged(model, n_ages)

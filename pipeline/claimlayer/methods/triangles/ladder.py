@@ -353,7 +353,7 @@ class Ladder:
             given = np.where(
                 self._has_prior[..., None], self._links_from(link_sums(self.triangle.as_replicate, self.weights)), given
             )
-        return EarnedShares(self.triangle, self.weights, given)
+        return EarnedShares(self.triangle, self.weights, given, self.late_links)
 
     @cached_property
     def earned_share(self) -> float:

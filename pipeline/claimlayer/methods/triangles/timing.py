@@ -8,10 +8,12 @@ from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.chain_ladder import ChainLadderMethod
 from claimlayer.methods.triangles.ladder import Ladder
 from claimlayer.methods.triangles.triangle import Triangle
+from claimlayer.methods.triangles.typed_links import log_development
 from claimlayer.methods.triangles.unpaid import Unpaid
-from claimlayer.numerics.arrays import Floats, ratio
+from claimlayer.numerics.arrays import Floats, ratio, with_row
 
 CURVE_YEARS = 10  # over which the tail of a curve is paid, unless the study says
+_ROUNDING = 1e-12
 
 
 def pattern_to_reach(paid: Triangle, incurred: Projection) -> Unpaid:
@@ -23,7 +25,10 @@ def pattern_to_reach(paid: Triangle, incurred: Projection) -> Unpaid:
 
 
 def tail_payout(ladder: Ladder) -> Floats:
-    """The share of the tail that is paid in each period after the last age: as its curve falls, or else evenly."""
+    """The share of the tail that is paid in each period after the last age.
+
+    That is as its curve falls, or evenly over the years that the study gives, or else as its late links say.
+    """
     model, periods_a_year = ladder.model, 12 // ladder.triangle.grid.calendar.development_months
     years = model.tail_years or (CURVE_YEARS if model.tail_curve else 0)
     steps = ladder.triangle.segment.shared(np.ones(max(years * periods_a_year, 1)))
@@ -31,7 +36,21 @@ def tail_payout(ladder: Ladder) -> Floats:
         curve = ladder.curve(model.tail_curve)
         reached = np.cumprod(np.where(curve.decays, curve.beyond[: len(steps)], 1.0)[..., 0], axis=0)
         steps = np.diff(reached, axis=0, prepend=1.0)
+    elif ladder.late_links and not model.tail_years:
+        steps = _steps_of_late_links(ladder)
     return ratio(steps, steps.sum(axis=0), 1 / len(steps))
+
+
+def _steps_of_late_links(ladder: Ladder) -> Floats:
+    """By period: the rises under the links past the last age. What follows them is paid in one period more."""
+    grid, ends = ladder.triangle.grid, sorted(ladder.late_links)
+    months = grid.calendar.development_months
+    ages = np.arange(grid.ages[-1], ends[-1] + months, months)
+    links = np.array([ladder.late_links[end] for end in ends])
+    reached = np.exp(log_development(np.array([grid.ages[-1], *ends]), links, ages))
+    rises = ladder.triangle.segment.shared(np.diff(reached)) + np.zeros_like(ladder.factors[-1])
+    rest = ladder.factors[-1] - reached[-1]
+    return with_row(rises, rest).clip(min=0) if (rest > _ROUNDING).any() else rises.clip(min=0)
 
 
 def timing_of(paid: Unpaid) -> Floats:

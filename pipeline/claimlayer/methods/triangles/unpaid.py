@@ -125,7 +125,7 @@ class Unpaid:
         for age in range(len(path) - 1):
             paid = np.maximum(path[age] * shares[age], paid * lowest_links[age])
             attainable[age] = ratio(paid, path[age], shares[age])
-        attainable[-1] = attainable[-2]  # the tail is the same factor as for a whole origin
+        attainable[-1] = attainable[-2] * ratio(shares[-1], shares[-2], 1.0)
         return attainable
 
     def warnings(self) -> list[str]:
