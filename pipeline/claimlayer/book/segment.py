@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -15,6 +15,7 @@ import polars as pl
 from claimlayer.numerics.arrays import Floats, Ints, Mask, nan_as_zero, ratio, with_columns
 from claimlayer.periods import Grid
 from claimlayer.runtime.spillable import SpillableList
+from claimlayer.runtime.threads import worked_ahead
 
 Found = TypeVar("Found")
 
@@ -217,6 +218,10 @@ class Segment:
             self._remembered[key] = work_out()
         found: Found = self._remembered[key]
         return found
+
+    def blocks_with(self, work: Callable[[ClaimBlock], Found]) -> Iterator[tuple[ClaimBlock, Found]]:
+        """Yield each block with what `work` finds from it. It may run on other threads, so must change nothing."""
+        return worked_ahead(lambda block: (block, work(block)), self.blocks or ())
 
     def measure(self, name: str) -> Floats | None:
         """Origins x ages of one of `MEASURES`, as recorded; None if the data cannot give it."""

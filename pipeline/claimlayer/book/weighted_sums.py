@@ -11,14 +11,14 @@ summed for each key. The model names its tables and quantities, and says what it
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
 import numpy as np
-import scipy
 
+from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.book.weighting import Counts, Weights
 from claimlayer.numerics.arrays import Floats, Ints, Mask, compiled, distinct_places, zeros_to_add_to
 from claimlayer.runtime.spillable import SpillableList
@@ -67,17 +67,14 @@ class WeightedSums:
     """The matrix of a segment. `keys[table]` are a table's sorted keys, and `size` is the number of sums."""
 
     def __init__(
-        self,
-        blocks: Iterable[Iterable[Entries]],
-        matrices: SpillableList[_BlockMatrix],
-        required_keys: Mapping[Any, Ints],
+        self, segment: Segment, entries_of: Callable[[ClaimBlock], Iterable[Entries]], required_keys: Mapping[Any, Ints]
     ) -> None:
-        """`matrices` is an empty list to keep the blocks in. `required_keys` exist even if no claim has them."""
-        self._matrices = matrices
+        """`entries_of` must change nothing. `required_keys` exist even if no claim has them."""
+        assert segment.blocks is not None
+        self._matrices: SpillableList[_BlockMatrix] = segment.blocks.sibling()
         runs_by_block = []
-        for entries in blocks:
-            matrix, runs = _compress(entries)
-            matrices.append(matrix, matrix.size)
+        for _, (matrix, runs) in segment.blocks_with(lambda block: _compress(len(block), entries_of(block))):
+            self._matrices.append(matrix, matrix.size)
             runs_by_block.append(runs)
 
         keys_seen = defaultdict(list, {table: [keys] for table, keys in required_keys.items()})
@@ -113,39 +110,75 @@ class WeightedSums:
         return np.zeros((len(self.keys[table]), sums.shape[1]))
 
 
-def _compress(block_entries: Iterable[Entries]) -> tuple[_BlockMatrix, list[_SlotRun]]:
+def _compress(n_claims: int, block_entries: Iterable[Entries]) -> tuple[_BlockMatrix, list[_SlotRun]]:
     """Store a block's entries slot by slot without their zeros, and say which sum each slot stands for."""
-    slots, values, runs = [], [], []
-    n_slots = 0
+    parts, runs = [], []
     for entries in block_entries:
         if not entries.is_present.any():
             continue
         slot, keys = _number_keys(entries)
         for quantity, value in entries.values.items():
-            slots.append(slot + n_slots)
-            values.append(np.where(entries.is_present, value, 0.0))
+            values = np.empty(slot.shape)  # of one type and order, so that the loop is compiled once
+            values[:] = value
+            parts.append(_sorted_by_slot(slot, len(keys), values))
             runs.append(_SlotRun(entries.table, quantity, keys))
-            n_slots += len(keys)
-    all_values = np.hstack(values)
-    is_kept = all_values != 0
-    starts = np.concatenate([[0], np.cumsum(is_kept.sum(axis=1))]).astype(np.int32)
-    n_claims = len(all_values)
-    by_slot = scipy.sparse.csr_array(
-        (all_values[is_kept], np.hstack(slots)[is_kept], starts), (n_claims, n_slots)
-    ).tocsc()
-    claims = by_slot.indices.astype(np.uint16 if n_claims < 2**16 else np.uint32)
-    return _BlockMatrix(n_claims, by_slot.indptr.astype(np.int32), claims, by_slot.data), runs
+    counts, claims, values = map(np.concatenate, zip(*parts, strict=True))
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+    return _BlockMatrix(n_claims, starts, claims.astype(np.uint16 if n_claims < 2**16 else np.uint32), values), runs
+
+
+@compiled(nogil=True)
+def _sorted_by_slot(slot: Ints, n_slots: int, values: Floats) -> tuple[Ints, Ints, Floats]:
+    """How many entries each slot has, and the claim and value of each. Zeros and those of slot -1 are left out."""
+    n_claims, n_columns = slot.shape
+    counts = np.zeros(n_slots, np.int32)
+    for claim in range(n_claims):
+        for column in range(n_columns):
+            if slot[claim, column] >= 0 and values[claim, column] != 0:
+                counts[slot[claim, column]] += 1
+    next_place, n_kept = np.empty(n_slots, np.int32), 0
+    for number in range(n_slots):
+        next_place[number] = n_kept
+        n_kept += counts[number]
+    claims, kept = np.empty(n_kept, np.int32), np.empty(n_kept)
+    for claim in range(n_claims):
+        for column in range(n_columns):
+            number = slot[claim, column]
+            if number >= 0 and values[claim, column] != 0:
+                claims[next_place[number]], kept[next_place[number]] = claim, values[claim, column]
+                next_place[number] += 1
+    return counts, claims, kept
 
 
 def _number_keys(entries: Entries) -> tuple[Ints, Ints]:
-    """Number the keys that are present from 0. Returns each entry's number, claims x columns, and those keys."""
+    """Number the keys that are present from 0. Returns each entry's number, or -1 if absent, and those keys."""
     distinct, claim_place = distinct_places(entries.claim_key)
-    n_columns = len(entries.column_key)
-    place = claim_place.reshape(len(claim_place), -1) * n_columns + np.arange(n_columns)
-    is_used = np.zeros(len(distinct) * n_columns, bool)
-    is_used[place[entries.is_present]] = True
-    keys = (distinct[:, None].astype(np.int64) + entries.column_key).ravel()[is_used]
-    return (np.cumsum(is_used, dtype=np.int32) - 1)[place], keys
+    claim_places = np.empty(entries.is_present.shape, np.int32)
+    claim_places[:] = claim_place.reshape(len(claim_place), -1)
+    is_used = _number_in_place(claim_places, np.array(entries.is_present, order="C"), len(distinct))
+    return claim_places, (distinct[:, None].astype(np.int64) + entries.column_key).ravel()[is_used]
+
+
+@compiled(nogil=True)
+def _number_in_place(places: Ints, is_present: Mask, n_places: int) -> Mask:
+    """Number the pairs of a place and a column that are present, and write those numbers over `places`.
+
+    Returns whether each pair is present, with the columns of one place side by side.
+    """
+    n_claims, n_columns = places.shape
+    is_used = np.zeros(n_places * n_columns, np.bool_)
+    for claim in range(n_claims):
+        for column in range(n_columns):
+            is_used[places[claim, column] * n_columns + column] |= is_present[claim, column]
+    numbers, n_used = np.empty(len(is_used), np.int32), 0
+    for pair in range(len(is_used)):
+        numbers[pair] = n_used
+        n_used += is_used[pair]
+    for claim in range(n_claims):
+        for column in range(n_columns):
+            pair = places[claim, column] * n_columns + column
+            places[claim, column] = numbers[pair] if is_present[claim, column] else -1
+    return is_used
 
 
 def _sorted_distinct(keys: Ints) -> Ints:

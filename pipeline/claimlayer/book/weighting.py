@@ -51,11 +51,30 @@ def weighted_blocks(segment: Segment, weights: Weights) -> Iterator[tuple[ClaimB
 
 def weighted_triangles(segment: Segment, weights: Weights) -> Floats:
     """Sum the weighted claims' losses to date into triangles, origins x ages x replicates."""
-    cumulative = np.zeros((*segment.paid.shape, weights.count))
-    for number, block in enumerate(segment.blocks or ()):
-        losses = np.ascontiguousarray(block.losses(segment.basis))
-        add_products(losses, weights.of_claims(number, len(block)), cumulative[block.origin, : losses.shape[1]])
-    return cumulative
+    sums = _TriangleSums(segment, weights.count)
+    if isinstance(weights, SharedResample):
+        sums = weights.begun(sums)
+    while sums.n_added < len(segment.block_sizes):
+        block = sums.n_added
+        sums.add(block, weights.of_claims(block, segment.block_sizes[block]))
+    return sums.cumulative.copy()
+
+
+class _TriangleSums:
+    """A segment's weighted triangles, of which the first `n_added` blocks have been added."""
+
+    def __init__(self, segment: Segment, n_replicates: int) -> None:
+        self.segment = segment
+        self.cumulative = np.zeros((*segment.paid.shape, n_replicates))
+        self.n_added = 0
+
+    def add(self, number: int, counts: Counts) -> None:
+        """Add a block if it is the next, so that the sums are always taken in one order."""
+        if number == self.n_added and self.segment.blocks:
+            block = self.segment.blocks[number]
+            losses = np.ascontiguousarray(block.losses(self.segment.basis))
+            add_products(losses, counts, self.cumulative[block.origin, : losses.shape[1]])
+            self.n_added += 1
 
 
 @compiled(nogil=True)
@@ -137,6 +156,36 @@ class KeptWeights:
 
     def of_policies(self, counts: Floats) -> Floats:
         return self._weights.of_policies(counts)
+
+
+class SharedResample:
+    """One resample for several methods, so that each weight is drawn once.
+
+    While the first method goes through the claims, their triangles are summed too, for each segment in `of_triangles`.
+    A triangle method then draws nothing, however large the book. With `is_kept` the weights stay for other passes.
+    """
+
+    def __init__(self, resample: Resample, of_triangles: Sequence[Segment], *, is_kept: bool) -> None:
+        self.count = resample.count
+        self._resample = resample
+        self._weights = KeptWeights(resample) if is_kept else resample
+        self._sums = {id(segment): _TriangleSums(segment, self.count) for segment in of_triangles}
+
+    def begun(self, empty: _TriangleSums) -> _TriangleSums:
+        """The sums that have been begun for the same segment, or else these."""
+        return self._sums.get(id(empty.segment), empty)
+
+    def of_claims(self, block: int, n_claims: int) -> Counts:
+        counts = self._weights.of_claims(block, n_claims)
+        for sums in self._sums.values():
+            sums.add(block, counts)
+        return counts
+
+    def of_policies(self, counts: Floats) -> Floats:
+        return self._resample.of_policies(counts)
+
+    def assumption_shocks(self) -> Floats:
+        return self._resample.assumption_shocks()
 
 
 class OfEarlyAccidents:

@@ -15,8 +15,10 @@ docs/adding-a-method.md has an example of each.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Protocol
+
+import numpy as np
 
 from claimlayer.book.new_claims import NewClaims, Scores
 from claimlayer.book.segment import ClaimBlock, Segment
@@ -187,3 +189,9 @@ class Method(ABC):
     def score(saved: dict[str, Any], claims: NewClaims) -> Scores:
         """Project new claims from a saved form alone."""
         raise InputError("This method cannot score new claims.")
+
+
+def claim_ultimates(fit: Fit) -> Iterator[tuple[ClaimBlock, Floats]]:
+    """Yield each block of the fitted segment with its claims' ultimates."""
+    after_last_age = np.array([fit.segment.grid.n_ages])
+    return fit.segment.blocks_with(lambda block: fit.claim_paths(block, after_last_age)[:, 0])

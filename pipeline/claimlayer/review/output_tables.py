@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from claimlayer.methods.protocol import Fit
+from claimlayer.methods.protocol import Fit, claim_ultimates
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import Floats, Ints, ratio
 from claimlayer.numerics.frames import Rows, by_cell, repeated
@@ -133,9 +133,9 @@ def claims(fit: Fit) -> pl.DataFrame:
     """Each reported claim's reserve. It is as long as the book, so no column of it is ever copied."""
     segment, ids = fit.segment, []
     paid, ultimate = np.empty((2, segment.n_claims))
-    for block in segment.blocks or ():
+    for block, ultimates in claim_ultimates(fit):
         paid[block.claims] = block.paid[:, -1]
-        ultimate[block.claims] = fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
+        ultimate[block.claims] = ultimates
         ids.append(block.claim_id)
     counts = np.bincount(segment.block_origins, segment.block_sizes, segment.grid.n_origins).astype(int).tolist()
     origins = [repeated(origin, count) for origin, count in zip(segment.grid.origins, counts, strict=True)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,10 +13,12 @@ from claimlayer.book.book import BookData
 from claimlayer.book.segment import ALL
 from claimlayer.book.stacks import Remark, prefixed
 from claimlayer.errors import InputError, listing
+from claimlayer.methods.registry import CHAIN_LADDER, LAYERED, SELECTED
 from claimlayer.methods.segment_analysis import SegmentAnalysis
 from claimlayer.numerics.arrays import Floats
 from claimlayer.numerics.frames import Rows, Table, with_first_column
 from claimlayer.ranges import combine
+from claimlayer.ranges.case_bootstrap import resample_together
 from claimlayer.ranges.catalogue import SHIFTED, draw_range, range_methods, shifts_the_total
 from claimlayer.ranges.distribution import Distribution
 from claimlayer.ranges.residual_checks import tail_tables
@@ -33,6 +35,23 @@ _MOST_CORRELATED = 50  # segments, for the table of their pairs
 
 Drawn: TypeAlias = dict[tuple[str, ...], Distribution]
 """A range's distributions, by the name of the segment or the names of the stack that each is of."""
+
+
+def resample_claims(work: SegmentAnalysis, estimated: Sequence[str]) -> None:
+    """Refit together those of the `estimated` methods that the ranges and the walk will want on resampled claims."""
+    catalogue = range_methods(work.study)
+    wanted = set()
+    for name in work.study.ranges.methods or ():
+        followed = catalogue[name].estimate
+        if not catalogue[name].needs_claims or followed is None or followed == SELECTED:
+            continue
+        # A triangle method's predictive range is drawn by way of the layers, under other settings.
+        if catalogue[name].kind == "sampling" or work.method(followed).needs_claims:
+            wanted.add(followed)
+    if wanted and LAYERED in estimated and CHAIN_LADDER in estimated:
+        wanted |= {LAYERED, CHAIN_LADDER}
+    if work.segment.blocks is not None and len(wanted) > 1:
+        resample_together(work, [method for method in estimated if method in wanted])
 
 
 def draw_ranges(work: SegmentAnalysis, findings: Findings) -> dict[str, Distribution]:

@@ -27,12 +27,13 @@ from claimlayer.review.matching import check_against, with_methods
 from claimlayer.review.movement.movement import Movement
 from claimlayer.review.movement.previous import PreviousRun
 from claimlayer.review.outcome import Findings, Outcome, Rank, record_of
-from claimlayer.review.range_results import add_ranges, draw_ranges
+from claimlayer.review.range_results import add_ranges, draw_ranges, resample_claims
 from claimlayer.review.reinsurance.large_losses import add_large_losses
 from claimlayer.review.reinsurance.net import CededRange, add_net_totals, add_reinsurance
 from claimlayer.review.stacking import in_parts, stacks_of
 from claimlayer.review.unused import unused_settings
 from claimlayer.runtime.runner import Runner
+from claimlayer.runtime.threads import passes_on
 from claimlayer.study.study import Study, memory_bytes, without_sources
 
 _READING = "Reading and checking"
@@ -125,7 +126,8 @@ def _for_each_segment(step: _Step, study: Study, book: BookData, runner: Runner)
 
 
 def _on_stack(step: _Step, study: Study, outline: BookData, stack: Segment, runner: Runner) -> list[_ReviewedSegment]:
-    return in_parts(lambda segment: step(SegmentAnalysis(segment, outline, study, runner)), stack)
+    with passes_on(1 if stack.is_small else runner.threads_within(memory_bytes(study))):
+        return in_parts(lambda segment: step(SegmentAnalysis(segment, outline, study, runner)), stack)
 
 
 def _ranges_of_segment(work: SegmentAnalysis) -> _ReviewedSegment:
@@ -145,6 +147,7 @@ def _review_segment(work: SegmentAnalysis) -> _ReviewedSegment:
     if estimated:
         add_tests(work, estimated, findings)
     add_queries(work, estimated, findings)
+    resample_claims(work, estimated)
     explain(work, estimated, findings)
     ranges = draw_ranges(work, findings)
     exhibits.add_exhibits(work, estimated, findings)

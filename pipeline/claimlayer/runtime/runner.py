@@ -26,6 +26,8 @@ Progress = Callable[[str, int, int], None]
 """Called with what is being done, how much of it is done, and how much there is."""
 
 _PROCESS_BYTES = 500_000_000  # of memory_limit, for each process
+_THREAD_BYTES = 500_000_000  # the same, for each thread that works on a block
+_MOST_THREADS = 8  # as one thread adds up what they find
 _STARTING_SECONDS = 2.5  # for which a new process is loading code; it must save more than that
 _CHUNK_SECONDS = 0.3  # of the units that a process is sent at once
 _CLUSTER_CHUNKS = 256  # the most into which small units are split
@@ -51,6 +53,10 @@ class Runner:
         from joblib import cpu_count  # which knows a container's limits
 
         return int(cpu_count())
+
+    def threads_within(self, memory: int) -> int:
+        """How many blocks of claims may be worked on at once."""
+        return max(1, min(self.n_cores, memory // _THREAD_BYTES, _MOST_THREADS))
 
     def cache_notes(self) -> list[str]:
         """What there is to say of the cache, since this was last asked."""

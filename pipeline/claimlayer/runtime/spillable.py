@@ -53,7 +53,7 @@ class MemoryBudget:
 
 
 class SpillableList(Generic[Item]):
-    """A list that is only appended to and read in order, so that an item on disk is loaded just while it is used."""
+    """A list that is only appended to and read, so that an item on disk is loaded just while it is used."""
 
     def __init__(self, budget: MemoryBudget) -> None:
         self.budget = budget
@@ -69,9 +69,13 @@ class SpillableList(Generic[Item]):
     def __len__(self) -> int:
         return len(self._items)
 
+    def __getitem__(self, place: int) -> Item:
+        item = self._items[place]
+        loaded: Item = self.budget.get(item) if isinstance(item, _Spilled) else item
+        return loaded
+
     def __iter__(self) -> Iterator[Item]:
-        for item in self._items:
-            yield self.budget.get(item) if isinstance(item, _Spilled) else item
+        return map(self.__getitem__, range(len(self)))
 
     def __getstate__(self) -> tuple[int, list[Item]]:
         """A worker on another machine cannot read our file, so it is sent every item."""

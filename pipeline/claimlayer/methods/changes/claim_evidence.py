@@ -68,8 +68,7 @@ def averages(
     count, total, squares = np.zeros((3, *is_used.shape))
     columns, crossed = np.zeros((2, *is_used.shape, n_columns))
     gram = np.zeros((is_used.shape[1], n_columns, n_columns))
-    for block in segment.blocks or ():
-        values, weights = values_of(block)
+    for block, (values, weights) in segment.blocks_with(values_of):
         cells = block.origin, slice(values.shape[1])
         weights = weights * is_used[cells]
         weighted = weights * values
@@ -160,8 +159,7 @@ def revision_series(segment: Segment, mix: Mix, is_used: Mask, speed: Floats, *,
     """
     timeline, counting, n_ages = Timeline(segment.grid), Counting.of(segment), segment.grid.n_ages
     histogram, held = np.zeros((n_ages, len(_BINS))), np.zeros(n_ages)
-    for block in segment.blocks or ():
-        revisions = _revisions(block, counting, stays_open=stays_open)
+    for block, revisions in segment.blocks_with(lambda block: _revisions(block, counting, stays_open=stays_open)):
         is_seen = (revisions.weights > 0) & is_used[block.origin, : block.paid.shape[1]]
         age, weights = np.nonzero(is_seen)[1], revisions.weights[is_seen]
         histogram += _binned(age, revisions.logs[is_seen], weights, n_ages)

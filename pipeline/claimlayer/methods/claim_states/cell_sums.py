@@ -37,7 +37,7 @@ class CellSums:
             return [Entries(_Table.CELLS, alike, cells, everywhere, changes_of(block))]
 
         every_cell = {_Table.CELLS: np.arange(segment.paid.size)}
-        self._sums = WeightedSums(map(entries, segment.blocks), segment.blocks.sibling(), every_cell)
+        self._sums = WeightedSums(segment, entries, every_cell)
 
     def under(self, weights: Weights) -> dict[Enum, Floats]:
         """By quantity, origins x ages x replicates."""

@@ -13,6 +13,7 @@ payment. It also jumps when an amount leaves zero. Three rules prevent that:
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -141,8 +142,8 @@ class Counting:
     def _with_clean_ups(self, segment: Segment) -> Counting:
         """Count the closures without a payment, of claims that had paid, and find the clean-ups among them."""
         was_open, closed_idle = np.zeros((2, *self.backdated.shape))
-        for block in segment.blocks or ():
-            shares, steps = self.shares(block), (slice(None), block.origin, slice(1, block.paid.shape[1]))
+        for block, shares in segment.blocks_with(self.shares):
+            steps = slice(None), block.origin, slice(1, block.paid.shape[1])
             is_reserved = self.share_for(shares.held)
             open_before = (shares.has_paid * shares.in_hand * np.array([1 - is_reserved, is_reserved]))[..., :-1]
             was_open[steps] += open_before.sum(axis=1)
@@ -204,7 +205,7 @@ def typical_paid_claim(segment: Segment) -> float:
 
 
 class Waiting:
-    """The reported claims that have no money yet. Origins x ages: `count` is their number.
+    """The reported claims that have no money yet.
 
     What they will cost is projected together with the unreported claims, from the claims that do have money, so that a
     flood of empty notices adds nothing. This says how much of that projection is theirs: the share that such claims
@@ -212,17 +213,27 @@ class Waiting:
     """
 
     def __init__(self, segment: Segment) -> None:
-        self.count = np.zeros(segment.paid.shape)
-        self._later, self._later_if_reported = np.zeros((2, segment.grid.n_ages))
         self._observed = segment.grid.observed
+        self._by_block: dict[int, tuple[int, Floats]] = {}
 
     def add(self, block: ClaimBlock, has_started: Floats) -> None:
-        """Count a block's claims. `has_started` is claims x ages, by the model's own meaning of having money."""
-        ages = slice(block.paid.shape[1])
-        self.count[block.origin, ages] += self.among(block, has_started).sum(axis=0)
-        later = np.abs(block.paid[:, -1:] - block.paid) * (1 - has_started) * self._observed[block.origin, ages]
-        self._later[ages] += later.sum(axis=0)
-        self._later_if_reported[ages] += (later * block.is_reported).sum(axis=0)
+        """Count a block's claims. `has_started` is claims x ages, by the model's own meaning of having money.
+
+        Blocks may be added in any order and from any thread, as each one's sums are kept apart until they are wanted.
+        """
+        is_observed = self._observed[block.origin, : block.paid.shape[1]]
+        later = np.abs(block.paid[:, -1:] - block.paid) * (1 - has_started) * is_observed
+        by_claim = self.among(block, has_started), later, later * block.is_reported
+        self._by_block[block.start] = block.origin, np.array([values.sum(axis=0) for values in by_claim])
+
+    @cached_property
+    def _sums(self) -> tuple[Floats, Floats, Floats]:
+        """The count; and by age what claims without money went on to pay, in all and if they had been reported."""
+        count, later = np.zeros(self._observed.shape), np.zeros((2, self._observed.shape[1]))
+        for _, (origin, sums) in sorted(self._by_block.items()):
+            count[origin, : sums.shape[1]] += sums[0]
+            later[:, : sums.shape[1]] += sums[1:]
+        return count, later[0], later[1]
 
     @staticmethod
     def among(block: ClaimBlock, has_started: Floats) -> Floats:
@@ -230,9 +241,15 @@ class Waiting:
         return np.asarray((1 - has_started) * (block.is_reported if block.is_open is None else block.is_open))
 
     @property
+    def count(self) -> Floats:
+        """Origins x ages: their number."""
+        return self._sums[0]
+
+    @property
     def share_of_each(self) -> Floats:
         """Origins x ages: one waiting claim's share of what is expected of all the claims without money."""
-        return np.asarray(ratio(self._later_if_reported, self._later) / np.maximum(self.count, 1.0))
+        count, later, later_if_reported = self._sums
+        return np.asarray(ratio(later_if_reported, later) / np.maximum(count, 1.0))
 
     @property
     def share(self) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.methods.claim_method import ClaimMethod, PastCells
-from claimlayer.methods.claim_states.revisions import revision_moments
+from claimlayer.methods.claim_states.revisions import past_ultimates, revision_moments
 from claimlayer.methods.claim_states.study_tail import StudyTail
 from claimlayer.methods.process import CellHistory, Moments
 from claimlayer.methods.triangles.ladder import usable_pairs
@@ -61,8 +61,7 @@ class PaymentModel(ClaimMethod):
         and of what is usual at its age, which is steadier.
         """
         outstanding, revision, squares = np.zeros((3, *self.usable.shape))
-        for block in self.segment.blocks or ():
-            ultimates = self.ultimates_at(block, range(block.paid.shape[1]))
+        for block, ultimates in past_ultimates(self):
             cells = block.origin, slice(block.paid.shape[1] - 1)
             is_counted = block.is_reported[:, :-1] & self.usable[cells]
             revisions = np.diff(ultimates, axis=1) * is_counted

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from claimlayer.methods.process import Moments
 from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.numerics.arrays import Floats, Mask, ratio
+from claimlayer.runtime.spillable import SpillableList
 
 _LEAST_SIZE = 0.01  # of a typical claim
 _LARGEST_CLAIMS, _LARGEST_SHARE = 20, 0.05  # of an age's claims, the most that are weighted down for their size
+_PAST_ULTIMATES: WeakKeyDictionary[Forecaster, SpillableList[Floats]] = WeakKeyDictionary()
 
 
 class Forecaster(Protocol):
@@ -52,9 +55,12 @@ def revision_moments(model: Forecaster, history: Forecaster, horizon: Mask) -> M
     grid = model.segment.grid
     power, per_unit = _revisions_per_unit(history)
     size_sums = np.zeros((2, grid.n_origins))
-    for block in model.segment.blocks or ():
+
+    def sizes_now(block: ClaimBlock) -> Floats:
         latest = block.paid.shape[1] - 1
-        size = _sizes(model, block, latest, model.ultimates_at(block, range(latest, latest + 1))[:, 0])
+        return _sizes(model, block, latest, model.ultimates_at(block, range(latest, latest + 1))[:, 0])
+
+    for block, size in model.segment.blocks_with(sizes_now):
         size_sums[:, block.origin] += (size[size > 0, None] ** np.array([power, 1.5 * power])).sum(axis=0)
     is_ahead = horizon[:, :-1] & model.triangle.future
     second, third = (is_ahead * per_unit[:, grid.reached - 1]).sum(axis=2) * size_sums
@@ -76,12 +82,26 @@ def _sizes(model: Forecaster, block: ClaimBlock, age: int, ultimate: Floats) -> 
     return np.asarray(np.maximum(size, _LEAST_SIZE * model.segment.typical_claim) * (block.report_age <= age))
 
 
+def past_ultimates(model: Forecaster) -> Iterator[tuple[ClaimBlock, Floats]]:
+    """Yield each block with claims x ages of ultimates, as the model would have put them at each age so far.
+
+    They are dear and are gone through three times, so they are kept for as long as the model is.
+    """
+    blocks = model.segment.blocks
+    assert blocks is not None
+    if model not in _PAST_ULTIMATES:
+        kept: SpillableList[Floats] = blocks.sibling()
+        for _, found in model.segment.blocks_with(lambda block: model.ultimates_at(block, range(block.paid.shape[1]))):
+            kept.append(found, found.nbytes)
+        _PAST_ULTIMATES[model] = kept
+    return zip(blocks, _PAST_ULTIMATES[model], strict=True)
+
+
 def _past_revisions(model: Forecaster) -> Iterator[_Revisions]:
     """Yield each block at each age from which the model may learn."""
     n_ages = model.segment.grid.n_ages
-    for block in model.segment.blocks or ():
+    for block, ultimates in past_ultimates(model):
         reached, is_usable = block.paid.shape[1], model.usable[block.origin]
-        ultimates = model.ultimates_at(block, range(reached))
         revisions = np.pad(np.diff(ultimates, axis=1), ((0, 0), (1, n_ages - reached)))
         for age in np.flatnonzero(is_usable).tolist():
             size = _sizes(model, block, age, ultimates[:, age])

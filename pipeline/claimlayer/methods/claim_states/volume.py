@@ -98,8 +98,8 @@ def _counts_by_month(segment: Segment) -> tuple[Floats, Floats, Floats]:
     """
     counting, n_months = Counting.of(segment), segment.grid.calendar.origin_months
     paying, standing, paid = np.zeros((3, *segment.paid.shape, n_months))
-    for block in segment.blocks or ():
-        shares, cells = counting.shares(block), (block.origin, slice(block.paid.shape[1]))
+    for block, shares in segment.blocks_with(counting.shares):
+        cells = block.origin, slice(block.paid.shape[1])
         in_month = np.eye(n_months)[np.clip(block.accident_day // 32, 0, n_months - 1)]
         paying[cells] += shares.has_paid.T @ in_month
         standing[cells] += np.maximum(shares.has_paid, shares.is_open).T @ in_month

@@ -24,8 +24,7 @@ class ClaimSharing:
     def __init__(self, segment: Segment, guided: Callable[[ClaimBlock], Floats], reported: Floats) -> None:
         self._guided = guided
         by_guide, totals = np.zeros(reported.shape), np.zeros((segment.grid.n_origins, 4))
-        for block in segment.blocks or ():
-            increments = guided(block)
+        for block, increments in segment.blocks_with(guided):
             by_guide[block.origin] += increments.sum(axis=0)
             totals[block.origin] += self._claims_on_rest(block, increments).sum(axis=0)
         self._kept = np.clip(ratio(reported.sum(axis=1), by_guide.sum(axis=1), 1.0), 0, 1)

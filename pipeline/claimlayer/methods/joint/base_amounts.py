@@ -117,7 +117,6 @@ class BaseAmounts:
     def __init__(
         self, segment: Segment, counting: Counting, usable: Mask, design: Floats, row_of_claim: Ints, scale: Scale
     ) -> None:
-        assert segment.blocks is not None
         self._segment = segment
         self._counting = counting
         self._usable = usable
@@ -133,7 +132,7 @@ class BaseAmounts:
             _Table.OPEN_STEPS: np.zeros(0, int),
             _Table.OPEN_CELLS: np.zeros(0, int),
         }
-        self._sums = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), required)
+        self._sums = WeightedSums(segment, self._entries, required)
         layer, row = np.divmod(self._sums.keys[_Table.OPEN_STEPS], len(design))
         edges = np.searchsorted(layer, np.arange(n_layers + 1))
         self._of_layer = [slice(edges[number], edges[number + 1]) for number in range(n_layers)]

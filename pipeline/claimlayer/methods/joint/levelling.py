@@ -63,9 +63,8 @@ def fit_levelling(segment: Segment, base_amounts: BaseAmounts, rates: ClaimRates
     sums = np.zeros((n_origins, n_ages, len(_COLUMNS)))
     products = np.zeros((n_origins, n_ages, len(_COLUMNS), len(_COLUMNS)))
     stride = math.ceil(n_ages / _MOST_AGES)
-    for block in segment.blocks or ():
-        n_reached, design = block.paid.shape[1], base_amounts.design_of(block)
-        claim_state, scale = base_amounts.claim_state(block), base_amounts.scale_of(block)
+    for block, claim_state in segment.blocks_with(base_amounts.claim_state):
+        n_reached, design, scale = block.paid.shape[1], base_amounts.design_of(block), base_amounts.scale_of(block)
 
         # Today's open claims give the averages.
         latest = claim_state.at(n_reached - 1)

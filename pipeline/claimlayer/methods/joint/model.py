@@ -111,8 +111,8 @@ class Joint(PaymentModel):
             (2, 2, n_origins, n_layers)
         )  # of the payments, and of the base amounts that are kept
         base_amounts, base_squares = np.zeros((2, n_layers))
-        for block in self.segment.blocks or ():
-            claim_state, layers = self._base_amounts.claim_state(block), slice(block.paid.shape[1] - 1)
+        for block, claim_state in self.segment.blocks_with(self._base_amounts.claim_state):
+            layers = slice(block.paid.shape[1] - 1)
             is_usable = self.usable[block.origin, layers]
             before = claim_state.base_amounts[OPEN, :, :-1] * is_usable
             outcomes = np.array([np.diff(block.paid, axis=1), claim_state.base_amounts[OPEN, :, 1:]])

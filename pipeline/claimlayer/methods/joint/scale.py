@@ -94,8 +94,7 @@ class _Census:
         self.amounts, self.has_money = np.zeros((2, segment.n_claims))
         self.with_money = np.zeros(segment.paid.shape)
         paid = n_open = 0.0
-        for block in segment.blocks or ():
-            shares = counting.shares(block)
+        for block, shares in segment.blocks_with(counting.shares):
             self.has_money[block.claims] = shares.has_money[:, -1]
             self.amounts[block.claims] = latest_amounts(block, counting)
             self.with_money[block.origin, : block.paid.shape[1]] += shares.has_money.sum(axis=0)

@@ -155,7 +155,7 @@ class Cells:
             _Table.CELLS: policy_cells,
             _Table.NIL_CELLS: policy_cells,
         }
-        self._sums = WeightedSums(map(self._entries, segment.blocks), segment.blocks.sibling(), required_keys)
+        self._sums = WeightedSums(segment, self._entries, required_keys)
         self._policy_places = self._place_in(_Table.RECORDS, policy_records)
 
         origin, lag, row = np.unravel_index(self._sums.keys[_Table.CELLS], self._cell_shape)

@@ -54,7 +54,8 @@ def claim_residuals(model: Layered) -> Iterator[ClaimResiduals]:
     cells = model.cells
     by_layer = [layer.fitted_rates(fit)[:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
     rates = np.concatenate([np.zeros(0), *by_layer])
-    for block in model.segment.blocks or ():
+
+    def of_block(block: ClaimBlock) -> Iterator[ClaimResiduals]:
         for steps in cells.steps(block):
             claim, layer = np.nonzero(steps.is_present)
             if not len(claim):
@@ -69,6 +70,9 @@ def claim_residuals(model: Layered) -> Iterator[ClaimResiduals]:
             yield ClaimResiduals(
                 block.origin, steps.kind, block, claim, layer, record, offset, target, offset * rates[record]
             )
+
+    for _, residuals in model.segment.blocks_with(lambda block: list(of_block(block))):
+        yield from residuals
     if policies := cells.rows.policies:
         for origin in np.unique(policies.origin).tolist():
             group, layer = np.nonzero((policies.origin == origin)[:, None] & cells.usable[origin])

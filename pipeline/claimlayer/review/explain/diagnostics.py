@@ -12,6 +12,7 @@ from claimlayer.book.weighting import LeaveOneOut
 from claimlayer.methods.claim_method import ClaimFit
 from claimlayer.methods.layers.claim_residuals import ClaimResiduals, claim_residuals
 from claimlayer.methods.layers.layered import Layered
+from claimlayer.methods.protocol import claim_ultimates
 from claimlayer.numerics.arrays import Floats, Ints, ratio
 from claimlayer.numerics.curvature import curvature_of
 from claimlayer.numerics.frames import Rows, stacked
@@ -133,8 +134,7 @@ class Diagnostics:
         """
         fit, segment = self._estimate, self._model.segment
         development = np.zeros(segment.n_claims)
-        for block in segment.blocks or ():
-            ultimate = fit.claim_paths(block, np.array([segment.grid.n_ages]))[:, 0]
+        for block, ultimate in claim_ultimates(fit):
             development[block.claims] = ultimate - block.losses(segment.basis)[:, -1]
         n_chosen = min(N_INFLUENTIAL, segment.n_claims)
         chosen = np.sort(np.argpartition(-np.abs(development + self._pull_on_fit), n_chosen - 1)[:n_chosen])
