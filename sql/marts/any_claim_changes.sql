@@ -1,5 +1,6 @@
 -- One row: whether any claim's dates or covariates differ between its records.
 -- Inputs: claim_versions
 -- Variables: none
-select count(*) > count(distinct claim_id) as any_claim_changes
-from claim_versions
+select exists (
+    select claim_id from claim_versions group by claim_id having count(*) > 1
+) as any_claim_changes

@@ -3,8 +3,8 @@
 -- Where the source lacks the unpaid claims, it is also reported no earlier than its first record, unless that
 -- record opens the history. `accident_day` is the accident's place in its origin: 32 x whole months + day.
 -- Inputs: first_versions
--- Variables: development_months, has_ids, lists_unpaid_claims, opening_date, origin_months, valuation_date,
---     valuation_day, valuation_month, year_shift
+-- Variables: development_months, has_ids, has_text_ids, lists_unpaid_claims, opening_date, origin_months,
+--     valuation_date, valuation_day, valuation_month, year_shift
 with placed as (
     select
         *,
@@ -16,7 +16,10 @@ with placed as (
         ((year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
             // getvariable('origin_months'))::integer as origin,
         ((getvariable('valuation_month') - origin * getvariable('origin_months') - getvariable('year_shift'))
-            // getvariable('development_months'))::integer as latest_age
+            // getvariable('development_months'))::integer as latest_age,
+        (accident_date, reported, fingerprint, covariates) as by_content,
+        length(claim_id::varchar) as by_length,
+        claim_id as by_id
     from first_versions
     where first_date is not null or (report_date is not null and getvariable('lists_unpaid_claims'))
 )
@@ -39,8 +42,9 @@ select
     columns('^x_')
 from placed
 where reported <= getvariable('valuation_date')
-order by
-    origin,
-    case when not getvariable('has_ids') then (accident_date, reported, fingerprint, covariates) end,
-    case when typeof(claim_id) = 'VARCHAR' then length(claim_id::varchar) end,
-    claim_id
+-- Keys that do not apply are left out and not made null, as each one slows the sort.
+order by origin, columns(lambda name: case name
+    when 'by_content' then not getvariable('has_ids')
+    when 'by_length' then getvariable('has_text_ids')
+    else name = 'by_id'
+end)

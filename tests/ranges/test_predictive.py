@@ -138,9 +138,9 @@ def test_rounding_left_by_an_exact_fit_does_not_steer_the_variance_power():
     error = np.sqrt(size) * rng.standard_normal(200)
     for rounding in (0.0, 1e-15 * size**2 / size.max()):
         bands = BandSums.zeros(2)
-        bands.add(0, size, error, np.median(size))
-        bands.add(1, size, rounding * np.ones(200), np.median(size))
-        powers.append(fit_law(bands).power)
+        first = bands.of_steps(0, size, error, np.median(size))
+        second = bands.of_steps(1, size, rounding * np.ones(200), np.median(size))
+        powers.append(fit_law(BandSums(*np.add(first, second))).power)
     assert powers[0] == powers[1]
 
 

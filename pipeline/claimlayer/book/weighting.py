@@ -18,7 +18,6 @@ from claimlayer.numerics.arrays import Floats, Ints, compiled
 
 Counts: TypeAlias = NDArray[np.uint8]
 
-_CACHED_WEIGHTS = 16_384
 _MOST_KEPT_BYTES = 128_000_000  # a usual batch of replicates of a million claims
 
 
@@ -73,21 +72,32 @@ class _TriangleSums:
         if number == self.n_added and self.segment.blocks:
             block = self.segment.blocks[number]
             losses = np.ascontiguousarray(block.losses(self.segment.basis))
-            add_products(losses, counts, self.cumulative[block.origin, : losses.shape[1]])
+            _add_products(losses, counts, self.cumulative[block.origin, : losses.shape[1]])
             self.n_added += 1
 
 
-@compiled(nogil=True)
-def add_products(values: Floats, weights: Counts, sums: Floats) -> None:
-    """sums += values' x weights, where both are claims x columns, in runs of claims that stay in the cache."""
+@compiled(nogil=True, fastmath={"contract"})
+def _add_products(values: Floats, weights: Counts, sums: Floats) -> None:
+    """sums += values' x weights, where both are claims x columns.
+
+    Four claims are added at once, as most of the time goes on reading and writing the sums.
+    """
     n_claims, n_replicates = weights.shape
-    length = max(1, _CACHED_WEIGHTS // n_replicates)
-    as_floats, flat = np.empty(length * n_replicates), weights.ravel()
-    for start in range(0, n_claims, length):
-        run = flat[start * n_replicates : (start + length) * n_replicates]
-        for place in range(len(run)):
-            as_floats[place] = run[place]
-        sums += np.dot(values[start : start + length].T, as_floats[: len(run)].reshape(-1, n_replicates))
+    n_in_fours = n_claims - n_claims % 4
+    for age in range(values.shape[1]):
+        for claim in range(n_in_fours, n_claims):
+            for r in range(n_replicates):
+                sums[age, r] += values[claim, age] * np.int32(weights[claim, r])
+    for claim in range(0, n_in_fours, 4):
+        for age in range(values.shape[1]):
+            a, b, c, d = values[claim, age], values[claim + 1, age], values[claim + 2, age], values[claim + 3, age]
+            for r in range(n_replicates):
+                sums[age, r] += (
+                    a * np.int32(weights[claim, r])
+                    + b * np.int32(weights[claim + 1, r])
+                    + c * np.int32(weights[claim + 2, r])
+                    + d * np.int32(weights[claim + 3, r])
+                )
 
 
 def triangle_replicate_bytes(segment: Segment) -> int:

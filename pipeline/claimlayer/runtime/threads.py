@@ -12,10 +12,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
+
+from numpy.typing import NDArray
 
 Item = TypeVar("Item")
 Done = TypeVar("Done")
+Additions: TypeAlias = Iterator[tuple[NDArray[Any], Any]]
+"""Pairs of some sums, which are a whole array or a slice of one, and what is to be added to them."""
 
 # A new thread starts with the default, so work that is already on a thread starts no more.
 _N_THREADS = ContextVar("n_threads", default=1)
@@ -49,3 +53,10 @@ def worked_ahead(work: Callable[[Item], Done], items: Iterable[Item]) -> Iterato
                 yield under_way.popleft().result()
         while under_way:
             yield under_way.popleft().result()
+
+
+def add_up(additions_of: Callable[[Item], Additions], items: Iterable[Item]) -> None:
+    """Make every item's additions, in order. They are worked out ahead, so must not depend on the sums."""
+    for additions in worked_ahead(lambda item: list(additions_of(item)), items):
+        for sums, added in additions:
+            sums += added

@@ -100,6 +100,8 @@ def _stage_claims(stages: Stages, study: Study, records: StagedRecords, days: pl
     else:
         stages.alias("first_versions", "claim_versions")
     decide_unpaid_claims(stages, study, records, days["date"][0])
+    (id_type,) = stages.row("select typeof(first(claim_id)) from (from claim_versions limit 1)")
+    stages.set(has_text_ids=id_type == "VARCHAR")
     stages.table("staging/claims")
     stages.drop("claim_versions")
     has_covariates = layout == "snapshots" and any(

@@ -24,6 +24,7 @@ from claimlayer.methods.trends.weighing import Effect, Kind, Series, soft_log
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ramp, ratio
 from claimlayer.numerics.encoding import Encoding
 from claimlayer.numerics.ridge import ScaledDesign
+from claimlayer.runtime.threads import Additions, add_up
 from claimlayer.study.model_section import ModelSection
 
 _MOST_COLUMNS = 50  # of the design, those that most claims have, by which a cell's mix is allowed for
@@ -68,20 +69,24 @@ def averages(
     count, total, squares = np.zeros((3, *is_used.shape))
     columns, crossed = np.zeros((2, *is_used.shape, n_columns))
     gram = np.zeros((is_used.shape[1], n_columns, n_columns))
-    for block, (values, weights) in segment.blocks_with(values_of):
+
+    def additions(block: ClaimBlock) -> Additions:
+        values, weights = values_of(block)
         cells = block.origin, slice(values.shape[1])
         weights = weights * is_used[cells]
         weighted = weights * values
-        count[cells] += weights.sum(axis=0)
-        total[cells] += weighted.sum(axis=0)
-        squares[cells] += (weighted * values).sum(axis=0)
+        yield count[cells], weights.sum(axis=0)
+        yield total[cells], weighted.sum(axis=0)
+        yield squares[cells], (weighted * values).sum(axis=0)
         if n_columns:
             design = mix.design[mix.row_of_claim[block.claims]]
-            columns[cells] += weights.T @ design
-            crossed[cells] += weighted.T @ design
+            yield columns[cells], weights.T @ design
+            yield crossed[cells], weighted.T @ design
             for age, of_age in enumerate(weights.T):
                 counted = design[of_age > 0]
-                gram[age] += (counted.T * of_age[of_age > 0]) @ counted
+                yield gram[age], (counted.T * of_age[of_age > 0]) @ counted
+
+    add_up(additions, segment.blocks or ())
     mean, mixes = ratio(total, count), ratio(columns, count[..., None])
     gram -= np.einsum("oac,oad->acd", columns, mixes)
     # The ridge is a few claims' worth, so that a level seen once at a late age cannot move its cell.
@@ -159,11 +164,15 @@ def revision_series(segment: Segment, mix: Mix, is_used: Mask, speed: Floats, *,
     """
     timeline, counting, n_ages = Timeline(segment.grid), Counting.of(segment), segment.grid.n_ages
     histogram, held = np.zeros((n_ages, len(_BINS))), np.zeros(n_ages)
-    for block, revisions in segment.blocks_with(lambda block: _revisions(block, counting, stays_open=stays_open)):
+
+    def additions(block: ClaimBlock) -> Additions:
+        revisions = _revisions(block, counting, stays_open=stays_open)
         is_seen = (revisions.weights > 0) & is_used[block.origin, : block.paid.shape[1]]
         age, weights = np.nonzero(is_seen)[1], revisions.weights[is_seen]
-        histogram += _binned(age, revisions.logs[is_seen], weights, n_ages)
-        held += np.bincount(age, weights * revisions.held_share[is_seen], n_ages)
+        yield histogram, _binned(age, revisions.logs[is_seen], weights, n_ages)
+        yield held, np.bincount(age, weights * revisions.held_share[is_seen], n_ages)
+
+    add_up(additions, segment.blocks or ())
     usual, spread, within = _huber_centre(histogram)
 
     def bounded(block: ClaimBlock) -> tuple[Floats, Floats]:

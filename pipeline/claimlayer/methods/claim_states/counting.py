@@ -22,6 +22,7 @@ from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.methods.trends.paths import Timeline
 from claimlayer.numerics.arrays import Floats, ramp, ratio
 from claimlayer.periods import Grid
+from claimlayer.runtime.threads import Additions, add_up
 
 SMALL_SHARE = 0.02  # of a typical claim; a smaller amount makes a claim count only in proportion
 RESERVED_SHARE = 0.2  # of the open claims; where fewer hold a case reserve, the status takes over by degrees
@@ -142,12 +143,19 @@ class Counting:
     def _with_clean_ups(self, segment: Segment) -> Counting:
         """Count the closures without a payment, of claims that had paid, and find the clean-ups among them."""
         was_open, closed_idle = np.zeros((2, *self.backdated.shape))
-        for block, shares in segment.blocks_with(self.shares):
+
+        def additions(block: ClaimBlock) -> Additions:
+            shares = self.shares(block)
             steps = slice(None), block.origin, slice(1, block.paid.shape[1])
             is_reserved = self.share_for(shares.held)
             open_before = (shares.has_paid * shares.in_hand * np.array([1 - is_reserved, is_reserved]))[..., :-1]
-            was_open[steps] += open_before.sum(axis=1)
-            closed_idle[steps] += (open_before * (1 - shares.in_hand[:, 1:]) * self._is_idle(block)[:, 1:]).sum(axis=1)
+            yield was_open[steps], open_before.sum(axis=1)
+            yield (
+                closed_idle[steps],
+                (open_before * (1 - shares.in_hand[:, 1:]) * self._is_idle(block)[:, 1:]).sum(axis=1),
+            )
+
+        add_up(additions, segment.blocks or ())
         backdated = np.array(
             [_clean_up_shares(segment.grid, *cells) for cells in zip(was_open, closed_idle, strict=True)]
         )
@@ -198,7 +206,7 @@ def typical_paid_claim(segment: Segment) -> float:
     A root rises infinitely fast from zero, so that a cent would move the reserve by many. Below a negligible amount it
     is replaced by a straight line.
     """
-    by_block = [np.abs(block.paid).max(axis=1) for block in segment.blocks or ()]
+    by_block = [most for _, most in segment.blocks_with(lambda block: np.abs(block.paid).max(axis=1))]
     most_paid = np.concatenate([np.zeros(1), *by_block])
     roots = ratio(most_paid, np.sqrt(np.maximum(most_paid, _NEGLIGIBLE * most_paid.max())))
     return float(ratio(most_paid.sum(), roots.sum()) ** 2) or segment.typical_claim or 1.0

@@ -6,7 +6,7 @@ what the claim has still to pay, so one large claim can outweigh the rest of its
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
@@ -19,6 +19,7 @@ from claimlayer.methods.projection import Projection
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.numerics.arrays import Floats, Mask, ratio
 from claimlayer.runtime.spillable import SpillableList
+from claimlayer.runtime.threads import Additions, add_up
 
 _LEAST_SIZE = 0.01  # of a typical claim
 _LARGEST_CLAIMS, _LARGEST_SHARE = 20, 0.05  # of an age's claims, the most that are weighted down for their size
@@ -97,24 +98,32 @@ def past_ultimates(model: Forecaster) -> Iterator[tuple[ClaimBlock, Floats]]:
     return zip(blocks, _PAST_ULTIMATES[model], strict=True)
 
 
-def _past_revisions(model: Forecaster) -> Iterator[_Revisions]:
-    """Yield each block at each age from which the model may learn."""
+def _add_revisions(model: Forecaster, additions_of: Callable[[_Revisions], Additions]) -> None:
+    """Make the additions of each block, at each age from which the model may learn."""
     n_ages = model.segment.grid.n_ages
-    for block, ultimates in past_ultimates(model):
+
+    def of_block(with_ultimates: tuple[ClaimBlock, Floats]) -> Additions:
+        block, ultimates = with_ultimates
         reached, is_usable = block.paid.shape[1], model.usable[block.origin]
         revisions = np.pad(np.diff(ultimates, axis=1), ((0, 0), (1, n_ages - reached)))
         for age in np.flatnonzero(is_usable).tolist():
             size = _sizes(model, block, age, ultimates[:, age])
             is_seen = np.append(False, is_usable) & (np.arange(n_ages) > age)
-            yield _Revisions(age, size[size > 0], revisions[size > 0] * is_seen, is_seen)
+            yield from additions_of(_Revisions(age, size[size > 0], revisions[size > 0] * is_seen, is_seen))
+
+    add_up(of_block, past_ultimates(model))
 
 
 def _revisions_per_unit(model: Forecaster) -> tuple[float, Floats]:
     """The power, and 2 x ages now x later ages: the revisions' second and third moments for a claim of size 1."""
     n_ages, typical_size = model.segment.grid.n_ages, model.segment.typical_claim
     bands = BandSums.zeros(n_ages)
-    for past in _past_revisions(model):
-        bands.add(past.age, past.size, past.revisions[:, past.age + 1], typical_size)
+
+    def to_bands(past: _Revisions) -> Additions:
+        added = bands.of_steps(past.age, past.size, past.revisions[:, past.age + 1], typical_size)
+        return zip(bands, added, strict=True)
+
+    _add_revisions(model, to_bands)
     law = fit_law(bands)
 
     # All but the very largest claims count in full, so past origins' variance is matched even if the power is not.
@@ -122,9 +131,12 @@ def _revisions_per_unit(model: Forecaster) -> tuple[float, Floats]:
     is_bulk = n_larger >= np.minimum(_LARGEST_CLAIMS, _LARGEST_SHARE * n_larger[:, :1])
     caps = np.where(is_bulk & (bands.steps > 0), bands.mean_size, 0.0).max(axis=1)
     moments, units = np.zeros((2, 2, n_ages, n_ages))
-    for past in _past_revisions(model):
+
+    def to_moments(past: _Revisions) -> Additions:
         for place, (order, power) in enumerate([(2, law.power), (3, 1.5 * law.power)]):
             weight = np.minimum(caps[past.age] / past.size, 1.0) ** power
-            moments[place, past.age] += weight @ past.revisions**order
-            units[place, past.age] += (weight @ past.size**power) * past.is_seen
+            yield moments[place, past.age], weight @ past.revisions**order
+            yield units[place, past.age], (weight @ past.size**power) * past.is_seen
+
+    _add_revisions(model, to_moments)
     return law.power, ratio(moments, units)

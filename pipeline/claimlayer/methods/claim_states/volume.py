@@ -17,10 +17,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from claimlayer.book.links import link_sums
-from claimlayer.book.segment import Segment
+from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.methods.claim_states.counting import Counting
 from claimlayer.numerics.arrays import Floats, Mask, ramp, ratio
 from claimlayer.periods import Grid
+from claimlayer.runtime.threads import Additions, add_up
 
 NEIGHBOURS = 5  # the earlier origins from which a number is carried forward
 YOUNG_SHARE = 0.1  # of its claims; an origin with fewer yet to pay goes more and more by its payments alone
@@ -98,13 +99,17 @@ def _counts_by_month(segment: Segment) -> tuple[Floats, Floats, Floats]:
     """
     counting, n_months = Counting.of(segment), segment.grid.calendar.origin_months
     paying, standing, paid = np.zeros((3, *segment.paid.shape, n_months))
-    for block, shares in segment.blocks_with(counting.shares):
+
+    def additions(block: ClaimBlock) -> Additions:
+        shares = counting.shares(block)
         cells = block.origin, slice(block.paid.shape[1])
         in_month = np.eye(n_months)[np.clip(block.accident_day // 32, 0, n_months - 1)]
-        paying[cells] += shares.has_paid.T @ in_month
-        standing[cells] += np.maximum(shares.has_paid, shares.is_open).T @ in_month
+        yield paying[cells], shares.has_paid.T @ in_month
+        yield standing[cells], np.maximum(shares.has_paid, shares.is_open).T @ in_month
         payments = np.diff(block.paid, axis=1, prepend=0.0) / counting.typical_claim
-        paid[cells] += payments.clip(0, 1).T @ in_month
+        yield paid[cells], payments.clip(0, 1).T @ in_month
+
+    add_up(additions, segment.blocks or ())
     return paying, standing, paid
 
 

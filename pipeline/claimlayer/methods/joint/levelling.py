@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from claimlayer.book.segment import Segment
+from claimlayer.book.segment import ClaimBlock, Segment
 from claimlayer.methods.joint.base_amounts import OPEN, BaseAmounts
 from claimlayer.methods.joint.rates import ClaimRates
 from claimlayer.numerics.arrays import Floats, Ints, Mask, ratio
+from claimlayer.runtime.threads import Additions, add_up
 
 _MOST_AGES = 12  # from which past claims are projected; more would add time and no evidence
 _SCALE, _EXPECTED, _ACTUAL = _COLUMNS = range(3)  # of the regression on past claims
@@ -63,14 +64,16 @@ def fit_levelling(segment: Segment, base_amounts: BaseAmounts, rates: ClaimRates
     sums = np.zeros((n_origins, n_ages, len(_COLUMNS)))
     products = np.zeros((n_origins, n_ages, len(_COLUMNS), len(_COLUMNS)))
     stride = math.ceil(n_ages / _MOST_AGES)
-    for block, claim_state in segment.blocks_with(base_amounts.claim_state):
+
+    def additions(block: ClaimBlock) -> Additions:
+        claim_state = base_amounts.claim_state(block)
         n_reached, design, scale = block.paid.shape[1], base_amounts.design_of(block), base_amounts.scale_of(block)
 
         # Today's open claims give the averages.
         latest = claim_state.at(n_reached - 1)
         increments = rates.of_open_claims(latest.base_amounts[OPEN], design, n_reached - 1)
-        totals[block.origin] += _shared_part(latest.base_amounts[OPEN], most_paid) @ increments
-        scales[block.origin] += scale @ latest.shares[OPEN]
+        yield totals[block.origin], _shared_part(latest.base_amounts[OPEN], most_paid) @ increments
+        yield scales[block.origin], scale @ latest.shares[OPEN]
 
         # The claims that were open at earlier ages show how far their own projections could be trusted.
         is_scored = np.append(False, usable[block.origin, : n_reached - 1])
@@ -82,8 +85,10 @@ def fit_levelling(segment: Segment, base_amounts: BaseAmounts, rates: ClaimRates
             columns = np.column_stack([scale, expected, actual])
             # The fourth power keeps one vast claim from deciding.
             weights = then.shares[OPEN] * _shared_part(then.base_amounts[OPEN], most_paid) ** 4
-            sums[block.origin, age] += weights @ columns
-            products[block.origin, age] += (columns.T * weights) @ columns
+            yield sums[block.origin, age], weights @ columns
+            yield products[block.origin, age], (columns.T * weights) @ columns
+
+    add_up(additions, segment.blocks or ())
     return Levelling(_kept_share(sums, products), most_paid, ratio(totals, scales))
 
 

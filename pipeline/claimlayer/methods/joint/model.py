@@ -30,6 +30,7 @@ from claimlayer.methods.protocol import CELL_KEYS, keys_of
 from claimlayer.numerics.arrays import Floats, ramp, ratio, sum_by
 from claimlayer.numerics.encoding import Encoding
 from claimlayer.numerics.ridge import ScaledDesign
+from claimlayer.runtime.threads import Additions, add_up
 from claimlayer.study.model_section import ModelSection
 
 FULL_SUPPORT = (
@@ -111,17 +112,21 @@ class Joint(PaymentModel):
             (2, 2, n_origins, n_layers)
         )  # of the payments, and of the base amounts that are kept
         base_amounts, base_squares = np.zeros((2, n_layers))
-        for block, claim_state in self.segment.blocks_with(self._base_amounts.claim_state):
+
+        def additions(block: ClaimBlock) -> Additions:
+            claim_state = self._base_amounts.claim_state(block)
             layers = slice(block.paid.shape[1] - 1)
             is_usable = self.usable[block.origin, layers]
             before = claim_state.base_amounts[OPEN, :, :-1] * is_usable
             outcomes = np.array([np.diff(block.paid, axis=1), claim_state.base_amounts[OPEN, :, 1:]])
             expected = before * plain.open_rates(self._base_amounts.design_of(block), layers)
             error = outcomes * claim_state.shares[OPEN, :, :-1] * is_usable - expected
-            errors[:, block.origin, layers] += error.sum(axis=1)
-            squares[:, block.origin, layers] += (error**2).sum(axis=1)
-            base_amounts[layers] += np.abs(before).sum(axis=0)
-            base_squares[layers] += (before**2).sum(axis=0)
+            yield errors[:, block.origin, layers], error.sum(axis=1)
+            yield squares[:, block.origin, layers], (error**2).sum(axis=1)
+            yield base_amounts[layers], np.abs(before).sum(axis=0)
+            yield base_squares[layers], (before**2).sum(axis=0)
+
+        add_up(additions, self.segment.blocks or ())
 
         # Chance gives each cell's ratio a mean of nearly 1, so twice their mean is 1 in any book that is not contrived.
         total_squares = squares + self._counting.small_amount**2

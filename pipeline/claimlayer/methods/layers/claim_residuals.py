@@ -5,15 +5,17 @@ The fit needs only sums, but standard errors, process error and diagnostics need
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from claimlayer.book.segment import ClaimBlock
+from claimlayer.methods.layers.cells import Cells
 from claimlayer.methods.layers.columns import DEVELOPED, POLICY
 from claimlayer.numerics.arrays import Floats, Ints, distinct_places
+from claimlayer.runtime.threads import Additions, add_up
 
 if TYPE_CHECKING:
     from claimlayer.methods.layers.layered import Layered
@@ -51,28 +53,47 @@ class ClaimResiduals:
 
 def claim_residuals(model: Layered) -> Iterator[ClaimResiduals]:
     """Yield every step that the point estimate was fitted on, a block and a kind at a time."""
-    cells = model.cells
-    by_layer = [layer.fitted_rates(fit)[:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
-    rates = np.concatenate([np.zeros(0), *by_layer])
-
-    def of_block(block: ClaimBlock) -> Iterator[ClaimResiduals]:
-        for steps in cells.steps(block):
-            claim, layer = np.nonzero(steps.is_present)
-            if not len(claim):
-                continue
-            # Many claims share a row, so each distinct one is looked up only once in each layer.
-            rows, row_of_claim = distinct_places(steps.row)
-            places = cells.record_places(np.arange(steps.is_present.shape[1])[:, None], steps.kind, rows)
-            record, offset, target = (
-                np.ravel(values) if len(claim) == values.size else values[steps.is_present]
-                for values in (places.T.take(row_of_claim, axis=0), steps.offset, steps.target)
-            )
-            yield ClaimResiduals(
-                block.origin, steps.kind, block, claim, layer, record, offset, target, offset * rates[record]
-            )
-
-    for _, residuals in model.segment.blocks_with(lambda block: list(of_block(block))):
+    rates = _fitted_rates(model)
+    for _, residuals in model.segment.blocks_with(lambda block: list(_of_block(model.cells, rates, block))):
         yield from residuals
+    yield from _of_policies(model.cells, rates)
+
+
+def add_residuals(model: Layered, additions_of: Callable[[ClaimResiduals], Additions]) -> None:
+    """Make the additions of each of `claim_residuals`, with all the work done on the threads."""
+    rates = _fitted_rates(model)
+
+    def of_block(block: ClaimBlock) -> Additions:
+        for steps in _of_block(model.cells, rates, block):
+            yield from additions_of(steps)
+
+    add_up(of_block, model.segment.blocks or ())
+    add_up(additions_of, _of_policies(model.cells, rates))
+
+
+def _fitted_rates(model: Layered) -> Floats:
+    by_layer = [layer.fitted_rates(fit)[:, 0] for layer, fit in zip(model.layers, model.fits, strict=True)]
+    return np.concatenate([np.zeros(0), *by_layer])
+
+
+def _of_block(cells: Cells, rates: Floats, block: ClaimBlock) -> Iterator[ClaimResiduals]:
+    for steps in cells.steps(block):
+        claim, layer = np.nonzero(steps.is_present)
+        if not len(claim):
+            continue
+        # Many claims share a row, so each distinct one is looked up only once in each layer.
+        rows, row_of_claim = distinct_places(steps.row)
+        places = cells.record_places(np.arange(steps.is_present.shape[1])[:, None], steps.kind, rows)
+        record, offset, target = (
+            np.ravel(values) if len(claim) == values.size else values[steps.is_present]
+            for values in (places.T.take(row_of_claim, axis=0), steps.offset, steps.target)
+        )
+        yield ClaimResiduals(
+            block.origin, steps.kind, block, claim, layer, record, offset, target, offset * rates[record]
+        )
+
+
+def _of_policies(cells: Cells, rates: Floats) -> Iterator[ClaimResiduals]:
     if policies := cells.rows.policies:
         for origin in np.unique(policies.origin).tolist():
             group, layer = np.nonzero((policies.origin == origin)[:, None] & cells.usable[origin])

@@ -13,11 +13,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from claimlayer.methods.layers.claim_residuals import ClaimResiduals, claim_residuals
+from claimlayer.methods.layers.claim_residuals import ClaimResiduals, add_residuals
 from claimlayer.methods.layers.columns import DEVELOPED
 from claimlayer.methods.layers.layered import Layered
 from claimlayer.methods.process import CellHistory
 from claimlayer.numerics.arrays import Floats, Ints, ratio
+from claimlayer.runtime.threads import Additions
 
 # Claims are summed in bands of size, so that fitting the power needs no second pass over them.
 _BANDS_A_DOUBLING, N_BANDS = 4, 360
@@ -52,8 +53,8 @@ class BandSums(NamedTuple):
     def zeros(cls, n_layers: int) -> BandSums:
         return cls(*np.zeros((4, n_layers, N_BANDS)))
 
-    def add(self, layer: Ints | int, size: Floats, error: Floats, typical_size: float) -> Floats:
-        """Add some steps, and return how many fell in each layer and band.
+    def of_steps(self, layer: Ints | int, size: Floats, error: Floats, typical_size: float) -> BandSums:
+        """What some steps add to these sums.
 
         Bands are counted from a typical claim, so the currency unit does not move them. A layer with as many
         coefficients as claims fits exactly, and what rounding leaves of its errors would otherwise steer the power.
@@ -66,9 +67,7 @@ class BandSums(NamedTuple):
             np.bincount(place, values, self.steps.size).reshape(self.steps.shape)
             for values in (None, size, squares, squares * error)
         ]
-        for total, sums in zip(self, added, strict=True):
-            total += sums
-        return added[0]
+        return BandSums(*added)
 
     @property
     def mean_size(self) -> Floats:
@@ -87,24 +86,28 @@ class _ResidualSums:
         self.from_zero_expected, self.from_zero_squares = np.zeros((2, n_origins, n_layers))
         self.losses_before, self.gross_movement, self.net_movement = np.zeros((3, n_layers))
 
-    def add(self, steps: ClaimResiduals) -> None:
+    def additions(self, steps: ClaimResiduals) -> Additions:
+        """What some steps add to each of the sums."""
+
         def by_layer(values: Floats) -> Floats:
             return np.bincount(steps.layer, values, self.expected.shape[1])
 
         error = steps.error
         expected, squares = steps.count * (steps.expected - steps.losses_before), steps.count * error**2
-        self.expected[steps.origin] += by_layer(expected)
-        self.error[steps.origin] += by_layer(steps.count * error)
-        self.squares[steps.origin] += by_layer(squares)
+        yield self.expected[steps.origin], by_layer(expected)
+        yield self.error[steps.origin], by_layer(steps.count * error)
+        yield self.squares[steps.origin], by_layer(squares)
         if steps.kind == DEVELOPED:
             size, increment = np.abs(steps.offset), steps.target - steps.offset
-            self.counts_by_band[steps.origin] += self.bands.add(steps.layer, size, error, self._typical_size)
-            self.losses_before += by_layer(size)
-            self.gross_movement += by_layer(np.abs(increment))
-            self.net_movement += by_layer(increment)
+            bands = self.bands.of_steps(steps.layer, size, error, self._typical_size)
+            yield from zip(self.bands, bands, strict=True)
+            yield self.counts_by_band[steps.origin], bands.steps
+            yield self.losses_before, by_layer(size)
+            yield self.gross_movement, by_layer(np.abs(increment))
+            yield self.net_movement, by_layer(increment)
         else:
-            self.from_zero_expected[steps.origin] += by_layer(np.abs(expected))
-            self.from_zero_squares[steps.origin] += by_layer(squares)
+            yield self.from_zero_expected[steps.origin], by_layer(np.abs(expected))
+            yield self.from_zero_squares[steps.origin], by_layer(squares)
 
 
 def residuals_of(model: Layered) -> tuple[VarianceLaw, CellHistory]:
@@ -120,8 +123,7 @@ def study_residuals(model: Layered) -> tuple[VarianceLaw, CellHistory]:
     That noise is the mean of two estimates. A cell's own squared errors see its odd claims, and the law is steadier.
     """
     sums = _ResidualSums(model)
-    for steps in claim_residuals(model):
-        sums.add(steps)
+    add_residuals(model, sums.additions)
     law = fit_law(sums.bands)
     by_law = law.scale * (sums.counts_by_band * sums.bands.mean_size**law.power).sum(axis=2)
     by_law += sums.from_zero_expected * ratio(sums.from_zero_squares.sum(axis=0), sums.from_zero_expected.sum(axis=0))

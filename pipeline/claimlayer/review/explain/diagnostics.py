@@ -10,13 +10,14 @@ import polars as pl
 
 from claimlayer.book.weighting import LeaveOneOut
 from claimlayer.methods.claim_method import ClaimFit
-from claimlayer.methods.layers.claim_residuals import ClaimResiduals, claim_residuals
+from claimlayer.methods.layers.claim_residuals import ClaimResiduals, add_residuals
 from claimlayer.methods.layers.layered import Layered
 from claimlayer.methods.protocol import claim_ultimates
 from claimlayer.numerics.arrays import Floats, Ints, ratio
 from claimlayer.numerics.curvature import curvature_of
 from claimlayer.numerics.frames import Rows, stacked
 from claimlayer.review.explain.drift import Bands
+from claimlayer.runtime.threads import Additions
 
 N_INFLUENTIAL = 16
 _REFIT_BYTES = 500_000_000  # for the refits that are run at once
@@ -41,9 +42,9 @@ class _GroupSums(NamedTuple):
     def zeros(cls, *shape: int) -> _GroupSums:
         return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
 
-    def add(self, group: Ints, of_steps: _GroupSums) -> None:
+    def additions(self, group: Ints, of_steps: _GroupSums) -> Additions:
         for sums, values in zip(self, of_steps, strict=True):
-            sums += np.bincount(group, values, len(sums))
+            yield sums, np.bincount(group, values, len(sums))
 
     def each(self, regroup: Callable[[Floats], Floats]) -> _GroupSums:
         return _GroupSums(*map(regroup, self))
@@ -76,22 +77,21 @@ class Diagnostics:
             estimate.segment.n_claims, np.float32
         )  # what each claim's errors add to the reserve
         leverage = self._leverage()
-        for steps in claim_residuals(self._model):
-            self._add(steps, leverage)
+        add_residuals(self._model, lambda steps: self._additions(steps, leverage))
 
-    def _add(self, steps: ClaimResiduals, leverage: Floats) -> None:
+    def _additions(self, steps: ClaimResiduals, leverage: Floats) -> Additions:
         before = steps.losses_before
         size = np.where(before == 0, 0, 1 + np.searchsorted(_SIZE_EDGES, np.abs(before), side="right"))
         error = steps.error
         of_steps = _GroupSums(steps.target - before, steps.expected - before, error**2)
         if steps.block is None:
             of_steps = of_steps.each(lambda values: values * steps.count)
-        self._by_size.add(size, of_steps)
-        self._by_cell.each(lambda sums: sums[steps.origin]).add(steps.layer, of_steps)
+        yield from self._by_size.additions(size, of_steps)
+        yield from self._by_cell.each(lambda sums: sums[steps.origin]).additions(steps.layer, of_steps)
         if block := steps.block:
             for sums, bands in zip(self._by_level, self._covariates, strict=True):
-                sums.add(bands.of_claim[block.claims][steps.claim].astype(np.intp), of_steps)
-            self._pull_on_fit[block.claims] += np.bincount(steps.claim, error * leverage[steps.record], len(block))
+                yield from sums.additions(bands.of_claim[block.claims][steps.claim].astype(np.intp), of_steps)
+            yield self._pull_on_fit[block.claims], np.bincount(steps.claim, error * leverage[steps.record], len(block))
 
     def actual_against_expected(self) -> list[Rows]:
         """Increments, summed over the steps that the layers were fitted on. `z` is the gap over its claim noise."""
