@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import polars as pl
 import pytest
@@ -5,8 +7,11 @@ from polars.testing import assert_frame_equal
 
 import claimlayer
 from books import END_1999, column, history_study, random_claims
+from claimlayer.book import segment, weighting
+from claimlayer.ranges import weights
 from claimlayer.ranges.poisson_draws import poisson_table, poisson_weights
 from claimlayer.ranges.weights import MultinomialWeights, PoissonWeights
+from claimlayer.runtime import threads
 from claimlayer.runtime.streams import Stream
 
 RANGES = {"methods": None, "replicates": 300}
@@ -99,3 +104,27 @@ def test_compiled_weights_are_numpys_random_numbers_looked_up_in_the_table(n_cla
     numbers = np.random.PCG64DXSM(3).random_raw((9, -(-n_claims // 4))).view(np.uint16)[:, :n_claims]
     ours = poisson_weights(np.random.PCG64DXSM(3), range(4, 9), n_claims)
     np.testing.assert_array_equal(ours, poisson_table()[numbers[4:]].T)
+
+
+def test_blocks_on_threads_give_the_same_figures_to_the_last_digit(monkeypatch):
+    monkeypatch.setattr(segment, "_MOST_CLAIMS_IF_SMALL", 0)
+    pools = []
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda n: pools.append(n) or ThreadPoolExecutor(n))
+    history = claimlayer.simulate("claim-lives", claims=900)
+    study = history_study(history, model={"methods": ["ensemble", "layered"]}, ranges={"replicates": 20})
+    alone = claimlayer.run(study, jobs=1)
+    assert not pools
+    shared = claimlayer.run(study, jobs=3)
+    assert set(pools) == {3}
+    assert_same_figures(alone, shared, alone.tables)
+
+
+def test_each_weight_is_drawn_once_for_all_methods_and_each_method_keeps_its_own_draws(study, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(weights, "poisson_weights", lambda *asked: drawn.append(asked[1:]) or poisson_weights(*asked))
+    monkeypatch.setattr(weighting, "_MOST_KEPT_BYTES", 0)  # as in a book too large for them to be kept
+    both = claimlayer.run(study.replace(ranges={"methods": ["case_layered", "case_chain_ladder"]}), jobs=1)
+    assert sum(len(replicates) * n_claims for replicates, n_claims in drawn) == 300 * len(both["claims"])
+    for method in ("layered", "chain_ladder"):
+        alone = claimlayer.run(study.replace(model={"methods": [method]}, ranges={"methods": [f"case_{method}"]}))
+        assert_frame_equal(both["draws"].filter(method=f"case_{method}"), alone["draws"], rel_tol=1e-9)

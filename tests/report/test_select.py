@@ -13,6 +13,7 @@ import claimlayer
 from claimlayer.report import result as result_module
 from claimlayer.report.read_back import read_back
 from claimlayer.report.read_back.read_back import add_selections
+from claimlayer.report.workbook import ladder_sheet
 from claimlayer.report.workbook.edited_workbook import KeptWorkbookWarning
 from claimlayer.study.editing import as_tables
 
@@ -221,3 +222,17 @@ def test_ultimate_that_select_pinned_gives_way_to_links_from_another_copy(study)
     add_selections(study, edited(study, MOTOR_LINK))
     ultimates = claimlayer.run(study).estimates.filter(segment="Motor", origin="2020")["ultimate"]
     assert ultimates[0] == pytest.approx(ultimates[1])
+
+
+def test_weight_that_is_changed_under_a_pooled_link_is_said_to_be_unused(study, monkeypatch):
+    monkeypatch.setattr(result_module, "page", lambda outcome: "")
+    study.write_text(STUDY.replace("[model]", "[model]\nbenchmark = { 12-24 = 1.3 }"))
+    claimlayer.run(study, out=study.parent / "leaning")
+    assert not add_selections(study, study.parent / "leaning/reserves.xlsx").notes
+    book = openpyxl.load_workbook(study.parent / "leaning/reserves.xlsx")
+    sheet = book["Chain ladder"]
+    heading = next(cell for cell in sheet["A"] if cell.value == ladder_sheet.WEIGHTS)
+    sheet.cell(heading.row + 1, 2).value = 0
+    book.save(study.parent / "copy.xlsx")
+    (note,) = add_selections(study, study.parent / "copy.xlsx").notes
+    assert "weights of 12-24" in note

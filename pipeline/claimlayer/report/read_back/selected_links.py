@@ -25,7 +25,10 @@ _HELD = "Held as in the workbook, where it does not follow the other links"
 
 @dataclass(frozen=True)
 class SelectedLink:
-    """A link or the tail, by its name such as "12-24". `place` is its cell."""
+    """A link or the tail, by its name such as "12-24". `place` is its cell.
+
+    `is_reweighted` says that the sheet's weights give another average than the study's do.
+    """
 
     name: str
     place: str
@@ -33,6 +36,7 @@ class SelectedLink:
     chosen: float
     reason: str
     is_empty: bool
+    is_reweighted: bool
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,13 @@ class LadderBlock:
         grid = work.segment.grid
         ages = [grid.ages[0] + link * grid.calendar.development_months for link in range(losses.shape[1])]
         averages, found = self._averages(losses), []
+        ladder = work.judged_on(self.basis).ladder
+        by_study = link_sums(ladder.triangle.as_replicate, ladder.weights).links[: grid.n_ages - 1, 0]
+        reweighted = [
+            link
+            for link, (sheet, study) in enumerate(zip(averages, by_study, strict=False))
+            if not is_same(sheet, study)
+        ]
         for column, name in enumerate(link_names(ages), start=1):
             as_run = cells.number(as_run_row, column)
             if cells.words(self._row_of(ladder_sheet.RATIOS), column) != name or as_run is None:
@@ -83,7 +94,8 @@ class LadderBlock:
             reason = cells.words(self._row_of(ladder_sheet.REASON), column)
             if chosen <= 0 and (reason or not is_same(chosen, as_run)):
                 raise InputError(f"{cells.place(row, column)}: a link must be above 0.")
-            found.append(SelectedLink(name, cells.place(row, column), as_run, chosen, reason, is_empty))
+            place, is_reweighted = cells.place(row, column), column - 1 in reweighted
+            found.append(SelectedLink(name, place, as_run, chosen, reason, is_empty, is_reweighted))
         return self._with_shared_reason(found)
 
     def _losses(self, work: SegmentAnalysis) -> Floats:
@@ -142,6 +154,11 @@ def add_links(block: LadderBlock, links: list[SelectedLink], work: SegmentAnalys
                 found.notes.append(
                     f"{link.place} has a reason and no new link, so {link.name} is typed in as it stood."
                 )
+        elif link.is_reweighted and is_same(link.chosen, link.as_run) and is_same(link.as_run, in_study):
+            found.notes.append(
+                f"The weights of {link.name} differ from the study's, but {link.place} does not follow them, so they "
+                "are not used. Type the link there, or leave ratios out with model.exclude."
+            )
 
 
 def hold_links(
