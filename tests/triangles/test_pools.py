@@ -185,3 +185,24 @@ def test_one_segments_tail_scales_its_pooled_cape_cod_and_moves_no_fellow():
             each.cape_cod_credibility.filter(segment=THIN)["loss_ratio"].item() for each in (plain, result)
         )
         assert after == pytest.approx(1.2 * before)
+
+
+def test_pool_of_like_segments_with_skewed_payments_keeps_the_level_of_their_reserves():
+    rng, expected = np.random.default_rng(0), 700 * np.diff(1 - np.exp(-0.35 * np.arange(11)))
+    rows = [
+        (f"line {company // 6}", f"c{company}", origin, origin + age, paid)
+        for company in range(240)
+        for origin in range(LAST_YEAR - 9, LAST_YEAR + 1)
+        for age, paid in enumerate(100 + (expected * rng.exponential(size=10)).cumsum())
+    ]
+    cells = pl.DataFrame(rows, ["line", "company", "origin", "year", "paid"], orient="row")
+    truth = 240 * sum(expected[age:].sum() for age in range(1, 10))
+    # The standard error is under 2%. A prior at the median of the links would be 15% low.
+    assert run(cells, incurred=False, premium=False, pool=["line"]).reserve == pytest.approx(truth, rel=0.07)
+
+
+def test_young_segment_pays_its_incurred_reserve_at_the_pools_pace():
+    cells = squares([5000] * 4).filter((pl.col("company") != "c0") | (pl.col("origin") == LAST_YEAR))
+    flows = run(cells, methods=["chain_ladder", "chain_ladder_incurred"], pool=True).cash_flows.filter(segment=THIN)
+    paid, incurred = (flows.filter(method=name)["amount"] for name in ("chain_ladder", "chain_ladder_incurred"))
+    np.testing.assert_allclose(incurred[:5] / incurred[0], paid / paid[0])

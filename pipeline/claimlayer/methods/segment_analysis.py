@@ -285,7 +285,7 @@ class SegmentAnalysis:
         """The chain ladder on paid losses, which times the payments of a method's reserve on the incurred basis."""
         view = self.view_of(method)
         triangle = view.once("paid triangle", lambda: Triangle(replace(view.segment, basis="paid")))
-        return pattern_to_reach(triangle, self.point(method))
+        return pattern_to_reach(triangle, self.judged["paid"].model, self.point(method))
 
     def stream(self, name: str, *, segment: str | None = None) -> Stream:
         """The random numbers of this segment, or of one in this stack, for one purpose."""

@@ -114,7 +114,7 @@ def _segment(
         accident_months=grid.calendar.origin_months,
         covariates=_NO_COVARIATES,
         counts=counts,
-        has_paid=bool(study.losses.paid),
+        has_paid=bool(study.losses.paid or not study.losses.incurred),
     )
 
 

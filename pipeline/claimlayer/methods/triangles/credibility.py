@@ -27,6 +27,9 @@ _UNKNOWN_ERROR = 0.5  # of a link's development, where nothing shows how much it
 _TINY_BASE = 0.01  # of the losses after a link; with less before it, its own value says nothing
 _TINY_SEGMENT = 1e-3  # of the pool's mean volume; a smaller one has only a part of a vote
 _FELLOWS_FOR_PACE = 2.0, 8.0  # a departure counts from so many, and in full from so many
+_SHARE_BY_CHANCE = 0.3, 0.75  # of the fellows' spread; a centre is balanced from so much, and in full from so much
+_FELLOWS_FOR_MEDIAN = 8.0, 24.0  # a centre is wholly balanced up to so many, and need not be from so many
+_MOST_ERRORS = 2.0  # standard errors from a centre; a ratio that is further counts as if it were there
 _MIDDLE = 0.4, 0.6  # of the votes, over which a centre is averaged
 _NORMAL_MAD = 1.4826  # a normal's standard deviation over its median absolute deviation
 
@@ -98,7 +101,7 @@ class Fellows(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence) -> Fellows:
-        """From ratios x segments. Centres are near the median, which one odd segment cannot carry away."""
+        """From ratios x segments. A centre starts near the median, which one odd segment cannot carry away."""
         mean_volume = evidence.volume.mean(axis=1, keepdims=True)
         votes = evidence.says * ramp(ratio(evidence.volume, mean_volume), 0.0, _TINY_SEGMENT)
         noise_votes = votes * ramp(evidence.freedom, 0.0, 1.0)
@@ -115,7 +118,8 @@ class Fellows(NamedTuple):
         pooled = knowing_noise._replace(
             centre=_middle(evidence.own, precisions), between=between, precision=precisions.sum(axis=1, keepdims=True)
         )
-        return cls(*(values[:, 0] for values in pooled))
+        balanced = pooled._replace(centre=pooled.centre + _off_balance(evidence, variances, pooled, votes))
+        return cls(*(values[:, 0] for values in balanced))
 
     def times(self, factor: Floats) -> Fellows:
         """What they would show if all their ratios were multiplied by a factor."""
@@ -130,6 +134,25 @@ class Fellows(NamedTuple):
         """Those of a segment's own links, which may be fewer or more than the pool has."""
         lacking = [(0, max(count - len(self.centre), 0))] + [(0, 0)] * (self.centre.ndim - 1)
         return Fellows(*(np.pad(values[:count], lacking) for values in self))
+
+
+def _off_balance(evidence: Evidence, variances: Floats, fellows: Fellows, votes: Floats) -> Floats:
+    """Ratios x 1: what to add to a centre, so that the blended ratios average to the segments' own, by volume.
+
+    Chance in a link is skewed, so the median of noisy links lies below their true value, and would lower every reserve.
+    The correction is whole where the segments differ mostly by chance, or are few. Where many differ in truth, the
+    median is the better guide to any one of them.
+    """
+    total = fellows.between + variances
+    leaning = evidence.volume * evidence.says * (1 - evidence.says * fellows.between / total)
+    gaps = evidence.own - fellows.centre - _own_pace(evidence, variances, fellows)
+    most = _MOST_ERRORS * np.sqrt(total)
+    shift = ratio((leaning * gaps.clip(-most, most)).sum(axis=1), leaning.sum(axis=1))
+
+    usual_variances = ratio(fellows.noise * evidence.scale, evidence.volume)
+    by_chance = ratio((votes * usual_variances / (fellows.between + usual_variances)).sum(axis=1), votes.sum(axis=1))
+    share = np.maximum(ramp(by_chance, *_SHARE_BY_CHANCE), 1 - ramp(votes.sum(axis=1), *_FELLOWS_FOR_MEDIAN))
+    return np.asarray(share * shift)[:, None]
 
 
 def _middle(values: Floats, votes: Floats) -> Floats:

@@ -11,17 +11,26 @@ from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.typed_links import log_development
 from claimlayer.methods.triangles.unpaid import Unpaid
 from claimlayer.numerics.arrays import Floats, ratio, with_row
+from claimlayer.study.model_section import ModelSection
 
 CURVE_YEARS = 10  # over which the tail of a curve is paid, unless the study says
 _ROUNDING = 1e-12
 
 
-def pattern_to_reach(paid: Triangle, incurred: Projection) -> Unpaid:
-    """The chain ladder on paid losses, with the tail that takes the oldest origins to a projection's ultimates."""
+def pattern_to_reach(paid: Triangle, of_paid: ModelSection, incurred: Projection) -> Unpaid:
+    """The chain ladder on paid losses, with the tail that takes the oldest origins to a projection's ultimates.
+
+    Of the paid basis's settings it takes the pool and the benchmark, without which a young segment has no later links.
+    """
+    model = ModelSection().model_copy(update={"pool": of_paid.pool, "benchmark": of_paid.benchmark})
+    to_last_age = ChainLadderMethod(Ladder(paid, model, tail=np.ones(paid.latest.shape[1:]))).project(paid.as_replicate)
     is_oldest = paid.latest_age == paid.latest_age.max(axis=0)
-    ultimates = (incurred.latest + incurred.future.sum(axis=1))[..., 0]
-    tail = ratio((ultimates * is_oldest).sum(axis=0), (paid.latest * is_oldest).sum(axis=0), 1.0)
-    return Unpaid(ChainLadderMethod(Ladder(paid, tail=np.asarray(np.maximum(tail, 1.0)))))
+    ultimates, reached = (
+        ((projection.latest + projection.future.sum(axis=1))[..., 0] * is_oldest).sum(axis=0)
+        for projection in (incurred, to_last_age)
+    )
+    tail = np.asarray(np.maximum(ratio(ultimates, reached, 1.0), 1.0))
+    return Unpaid(ChainLadderMethod(Ladder(paid, model, tail=tail)))
 
 
 def tail_payout(ladder: Ladder) -> Floats:
