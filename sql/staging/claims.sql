@@ -1,16 +1,17 @@
 -- One row per claim reported by the valuation date, in an order that the source's own does not affect.
 -- `rowid` is the claim's number in the marts. A claim is reported no later than its first amount.
 -- Where the source lacks the unpaid claims, it is also reported no earlier than its first record, unless that
--- record opens the history. `accident_day` is the accident's place in its origin: 32 x whole months + day.
+-- record opens the history. With `waits_for_amount`, records of zero do not count.
+-- `accident_day` is the accident's place in its origin: 32 x whole months + day.
 -- Inputs: first_versions
 -- Variables: development_months, has_ids, has_text_ids, lists_unpaid_claims, opening_date, origin_months,
---     valuation_date, valuation_day, valuation_month, year_shift
+--     valuation_date, valuation_day, valuation_month, waits_for_amount, year_shift
 with placed as (
     select
         *,
         row(*columns('^x_')) as covariates,
         case when not getvariable('lists_unpaid_claims') and first_date > getvariable('opening_date')
-            then first_date end as earliest_report,
+            then if(getvariable('waits_for_amount'), first_amount_date, first_date) end as earliest_report,
         greatest(accident_date, least(coalesce(report_date, first_date), first_amount_date), earliest_report)
             as reported,
         ((year(accident_date) * 12 + month(accident_date) - 1 - getvariable('year_shift'))
@@ -21,7 +22,8 @@ with placed as (
         length(claim_id::varchar) as by_length,
         claim_id as by_id
     from first_versions
-    where first_date is not null or (report_date is not null and getvariable('lists_unpaid_claims'))
+    where (first_date is not null or (report_date is not null and getvariable('lists_unpaid_claims')))
+        and (first_amount_date is not null or not getvariable('waits_for_amount'))
 )
 select
     claim_id,

@@ -20,7 +20,7 @@ from claimlayer.review.backtest.run import run_backtest
 from claimlayer.review.outcome import Outcome
 from claimlayer.review.run import run_study
 from claimlayer.runtime.runner import Runner, check_jobs, open_runner
-from claimlayer.study.study import Study, StudyLike, as_study
+from claimlayer.study.study import Study, StudyLike, as_study, marked_guesses
 
 
 def run(
@@ -78,7 +78,7 @@ def run(
     earlier = outcome_of(previous) if previous is not None else None
     return carry_out(
         "run",
-        lambda runner: run_study(settings, runner, book, earlier),
+        lambda runner: run_study(settings, runner, book, earlier, marked_guesses(study)),
         out,
         open_runner(jobs, scheduler, cache=cache),
     )

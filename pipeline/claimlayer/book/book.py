@@ -27,6 +27,9 @@ class BookData:
     inputs: each source's name and fingerprint, for the run's record.
     data_end: how far the source's records reach, which may be past the valuation date. Only a backtest uses it.
     set_aside: the rows that were left out for a fault, with their places and reasons.
+    prior_years: a triangle's rows such as "2018 & prior", with their payments and case reserves.
+    absurdities: signs that the data cannot mean what the study says. No reserve is worked out from such a Book.
+    lacks_development: the same, but of a kind that does not matter to a study which gives the development itself.
     pools: what its pools show, remembered by the settings under which that was worked out.
     """
 
@@ -38,12 +41,16 @@ class BookData:
     inputs: tuple[dict[str, object], ...]
     data_end: date
     set_aside: pl.DataFrame = field(default_factory=pl.DataFrame)
+    prior_years: pl.DataFrame = field(default_factory=pl.DataFrame)
+    absurdities: tuple[str, ...] = ()
+    lacks_development: tuple[str, ...] = ()
     pools: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
         """The output tables that come from the reading."""
-        return {} if self.set_aside.is_empty() else {"set_aside": self.set_aside}
+        tables = {"set_aside": self.set_aside, "prior_years": self.prior_years}
+        return {name: table for name, table in tables.items() if not table.is_empty()}
 
     @property
     def valuation_date(self) -> date:

@@ -28,7 +28,7 @@ from claimlayer.review.outcome import RUN_FORMAT, Outcome
 from claimlayer.review.output_tables import against_truth
 from claimlayer.review.run import run_study
 from claimlayer.runtime.runner import Runner, open_runner
-from claimlayer.study.study import Study
+from claimlayer.study.study import Study, marked_guesses
 
 PAPERS = {"guszcza-lommele": guszcza_lommele, "england": england, "larsen": larsen, "meyers": meyers}
 
@@ -69,7 +69,7 @@ def run(path: str, options: CommandOptions, previous: Path | None = None, *, det
     """Run a study, write its folder and print the main tables."""
     study = options.applied_to(load_or_infer_study(path))
     earlier = outcome_of(previous) if previous else None
-    result = _carried_out("run", lambda runner: run_study(study, runner, None, earlier), options)
+    result = _carried_out("run", lambda runner: run_study(study, runner, None, earlier, marked_guesses(path)), options)
     show.run(result, options.out, details=details)
 
 

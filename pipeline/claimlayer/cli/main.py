@@ -86,15 +86,19 @@ def demo(
 @app.command()
 def init(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A data file, folder or database.")],
+    other: Annotated[
+        str | None, typer.Argument(metavar="[FILE]", help="A second file, if paid and incurred are apart.")
+    ] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    cells: Annotated[str | None, typer.Option(help="The table's range, such as B3:L13.")] = None,
     table: Annotated[str | None, typer.Option(help="The table of a database.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the study here, and do not print it.")] = None,
 ) -> None:
-    """Print a study file for your data, with each guess marked."""
+    """Propose a study file for your data, and show the triangle that it reads."""
     with _loading():
-        from claimlayer.cli import reading
+        from claimlayer.cli.init import init
 
-    reading.init(file, out, sheet=sheet, table=table)
+    init([file, other] if other else [file], out, {"sheet": sheet, "cells": cells, "table": table})
 
 
 @app.command()
@@ -211,7 +215,9 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):  # a Windows pipe cannot hold every letter
             stream.reconfigure(errors="backslashreplace")
     # Exiting by an exception lets a half-written folder be cleared up.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(_EXIT_SIGNAL_BASE + number))
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):  # the last two come when a terminal closes
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(_EXIT_SIGNAL_BASE + number))
     try:
         app(prog_name="claimlayer")
     except InputError as error:

@@ -8,17 +8,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from claimlayer.book.book import BookData
-from claimlayer.book.segment import ALL
-from claimlayer.errors import counted
+from claimlayer.book.segment import ALL, latest_of
+from claimlayer.errors import GraveWarning, counted, listing
 from claimlayer.report import front
 from claimlayer.report.headline import headline
-from claimlayer.report.number_formats import as_text, figure
+from claimlayer.report.number_formats import as_text, decimals_for, figure
 from claimlayer.report.views import side_by_side
 from claimlayer.report.words import describe_difference, heading, shortened
 from claimlayer.review.outcome import Outcome
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 # These keep a table, and the list of warnings, within about one screen. The run folder has them whole.
 _MOST_ROWS = 25
 _FIRST_ROWS, _LAST_ROWS = 10, 11  # of a longer table: ten from each end, and the total
+_MOST_AGES = 8
 _MOST_WARNINGS = 15
 _FIRST_WARNINGS = 5  # of a run, unless its details are asked for
 _PIPE_WIDTH = 120  # columns, where there is no terminal to ask
@@ -82,6 +84,37 @@ def book(checked: BookData, more_warnings: Sequence[str]) -> None:
     )
     table("Control totals", checked.control_totals, decimals=2)
     warnings([*checked.warnings, *more_warnings], most=sys.maxsize)
+
+
+def triangle_as_read(read: BookData) -> None:
+    """Print the losses to date by origin and age, summed over the segments, and then their totals."""
+    grid, segments = read.grid, read.segments
+    cells, latest = np.full((grid.n_origins, grid.n_ages), np.nan), np.zeros(grid.n_origins)
+    for segment in segments:
+        origins, amounts = grid.origins_of(segment.grid), segment.with_ages(grid.n_ages).paid
+        has_ended = (np.arange(grid.n_ages) >= segment.grid.n_ages) & grid.observed[origins]
+        amounts = np.where(has_ended, segment.paid_to_date[:, None], amounts)
+        cells[origins] = np.where(np.isnan(amounts), cells[origins], np.nan_to_num(cells[origins]) + amounts)
+        latest[origins] += segment.paid_to_date
+    columns = {str(age): cells[:, place] for place, age in enumerate(grid.ages)}
+    title = "Paid" if segments[0].has_paid else "Incurred"
+    title += f" to date as read, at {read.valuation_date}, by age in months"
+    if grid.n_ages > _MOST_AGES:
+        columns = dict([*columns.items()][: _MOST_AGES - 1] + [*columns.items()][-1:])
+        title += f" (the first {_MOST_AGES - 1} ages and the last, of {grid.n_ages})"
+    shown = pl.DataFrame({"origin": list(grid.origins), **columns, "to date": latest}).fill_nan(None)
+    table(title, shown, decimals=decimals_for(float(np.abs(latest).max())))
+    totals = [f"{'paid' if segments[0].has_paid else 'incurred'} {latest.sum():,.2f}"]
+    if segments[0].has_paid and segments[0].incurred is not None:
+        totals.append(f"incurred {sum(latest_of(np.asarray(one.incurred)).sum() for one in segments):,.2f}")
+    if read.n_claims:
+        totals.append(counted(read.n_claims, "claim"))
+    if len(segments) > 1:
+        totals.append(f"{counted(len(segments), 'segment')} ({listing(read.segment_names, most=4)})")
+    say(f"Totals: {'; '.join(totals)}.")
+    for warning in read.warnings:
+        if isinstance(warning, GraveWarning) and warning not in read.absurdities:
+            say(f"Warning: {warning}", "yellow")
 
 
 def run(result: Result, out: Path | None, *, details: bool = False) -> None:

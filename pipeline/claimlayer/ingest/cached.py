@@ -21,7 +21,10 @@ def book_of(study: Study, cache: Cache | None) -> BookData:
         return read_data(study)
 
     def files() -> list[object]:
-        return [identify_files(section) for section in (study.losses, study.claims, study.exposure) if section]
+        incurred = study.incurred and study.incurred.as_losses(study.losses)
+        return [
+            identify_files(section) for section in (study.losses, incurred, study.claims, study.exposure) if section
+        ]
 
     before = files()
     if None in before:

@@ -5,7 +5,6 @@ All SQL goes through `Stages`, so that an error from DuckDB reaches the user as 
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ import polars as pl
 import pyarrow as pa
 
 from claimlayer.errors import InputError
+from claimlayer.runtime.scratch import scratch_folder
 
 Made = TypeVar("Made")
 
@@ -52,6 +52,7 @@ class Stages:
     warnings: rules that were applied, and doubts.
     inputs: each source's name and fingerprint, for the run's record.
     stated_valuation: the study's valuation date, if it gives one.
+    first_origin, first_number: where origins are numbered, the period of the first, and whether that is 0 or 1.
     """
 
     connection: duckdb.DuckDBPyConnection
@@ -60,6 +61,8 @@ class Stages:
     warnings: list[str] = field(default_factory=list)
     inputs: list[dict[str, object]] = field(default_factory=list)
     stated_valuation: date | None = None
+    first_origin: str | None = None
+    first_number: int = 1
     _made: dict[str, Any] = field(default_factory=dict)
     _lasting_warnings: list[str] = field(default_factory=list)
 
@@ -71,6 +74,10 @@ class Stages:
             self._lasting_warnings += self.warnings[n_before:]
         made: Made = self._made[key]
         return made
+
+    def has(self, key: str) -> bool:
+        """Whether anything has been made under a key."""
+        return key in self._made
 
     def remembered(self, key: str) -> Any:
         """What was made under a key."""
@@ -159,7 +166,7 @@ def open_stages(memory: int) -> Iterator[Stages]:
     It downloads no extension, sees no Python variable and works in UTC, so that a reading is the same on any machine.
     """
     try:
-        with tempfile.TemporaryDirectory(prefix="claimlayer-") as folder:
+        with scratch_folder() as folder:
             settings: dict[str, Any] = {
                 "memory_limit": f"{memory}B",
                 "temp_directory": str(Path(folder, "spill")),
@@ -173,7 +180,7 @@ def open_stages(memory: int) -> Iterator[Stages]:
                     connection.execute("set enable_progress_bar = false")
                 for name in ("faulty_rows", "rows_set_aside"):  # see checks/bad_rows.py
                     connection.execute(f"create table {name} (section text, row_id bigint, reason text, detail text)")
-                yield Stages(connection, Path(folder))
+                yield Stages(connection, folder)
     except OSError as error:
         raise InputError(
             f"Reading the data needs room in the temporary folder ({error.strerror or error}). Free some space there, "

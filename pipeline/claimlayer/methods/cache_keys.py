@@ -16,11 +16,10 @@ from claimlayer.methods.registry import LAYERED, METHODS
 from claimlayer.runtime.fingerprints import fingerprint
 from claimlayer.study.judgement_sections import PatternKeys
 from claimlayer.study.model_section import ModelSection
-from claimlayer.study.study import Study
+from claimlayer.study.study import TABLES, Study
 
 # These are applied to the results that are kept. The judgements reach a key through the segment's own [model].
 _APPLIED_LATER = {"selection", "large_losses", "reinsurance", "report", "judgement"}
-_TABLES = {"losses", "claims", "exposure"}
 
 
 def key_of_segment(segment: Segment, study: Study, models: Sequence[ModelSection], method: str | None) -> object:
@@ -30,7 +29,7 @@ def key_of_segment(segment: Segment, study: Study, models: Sequence[ModelSection
         honoured = METHODS[method].honours | METHODS[LAYERED].honours
         idle |= {name for name in PatternKeys.model_fields if f"model.{name}" not in honoured}
     settings: dict[str, Any] = {name: value for name, value in study if name not in _APPLIED_LATER}
-    settings |= {name: settings[name] is None for name in _TABLES}
+    settings |= {name: settings[name] is None for name in TABLES}
     settings["model"] = [{name: value for name, value in model if name not in idle} for model in models]
     settings["ranges"] = {name: value for name, value in study.ranges if name != "methods"}
     return segment.remembered(fingerprint, lambda: fingerprint(segment)), settings

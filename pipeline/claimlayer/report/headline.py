@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -52,6 +52,7 @@ def _of_run(outcome: Outcome) -> list[Figure]:
         return [Figure("Reserve", "No total", "No method gave a figure for every segment. See the warnings.")]
     lead = totals.row(0, named=True)
     figures = [_reserve(lead, tables["summary"].filter(segment=lead["segment"], origin="total").row(0, named=True))]
+    figures[0] = replace(figures[0], note=figures[0].note + _beside_the_reserve(outcome))
     if "range_summary" in tables:
         figures.append(_range_of(tables, lead, outcome.record))
     if "movement" in tables:
@@ -89,6 +90,18 @@ def _reserve(lead: dict[str, Any], summary: dict[str, Any]) -> Figure:
         case_reserves, ibnr = (figure(summary[part], decimals=decimals) for part in ("case_reserve", "ibnr"))
         note = f"{method} Case reserves {case_reserves}, and IBNR {ibnr}."
     return Figure("Reserve", figure(lead["reserve"]), note)
+
+
+def _beside_the_reserve(outcome: Outcome) -> str:
+    """What the reserve leaves out, and the guesses in the study that nobody has yet signed off."""
+    note = ""
+    if "prior_years" in outcome.tables:
+        held = outcome.tables["prior_years"]["case_reserve"].drop_nulls()
+        amount = f", with case reserves of {figure(float(held.sum()))}," if len(held) else ""
+        note += f" Prior years{amount} are not in it."
+    if guesses := outcome.record.get("guesses"):
+        note += f" It rests on what the study still marks as a GUESS: {'; '.join(guesses)}."
+    return note
 
 
 def _movement(movement: pl.DataFrame, since: str) -> Figure:

@@ -101,11 +101,21 @@ def _unknown_methods(study: Study) -> Iterator[str]:
 
 
 def check_against(study: Study, book: BookData) -> None:
-    """Raise, with every fault at once, if a setting does not fit the Book."""
+    """Raise, with every fault at once, if the Book is absurd or a setting does not fit it."""
+    if absurd := [*book.absurdities, *(() if _gives_own_development(study) else book.lacks_development)]:
+        raise InputError(*absurd)
     if faults := [*_unmatched(study, book), *_exclusions(study, book), *_too_large(study, book)]:
         raise InputError(*faults)
     if study.ranges.dependence.correlation is not None:
         correlation_matrix(study.ranges.dependence, len(book.segment_names))
+
+
+def _gives_own_development(study: Study) -> bool:
+    """Whether the study has links, a tail, a loss ratio or ultimates by which to reserve without the data's links."""
+    has_typed = any(
+        keys.factors or keys.benchmark or keys.tail != 1 or keys.loss_ratio for _, keys in _pattern_keys(study)
+    )
+    return has_typed or bool(study.selection and study.selection.override)
 
 
 def _unmatched(study: Study, book: BookData) -> Iterator[str]:

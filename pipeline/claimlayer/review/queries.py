@@ -206,7 +206,7 @@ def query_negative_parts(work: SegmentAnalysis, method: str, claims: pl.DataFram
 
 
 def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
-    """The last links that have data, over a year of ages, against a method that stops there."""
+    """The last links that have data, against a method that stops there: a year of them, or at most the last third."""
     point = work.point(method)
     lacks_tail = ~point.future[:, -1, ..., 0].any(axis=0)
     if not lacks_tail.any():
@@ -219,16 +219,18 @@ def _lacks_tail(work: SegmentAnalysis, method: str, findings: Findings) -> None:
     if leaning := work.ladder.credibility:
         links = np.where(leaning.has_prior & np.isnan(typed), leaning.blended, links)
     is_known = ~np.isnan(links)
-    is_in_last_year = is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= 12 // grid.calendar.development_months)
-    growth = np.where(is_in_last_year, links, 1.0).prod(axis=0)
+    n_last = np.minimum(12 // grid.calendar.development_months, np.ceil(is_known.sum(axis=0) / 3))
+    growth = np.where(is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= n_last), links, 1.0).prod(axis=0)
 
     latest, to_come = point.latest[..., 0].sum(axis=0), point.future[..., 0].sum(axis=(0, 1))
     for at, name in flagged(names, lacks_tail & (growth > _STILL_DEVELOPING)):
+        months = int(n_last[at]) * grid.calendar.development_months
+        span = "year" if months == 12 else counted(months, "month")
         findings.query(
             name,
             "The last link is well above 1 and there is no tail ({}). Development after that age is not in the "
             "reserve: see model.tail.",
-            f"{growth[at]:.3f} in the year to {grid.ages[-1]} months",
+            f"{growth[at]:.3f} in the {span} to {grid.ages[-1]} months",
             effect=(growth[at] - 1) * (latest[at] + to_come[at]),
         )
     for at, name in flagged(names, lacks_tail & ~is_known.any(axis=0) & (grid.n_ages < work.book.grid.n_ages)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
 from itertools import chain
@@ -58,8 +58,16 @@ class _ReviewedSegment(NamedTuple):
 _Step: TypeAlias = Callable[[SegmentAnalysis], _ReviewedSegment]
 
 
-def run_study(study: Study, runner: Runner, book: BookData | None = None, previous: Outcome | None = None) -> Outcome:
+def run_study(
+    study: Study,
+    runner: Runner,
+    book: BookData | None = None,
+    previous: Outcome | None = None,
+    guesses: Sequence[str] = (),
+) -> Outcome:
     """Carry out a study. `book` is its data, if that has been read, and `previous` an earlier run to compare with.
+
+    `guesses` are those that its file still marks, which are repeated beside the reserve.
 
     A method's refusal is recorded and the run goes on, unless the study is at fault or no estimate is left.
     """
@@ -100,6 +108,8 @@ def run_study(study: Study, runner: Runner, book: BookData | None = None, previo
     tables = output_tables.with_empty(findings.tables()) | of_book
     tables |= _ranking(tables) | book.tables
     record = record_of("run", study, book, findings) | {"run_date": str(date.today())}
+    if guesses:
+        record["guesses"] = list(guesses)
     if earlier:
         record["previous"] = {"valuation_date": str(earlier.valuation_date), "method": earlier.method}
     return Outcome(tables, record)

@@ -39,6 +39,11 @@ When = Annotated[str, BeforeValidator(_as_text)]
 """A date, or a period such as 2019 or 2019Q3."""
 
 
+UNKNOWN = "?"  # what `init` writes where the user must decide
+# The keys that it may leave so, other than those of columns. A column may really have that name.
+_QUESTIONS = ("source", "sheet", "cells", "layout", "cumulative", "date_order", "decimal", "day_numbers", "transposed")
+
+
 class Section(BaseModel):
     """One table of a study file. It cannot be changed once made, and it refuses keys that it does not know."""
 
@@ -51,6 +56,10 @@ class Section(BaseModel):
             unknown = [str(key) for key in values if key not in cls.model_fields]
             if unknown:
                 raise InputError(*(f"unknown key {key!r}. {nearest(key, cls.model_fields)}" for key in unknown))
+            if unanswered := [key for key in _QUESTIONS if isinstance(values.get(key), str) and values[key] == UNKNOWN]:
+                raise InputError(
+                    *(f'{key} is still "?". The comment on its line gives the choices.' for key in unanswered)
+                )
             # Pydantic would take true for the number 1, which as a tail or a window is a setting that nobody meant.
             switched = [key for key, value in values.items() if isinstance(value, bool)]
             numbers = [key for key in switched if _is_number(cls.model_fields[key].annotation)]

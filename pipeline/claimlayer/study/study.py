@@ -21,11 +21,19 @@ from claimlayer.study.model_section import ModelSection
 from claimlayer.study.ranges_section import RangesSection
 from claimlayer.study.report_section import ReportSection
 from claimlayer.study.saving import given_keys, study_file
-from claimlayer.study.section import Names, Section, When, as_input_error, refuse_broken
-from claimlayer.study.table_sections import CalendarSection, ClaimsSection, ExposureSection, LossesSection
+from claimlayer.study.section import UNKNOWN, Names, Section, When, as_input_error, refuse_broken
+from claimlayer.study.table_sections import (
+    CalendarSection,
+    ClaimsSection,
+    ExposureSection,
+    IncurredSection,
+    LossesSection,
+)
 
 FORMAT = 1
+TABLES = ("losses", "incurred", "claims", "exposure")  # the sections that have a source
 _SIZE = re.compile(r"(?i)\s*(\d+(?:\.\d+)?)\s*([MGT])i?B\s*")
+_MARKED = re.compile(r"\s*([^#\s].*?=.*?)\s*#\s*GUESS\b:?\s*(.*?)\s*")
 _BYTES_BY_UNIT = {"M": 1e6, "G": 1e9, "T": 1e12}
 _LEAST_MEMORY = 200e6  # bytes; reading the data needs some room even when the claims go to disk
 
@@ -74,6 +82,9 @@ class Study(Section):
         default=CalendarSection(), description="The lengths of the periods, and the end of the year."
     )
     losses: LossesSection = Field(description="The table of losses: its source, layout and columns.")
+    incurred: IncurredSection | None = Field(
+        default=None, description="A triangle of incurred losses in another grid, sheet or file than the paid one."
+    )
     claims: ClaimsSection | None = Field(
         default=None, description="A table of the claims' dates and covariates, joined to the losses on claim_id."
     )
@@ -172,8 +183,8 @@ class Study(Section):
     def __repr__(self) -> str:
         """Only the keys that were set, and of the sources no data and no password."""
         keys = given_keys(self)
-        for name in ("losses", "claims", "exposure"):
-            if table := getattr(self, name):
+        for name in TABLES:
+            if (table := getattr(self, name)) and "source" in keys[name]:
                 keys[name]["source"] = table.model_dump(include={"source"})["source"]
         return f"Study({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
 
@@ -238,8 +249,13 @@ class Study(Section):
                 "losses: accident_date is required, here or under [claims].",
             ),
             (
-                self.basis == "incurred" and not (losses.incurred or losses.case_reserve),
+                self.basis == "incurred" and not (losses.incurred or losses.case_reserve or self.incurred),
                 'basis = "incurred" needs losses.incurred or losses.case_reserve.',
+            ),
+            (self.incurred and not is_triangle, "[incurred] is for triangles. For claims, give losses.incurred."),
+            (
+                self.incurred and (losses.incurred or losses.case_reserve),
+                "give [incurred], or else losses.incurred or losses.case_reserve, not both.",
             ),
             (claims and is_triangle, "a triangle has no claims, so it takes no [claims] table."),
             (
@@ -318,7 +334,7 @@ def _resolve_sources(settings: dict[str, Any], folder: Path) -> None:
     """Make each source's path absolute, in place, by taking it from the study file's folder."""
     for section in settings.values():
         source = section.get("source") if isinstance(section, dict) else None
-        if isinstance(source, str) and not is_address(source):
+        if isinstance(source, str) and source != UNKNOWN and not is_address(source):
             section["source"] = str(folder / Path(source.replace("\\", "/")).expanduser())
 
 
@@ -372,5 +388,13 @@ def _decode(raw: bytes) -> str:
 
 def without_sources(study: Study) -> Study:
     """The study less its data frames and addresses, which another process has no need of."""
-    tables = {name: section for name in ("losses", "claims", "exposure") if (section := getattr(study, name))}
+    tables = {name: section for name in TABLES if (section := getattr(study, name))}
     return study.model_copy(update={name: table.model_copy(update={"source": ""}) for name, table in tables.items()})
+
+
+def marked_guesses(study: object) -> list[str]:
+    """The settings of a study file that still carry `init`'s mark, each with its reason. Other studies have none."""
+    if not isinstance(study, str | os.PathLike) or Path(study).suffix.lower() != ".toml":
+        return []
+    lines = map(_MARKED.fullmatch, _decode(study_bytes(Path(study))).splitlines())
+    return [f"{line[1]} ({line[2]})" if line[2] else line[1] for line in lines if line]

@@ -49,7 +49,29 @@ class CalendarSection(Section):
         return Calendar(MONTHS[self.origin], MONTHS[self.development or self.origin], self.year_end_month)
 
 
-class TableSection(Section):
+class _WithSource(Section):
+    """A section that says where a table is."""
+
+    source: Any
+
+    @field_validator("source")
+    @classmethod
+    def _path_or_frame(cls, source: Any) -> Any:
+        if isinstance(source, os.PathLike):
+            return os.fspath(source)
+        if isinstance(source, str) or is_frame(source):
+            return source
+        raise InputError("give a file, a folder, a glob, a database address or a data frame.")
+
+    @field_serializer("source")
+    def _printable(self, source: Any) -> str:
+        """Give the source as the run's record shows it, with no password and no data."""
+        if isinstance(source, str):
+            return without_password(source) if is_address(source) else source
+        return "(data frame)"
+
+
+class TableSection(_WithSource):
     """The keys that every input table takes: its source, and how that spells its values."""
 
     source: Any = Field(
@@ -65,8 +87,10 @@ class TableSection(Section):
         description="The range of the table with its header, such as A3:K14, where a sheet has several.",
     )
     title: str | None = Field(default=None, description="The text above the table, in place of cells.")
-    header_rows: Literal[1, 2] | None = Field(
-        default=None, description="The number of rows in the header. By default it is judged from the file."
+    header_rows: Literal[0, 1, 2] | None = Field(
+        default=None,
+        description='The number of rows in the header. With 0, the columns are "column 1" and so on. By default it is '
+        "judged from the file.",
     )
     transposed: bool = Field(default=False, description="True if the table's columns run across, as origins may.")
     fill_down: Names = Field(
@@ -97,28 +121,12 @@ class TableSection(Section):
         default=None, description="The column of the date or period that puts a row in its origin."
     )
 
-    @field_validator("source")
-    @classmethod
-    def _path_or_frame(cls, source: Any) -> Any:
-        if isinstance(source, os.PathLike):
-            return os.fspath(source)
-        if isinstance(source, str) or is_frame(source):
-            return source
-        raise InputError("give a file, a folder, a glob, a database address or a data frame.")
-
     @field_validator("time_zone")
     @classmethod
     def _zone_is_well_formed(cls, zone: str | None) -> str | None:
         if zone is not None and not re.fullmatch(r"[+-](0\d|1[0-4]):[0-5]\d|[A-Za-z][\w/+-]*", zone):
             raise InputError('give a zone such as "Europe/Paris", or an offset such as "+05:30".')
         return zone
-
-    @field_serializer("source")
-    def _printable(self, source: Any) -> str:
-        """Give the source as the run's record shows it, with no password and no data."""
-        if isinstance(source, str):
-            return without_password(source) if is_address(source) else source
-        return "(data frame)"
 
     @model_validator(mode="after")
     def _table_or_query(self) -> Self:
@@ -184,7 +192,9 @@ class LossesSection(ClaimsSection):
     closed_count: str | None = Field(default=None, description="The column of claims closed, for a triangle.")
     open_count: str | None = Field(default=None, description="The column of claims open, in place of closed_count.")
     first_origin: When | None = Field(
-        default=None, description="The period, such as 2015, of the first origin, where origins are numbered 1, 2, 3."
+        default=None,
+        description="The period, such as 2015, of the first origin, where origins are numbered 1, 2, 3, or "
+        "a grid has none. It holds for every table.",
     )
     cumulative: bool | None = Field(
         default=None,
@@ -278,3 +288,51 @@ class LossesSection(ClaimsSection):
         ]
         refuse_broken(rules)
         return self
+
+
+class IncurredSection(_WithSource):
+    """`[incurred]`: a triangle of incurred losses that stands apart from the paid one, and is laid out like it."""
+
+    source: Any = Field(
+        default="", repr=False, description="Its file or frame, if that is not the source of the losses."
+    )
+    table: str | None = Field(default=None, description="Its table in a database.")
+    sheet: str | None = Field(default=None, description="Its sheet.")
+    cells: str | None = Field(default=None, description="Its range of cells.")
+    title: str | None = Field(default=None, description="The text above it, in place of cells.")
+    where: str | None = Field(default=None, description="The condition for its rows, in place of losses.where.")
+    accident_date: str | None = Field(default=None, description="Its column of origins, if that has another name.")
+    columns: Names = Field(default=(), description="Its column of amounts, or those by age, if they have other names.")
+    cumulative: bool | None = Field(default=None, description="Whether it is to date, if the losses are the other way.")
+    holds: Literal["incurred", "case_reserves"] = Field(
+        default="incurred", description="Whether its amounts are incurred losses, or case reserves to add to the paid."
+    )
+
+    @model_validator(mode="after")
+    def _is_another_table(self) -> Self:
+        has_source = not isinstance(self.source, str) or self.source
+        places = (has_source, self.table, self.sheet, self.cells, self.title, self.where, self.columns)
+        refuse_broken(
+            [
+                (not any(places), "say where it differs from [losses]: by source, sheet, cells, where or columns."),
+                (self.cells and self.title, "give cells or title, not both."),
+                (self.holds == "case_reserves" and self.cumulative is False, "case reserves are balances, so to date."),
+            ]
+        )
+        return self
+
+    def as_losses(self, losses: LossesSection) -> LossesSection:
+        """The keys by which it is read. It keeps the losses' place down to the first part that it gives for itself."""
+        keys: dict[str, Any] = dict.fromkeys(("premium", "reported_count", "closed_count", "open_count"))
+        has_source = not isinstance(self.source, str) or self.source
+        if has_source:
+            keys["source"] = self.source
+        if has_source or self.table or self.sheet:
+            keys |= {"table": self.table, "query": None, "sheet": self.sheet}
+        if has_source or self.sheet or self.cells or self.title:
+            keys |= {"cells": self.cells, "title": self.title}
+        own = {"where": self.where, "accident_date": self.accident_date, "paid": self.columns}
+        keys |= {key: value for key, value in own.items() if value}
+        if self.cumulative is not None or self.holds == "case_reserves":
+            keys["cumulative"] = self.cumulative is not False
+        return losses.model_copy(update=keys)

@@ -137,8 +137,8 @@ def check_paid_falls_to_zero(stages: Stages, study: Study, records: StagedRecord
         stages.warnings.append(GraveWarning(message))
 
 
-def _thin_diagonals(segment: Segment) -> Iterator[str]:
-    """Warn of periods in which far fewer claims had a payment than the other periods lead one to expect.
+def payers_by_diagonal(segment: Segment) -> tuple[Floats, Floats]:
+    """From the last diagonal back: how many of a sample of claims had a payment, and how many would be expected to.
 
     A cell's expected count is its origin's ultimate number of claims, times the share that has a payment at that age.
     """
@@ -152,7 +152,12 @@ def _thin_diagonals(segment: Segment) -> Iterator[str]:
     seen = ~np.isnan(np.diff(segment.paid, axis=1, prepend=0.0))
     expected = claims * ratio((moved * seen).sum(axis=0), (claims * seen).sum(axis=0))
     periods_back = -grid.periods_ahead[seen]
-    actual, usual = np.bincount(periods_back, moved[seen]), np.bincount(periods_back, expected[seen])
+    return np.bincount(periods_back, moved[seen]), np.bincount(periods_back, expected[seen])
+
+
+def _thin_diagonals(segment: Segment) -> Iterator[str]:
+    """Warn of periods in which far fewer claims had a payment than the other periods lead one to expect."""
+    grid, (actual, usual) = segment.grid, payers_by_diagonal(segment)
     is_beyond_chance = actual < usual - _THIN_STANDARD_DEVIATIONS * np.sqrt(usual)
     thin = np.flatnonzero((actual < _THIN_SHARE * usual) & is_beyond_chance)
     if len(thin):

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from claimlayer.errors import GraveWarning, InputError, nearest
+from claimlayer.ingest.checks.bad_rows import with_own_ids
 from claimlayer.ingest.checks.faults import KEY_SEPARATOR
 from claimlayer.ingest.layouts.ages import Ages, grid_columns, read_ages
 from claimlayer.ingest.parsing.column_parser import ColumnParser
@@ -127,10 +128,11 @@ class _OpenedTable:
 def stage_records(stages: Stages, study: Study, columns: Sequence[str]) -> StagedRecords:
     """Create `records` and `record_days`. `columns` are the segments and covariates to carry along."""
     calendar, losses = study.calendar.resolve(), study.losses
+    stages.first_origin = losses.first_origin
     named = [*_named_columns(losses), *columns]
     source = stages.once("losses", lambda: open_source(stages, study.losses, named))
     if losses.is_grid:
-        losses = grid_columns(stages, source, losses, named, calendar)
+        source, losses = grid_columns(stages, source, losses, named, calendar)
     if not losses.paid:
         losses = losses.model_copy(update={"paid": losses.incurred})
         stages.warnings.append(
@@ -149,6 +151,7 @@ def stage_records(stages: Stages, study: Study, columns: Sequence[str]) -> Stage
         id_as_text = claims_parser.has_text_id(claims_table.section.claim_id) or parser.has_text_id(losses.claim_id)
 
     expressions = _claim_columns(parser, losses_table, columns, id_as_text)
+    expressions["claim_id"] = with_own_ids(stages, expressions["claim_id"])
     ages = read_ages(parser, losses, expressions["accident_date"])
     expressions |= _amount_columns(parser, losses, ages, expressions["accident_date"])
     if ages.date_sql:
@@ -226,6 +229,7 @@ def _load(stages: Stages, table: _OpenedTable, calendar: Calendar, may_be_totals
         numbers=_named_columns(section, (*MEASURES, "premium", "report_lag", *COUNTS)),
         others=[*_named_columns(section, ("claim_id", "is_open", "age", "sign")), *table.attribute_names],
         may_be_totals=may_be_totals,
+        may_have_prior_years=isinstance(section, LossesSection) and section.layout == "triangle",
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from claimlayer.book.segment import ClaimCounts, Segment, latest_age_of, latest_of
-from claimlayer.errors import InputError, counted, listing
+from claimlayer.errors import GraveWarning, InputError, counted, listing
 from claimlayer.ingest.checks.controls import control_totals
 from claimlayer.ingest.checks.faults import BLANK_AMOUNTS, run_check
 from claimlayer.ingest.layouts.attributes import type_attributes
@@ -31,6 +31,7 @@ from claimlayer.periods import Calendar, Grid, month_end, month_of
 from claimlayer.study.study import Study, span_of
 
 _NO_COVARIATES = pl.DataFrame()
+_FEWEST_CELLS, _WHOLE_SHARE = 6, 0.9  # of a segment whose end is no chance
 
 
 def read_cells(
@@ -59,6 +60,11 @@ def read_cells(
     for number, grid in places.grids.items():
         of_segment = {measure: by_segment[number] for measure, by_segment in triangles.items()}
         name = attributes.names[number]
+        if not records.losses.to_date and (is_unseen := _after_early_end(grid, is_given[number])).any():
+            for cells_to_date in of_segment.values():
+                cells_to_date[is_unseen] = np.nan
+            is_given[number] |= is_unseen
+            _warn_of_early_end(stages, name, grid.period_end(int(grid.periods_ahead[is_unseen].min()) - 1))
         segment = _segment(study, name, grid, of_segment, premiums.get(number), counts.get(number))
         segment = replace(segment, keys=attributes.keys[number])
         segments.append(with_exposure(stages, study, segment, attributes.policies_of(number)))
@@ -277,12 +283,32 @@ def _counts(records: StagedRecords, grid: Grid, cells: pl.DataFrame, places: Cel
 def _gaps(records: StagedRecords, segment: Segment, is_given: Mask) -> list[str]:
     """Name the cells before the valuation date that the data does not give."""
     grid = segment.grid
-    lacks_paid = np.isnan(segment.paid) if records.losses.to_date else ~is_given
-    missing = grid.observed & (lacks_paid | np.isnan(segment.recorded_losses))
+    is_lacking = np.isnan(segment.paid + segment.recorded_losses) if records.losses.to_date else ~is_given
+    missing = grid.observed & is_lacking
     return [
         f"{segment.name} {grid.origins[origin]} at {grid.ages[age]} months".removeprefix("all ")
         for origin, age in zip(*missing.nonzero(), strict=True)
     ]
+
+
+def _after_early_end(grid: Grid, is_given: Mask) -> Mask:
+    """The cells after a segment's last diagonal, if it gives nearly every cell up to then and none after.
+
+    A sparse table of increments leaves out its zeros, and its last cells are then zeros too.
+    """
+    is_after = grid.observed & (grid.periods_ahead > grid.periods_ahead[is_given].max(initial=-grid.elapsed[0]))
+    before = is_given[grid.observed & ~is_after]
+    is_whole = len(before) >= _FEWEST_CELLS and before.mean() >= _WHOLE_SHARE
+    return np.asarray(is_after & (is_whole and is_after.sum() > 1))
+
+
+def _warn_of_early_end(stages: Stages, name: str, end: date) -> None:
+    stages.warnings.append(
+        GraveWarning(
+            f"Segment {name}: its data ends at {end}, before the valuation date. It is projected from there, so its "
+            "reserve includes whatever it has paid since. If it has paid nothing, give those cells as zeros."
+        )
+    )
 
 
 def _warn_of_origins_without_rows(stages: Stages, segment: Segment, n_origins_given: int) -> None:

@@ -2,7 +2,8 @@
 
 A file of payments alone lacks them. Its report dates then mislead: old origins show every claim that was reported,
 since all have been paid by now, and new origins show only the quick ones. Each claim of such a file is therefore
-taken as reported at its first record, which is true of every origin alike.
+taken as reported at its first record, which is true of every origin alike. Rows of zero must not hide that: where
+the claims with no amount yet are missing, a claim waits for its first amount.
 """
 
 from __future__ import annotations
@@ -76,6 +77,7 @@ def decide_unpaid_claims(stages: Stages, study: Study, records: StagedRecords, f
     # The first loss run, or an opening balance, holds claims reported long before it. They did not wait for it.
     has_opening = losses.layout == "snapshots" or losses.opening_balances
     stages.set(opening_date=first_record if has_opening else date.min, has_claims_table=study.claims is not None)
+    stages.set(waits_for_amount=False)
     if losses.layout == "wide" or not records.has_report:
         if stated is not None:
             stages.warnings.append(
@@ -83,10 +85,19 @@ def decide_unpaid_claims(stages: Stages, study: Study, records: StagedRecords, f
             )
         stages.set(lists_unpaid_claims=True)
         return
-    unpaid = count_unpaid(stages.select_frame("marts/unpaid_claims"))
+    waits = stages.select_frame("marts/unpaid_claims")
+    are_bare_payments = losses.layout == "transactions" and study.claims is None and stated is None
+    if are_bare_payments and not losses.claim_id:  # a dated zero is then a payment of nothing, and no claim
+        waits = waits.remove(pl.col("until_record").is_not_null(), pl.col("until_amount").is_null())
+    unpaid = count_unpaid(waits)
     are_listed = stated
     if are_listed is None:
         are_listed = study.claims is not None or unpaid.are_listed
+    if are_bare_payments:
+        by_amounts = count_unpaid(waits.with_columns(until_record="until_amount"))
+        if (by_amounts.are_many_missing and not by_amounts.are_listed) or not (are_listed or losses.claim_id):
+            unpaid, are_listed = by_amounts, False
+            stages.set(waits_for_amount=True)
     stages.set(lists_unpaid_claims=are_listed)
     _warn_of_doubt(stages, records, unpaid, are_listed)
 

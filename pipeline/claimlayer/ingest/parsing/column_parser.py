@@ -6,6 +6,7 @@ cannot be read is a fault, and never a silent blank.
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -212,6 +213,10 @@ class ColumnParser:
         if not self.is_lenient:
             self._check_placeholders(name)
         return value
+
+    def day_in_row(self, name: str | None, row_id: int) -> datetime.date | None:
+        """Read one row's date, also if that row is left out. None if it cannot be read."""
+        return self._dates.day_in_row(name, row_id) if name else None
 
     def _check_placeholders(self, name: str) -> None:
         """A date that stands for none is a fault, unless it is after the valuation date and is left out in any case."""

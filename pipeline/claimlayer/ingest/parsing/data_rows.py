@@ -22,6 +22,7 @@ from claimlayer.study.table_sections import TableSection
 # The reasons in `left_out`, as the control totals show them.
 BY_WHERE = "left out by where"
 TOTALS = "totals rows"
+PRIOR_YEARS = "prior years, beside the triangle"
 NOT_DATA = "blank rows, notes and repeated headers"
 
 _NO_REASON = "null::varchar"
@@ -34,6 +35,7 @@ _TOTAL_SEGMENT = (
     r"(?i)(.*\s)?((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt|insgesamt|totalt)|all|combined"
     r"|(all|total)[ _-](lines|segments|classes|lobs?|business|portfolio|company|companies|g[eé]n[eé]ral)( combined)?"
 )
+PRIOR_LABEL = r"(?i)prior|earlier|before|older|previous|(^|\W)pre\W?\d|ant[eé]ri|preced|vorjahr|früher|^\s*[<≤]"
 _MOST_UNREADABLE = 1000  # values fetched for a message, which shows only the first few
 _TOTAL_ROUNDING = 1.0  # a total may be shown in whole units
 _TOTAL_RELATIVE_ERROR = 1e-9  # and a long sum of doubles loses its last digits
@@ -50,10 +52,12 @@ def load_for_parsing(
     numbers: Sequence[str],
     others: Sequence[str],
     may_be_totals: Sequence[str] = (),
+    may_have_prior_years: bool = False,
 ) -> ColumnParser:
     """Load the named columns, mark the rows that are not data, and return a parser that has surveyed the rest.
 
-    `may_be_totals` are the columns of segments, in a table that may hold their total as one more.
+    `may_be_totals` are the columns of segments, in a table that may hold their total as one more. A triangle may
+    also have a row such as "2018 & prior", which is no origin.
     """
     where_names = where_columns(stages, section, key)
     if faults := source.missing((f"{key}.where", name) for name in where_names):
@@ -74,7 +78,14 @@ def load_for_parsing(
         _mark(stages, table, reasons)
         place, complaint = f"{source.label}, {key}.where", f"there are no rows that meet {key}.where"
     if reason := _totals_of_segments(parser, may_be_totals):
-        _mark(stages, table, [*reasons, reason])
+        reasons.append(reason)
+        _mark(stages, table, reasons)
+    if may_have_prior_years and section.accident_date and table.is_text(section.accident_date):
+        origin = table.column(section.accident_date)
+        is_prior = f"regexp_matches({origin}, {literal(PRIOR_LABEL)})"
+        if stages.run(f"select 1 from (select distinct {origin} from {table.relation}) where {is_prior} limit 1"):
+            stages.once(PRIOR_YEARS, lambda: True)
+            _mark(stages, table, [*reasons, f"case when {is_prior} then {literal(PRIOR_YEARS)} end"])
     kept = f"{table.relation}_kept"
     stages.run(f"create or replace view {kept} as from {table.relation}_marked where left_out is null")
     if not stages.run(f"select 1 from {kept} limit 1", about=place):

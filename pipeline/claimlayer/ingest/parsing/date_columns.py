@@ -15,6 +15,7 @@ import polars as pl
 from claimlayer.errors import FIRST_YEAR, LAST_YEAR, MAX_PERIODS, InputError
 from claimlayer.ingest.parsing.dates import (
     PLACEHOLDERS,
+    amount_among,
     doubtful_serial,
     orders_shown,
     plainly_shows,
@@ -32,8 +33,11 @@ _MAX_SPELLED_DATES = 200_000  # the allowed years have 110,000 days, so a column
 _ZONED_TEXT = r"(?i)\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)? ?(z|utc|[+-]\d\d(:?\d\d)?)"
 _UTC_TIME = r"(?i)\d[:.]\d\d.*(z|utc|gmt|\+00(:?00)?)$"
 _UTC_MIDNIGHT = r"(?i)[ T]00:00(:00(\.0+)?)? ?(z|utc|gmt|\+00(:?00)?)$"  # a plain date, as some systems write one
+_ENOUGH_VALUES = 20  # to show how a column is spelled
 _ISOLATION_DAYS = 2 * 366  # a placeholder has no other date this near, as the first of a real book's has
 _PERIOD_NUMBER = re.compile(r"\D{0,12}?(\d{1,3})(?:\.0+)?")
+_MONEY = re.compile(r"(?i)amount|amt|incurred|premium|reserve|cost|size")
+_MOMENT = re.compile(r"(?i)date|time|day|dt")
 _ORDER_NAMES = {"dmy": "day-first", "mdy": "month-first"}
 
 
@@ -81,6 +85,8 @@ class DateColumns:
                 )
                 self._values[name] = [value for (value,) in values if value is not None]
                 self._orders[name] = orders_shown(self._values[name])
+        if self.key != "exposure" and "0" in self._values.get(self.section.accident_date or "", ()):
+            self.stages.first_number = 0
 
     def is_stored_as_date(self, name: str) -> bool:
         return self.table.type_of(name).startswith(("DATE", "TIMESTAMP"))
@@ -102,7 +108,7 @@ class DateColumns:
         if self._are_numbered(name):
             return (
                 "a date or period",
-                f"If origins are numbered, set {self.key}.first_origin = 2015, say; otherwise correct them",
+                "If origins are numbered, set losses.first_origin = 2015, say; otherwise correct them",
             )
         order = self.section.date_order
         if order and self._orders.get(name):
@@ -121,6 +127,16 @@ class DateColumns:
         else:
             days = self._first_days[name]
         return lone_placeholders(days)
+
+    def day_in_row(self, name: str, row_id: int) -> date | None:
+        """The first day of what one row has in a column of text, in the way of the column's other values."""
+        (text,) = self.stages.row(f"select {self._text(name)} from {self.table.relation} where row_id = ?", [row_id])
+        if text is None or name not in self._values:
+            return None
+        spelling = respelled([text, *self._values[name][:_ENOUGH_VALUES]])[0]
+        order = self.section.date_order or ("mdy" if "mdy" in self._orders[name] else "dmy")
+        span = read_date(spelling, self.calendar, order, self.section.day_numbers or self.table.source.day_numbers)
+        return span[0] if span and span[0] not in PLACEHOLDERS else None
 
     # Time zones.
 
@@ -201,13 +217,24 @@ class DateColumns:
 
     def _spans(self, name: str) -> list[tuple[str, date, date]]:
         """Each value that can be read, with the first and last day that it covers."""
-        first_origin = getattr(self.section, "first_origin", None)
+        first_origin = self.stages.first_origin
         if first_origin and self._are_numbered(name):
             return self._numbered_spans(name, first_origin)
-        if first_origin and name == self.section.accident_date:
-            self.stages.warnings.append(f"{self.key}.first_origin was not used, as the origins are not numbered.")
+        if first_origin and name == self.section.accident_date and self.key != "exposure":
+            self.stages.warnings.append("losses.first_origin was not used, as the origins are not numbered.")
+        is_named_as_money = bool(_MONEY.search(name)) and not _MOMENT.search(name)
+        if amount := amount_among(self._values[name], is_named_as_money=is_named_as_money):
+            raise InputError(
+                *self.stages.faults,
+                f"{self._place(name)} is named as dates, but holds amounts such as {amount}. Name the column of dates.",
+            )
         day_numbers = self.section.day_numbers or self.table.source.day_numbers
-        spellings = respelled(self._values[name], may_be_quarters=day_numbers != "sas")
+        spellings = respelled(self._values[name], may_be_quarters=self.section.day_numbers != "sas")
+        if self.table.source.day_numbers and spellings != self._values[name] and "Q" in spellings[0]:
+            self.stages.warnings.append(
+                f"{self._place(name)} has no date format, and {self._values[name][0]} was read as {spellings[0]}. If "
+                f'these count days, set {self.key}.day_numbers = "sas".'
+            )
         if not day_numbers and (serial := doubtful_serial(spellings)):
             excel, sas = (read_date(serial, self.calendar, "dmy", epoch) for epoch in ("excel", "sas"))
             raise InputError(
@@ -232,12 +259,11 @@ class DateColumns:
         calendar = self.calendar
         period = calendar.period(first_origin)
         if period is None:
-            raise InputError(f"{self.key}.first_origin: {first_origin!r} is not a period such as 2015 or 2015Q1.")
+            raise InputError(f"losses.first_origin: {first_origin!r} is not a period such as 2015 or 2015Q1.")
         start = calendar.origin_start(calendar.origin_of(period[0]))
         months = calendar.origin_months if name == self.section.accident_date else calendar.development_months
         numbers = {value: int(match[1]) for value in self._values[name] if (match := _PERIOD_NUMBER.fullmatch(value))}
-        # The numbers start at 1, or at 0 if any origin has that one.
-        first = 0 if "0" in self._values.get(self.section.accident_date or "", ()) or 0 in numbers.values() else 1
+        first = 0 if 0 in numbers.values() and self.key != "exposure" else self.stages.first_number
         firsts = {
             value: start + (number - first) * months for value, number in numbers.items() if number <= MAX_PERIODS
         }

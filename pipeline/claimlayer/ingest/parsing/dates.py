@@ -66,6 +66,7 @@ _QUARTER_FIRST = re.compile(r"([1-4]) ?[qt][ /-]?(\d{4}|\d\d)|q([1-4])[ /'-]+(\d
 _SPLIT_YEAR = re.compile(r"(?i)(?:[a-z]y ?)?((?:19|20)\d\d|(?<=y)\d\d|(?<=y )\d\d) ?[/-] ?(\d\d)")
 _QUARTER_CODE = re.compile(r"((?:19|20)\d\d)([1-4])(?:\.0+)?")
 _FEWEST_QUARTER_CODES = 5  # so many day numbers would all end in 1 to 4 once in a hundred times
+_WIDEST_SERIALS = 40 * 365  # days; of moments that are written to two decimals
 _SERIAL_YEAR_LIMIT = 2100  # a later serial is more likely a placeholder, such as 99999
 _CENTURY_PIVOT = 50  # two-digit years run from 1950 to 2049
 
@@ -83,7 +84,10 @@ def respelled(values: Sequence[str], *, may_be_quarters: bool = True) -> list[st
         return [str(_full_year(match[1]) + 1) if match else value for value, match in zip(values, years, strict=True)]
     quarters = [_QUARTER_CODE.fullmatch(value) for value in values]
     n_numbers = sum(bool(_SERIAL.fullmatch(value)) for value in values)
-    if may_be_quarters and n_numbers == sum(map(bool, quarters)) >= _FEWEST_QUARTER_CODES:
+    counts = {4 * int(match[1]) + int(match[2]) for match in quarters if match}
+    are_consecutive = len(counts) > 2 and max(counts) - min(counts) == len(counts) - 1
+    are_codes = n_numbers == sum(map(bool, quarters)) and (n_numbers >= _FEWEST_QUARTER_CODES or are_consecutive)
+    if may_be_quarters and are_codes:
         return [f"{match[1]}Q{match[2]}" if match else value for value, match in zip(values, quarters, strict=True)]
     return list(values)
 
@@ -94,6 +98,15 @@ def doubtful_serial(values: Iterable[str]) -> str | None:
     if serials and all(int(match[1]) <= _LAST_DOUBTFUL_SERIAL for match in serials):
         return serials[0][0]
     return None
+
+
+def amount_among(values: Sequence[str], *, is_named_as_money: bool) -> str | None:
+    """An example, if what would be read as day numbers are amounts: they have cents, and no real dates' spread."""
+    with_cents = [value for value in values if re.fullmatch(r"\d{5}[.,]\d\d?", value) and int(value[6:])]
+    if len(with_cents) < max(FEWEST_PROOFS, len(values) / 2):
+        return None
+    days = [int(value[:5]) for value in with_cents]
+    return with_cents[0] if is_named_as_money or max(days) - min(days) > _WIDEST_SERIALS else None
 
 
 def orders_shown(values: Iterable[str]) -> dict[str, str]:

@@ -66,7 +66,7 @@ def correct_by_reading(stages: Stages, proposal: Proposal) -> bool:
         guess = 'the last origin is not over; "whole" adds its later accidents, as a plain chain ladder does'
         valuation = proposal.settings.get("valuation_date", dates[-1])
         if calendar.origin_of(valuation) in last_ages:
-            proposal.offer("calendar.last_origin", "earned", guess)
+            proposal.offer("calendar.last_origin", "earned", guess, is_doubt=True)
 
     stages.set(last_day=proposal.settings.get("valuation_date", date.max) if records.n_age_columns else date.max)
     if study.losses.layout in ("wide", "triangle"):
@@ -146,10 +146,12 @@ def _choose_valuation_date(
     is_square = ages[-1] >= _SQUARE_SHARE * statistics.median(ages[: len(ages) // 2 + 1])
     is_late_extract = not has_ages and month_of(data_end) - month_of(origin_end) < calendar.development_months
     if is_square or (is_late_extract and records.losses.layout != "triangle"):
-        proposal.choose("valuation_date", origin_end, f"the end of the last origin; the data runs on to {dates[-1]}")
+        proposal.choose(
+            "valuation_date", origin_end, f"the end of the last origin; the data runs on to {dates[-1]}", is_doubt=True
+        )
     else:
         guess = f"where the data ends, though its last origin is {calendar.label(last_origin)}"
-        proposal.choose("valuation_date", data_end, guess)
+        proposal.choose("valuation_date", data_end, guess, is_doubt=True)
 
 
 def _steps(stages: Stages, *, by_claim: bool) -> _Steps:
@@ -164,7 +166,8 @@ def _choose_cumulative(proposal: Proposal, steps: _Steps) -> None:
         proposal.choose("losses.cumulative", steps.verdict)
     elif steps.n_pairs:
         guess = f"the amounts rise in {steps.n_rises:,} of {steps.n_pairs:,} steps; true if they are totals to date"
-        proposal.choose("losses.cumulative", steps.leans_to_date or stays_near_peak, guess)
+        is_to_date = steps.leans_to_date or stays_near_peak
+        proposal.choose("losses.cumulative", is_to_date, guess, rivals=[not is_to_date])
 
 
 def _is_to_date_by_name(date_name: str) -> bool | None:
@@ -215,8 +218,12 @@ def _choose_payments_or_loss_runs(
     is_plainly_payments = not verdicts and not is_to_date and not (steps.n_pairs and has_own_id)
     is_certain = verdicts == {is_to_date} or is_plainly_payments
     guess = '"transactions" if amounts are payments, "snapshots" if they are totals to date'
-    proposal.choose("losses.layout", "snapshots" if is_to_date else "transactions", None if is_certain else guess)
+    layout, other = ("snapshots", "transactions") if is_to_date else ("transactions", "snapshots")
+    proposal.choose("losses.layout", layout, None if is_certain else guess, rivals=[other] if is_followed else [])
+    is_to_date = proposal.settings["losses.layout"] == "snapshots"
     if is_to_date and not is_followed:
         drafting.ask_for(proposal, "claim_id")
     elif is_to_date and not has_own_id:  # loss runs cannot do without it
-        proposal.choose("losses.claim_id", proposal.settings["losses.claim_id"], proposal.guesses["losses.claim_id"])
+        proposal.choose(
+            "losses.claim_id", proposal.settings["losses.claim_id"], proposal.guesses.get("losses.claim_id")
+        )

@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 from claimlayer.ingest.parsing.column_parser import STATUS_WORDS
 from claimlayer.ingest.propose import drafting, names
-from claimlayer.ingest.propose.profile import Profile
+from claimlayer.ingest.propose.profile import Column, Profile
 from claimlayer.ingest.propose.roles import (
     Role,
     Roles,
@@ -25,14 +25,15 @@ from claimlayer.ingest.propose.roles import (
     money_columns,
 )
 from claimlayer.ingest.propose.settings import Proposal
+from claimlayer.ingest.propose.titles import Holds, holds_by
 
 _AMOUNTS = ("paid", "incurred", "case_reserve")
 _COUNTS = ("reported_count", "closed_count", "open_count")
 _FEWEST_MONTHS = 3  # of accidents within one year, for which a finer calendar is proposed
 
 
-def draft_dated_rows(proposal: Proposal, profile: Profile, roles: Roles) -> None:
-    """Choose between a triangle and claims, and name the columns."""
+def draft_dated_rows(proposal: Proposal, profile: Profile, roles: Roles, *, is_incurred: bool) -> None:
+    """Choose between a triangle and claims, and name the columns. `is_incurred` is what the table's title says."""
     add_origin(profile, roles)
     if "accident_date" in roles:
         origin = roles["accident_date"].column
@@ -46,16 +47,20 @@ def draft_dated_rows(proposal: Proposal, profile: Profile, roles: Roles) -> None
     else:
         roles = {key: role for key, role in roles.items() if key not in ("claim_id", "report_date", "report_lag")}
         roles |= {f"segment {name}": Role(profile.columns[name]) for name in segments}
-        _draft_triangle(proposal, profile, roles, segments)
+        _draft_triangle(proposal, profile, roles, segments, is_incurred)
     if "accident_date" not in roles:
-        drafting.ask_for(proposal, "accident_date", [column.name for column in free_columns(profile, roles)])
-    if "paid" not in roles and not (segments is not None and "incurred" in roles and not money_columns(profile, roles)):
-        drafting.ask_for(proposal, "paid", [column.name for column in free_columns(profile, roles) if column.is_amount])
+        drafting.ask_for(proposal, "accident_date", free_columns(profile, roles))
+    if "paid" not in roles and not (segments is not None and "incurred" in roles and not _may_be_paid(profile, roles)):
+        drafting.ask_for(proposal, "paid", [column for column in free_columns(profile, roles) if column.is_amount])
     if not roles.keys() & {"date", "age"}:
-        drafting.ask_for(proposal, "date", [column.name for column in free_columns(profile, roles) if column.day])
+        drafting.ask_for(proposal, "date", [column for column in free_columns(profile, roles) if column.day])
     ages = roles["age"].column.counting if "age" in roles and "date" not in roles else []
     if ages and ages[1] - ages[0] > 1:
         proposal.choose_period("calendar.development", ages[1] - ages[0], "from the ages")
+
+
+def _may_be_paid(profile: Profile, roles: Roles) -> list[Column]:
+    return [column for column in money_columns(profile, roles) if holds_by([column.name]) <= Holds.OTHER_PAID]
 
 
 def _segments_if_triangle(profile: Profile, roles: Roles) -> list[str] | None:
@@ -79,7 +84,7 @@ def _segments_if_triangle(profile: Profile, roles: Roles) -> list[str] | None:
     return None
 
 
-def _draft_triangle(proposal: Proposal, profile: Profile, roles: Roles, segments: list[str]) -> None:
+def _draft_triangle(proposal: Proposal, profile: Profile, roles: Roles, segments: list[str], is_incurred: bool) -> None:
     """Draft a table with one row for each cell of each segment's triangle."""
     dated = roles["date"].column if "date" in roles else None
     may_be_payments = dated and names.is_named(dated.name, names.PAYMENT_DATE)
@@ -95,13 +100,18 @@ def _draft_triangle(proposal: Proposal, profile: Profile, roles: Roles, segments
             roles |= {f"fixed {column.name}": Role(column) for column in fixed}
     add_amounts(profile, roles)
     add_counts(profile, roles)
-    if "paid" not in roles and "incurred" in roles:
+    is_unnamed = "paid" in roles and names.measure_named(roles["paid"].column.name) is None
+    if is_incurred and is_unnamed and not roles.keys() & {"incurred", "case_reserve"}:
+        roles["incurred"] = Role(roles.pop("paid").column, "by the title")
+    elif "paid" not in roles and "incurred" in roles:
         roles["incurred"] = Role(roles["incurred"].column, "no column seems to hold paid losses")
     drafting.choose_columns(proposal, roles, ("accident_date", "date", "age", *_AMOUNTS, "premium", *_COUNTS))
     months_apart = dated.months_apart if dated and dated.n_distinct > 1 else 0
     drafting.choose_origins(proposal, roles["accident_date"].column, months_apart)
     proposal.choose_period("calendar.development", months_apart, "from the dates", is_offer=True)
-    proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
+    proposal.choose(
+        "losses.cumulative", True, "the values do not show whether they are amounts to date", rivals=[False]
+    )
 
 
 def _choose_columns_in_one_currency(proposal: Proposal, profile: Profile, roles: Roles, keys: Collection[str]) -> Roles:
@@ -123,10 +133,10 @@ def _choose_columns_in_one_currency(proposal: Proposal, profile: Profile, roles:
             roles["paid"] = Role(may_be_paid[0], f"it seems to be in one currency, while {currencies[0].name} varies")
     drafting.choose_columns(proposal, roles, keys)
     if currencies and converted and "paid" not in roles:
-        drafting.ask_for(proposal, "paid", [column.name for column in converted])
+        drafting.ask_for(proposal, "paid", converted)
     elif currencies and not converted:
         guess = "amounts in different currencies must not be added, so pass over the total"
-        proposal.offer("segments", [currencies[0].name], guess)
+        proposal.offer("segments", [currencies[0].name], guess, is_doubt=True)
     return roles
 
 
@@ -149,7 +159,7 @@ def _draft_claims(proposal: Proposal, profile: Profile, roles: Roles) -> None:
     for column in free_columns(profile, roles):
         if names.is_named(column.name, names.ROW_KIND) and "losses.where" not in proposal.settings:
             guess = f"if {column.name} marks rows that are not payments, leave them out here"
-            proposal.choose("losses.where", "true", guess)
+            proposal.choose("losses.where", "true", guess, is_doubt=column.n_distinct > 1)
 
 
 def _choose_claim_calendar(proposal: Proposal, profile: Profile, roles: Roles) -> None:
@@ -162,7 +172,8 @@ def _choose_claim_calendar(proposal: Proposal, profile: Profile, roles: Roles) -
     n_years = profile.value(f"max(year({last.day or origin.day})) - min(year({origin.day})) + 1")
     n_months = profile.value(f"count(distinct date_trunc('month', {origin.day}))")
     months = 12
-    if n_years == 1 and n_months >= _FEWEST_MONTHS:
+    n_origins = profile.value(f"count(distinct year({origin.day}))")
+    if n_origins == 1 and n_months >= _FEWEST_MONTHS:
         months = max(origin.period_months, last.period_months, 1)
         proposal.choose_period("calendar.origin", months, "one year cannot show development by years", is_offer=True)
     elif "date" not in roles:  # ages count from the start of the origin as it is given

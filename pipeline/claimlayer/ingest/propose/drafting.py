@@ -10,7 +10,7 @@ from claimlayer.errors import listing
 from claimlayer.ingest.propose import names
 from claimlayer.ingest.propose.profile import Column, Profile
 from claimlayer.ingest.propose.roles import Roles, free_columns
-from claimlayer.ingest.propose.settings import UNKNOWN, Proposal
+from claimlayer.ingest.propose.settings import Choice, Proposal
 from claimlayer.ingest.stages import literal, quoted
 from claimlayer.periods import is_month_end
 
@@ -38,10 +38,22 @@ def choose_rows_of_paid(proposal: Proposal, profile: Profile, roles: Roles) -> N
         is_by_reinsurance = not_gross and any(names.is_named(value, names.GROSS) for value in measures)
         others = not_gross if is_by_reinsurance else others
         if is_by_reinsurance or (others and "paid" in measures.values()):
-            kept = ", ".join(literal(value) for value in measures if value not in others)
-            conditions = filter(None, [proposal.settings.get("losses.where"), f"{quoted(column.name)} in ({kept})"])
-            proposal.choose("losses.where", " and ".join(conditions), f"{listing(others)} must not be added to these")
-            profile.keep(f"{column.text} in ({kept})")
+            earlier = proposal.settings.get("losses.where")
+            kept = [value for value in measures if value not in others]
+            where = _condition(earlier, column, kept)
+            proposal.choose("losses.where", where, f"{listing(others)} must not be added to these")
+            profile.keep(_is_among(column, kept))
+            for measure, holds in (("case_reserve", "case_reserves"), ("incurred", "incurred")):
+                if len(values := [value for value in others if measures[value] == measure]) == 1:
+                    proposal.other_rows = {
+                        "incurred.where": _condition(earlier, column, values),
+                        "incurred.holds": holds,
+                    }
+
+
+def _condition(earlier: str | None, column: Column, values: Sequence[str]) -> str:
+    own = f"{quoted(column.name)} in ({', '.join(map(literal, values))})"
+    return f"{earlier} and {own}" if earlier else own
 
 
 def choose_signs(proposal: Proposal, profile: Profile, roles: Roles) -> None:
@@ -58,7 +70,9 @@ def choose_signs(proposal: Proposal, profile: Profile, roles: Roles) -> None:
         if credits and debits and len(credits + debits) == len(column.sample) and is_spelt_out:
             negative = min(credits, debits, key=lambda side: profile.share(_is_among(column, side)))
         if negative and profile.value(f"avg(({paid} > 0)::int) filter ({_is_among(column, negative)})") > 1 / 2:
-            proposal.choose("losses.sign", column.name, "it seems to mark amounts that are to be taken away")
+            proposal.choose(
+                "losses.sign", column.name, "it seems to mark amounts that are to be taken away", is_doubt=True
+            )
             proposal.choose("losses.negative_values", negative)
             return
 
@@ -91,10 +105,10 @@ def segments_of(profile: Profile, roles: Roles, cell: Sequence[Column]) -> list[
     return None
 
 
-def choose_origins(proposal: Proposal, origin: Column, development_months: int = 0) -> None:
+def choose_origins(proposal: Proposal, origin: Column | None, development_months: int = 0) -> None:
     """Take a triangle's periods from its origins. `development_months` is the gap between its dates, if it has any."""
-    if not origin.day and not re.search(r"(19|20)\d\d", " ".join(origin.sample)):
-        guess = "the origins are numbered; put the period of the first here"
+    if origin is None or (not origin.day and not re.search(r"(19|20)\d\d", " ".join(origin.sample))):
+        guess = "the origins have no dates; put the period of the first here, which only labels them"
         proposal.choose("losses.first_origin", _FIRST_NUMBERED_ORIGIN, guess)
         return
     months = max(origin.months_apart, development_months)
@@ -118,10 +132,16 @@ def choose_columns(proposal: Proposal, roles: Roles, keys: Collection[str]) -> N
             continue
         if preferred:
             proposal.withdraw(f"losses.{_PREFERRED_KEY[key]}")
-        (proposal.offer if role.is_offer else proposal.choose)(f"losses.{key}", role.column.name, role.doubt)
+        if role.is_offer:
+            proposal.offer(f"losses.{key}", role.column.name, role.doubt, is_doubt=bool(role.rivals))
+        else:
+            proposal.choose(f"losses.{key}", role.column.name, role.doubt, rivals=role.rivals, is_doubt=role.is_partial)
 
 
-def ask_for(proposal: Proposal, key: str, candidates: Sequence[str] = ()) -> None:
+def ask_for(proposal: Proposal, key: str, candidates: Sequence[Column] = ()) -> None:
     """Leave a key for the user to fill in, and say with what."""
-    choices = f": {listing(candidates, most=10)}" if candidates else ""
-    proposal.choose(f"losses.{key}", UNKNOWN, f"put here {_WANTED[key]}{choices}")
+    wanted = _WANTED[key] + (f": {listing([column.name for column in candidates], most=10)}" if candidates else "")
+    choices = [Choice({f"losses.{key}": column.name}, column.shown) for column in candidates]
+    proposal.ask([f"losses.{key}"], wanted, choices)
+    if key == "paid":  # the amounts of each may show which it is
+        proposal.rivals["losses.paid"] = [column.name for column in candidates]

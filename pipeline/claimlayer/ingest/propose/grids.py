@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from claimlayer.ingest.layouts.ages import AGE, header_months, months_in_names
+from claimlayer.ingest.layouts.ages import ages_in, header_months, months_in_names
 from claimlayer.ingest.propose import drafting, names
 from claimlayer.ingest.propose.profile import Profile
 from claimlayer.ingest.propose.roles import Role, Roles, add_claim_id, add_origin, free_columns, money_columns
 from claimlayer.ingest.propose.settings import Proposal
 from claimlayer.ingest.sources.table import LoadedTable
 from claimlayer.ingest.stages import Stages
-from claimlayer.periods import Calendar
+from claimlayer.periods import MONTHS, Calendar
 
 _PLAIN_STEM = r".*(paid|pay|loss|cum).*|c|m|dev|age|month|"
 _PLAIN_AGE = r"(?i)(age|dev)?\W?\d+\W?(m|months?)?"
@@ -43,8 +43,17 @@ class Across:
     @property
     def step(self) -> int:
         """The step between the first two headers: in months, or 1 where they count periods."""
-        numbers = self.months or [int(re.findall(r"\d+", name)[0]) for name in self.columns]
-        return abs(numbers[1] - numbers[0])
+        numbers = self.months or [int(found[0]) for name in self.columns if (found := re.search(r"\d+", name))]
+        step = abs(numbers[1] - numbers[0]) if len(numbers) > 1 else 1
+        return step if self.months or step in MONTHS.values() else 1
+
+    def with_staircase(self, steps: Sequence[str]) -> Across:
+        """With any further ages that a triangle's shape shows, though their headers are odd, as N and 10+ are."""
+        if self.months or len(self.by_measure) > 1 or not set(self.columns) < set(steps):
+            return self
+        ages = [name for name in steps if name in self.columns or re.search(r"\d|^\w{1,2}$", name)]
+        ages += [name for name in steps[steps.index(self.columns[-1]) :] if name not in ages]
+        return replace(self, by_measure={next(iter(self.by_measure)): ages})
 
 
 def columns_across(headers: Sequence[str]) -> Across | None:
@@ -111,8 +120,8 @@ def has_origins_across(stages: Stages, table: LoadedTable, across: Across, profi
     return sum(bool(row[0]) for row in rows) > sum(bool(row[-1]) for row in rows)
 
 
-def draft_grid(proposal: Proposal, profile: Profile, roles: Roles, across: Across, title: str) -> None:
-    """Choose between a triangle and a wide table, and name the columns. `title` is that of the sheet or the table."""
+def draft_grid(proposal: Proposal, profile: Profile, roles: Roles, across: Across, *, is_incurred: bool) -> None:
+    """Choose between a triangle and a wide table, and name the columns. `is_incurred` is what its title says."""
     roles = {key: role for key, role in roles.items() if key in ("accident_date", "premium", *_CLAIM_KEYS)}
     add_origin(profile, roles)
     if "accident_date" not in roles and (columns := free_columns(profile, roles)):
@@ -131,10 +140,12 @@ def draft_grid(proposal: Proposal, profile: Profile, roles: Roles, across: Acros
     if segments is None:
         _draft_wide(proposal, profile, roles, across)
     else:
-        _draft_triangle(proposal, profile, roles, across, segments or [], title)
+        _draft_triangle(proposal, profile, roles, across, segments or [], is_incurred)
     if across.step > 1 or across.months:
         proposal.choose_period("calendar.development", across.step, "from the headers")
-    proposal.choose("losses.cumulative", True, "the values do not show whether they are amounts to date")
+    proposal.choose(
+        "losses.cumulative", True, "the values do not show whether they are amounts to date", rivals=[False]
+    )
 
 
 def _are_stacked(profile: Profile, roles: Roles) -> bool:
@@ -165,12 +176,12 @@ def _draft_wide(proposal: Proposal, profile: Profile, roles: Roles, across: Acro
 
 
 def _draft_triangle(
-    proposal: Proposal, profile: Profile, roles: Roles, across: Across, segments: list[str], title: str
+    proposal: Proposal, profile: Profile, roles: Roles, across: Across, segments: list[str], is_incurred: bool
 ) -> None:
     by_measure = {measure: columns for measure, columns in across.by_measure.items() if measure != "is_open"}
     has_plain_ages = all(re.fullmatch(_PLAIN_AGE, name) for name in across.columns)
     # Each row may also be read as one claim, which is how a run on the bare file takes these.
-    may_be_wide = (segments or not has_plain_ages) and "paid" in by_measure and not across.months
+    may_be_wide = (segments or not has_plain_ages) and "paid" in by_measure and not across.months and not is_incurred
     if may_be_wide and "accident_date" in roles and roles["accident_date"].column.day:
         proposal.offer("losses.layout", "triangle", None, otherwise="wide")
     else:
@@ -188,13 +199,17 @@ def _draft_triangle(
         if not is_offer and origin.doubt and origin.column.name == next(iter(profile.columns)):
             proposal.offer("losses.accident_date", origin.column.name, None)  # which a grid takes unasked
         drafting.choose_origins(proposal, roles["accident_date"].column, across.step if across.months else 0)
+    else:
+        drafting.choose_origins(proposal, None)
 
     are_dates = len(header_months(across.columns, Calendar())) == len(across.columns)
-    finds_its_columns = are_dates or all(AGE.fullmatch(name) for name in across.columns)
-    if names.measure_named(title) == "incurred" and list(by_measure) == ["paid"] and finds_its_columns and not is_offer:
-        proposal.offer("losses.incurred", across.columns, f"by the title, {title}; delete this line if they are paid")
-    elif across.months != sorted(across.months):
-        proposal.choose("losses.paid", [name for _, name in sorted(zip(across.months, across.columns, strict=True))])
+    finds_its_columns = are_dates or len(ages_in(across.columns)) == len(across.columns)
+    in_order = [name for _, name in sorted(zip(across.months, across.columns, strict=False))] or across.columns
+    is_unnamed = list(by_measure) == ["paid"] and names.measure_named(across.columns[0]) is None
+    if is_incurred and is_unnamed and not is_offer:
+        proposal.choose("losses.incurred", in_order)
+    elif in_order != across.columns:
+        proposal.choose("losses.paid", in_order)
     elif is_offer or not finds_its_columns or list(by_measure) != ["paid"]:
         for measure, columns in by_measure.items():
             proposal.choose(f"losses.{measure}", columns, across.doubt if measure == "paid" else None)

@@ -25,6 +25,7 @@ from claimlayer.periods import Calendar, is_month_end, month_of
 from claimlayer.study.table_sections import TableSection
 
 _SAMPLED_ROWS = 2_000
+_SHOWN_VALUES = 4
 _MOST_VALUES = 0.6  # of a column's values, which make its kind; the rest may be totals, notes or slips
 _LIKELY_SERIALS = range(29_221, 51_136)  # Excel's numbers for the days of 1980 to 2039
 _DAY_NUMBER = re.compile(r"\d{5}(\.\d+)?")
@@ -56,6 +57,11 @@ class Column:
     months_apart: int
     period_months: int
     counting: list[int]
+
+    @property
+    def shown(self) -> str:
+        """A few of its values, from all over the sample."""
+        return ", ".join(self.sample[:: max(len(self.sample) // _SHOWN_VALUES, 1)][:_SHOWN_VALUES])
 
     @property
     def is_amount(self) -> bool:
@@ -103,7 +109,8 @@ def profile_of(stages: Stages, table: LoadedTable, section: TableSection, names:
     samples = {name: _sample_of(stages, table.column(name)) for name in names}
     dates = [name for name in names if _holds_dates(table, name, samples[name])]
     order = _likely_order([value for name in dates for value in samples[name]])
-    settled = section.model_copy(update={"date_order": order, "day_numbers": table.source.day_numbers or "excel"})
+    day_numbers = None if table.source.day_numbers else "excel"
+    settled = section.model_copy(update={"date_order": order, "day_numbers": day_numbers})
     parser = ColumnParser(stages, table, settled, "losses", Calendar(), is_lenient=True)
     parser.survey(table.relation, dates=dates, numbers=())
 

@@ -1,217 +1,374 @@
-"""Proposes a study for a file, from its values and, as a hint, its column names.
+"""Proposes a study for a file, by trying its plausible readings and judging what comes of each.
 
-A profile of the columns gives a draft. The file is then read by that draft, with the same code as a run uses, and its
-values correct it. Whatever is not certain is marked as a guess, with its reason, for the user to look over.
+    1. Each table in the source is read, those with the likeliest titles first.
+    2. For a table, each guess that has rivals is tried their way too: another column, or amounts to date or not.
+    3. Readings that give the same reserve are one. Of the rest, one that looks far more like losses wins.
+    4. If several are left, the key that parts them is "?", and its question shows a few values of each.
+
+A guess that the reading bears out loses its mark, so that the marks which are left are worth reading.
 """
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from difflib import SequenceMatcher
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.parsing.numbers import OTHER_MARK
 from claimlayer.ingest.propose import names
-from claimlayer.ingest.propose.corrections import correct_by_reading
-from claimlayer.ingest.propose.dated_rows import draft_dated_rows
-from claimlayer.ingest.propose.grids import columns_across, draft_grid, has_origins_across, holds_the_losses
-from claimlayer.ingest.propose.profile import profile_of
-from claimlayer.ingest.propose.reshaping import pivot_labels, split_periods
-from claimlayer.ingest.propose.roles import roles_by_name
-from claimlayer.ingest.propose.settings import UNKNOWN, Proposal
-from claimlayer.ingest.read import read_data
-from claimlayer.ingest.sources.cell_ranges import OpenChoice
-from claimlayer.ingest.sources.derived import parts_of
-from claimlayer.ingest.sources.headers import is_figure
-from claimlayer.ingest.sources.opening import open_source
-from claimlayer.ingest.sources.table import Source, load_table, normalised_name
+from claimlayer.ingest.propose.likeness import LIKELY
+from claimlayer.ingest.propose.pairing import with_own_incurred, with_partner
+from claimlayer.ingest.propose.places import CELLS, PLACE_KEYS, SHEET, SOURCE, Place, places_in
+from claimlayer.ingest.propose.readings import Reading, drafted, read_as, without_faulty_columns
+from claimlayer.ingest.propose.settings import Choice, Proposal
+from claimlayer.ingest.propose.titles import Holds, holds_by
 from claimlayer.ingest.sources.workbooks import EVERY_SHEET
-from claimlayer.ingest.stages import Stages, open_stages
 from claimlayer.study.addresses import is_address
-from claimlayer.study.table_sections import TableSection, is_frame
+from claimlayer.study.section import UNKNOWN
+from claimlayer.study.table_sections import is_frame
 
 TO_MEND = "TO MEND: "  # begins a note of a fault that is left
 
-_DUCKDB_BYTES = 2_000_000_000  # there is no study yet to give a memory_limit
-_READ_ATTEMPTS = 6  # each settles one thing that the last found open
 _SHOWN_FAULTS = 3
-_BLANK_CORNER = "(first column)"
-_OPTIONAL_COLUMNS = (
-    ("reported_count", "closed_count", "open_count"),
-    ("is_open", "closed_values"),
-    ("report_date",),
-    ("premium",),
-    ("incurred", "case_reserve"),
-    ("claim_id",),
-)
+_MOST_TABLES = 60  # that are read; the likeliest come first
+_MOST_RIVALS = 5  # of one key
+_CLEAR_LEAD = 0.3  # in likeness, by which one reading rules out another
+_MOST_FALLS_IF_PAID = 0.15  # of the steps
+_PARTNERS = (Holds.INCURRED, Holds.OTHER_INCURRED, Holds.CASE_RESERVES, Holds.UNNAMED)
+_WANTED = {
+    "losses.cumulative": "true if the amounts are to date, or false if they are increments",
+    "losses.layout": '"transactions" if the amounts are payments, or "snapshots" if they are totals to date',
+    "losses.transposed": "true if the origins run across, or false if they run down",
+    "losses.decimal": "the decimal mark",
+    "losses.date_order": '"dmy" if the day comes first, or "mdy" if the month does',
+    "losses.paid": "the column of paid losses",
+    "losses.accident_date": "the column of accident dates or origin periods",
+}
 
 
-def propose(source: Any, *, sheet: str | None = None, table: str | None = None, is_tried: bool = True) -> Proposal:
-    """Propose a study for a file, an address or a frame. One that cannot be read as proposed still gets its draft.
+def propose(source: Any, *, sheet: str | None = None, table: str | None = None) -> Proposal:
+    """Propose a study for a file, an address or a frame. One that cannot be read as proposed still gets its draft."""
+    given = {"losses.sheet": sheet, "losses.table": table}
+    return best_reading([source], {key: value for key, value in given.items() if value is not None}).proposal
 
-    With `is_tried`, the data is read once more by the finished proposal, and any faults head the file.
-    """
-    if not is_frame(source) and not is_address(source):
-        source = Path(source).absolute().as_posix()
-    proposal = Proposal()
-    proposal.choose("losses.source", source)
-    for key, value in (("sheet", sheet), ("table", table)):
-        if value is not None:
-            proposal.choose(f"losses.{key}", value)
-    with open_stages(_DUCKDB_BYTES) as stages:
-        headers, date_order = _draft(stages, proposal)
-    for _ in range(0 if proposal.has_blanks else _READ_ATTEMPTS):
-        try:
-            with open_stages(_DUCKDB_BYTES) as stages:
-                if correct_by_reading(stages, proposal):
-                    break
-        except InputError as error:
-            if not _choose_from_fault(proposal, str(error), date_order):
-                break
-    if is_tried:
-        _try_out(proposal)
-    used = proposal.texts()
-    if "losses.fill_down" in proposal.settings:
-        _keep_used_fill_down(proposal)
-    proposal.unused = [name for name in headers if name not in used]
+
+def plain_proposal(source: str) -> Proposal:
+    """The draft for a run on a bare data file. Nothing is tried, so whatever names leave open stays a guess."""
+    places = places_in({SOURCE: _located(source)})
+    visible = [place for place in places if not place.is_hidden] or places
+    place = min(visible, key=lambda place: (place.holds > Holds.OTHER_INCURRED, not place.has_ages))
+    proposal = drafted(place, {SOURCE: _located(source)}).without_offers()
+    if place.holds > Holds.OTHER_INCURRED and place.title and place.has_ages:
+        proposal.explain("losses.layout", f"its title is {place.title}")
     return proposal
 
 
-def _section(proposal: Proposal) -> TableSection:
-    return TableSection(**{key.removeprefix("losses."): value for key, value in proposal.settings.items()})
+def best_reading(sources: Sequence[Any], given: Mapping[str, Any]) -> Reading:
+    """The reading to propose, under the settings that are given. Its Book is there if nothing stops it being read."""
+    fixed = {key: value for key, value in given.items() if key not in PLACE_KEYS}
+    every_table = _Tables([place for source in sources for place in places_in({SOURCE: _located(source)})])
+    tables = every_table
+    if given.keys() & {*PLACE_KEYS, "losses.table"} or fixed:
+        located = {SOURCE: _located(sources[0])} | {key: value for key, value in given.items() if value is not None}
+        is_narrowed = given.keys() & set(PLACE_KEYS) or len(sources) == 1
+        starts = [located] if is_narrowed else [located | {SOURCE: _located(source)} for source in sources]
+        tables = _Tables([place for start in starts for place in places_in(start)])
+    reading = _chosen(tables)
+    if "losses.layout" not in reading.proposal.settings:  # it could not even be opened
+        raise InputError(*reading.faults)
+    if reading.is_viable and not reading.proposal.has_blanks:
+        reading = _with_incurred(reading, every_table)
+    return _finished(reading)
 
 
-def _keep_used_fill_down(proposal: Proposal) -> None:
-    others = " ".join(
-        str(value) for key, value in proposal.settings.items() if key not in ("losses.fill_down", "losses.source")
+def _located(source: Any) -> Any:
+    return source if is_frame(source) or is_address(source) else Path(source).absolute().as_posix()
+
+
+class _Tables:
+    """A source's tables, each read when it is first asked for."""
+
+    def __init__(self, places: Sequence[Place]) -> None:
+        self.places = sorted(places, key=lambda place: (place.is_hidden, place.holds, not place.has_ages))
+        self._readings: dict[int, list[Reading]] = {}
+
+    def readings(self, place: Place) -> list[Reading]:
+        """That of the place as a whole or, if that fails, those of its parts which do not."""
+        if id(place) not in self._readings:
+            whole = _of_place(place)
+            is_of_claims = not whole.is_triangle and whole.faults and "losses.date" in whole.proposal.settings
+            is_folder = any(part.ways[0][SOURCE] != place.ways[0][SOURCE] for part in place.parts)
+            parts = []
+            if not whole.is_viable and not (is_folder and is_of_claims):
+                parts = [reading for part in place.parts[:_MOST_TABLES] for reading in self.readings(part)]
+            self._readings[id(place)] = parts if any(part.is_viable for part in parts) else [whole]
+        return self._readings[id(place)]
+
+    def of_likeliest(self) -> list[Reading]:
+        """Every reading, until the titles that are left rank below one that was read well."""
+        found: list[Reading] = []
+        for place in self.places[:_MOST_TABLES]:
+            rank = place.is_hidden, min(place.holds, Holds.INCURRED) if place.has_ages else Holds.PAID
+            is_outranked = any(reading.is_viable and _rank(reading) < rank for reading in found)
+            if not is_outranked:
+                found += self.readings(place)
+        return found
+
+
+def _of_place(place: Place) -> Reading:
+    """Take the first way that reads well. Failing that, a grid may run the other way."""
+    tried = []
+    for way in place.ways:
+        reading = without_faulty_columns(_with_rivals_tried(_read(place, way)))
+        is_another_table = place.has_ages and reading.proposal.settings.keys() & {"losses.date", "losses.age"}
+        if reading.likeness.score >= LIKELY and not (is_another_table and CELLS not in way and len(place.ways) > 1):
+            return reading
+        tried.append(reading)
+    last = tried[-1].proposal
+    is_grid = tried[-1].is_triangle and not last.settings.keys() & {"losses.date", "losses.age"}
+    for key in ("losses.cumulative", "losses.transposed") if is_grid else ():
+        if key not in last.given:
+            turned = _read(place, {**place.ways[-1], key: not last.settings.get(key)})
+            if turned.likeness.score >= LIKELY:
+                turned.proposal.explain(key, "only so does it look like losses developing", is_doubt=True)
+                return turned
+    return max(tried, key=lambda reading: (reading.is_viable, _progress(reading)))
+
+
+def _read(place: Place, given: Mapping[str, Any]) -> Reading:
+    return with_own_incurred(read_as(place, given))
+
+
+def _progress(reading: Reading) -> tuple[bool, bool, int]:
+    """How near a reading came to being one."""
+    is_drafted = "losses.layout" in reading.proposal.settings
+    return is_drafted, is_drafted and not reading.proposal.has_blanks, -len(reading.faults)
+
+
+def _with_rivals_tried(reading: Reading) -> Reading:
+    """Try each guess the other ways, and keep the best. Where that is not clear, ask."""
+    tried: set[str] = set()
+    while untried := [key for key, rivals in reading.proposal.rivals.items() if rivals and key not in tried]:
+        key, proposal = untried[0], reading.proposal
+        tried.add(key)
+        others = [_read(reading.place, {**proposal.given, key: value}) for value in proposal.rivals[key][:_MOST_RIVALS]]
+        leaders = _leaders([reading, *others])
+        if len(leaders) > 1:
+            return _asking([key], _WANTED.get(key, "the right column"), leaders) if not proposal.has_blanks else reading
+        if leaders and leaders[0] is not reading:
+            reading = leaders[0]
+            reading.proposal.explain(key, "by what it reads as", is_doubt=proposal.has_blanks)
+            reading.proposal.guesses |= {key: why for key, why in proposal.guesses.items() if key in proposal.given}
+            reading.proposal.doubts |= proposal.doubts & proposal.given.keys()
+    return reading
+
+
+def _leaders(readings: Sequence[Reading]) -> list[Reading]:
+    """The readings that nothing rules out, with one for each reserve. Of those that agree, the simplest stands."""
+    best = max(reading.likeness.score for reading in readings)
+    leaders: list[Reading] = []
+    for reading in readings:
+        if not reading.is_viable or reading.likeness.score < best - _CLEAR_LEAD:
+            continue
+        alike = [place for place, other in enumerate(leaders) if other.likeness.agrees_with(reading.likeness)]
+        if not alike:
+            leaders.append(reading)
+        elif _complexity(reading) < _complexity(leaders[alike[0]]):
+            leaders[alike[0]] = reading
+    return leaders
+
+
+def _complexity(reading: Reading) -> tuple[bool, bool, bool]:
+    """Claims say more than their triangle, and a triangle that holds its own projection needs a guess at its date."""
+    settings = reading.proposal.settings
+    return reading.is_triangle, "valuation_date" in settings, "incurred.columns" in settings
+
+
+def _asking(keys: Sequence[str], wanted: str, readings: Sequence[Reading]) -> Reading:
+    """The first reading with some keys left "?". Each choice has all the settings in which its reading differs."""
+    proposal, choices = readings[0].proposal.copy(), []
+    for reading in readings:
+        ours, theirs = proposal.settings, reading.proposal.settings
+        differing = [key for key in {**ours, **theirs} if key != SOURCE and ours.get(key) != theirs.get(key)]
+        choices.append(Choice({key: theirs.get(key) for key in [*keys, *differing]}, _shown(reading)))
+    proposal.ask(keys, wanted, choices)
+    return replace(readings[0], proposal=proposal)
+
+
+def _shown(reading: Reading) -> str:
+    title = f"{reading.place.title}; " if reading.place.title else ""
+    if reading.book is None:
+        return f"{title}it has a fault"
+    first_row = [amount for amount in reading.book.segments[0].paid[0].tolist() if not math.isnan(amount)]
+    amounts, totals = listing(list(map(_figure, first_row)), most=3), reading.likeness
+    return f"{title}first origin {amounts}; {_figure(totals.latest)} to date; chain ladder {_figure(totals.reserve)}"
+
+
+def _figure(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount:.3g}"
+
+
+def _rank(reading: Reading) -> tuple[bool, Holds]:
+    """Lower is likelier. A table that neither its title nor its figures speak for comes after incurred losses."""
+    is_weak = reading.holds == Holds.UNNAMED and reading.likeness.score < LIKELY
+    return reading.place.is_hidden, Holds.WORKINGS if is_weak else reading.holds
+
+
+def _chosen(tables: _Tables) -> Reading:
+    """Choose among the tables, or ask."""
+    readings = tables.of_likeliest()
+    if len(readings) == 1 and not readings[0].proposal.settings.keys() & {SHEET, CELLS}:
+        return readings[0]
+    if stacked := _claims_on_every_sheet(readings):
+        return stacked
+    viable = [reading for reading in readings if reading.is_viable]
+    # A grid that is titled as paid is the one to read, even if it must first be mended.
+    faulty = [one for one in readings if one.book is None and one.is_triangle and one.place.has_ages and one.faults]
+    faulty = [one for one in faulty if holds_by(one.place.titles[0]) == Holds.PAID and not one.place.is_hidden]
+    if not viable or (faulty and min(map(_rank, viable)) > (False, Holds.PAID)):
+        return _explained(max(faulty or readings, key=lambda one: _progress(one)[:2]), readings)
+    best_rank = min(map(_rank, viable))
+    leaders = _leaders([reading for reading in viable if _rank(reading) == best_rank])
+    if best_rank[1] == Holds.UNNAMED:
+        leaders = _of_untitled(leaders, tables)
+    if len(leaders) == 1:
+        return _explained(leaders[0], readings)
+    if stacked := _triangles_on_every_sheet(leaders):
+        return stacked
+    keys = [key for key in PLACE_KEYS if len({str(leader.proposal.settings.get(key)) for leader in leaders}) > 1]
+    return _asking(keys, "the table of losses, as these give different reserves", leaders)
+
+
+def _of_untitled(leaders: list[Reading], tables: _Tables) -> list[Reading]:
+    """An untitled table is the paid one if another is its incurred. Beside a titled incurred one, it must be so."""
+    titled = [place for place in tables.places if place.holds == Holds.INCURRED and not place.is_hidden]
+    incurred = [one for place in titled for one in tables.readings(place) if one.is_viable]
+    if incurred:
+        paid = [leader for leader in leaders if any(with_partner(leader, other) for other in incurred)]
+        return paid or _leaders([*incurred, *leaders])
+    if len(leaders) == 2:
+        for paid_one, other in permutations(leaders):
+            if with_partner(paid_one, other):
+                return [paid_one]
+    return leaders
+
+
+def _explained(reading: Reading, among: Sequence[Reading]) -> Reading:
+    """Say why a table was taken. That is in doubt if its title does not say, and others were read that differ."""
+    keys = [key for key in reversed(PLACE_KEYS) if key in reading.proposal.settings and key != SOURCE] or [SOURCE]
+    rivals = [one for one in among if one.is_viable and not one.likeness.agrees_with(reading.likeness)]
+    others = [one.place.title or str(one.proposal.settings.get(keys[0], "")) for one in rivals]
+    reason = reading.place.title or "it looks most like losses developing"
+    is_doubt = bool(rivals) and reading.holds == Holds.UNNAMED
+    reading.proposal.explain(
+        keys[0], f"{reason}; not {listing(others, most=3)}" if others else reason, is_doubt=is_doubt
     )
-    if not any(name in others for name in proposal.settings["losses.fill_down"]):
-        proposal.withdraw("losses.fill_down")
+    return reading
 
 
-def _opened(stages: Stages, proposal: Proposal, joined: Sequence[str]) -> tuple[Source, str]:
-    """Open the source, choosing among its sheets or tables if it has several. Returns it with its title."""
-    source = proposal.settings["losses.source"]
-    title = proposal.settings.get("losses.sheet") or ("" if is_frame(source) else Path(source).stem)
-    while True:
-        try:
-            return open_source(stages, _section(proposal), joined), title
-        except OpenChoice as choice:
-            if f"losses.{choice.key}" in proposal.settings:
-                raise
-            value, title = min(choice.options.items(), key=lambda option: _rank_of_title(option[1]))
-            alike = choice.options.get(EVERY_SHEET, "").split(", ")
-            if value in alike and not any(
-                names.measure_named(name) or names.is_named(name, names.OUTDATED) for name in alike
-            ):
-                value, title = EVERY_SHEET, ""
-            described = {
-                option: f"{option} ({text})" if text and text != option else option
-                for option, text in choice.options.items()
-            }
-            others = listing([text for option, text in described.items() if option != value])
-            proposal.choose(f"losses.{choice.key}", value, f"{described[value]} seems to hold the losses; or {others}")
+def _on_every_sheet(reading: Reading, reason: str) -> Reading:
+    given = {key: value for key, value in reading.proposal.given.items() if key in PLACE_KEYS} | {SHEET: EVERY_SHEET}
+    stacked = _of_place(Place((given,), reading.place.titles))
+    stacked.proposal.explain(SHEET, reason, is_doubt=True)
+    return stacked
 
 
-def _rank_of_title(title: str) -> int:
-    """Paid losses come first, then a title that says nothing, then incurred losses."""
-    return {"paid": 0, None: 1, "incurred": 2}.get(names.measure_named(title), 3)
+def _are_parts(readings: Sequence[Reading]) -> bool:
+    """Say whether several sheets have one table each, and no name says that one is another measure or an old copy."""
+    sheets = [reading.proposal.settings.get(SHEET) for reading in readings]
+    is_one_each = len(set(sheets)) == len(sheets) > 1 and None not in sheets
+    if not is_one_each or any(CELLS in reading.proposal.settings for reading in readings):
+        return False
+    return not any(names.measure_named(str(sheet)) or names.is_named(str(sheet), names.OUTDATED) for sheet in sheets)
 
 
-def _draft(stages: Stages, proposal: Proposal, joined: Sequence[str] = ()) -> tuple[list[str], str]:
-    """Draft the layout, the columns and the calendar. Returns the other columns' names, and the likelier date order."""
-    source, title = _opened(stages, proposal, joined)
-    spellings = [normalised_name(name) for name in source.names]
-    headers = [
-        name
-        for name in source.names
-        if name and name not in source.partial_names and spellings.count(normalised_name(name)) == 1
-    ]
-    across = columns_across(headers)
-    _refuse_figures_as_header(source, bool(across))
-    in_series = {name for columns in names.columns_by_age(headers).values() for name in columns}
-    in_series |= set(across.columns if across else ())
-    in_series |= set(parts_of(joined)) - set(joined)
-    others = [name for name in headers if name not in in_series]
-    if across and not others and not source.names[0]:  # a grid's corner is often blank
-        source.names[0] = _BLANK_CORNER
-        others = [_BLANK_CORNER]
-    table = load_table(stages, source, "sample", [*others, *(across.columns if across else ())])
-    profile = profile_of(stages, table, _section(proposal), others)
-    if source.typed_by_hand and "losses.fill_down" not in proposal.settings and (labels := pivot_labels(profile)):
-        proposal.choose("losses.fill_down", labels, "their blank cells seem to repeat the one above")
-        with open_stages(_DUCKDB_BYTES) as afresh:
-            return _draft(afresh, proposal)
-    if not joined and (periods := split_periods(profile)):
-        with open_stages(_DUCKDB_BYTES) as afresh:
-            return _draft(afresh, proposal, periods)
-    roles = roles_by_name(profile)
-    if across and holds_the_losses(stages, table, across, profile, roles):
-        may_turn = source.typed_by_hand and "losses.transposed" not in proposal.settings
-        if may_turn and has_origins_across(stages, table, across, profile):
-            proposal.choose("losses.transposed", True, "the origins seem to run across, and the ages down")
-            with open_stages(_DUCKDB_BYTES) as afresh:
-                return _draft(afresh, proposal)
-        draft_grid(proposal, profile, roles, across, title)
-        if proposal.settings.get("losses.accident_date") == _BLANK_CORNER or "losses.transposed" in proposal.settings:
-            proposal.withdraw("losses.accident_date")  # a grid finds its origins by itself
-            others = others[1:]
-    else:
-        draft_dated_rows(proposal, profile, roles)
-    return others, profile.date_order
+def _claims_on_every_sheet(readings: Sequence[Reading]) -> Reading | None:
+    """A listing that goes on from sheet to sheet, or has a loss run on each. No one sheet of it shows what it is."""
+    by_columns: dict[frozenset[str], list[Reading]] = {}
+    for reading in readings:
+        proposal = reading.proposal
+        if not reading.is_triangle and not reading.place.is_hidden and "losses.layout" in proposal.settings:
+            by_columns.setdefault(frozenset(proposal.headers), []).append(reading)
+    alike = max(by_columns.values(), key=len, default=[])
+    if not _are_parts(alike):
+        return None
+    sheets = listing([reading.proposal.settings[SHEET] for reading in alike])
+    stacked = _on_every_sheet(alike[0], f"sheets {sheets} have the same columns, and are read as one table")
+    return stacked if _progress(stacked)[1] else None
 
 
-def _refuse_figures_as_header(source: Source, has_ages: bool) -> None:
-    headers = [name for name in source.names if name]
-    if not has_ages and 2 * sum(map(is_figure, headers)) > len(headers):
-        raise InputError(
-            f"{source.label} seems to have no header: its first row is {listing(headers, most=4)}. Add a row of "
-            "names. A triangle needs its ages there, such as 12, 24, 36, and its origins in the first column."
-        )
+def _triangles_on_every_sheet(leaders: Sequence[Reading]) -> Reading | None:
+    """Triangles of one shape on sheets with names of their own are the segments of a book."""
+    sheets = [str(leader.proposal.settings.get(SHEET)) for leader in leaders]
+    grids = {leader.book.grid for leader in leaders if leader.book}
+    if (
+        not _are_parts(leaders)
+        or len(grids) > 1
+        or any(names.is_named(sheet, names.NUMBERED_SHEET) for sheet in sheets)
+    ):
+        return None
+    stacked = _on_every_sheet(leaders[0], f"sheets {listing(sheets)} are read as segments; or name one of them")
+    total = sum(leader.likeness.latest for leader in leaders)
+    # One sheet may be the total of the others, and is then left out.
+    is_whole = any(math.isclose(stacked.likeness.latest * times, total, rel_tol=1e-3) for times in (1, 2))
+    return stacked if stacked.is_viable and is_whole else None
 
 
-def _choose_from_fault(proposal: Proposal, message: str, date_order: str) -> bool:
-    """Guess the setting that a failed reading asked for, and say whether it asked for one.
+def _with_incurred(reading: Reading, tables: _Tables) -> Reading:
+    """Add the table that goes with a paid triangle. Of several, take that with the nearest title and sheet."""
+    settings = reading.proposal.settings
+    has_incurred = any("incurred" in key or "case_reserve" in key for key in settings)
+    if (
+        not reading.is_triangle
+        or has_incurred
+        or reading.holds > Holds.OTHER_PAID
+        or settings.get(SHEET) == EVERY_SHEET
+    ):
+        return reading
 
-    This relies on the wording of those faults.
-    """
-    before = dict(proposal.settings)
-    if "losses.date_order =" in message:
-        proposal.choose("losses.date_order", date_order, 'the dates read both ways: "dmy" or "mdy"')
-    if "losses.day_numbers =" in message:
-        proposal.choose("losses.day_numbers", "sas", 'to "excel", these days would all be before 1980')
-    if "losses.decimal =" in message:  # money is seldom written to three decimals
-        mark = re.search(r"\d([.,])\d{3}\b", message.partition("column")[2])
-        decimal = OTHER_MARK[mark[1]] if mark else "."
-        proposal.choose("losses.decimal", decimal, 'the amounts read both ways: "." or ","')
-    return proposal.settings != before
+    def nearness(other: Reading) -> float:
+        ours, theirs = (" ".join(line for lines in one.place.titles for line in lines) for one in (reading, other))
+        return SequenceMatcher(None, ours, theirs).ratio()
+
+    for holds in _PARTNERS:
+        others = sorted(_holding(holds, tables), key=nearness, reverse=True)
+        others = [other for other in others if not other.likeness.agrees_with(reading.likeness)]
+        if joined := next(filter(None, (with_partner(reading, other) for other in others)), None):
+            has_rivals = len(_leaders(others)) > 1 or holds == Holds.UNNAMED
+            if has_rivals:
+                joined.proposal.doubts.update(key for key in joined.proposal.guesses if key.startswith("incurred."))
+            return joined
+    return reading
 
 
-def _faults_of(proposal: Proposal) -> tuple[str, ...]:
-    try:
-        read_data(proposal.study())
-    except InputError as error:
-        return error.faults
-    return ()
+def _holding(holds: Holds, tables: _Tables) -> Iterator[Reading]:
+    for place in tables.places[:_MOST_TABLES]:
+        if not place.is_hidden and (place.holds == holds or (place.parts and place.holds == Holds.UNNAMED)):
+            yield from (reading for reading in tables.readings(place) if reading.holds == holds)
 
 
-def _try_out(proposal: Proposal) -> None:
-    """Read the data as a run would. An optional column that brings a fault is withdrawn, and other faults are noted."""
+def _finished(reading: Reading) -> Reading:
+    """Head the file with what is left to do, and take the mark off each guess that the reading has borne out."""
+    proposal = reading.proposal
     if proposal.has_blanks:
         proposal.notes.append(f'Fill in each "{UNKNOWN}" before running.')
-        return
-    faults = _faults_of(proposal)
-    for keys in _OPTIONAL_COLUMNS:
-        offered = [f"losses.{key}" for key in keys if f"losses.{key}" in proposal.offers]
-        if not faults or not offered:
-            continue
-        without = Proposal({key: value for key, value in proposal.settings.items() if key not in offered})
-        if len(remaining := _faults_of(without)) < len(faults):
-            fault = next(fault for fault in faults if fault not in remaining)
-            proposal.notes.append(f"{listing([proposal.settings[key] for key in offered])} is not used. {fault}")
-            for key in offered:
-                proposal.withdraw(key)
-            faults = remaining
-    proposal.notes += [f"{TO_MEND}{fault}" for fault in faults[:_SHOWN_FAULTS]]
+        return replace(reading, book=None)
+    proposal.notes += [f"{TO_MEND}{fault}" for fault in reading.faults[:_SHOWN_FAULTS]]
+    if reading.faults:
+        return reading
+    key = next(key for key in ("losses.paid", "losses.incurred", "losses.layout") if key in proposal.settings)
+    falls = reading.likeness.falling_share
+    if reading.likeness.score < LIKELY:
+        proposal.explain(key, "what this reads does not look like losses developing", is_doubt=True)
+        return reading
+    if reading.holds > Holds.OTHER_INCURRED:
+        proposal.explain(key, "by its title or its name, this may not be the losses", is_doubt=True)
+    elif reading.holds == Holds.UNNAMED and reading.is_triangle and falls > _MOST_FALLS_IF_PAID:
+        reason = f"read as paid, but {falls:.0%} of its steps fall; if it is incurred, the reserve is IBNR alone"
+        proposal.explain(key, reason, is_doubt=True)
+    proposal.settled = proposal.guesses.keys() - proposal.doubts
+    return reading

@@ -5,14 +5,16 @@ A column's *role* is the study key that should name it, such as `paid`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from claimlayer.errors import listing
 from claimlayer.ingest.parsing.column_parser import CLOSED_WORDS, STATUS_WORDS
 from claimlayer.ingest.propose import names
 from claimlayer.ingest.propose.names import NAMES, is_named
 from claimlayer.ingest.propose.profile import Column, Profile
+from claimlayer.ingest.propose.titles import Holds, holds_by
 
 _REQUIRED = ("accident_date", "date", "age", "paid")
 _LIFETIME_DAYS = 15 * 365  # a date that is so long before all the others is a birth
@@ -29,11 +31,15 @@ class Role:
 
     doubt: why it is only a guess; None if its name leaves no doubt.
     is_offer: the study would do without it.
+    rivals: the other columns whose names fit as well.
+    is_partial: other columns hold more of the same measure, so that only the user can say what is wanted.
     """
 
     column: Column
     doubt: str | None = None
     is_offer: bool = False
+    rivals: Sequence[str] = ()
+    is_partial: bool = False
 
 
 Roles = dict[str, Role]
@@ -59,31 +65,36 @@ def _could_be(key: str, column: Column) -> bool:
     return bool(column.number)
 
 
-def roles_by_name(profile: Profile) -> Roles:
-    """Give out the names that leave no doubt, and then those that only hint."""
+def roles_by_name(profile: Profile, given: Mapping[str, Any]) -> Roles:
+    """Give out the columns that are given, then the names that leave no doubt, and then those that only hint."""
     roles: Roles = {}
+    for key in NAMES:
+        name = given.get(f"losses.{key}")
+        if isinstance(name, str) and name in profile.columns:
+            roles[key] = Role(profile.columns[name])
     has_parts_of_paid = any(is_named(name, names.PART_OF_PAID) for name in profile.columns)
     for key, patterns in NAMES.items():
         taken = {role.column.name for role in roles.values()}
         untaken = [column for column in profile.columns.values() if column.name not in taken]
-        if matches := _matching(untaken, key, patterns.certain):
+        if key not in roles and (matches := _matching(untaken, key, patterns.certain)):
             has_rival = len(matches) > 1 or (key == "paid" and has_parts_of_paid)
-            roles[key] = Role(matches[0], _by_name(matches) if has_rival else None)
+            roles[key] = _by_name(key, matches) if has_rival else Role(matches[0])
     for key, patterns in NAMES.items():
         if key in roles:
             continue
         columns = [column for column in free_columns(profile, roles) if _is_fit_for_a_hint(key, column)]
         if matches := _matching(columns, key, patterns.doubtful):
-            roles[key] = Role(matches[0], _by_name(matches))
+            roles[key] = _by_name(key, matches)
         elif matches := _matching(columns, key, patterns.hinted):
-            roles[key] = Role(matches[0], _by_name(matches), is_offer=key not in _REQUIRED)
+            roles[key] = replace(_by_name(key, matches), is_offer=key not in _REQUIRED)
     return roles
 
 
 def _is_fit_for_a_hint(key: str, column: Column) -> bool:
     """A loose name needs more from the values than a certain one does."""
     if key in ("paid", "incurred", "case_reserve", "premium"):
-        return column.is_amount and not column.counting and not is_named(column.name, names.COUNT)
+        is_money = not is_named(column.name, f"{names.COUNT}|{names.TIME}|{names.LINK_RATIO}")
+        return column.is_amount and not column.counting and is_money
     if key == "age":
         return bool(column.counting)
     if key == "claim_id":
@@ -96,11 +107,24 @@ def _matching(columns: Sequence[Column], key: str, pattern: str) -> list[Column]
     """The columns that fit a key and a pattern, the likeliest first. One that is named as the key stands alone."""
     matches = [column for column in columns if is_named(column.name, pattern) and _could_be(key, column)]
     exact = [column for column in matches if names.bare(column.name) == names.bare(key)]
-    return exact or sorted(matches, key=lambda column: (not column.day, not is_named(column.name, names.TOTAL)))
+    return exact or sorted(matches, key=lambda column: _rank(key, column))
 
 
-def _by_name(matches: Sequence[Column]) -> str:
-    return _with_others("by its name", matches[1:])
+def _rank(key: str, column: Column) -> tuple[bool, bool, bool, bool]:
+    """Lower is likelier. Losses come before expenses, gross before net, and a total before its parts."""
+    holds = holds_by([column.name]) if key in ("paid", "incurred", "case_reserve") else Holds.UNNAMED
+    is_net = holds in (Holds.OTHER_PAID, Holds.OTHER_INCURRED, Holds.WORKINGS)
+    return not column.day, holds >= Holds.EXPENSES, is_net, not is_named(column.name, names.TOTAL)
+
+
+def _by_name(key: str, matches: Sequence[Column]) -> Role:
+    """The first of the matches, with those that rank as high as its rivals."""
+    best = _rank(key, matches[0])
+    rivals = [column.name for column in matches[1:] if _rank(key, column) == best]
+    is_expense, is_total = best[1], not best[-1]
+    is_partial = key == "paid" and (is_expense or (len(matches) > 1 and is_total))
+    is_partial |= key == "paid" and len(matches) > 1 and is_named(matches[0].name, names.KIND_OF_LOSS)
+    return Role(matches[0], _with_others("by its name", matches[1:]), rivals=rivals, is_partial=is_partial)
 
 
 def _with_others(reason: str, others: Sequence[Column]) -> str:
@@ -177,7 +201,8 @@ def add_evaluation(profile: Profile, roles: Roles) -> None:
     elif not dates and not origin.months_apart:  # among few rows, each accident date may come once
         dates = [column for column in _claim_dates(profile, roles) if column.mean > origin.mean]
     if dates:
-        roles["date"] = Role(dates[-1], _with_others("the latest of the dates", dates[:-1]))
+        rivals = [column.name for column in dates[:-1] if not is_named(column.name, names.REPORTED)]
+        roles["date"] = Role(dates[-1], _with_others("the latest of the dates", dates[:-1]), rivals=rivals)
     elif "age" not in roles and (counting := [column for column in free_columns(profile, roles) if column.counting]):
         roles["age"] = Role(max(counting, key=lambda column: column.n_distinct), "its values count the ages")
     if "age" in roles and "date" not in roles and origin.counting:
@@ -228,9 +253,12 @@ def add_amounts(profile: Profile, roles: Roles) -> None:
     money = money_columns(profile, roles)
     if "paid" not in roles:
         unnamed = [column for column in money if not names.measure_named(column.name)]
+        unnamed = [column for column in unnamed if not is_named(column.name, names.TIME)]
         named_as_money = [column for column in unnamed if is_named(column.name, names.MONEY)]
         if len(named_as_money) == 1 < len(unnamed):
-            roles["paid"] = Role(named_as_money[0], _by_name(sorted(unnamed, key=lambda c: c not in named_as_money)))
+            roles["paid"] = Role(
+                named_as_money[0], _with_others("by its name", [c for c in unnamed if c not in named_as_money])
+            )
         elif len(unnamed) == 1:
             roles["paid"] = Role(unnamed[0], "the only column that could hold the losses")
         elif len(unnamed) == 2 and "incurred" not in roles:
@@ -246,7 +274,7 @@ def add_amounts(profile: Profile, roles: Roles) -> None:
     if not roles.keys() & {"incurred", "case_reserve"}:
         for column in money_columns(profile, roles):  # to many actuaries, "reported claims" are incurred losses
             is_above_paid = "paid" not in roles or _are_paid_and_incurred(profile, roles["paid"].column, column)
-            if is_named(column.name, names.REPORTED) and is_above_paid:
+            if is_named(column.name, names.REPORTED) and is_above_paid and holds_by([column.name]) < Holds.EXPENSES:
                 roles["incurred"] = Role(column, "by its name and its size", is_offer="paid" in roles)
                 return
 
@@ -261,7 +289,10 @@ def add_counts(profile: Profile, roles: Roles) -> None:
     wholes = [
         column
         for column in free_columns(profile, roles)
-        if column.is_amount and column.is_whole and not is_named(column.name, names.PAID)
+        if column.is_amount
+        and column.is_whole
+        and not is_named(column.name, names.PAID)
+        and holds_by([column.name]) != Holds.EXPENSES
     ]
     parts = {
         key: [column for column in wholes if is_named(column.name, pattern)]
@@ -271,10 +302,10 @@ def add_counts(profile: Profile, roles: Roles) -> None:
     reported = [c for c in wholes if is_named(c.name, f"{names.REPORTED}|{names.COUNT}") and c.name not in is_part]
     if not reported:
         return
-    roles["reported_count"] = Role(reported[0], _by_name(reported), is_offer=True)
+    roles["reported_count"] = replace(_by_name("reported_count", reported), is_offer=True)
     for key, columns in parts.items():
         if columns:
-            roles[key] = Role(columns[0], _by_name(columns), is_offer=True)
+            roles[key] = replace(_by_name(key, columns), is_offer=True)
             return
 
 

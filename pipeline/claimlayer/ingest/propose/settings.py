@@ -1,26 +1,34 @@
-"""A study in the making, with the reason for each guess, and its text as TOML."""
+"""A study in the making, with the reason for each guess."""
 
 from __future__ import annotations
 
-import textwrap
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from claimlayer.errors import listing
+from claimlayer.ingest.propose.study_text import study_text
 from claimlayer.periods import MONTHS
-from claimlayer.study.addresses import is_address, with_password_variable
-from claimlayer.study.editing import escaped, spelled
-from claimlayer.study.saving import relative_source
+from claimlayer.study.section import UNKNOWN
 from claimlayer.study.study import Study
 
-UNKNOWN = "?"  # in the place of a column that the user must name
 
-_RECOMMENDED_METHODS = ["ensemble", "layered", "chain_ladder"]
-_FOR_TRIANGLES = ["ensemble", "chain_ladder"]
-_LISTED_COLUMNS = 20  # in the comment that offers covariates
-_COMMENT_WIDTH = 110
+class Choice(NamedTuple):
+    """One answer to a question: the settings that it makes, and a few of its values by which to know it."""
+
+    settings: Mapping[str, Any]
+    shown: str
+
+
+@dataclass(frozen=True)
+class Question:
+    """What the user must decide, as the readings differ or none was found. `key` is the first that is left "?"."""
+
+    key: str
+    wanted: str
+    choices: Sequence[Choice]
 
 
 @dataclass
@@ -29,17 +37,35 @@ class Proposal:
 
     settings: the values, under keys such as "losses.paid".
     guesses: the reason for each setting that is not certain, under the same keys.
+    given: the settings that were fixed beforehand, which no draft may change.
+    rivals: for some guesses, the other values that are worth trying.
+    doubts: the guesses that no reading can bear out, and so stay marked.
+    settled: the guesses that the reading has borne out. Their reasons are written without the mark.
+    questions: for the keys that are left "?".
     offers: the keys that only the written study has. A run on a bare data file does without them, or takes the value
         given here in their place, so that its figures do not depend on a guess that nobody has seen.
+    other_rows: the keys of [incurred], if other rows of the table seem to hold that.
     notes: remarks for the head of the file, such as a fault that is left.
-    unused: the columns that no setting names, which may be covariates.
+    headers: the table's columns, other than any series by age.
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
     guesses: dict[str, str] = field(default_factory=dict)
+    given: Mapping[str, Any] = field(default_factory=dict)
+    rivals: dict[str, Sequence[Any]] = field(default_factory=dict)
+    doubts: set[str] = field(default_factory=set)
+    settled: set[str] = field(default_factory=set)
+    questions: list[Question] = field(default_factory=list)
     offers: dict[str, Any] = field(default_factory=dict)
+    other_rows: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    unused: list[str] = field(default_factory=list)
+    headers: list[str] = field(default_factory=list)
+
+    @property
+    def unused(self) -> list[str]:
+        """The columns that no setting names, which may be covariates."""
+        used = self.texts()
+        return [name for name in self.headers if name not in used]
 
     def texts(self) -> set[str]:
         """Every text among the values. The columns that are used are among these."""
@@ -54,22 +80,54 @@ class Proposal:
         """Whether any key is left for the user to fill in."""
         return UNKNOWN in self.texts()
 
-    def choose(self, key: str, value: Any, guess: str | None = None) -> None:
+    def choose(
+        self, key: str, value: Any, guess: str | None = None, *, rivals: Sequence[Any] = (), is_doubt: bool = False
+    ) -> None:
         """Set a key, replacing any earlier choice. `guess` is the reason, where the value is not certain."""
+        if key in self.given:
+            return
         self.settings[key] = value
-        self.guesses.pop(key, None)
-        self.offers.pop(key, None)
+        self._forget(key)
         if guess:
             self.guesses[key] = guess
+            self.rivals[key] = rivals
+        if guess and is_doubt:
+            self.doubts.add(key)
 
-    def offer(self, key: str, value: Any, guess: str | None, *, otherwise: Any = None) -> None:
+    def offer(self, key: str, value: Any, guess: str | None, *, otherwise: Any = None, is_doubt: bool = False) -> None:
         """Set a key for the written study alone."""
-        self.choose(key, value, guess)
-        self.offers[key] = otherwise
+        if key not in self.given:
+            self.choose(key, value, guess, is_doubt=is_doubt)
+            self.offers[key] = otherwise
 
     def withdraw(self, key: str) -> None:
-        for by_key in (self.settings, self.guesses, self.offers):
+        self.settings.pop(key, None)
+        self._forget(key)
+
+    def _forget(self, key: str) -> None:
+        for by_key in (self.guesses, self.offers, self.rivals):
             by_key.pop(key, None)
+        self.doubts.discard(key)
+        self.settled.discard(key)
+        self.questions = [question for question in self.questions if question.key != key]
+
+    def explain(self, key: str, reason: str, *, is_doubt: bool = False) -> None:
+        """Give the reason for a setting that was fixed beforehand, as one reading among others."""
+        self.guesses[key] = reason
+        if is_doubt:
+            self.doubts.add(key)
+
+    def ask(self, keys: Sequence[str], wanted: str, choices: Sequence[Choice]) -> None:
+        """Leave some keys for the user to fill in."""
+        for key in keys:
+            self._forget(key)
+            self.settings[key] = UNKNOWN
+        self.explain(keys[0], f"put here {wanted}", is_doubt=True)
+        self.questions.append(Question(keys[0], wanted, choices))
+
+    def copy(self) -> Proposal:
+        """A copy that can be changed. A source that is a frame is shared."""
+        return replace(self, **{one.name: copy(getattr(self, one.name)) for one in fields(self)})
 
     def choose_period(self, key: str, months: int, guess: str, *, is_offer: bool = False) -> None:
         """Choose the period of this length, if there is one and it is not what the key would be anyway."""
@@ -109,56 +167,11 @@ class Proposal:
         return nested
 
     def toml(self, folder: Path | None = None, *, is_ascii: bool = False) -> str:
-        """Write the study file, with a comment on each guess.
-
-        `folder` is where the file will be kept, and makes its path relative. With `is_ascii`, other letters are written
-        as escapes, which no shell's code page can spoil.
-        """
-        lines = ["# Proposed by `claimlayer init`. Look over each line that is marked, then run `claimlayer check`."]
-        for note in self.notes:
-            lines += textwrap.wrap(_on_one_line(note), _COMMENT_WIDTH, initial_indent="# ", subsequent_indent="#   ")
-        lines.append("format = 1")
-        if "valuation_date" not in self.settings:
-            lines.append("# valuation_date = 2024-12-31  # default: the end of the data's last period")
-        values = self.settings | {"losses.source": _written_source(self.settings["losses.source"], folder)}
-        for section in ("", "calendar", "losses"):
-            keys = [key for key in values if key.rpartition(".")[0] == section]
-            if section and keys:
-                lines += ["", f"[{section}]"]
-            for key in keys:
-                guess = f"  # GUESS: {_on_one_line(self.guesses[key])}" if key in self.guesses else ""
-                lines.append(f"{key.rpartition('.')[2]} = {spelled(values[key])}{guess}")
-        if self.settings["losses.layout"] != "triangle":
-            lines += ["", "[model]", f"methods = {spelled(_RECOMMENDED_METHODS)}  # the first is the headline"]
-            if names := [name if name.isidentifier() else f"`{name}`" for name in self.unused]:
-                lines += [
-                    "# Add covariates that are known when a claim is reported. The other columns are:",
-                    f"# {_on_one_line(listing(names, most=_LISTED_COLUMNS))}",
-                    f"# formula = {spelled(names[0])}",
-                ]
-        else:
-            if self.unused:
-                lines.append(f"# Not read: {_on_one_line(listing(self.unused, most=_LISTED_COLUMNS))}")
-            lines += ["", "[model]", f"methods = {spelled(_FOR_TRIANGLES)}  # the first is the headline"]
-            if "segments" in self.settings:
-                lines.append(
-                    "# pool = true  # let segments that are alike learn from each other, or name their columns"
-                )
-        return escaped("\n".join(lines) + "\n", to_ascii=is_ascii)
+        """Write the study file. See `study_text`."""
+        return study_text(self, folder, is_ascii=is_ascii)
 
 
 def as_argument(key: str, value: Any) -> str:
     """One setting as it would be typed in Python."""
     shown = str(value) if isinstance(value, date) else value
     return f"{key.removeprefix('losses.')}={shown!r}"
-
-
-def _written_source(source: str, folder: Path | None) -> str:
-    if is_address(source):
-        return with_password_variable(source)
-    return source if folder is None else relative_source(source, folder)
-
-
-def _on_one_line(text: str) -> str:
-    """Remove line breaks, which a column's name may hold and which would end a comment."""
-    return " ".join(text.split())

@@ -7,7 +7,7 @@ A text file whose study gives a range or a title is read whole, and treated as a
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -27,7 +27,8 @@ from claimlayer.ingest.stages import Stages
 
 SEARCHED_ROWS = 2_000  # for further tables and for titles; a longer sheet is one long table
 _RANGE = re.compile(r"(?i)\s*\$?([a-z]{1,3})\$?(\d*)\s*:\s*\$?([a-z]{1,3})\$?(\d*)\s*")
-_TITLE_ROWS = 3  # above a header, in which its title is looked for
+_TITLE_ROWS = 3  # under a title that the study names, in which the header is looked for
+_TITLE_SEARCH_ROWS, _TITLE_COLUMNS = 6, 2  # above a table and to its left, in which its title is looked for
 
 
 class OpenChoice(InputError):
@@ -85,7 +86,7 @@ class CellTable:
         section = request.section
         area = Area(range(all_cells.height), range(all_cells.width))
         if section.cells:
-            area = _range_named(section.cells, area, label)
+            area = range_named(section.cells, area, label)
         elif section.title:
             area = _table_titled(top_rows(all_cells, SEARCHED_ROWS), section.title, all_cells.height, label)
         cells = area.of(all_cells)
@@ -128,7 +129,7 @@ def figures_beside(all_cells: pl.DataFrame, area: Area) -> str | None:
     return None
 
 
-def _range_named(text: str, whole: Area, label: str) -> Area:
+def range_named(text: str, whole: Area, label: str) -> Area:
     """Read a range such as A3:K14. Without row numbers, as in A:K or A3:K, it runs to the sheet's edge."""
     match = _RANGE.fullmatch(text)
     if not match:
@@ -151,7 +152,7 @@ def _table_titled(rows: Rows, title: str, n_rows: int, label: str) -> Area:
         if normalised_name(cell) == wanted
     ]
     if len(places) != 1:
-        titles = [name for name in triangles_in(rows).values() if name]
+        titles = [line for area in triangles_in(rows) for line in title_above(rows, area)]
         problem = f"{len(places)} cells hold" if places else "no cell holds"
         raise InputError(
             f"{label}: {problem} the title {title!r}. {nearest(title, titles) if titles else ''} Or set cells."
@@ -161,13 +162,13 @@ def _table_titled(rows: Rows, title: str, n_rows: int, label: str) -> Area:
     first = row if any(run.start - column in (1, 2) for run in age_runs(rows[row])) else row + 1
     for header in range(first, min(row + 1 + _TITLE_ROWS, len(rows))):
         if sum(map(bool, rows[header][column : column + 4])) > 1:
-            area = _table_under(rows, header, column if rows[header][column] else column + 1)
+            area = table_under(rows, header, column if rows[header][column] else column + 1)
             goes_on = area.rows.stop == SEARCHED_ROWS
             return Area(range(header, n_rows), area.columns) if goes_on else area
     raise InputError(f"{label}: there is no table under the title {title!r}. Set cells to its range.")
 
 
-def _table_under(rows: Rows, header: int, column: int) -> Area:
+def table_under(rows: Rows, header: int, column: int) -> Area:
     """The table whose header has a cell in this row and column. It ends at a blank column, or the next table."""
 
     def is_in_use(place: int) -> bool:
@@ -193,6 +194,27 @@ def _table_under(rows: Rows, header: int, column: int) -> Area:
     return Area(range(header, last + 1), range(left, right + 1))
 
 
+def title_above(rows: Rows, area: Area) -> tuple[str, ...]:
+    """The words in a table's corner and above it, from the nearest, as far as the table before."""
+
+    def cells(row: int, left: int) -> Sequence[str]:
+        return rows[row][left : area.columns.stop]
+
+    left, first_rows = area.columns.start, area.rows[:_TITLE_ROWS]
+    for _ in range(_TITLE_COLUMNS):  # a title may begin further left, unless another table stands there
+        if left and not any(is_figure(cell) for row in first_rows for cell in cells(row, left - 1)[:1]):
+            left -= 1
+    lines = [cell for row in first_rows for cell in cells(row, left)[: area.columns.start - left]]
+    header = cells(area.rows.start, area.columns.start)
+    if header and age_runs(header):
+        lines.append(header[0])
+    for row in reversed(range(max(area.rows.start - _TITLE_SEARCH_ROWS, 0), area.rows.start)):
+        if sum(map(is_figure, cells(row, area.columns.start))) > 1:
+            break
+        lines += cells(row, left)
+    return tuple(line for line in lines if line and not is_figure(line))
+
+
 def triangles_in(rows: Rows) -> dict[Area, str]:
     """Find each table that is headed by ages or years, with the words above it or in its corner."""
     found: dict[Area, str] = {}
@@ -200,20 +222,9 @@ def triangles_in(rows: Rows) -> dict[Area, str]:
         for run in age_runs(row) or link_runs(row):
             if any(index in area.rows and run.start in area.columns for area in found):
                 continue
-            area = _table_under(rows, index, run.start)
-            above = [
-                rows[at][area.columns.start : area.columns.stop]
-                for at in range(index, max(index - _TITLE_ROWS, 0) - 1, -1)
-            ]
-            lone = [
-                cell
-                for cells in above[1:]
-                if sum(map(bool, cells)) == 1
-                for cell in cells
-                if cell and not is_figure(cell)
-            ]
+            area = table_under(rows, index, run.start)
             if len(area.rows) > 2:
-                found[area] = ", ".join(lone[::-1]) or (next(iter(above[0]), "") if age_runs(row) else "Link ratios")
+                found[area] = ", ".join(title_above(rows, area)[::-1]) or ("" if age_runs(row) else "Link ratios")
     return found
 
 

@@ -1,4 +1,4 @@
-"""Columns that a source has only in effect: blanks that repeat the cell above, and a year with its quarter or month."""
+"""Columns that a source has only in effect: blanks that repeat the cell above, joined periods, and row numbers."""
 
 from __future__ import annotations
 
@@ -56,6 +56,25 @@ def with_derived_columns(source: Source, fill_down: Sequence[str], wanted: Seque
         return describe_row
 
     return replace(source, names=names, load=load)
+
+
+def with_numbered_rows(source: Source, name: str) -> Source:
+    """The source with a further column, which counts from 1 the rows that have a figure."""
+    added = len(source.names)
+
+    def load(stages: Stages, relation: str, positions: list[int]) -> DescribeRow:
+        stored = [position for position in positions if position != added]
+        describe_row = source.load(stages, f"{relation}_unnumbered", stored)
+        cells = [f"coalesce(c{position}::varchar, '')" for position in stored]
+        has_figure = " or ".join(f"regexp_matches({cell}, '^\\W*\\d')" for cell in cells)
+        number = f"case when {has_figure} then (sum(({has_figure})::integer) over (order by row_id))::varchar end"
+        stages.run(
+            f"create or replace table {relation} as select *, {number} as c{added} from {relation}_unnumbered "
+            "order by row_id"
+        )
+        return describe_row
+
+    return replace(source, names=[*source.names, name], load=load)
 
 
 def _period(year: str, part: str, part_name: str) -> str:

@@ -85,13 +85,16 @@ def find_header(rows: Rows, expected_columns: Iterable[str], n_rows: int | None 
     """Find the header: the row with the most expected names or, if none has one, the first that is nearly the widest.
 
     It is joined with the row above or below it if `n_rows` is 2, if that gives more of the expected names, or if the
-    two plainly make one header.
+    two plainly make one header. If `n_rows` is 0 there is none, and the columns are numbered.
     """
     expected = {normalised_name(name) for name in expected_columns}
     rows = [[cell.strip() for cell in row] for row in rows]
     widths = [sum(map(bool, row)) for row in rows]
     if not any(widths):
         return Header([], 0, 0, HeaderScore(0, 0))
+
+    if n_rows == 0:
+        return _without_header(rows)
 
     def n_expected(names: Sequence[str]) -> int:
         return len(expected & {normalised_name(name) for name in names})
@@ -123,8 +126,21 @@ def find_header(rows: Rows, expected_columns: Iterable[str], n_rows: int | None 
     # other delimiters in the names has split them at their decimal commas.
     rows_below = [row for row in rows[end:] if row]
     splits_rows = sum(len(row) > 1 for row in rows_below) >= len(rows_below) / 2
-    filled_cells = sum(bool(name) and not re.search(r"\d[;\t|]|[;\t|]\d", name) for name in names) if splits_rows else 0
-    return Header(names, start, end, HeaderScore(n_expected(names), filled_cells))
+    return Header(names, start, end, HeaderScore(n_expected(names), _n_whole(names) if splits_rows else 0))
+
+
+def _n_whole(cells: Sequence[str]) -> int:
+    return sum(bool(cell) and not re.search(r"\d[;\t|]|[;\t|]\d", cell) for cell in cells)
+
+
+def _without_header(rows: Rows) -> Header:
+    """The table starts at its first row of figures, below any title."""
+    start = next((at for at, row in enumerate(rows) if sum(map(is_figure, row)) > 1), 0)
+    in_use = sorted({column for row in rows[start:] for column, cell in enumerate(row) if cell})
+    names = [""] * max(map(len, rows))
+    for number, column in enumerate(in_use, start=1):
+        names[column] = f"column {number}"
+    return Header(names, start, start, HeaderScore(0, _n_whole(rows[start])))
 
 
 def _is_data(row: Sequence[str]) -> bool:

@@ -6,6 +6,7 @@ places. Decimals therefore travel as text, and are made numbers again once their
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -45,13 +46,25 @@ def import_odbc_driver(label: str) -> Any:
     return arrow_odbc
 
 
+def _text_encoding(stated: str | None, label: str) -> str:
+    """arrow-odbc's name for the encoding in which the driver is to send text."""
+    name = re.sub(r"[\W_]", "", stated or "auto").upper().removesuffix("LE")
+    if name not in ("AUTO", "UTF8", "UTF16"):
+        raise InputError(
+            f'{label}: through ODBC, encoding is "utf-8" or "utf-16", and not {stated!r}. The driver converts the '
+            "server's own code page to that."
+        )
+    return name
+
+
 class _Session:
     """One connection, so that the user signs in once. Nothing is committed: every select ends in a rollback."""
 
-    def __init__(self, label: str, address: str) -> None:
+    def __init__(self, label: str, address: str, encoding: str | None = None) -> None:
         self.label = label
         self._address = address
         self._odbc = import_odbc_driver(label)
+        self._text_encoding = self._odbc.TextEncoding[_text_encoding(encoding, label)]
         with self._explained():
             try:
                 self._connection = self._odbc.connect(address, autocommit=False, login_timeout_sec=_LOGIN_SECONDS)
@@ -102,6 +115,7 @@ class _Session:
                         max_text_size=text_limit,
                         max_binary_size=text_limit,
                         map_schema=carried,
+                        payload_text_encoding=self._text_encoding,
                         fetch_concurrently=False,
                     )
                 )
@@ -143,8 +157,10 @@ def open_odbc(stages: Stages, request: SourceRequest) -> Source:
     section, label = request.section, request.label
     if not (section.table or section.query):
         raise InputError(f'{label}: set table or query, as in table = "claims.payments".')
-    query = checked_query(section.query, label) if section.query else None
-    session = _Session(label, expand_address(section.source, label))
+    if section.query:
+        checked_query(section.query, label)  # before any server is asked
+    session = _Session(label, expand_address(section.source, label), section.encoding)
+    query = checked_query(section.query, label, session.dialect) if section.query else None
     rows = _find_query(session, query) if query else _find_table(session, section.table or "")
 
     def load(stages: Stages, relation: str, positions: list[int]) -> DescribeRow:

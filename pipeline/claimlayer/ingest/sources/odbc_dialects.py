@@ -13,6 +13,15 @@ from claimlayer.errors import InputError
 
 QUOTE_MARKS = ('""', "``", "[]")  # the standard's, Databricks' and SQL Server's
 
+# The comments and quotations of each kind of server, in which a word or a semicolon is no code.
+_USUAL = r"""'(?:[^']|'')*'|"[^"]*"|`[^`]*`|\[[^\]']*\]|--[^\n]*|/\*.*?\*/"""
+_ESCAPING = r"'(?:[^'\\]|''|\\.)*'"
+_WITH_BRACKETS = rf"\[(?:[^\]]|\]\])*\]|{_USUAL}"
+_OF_POSTGRESQL = rf"(?<![\w$])(?:\$([^\W\d]\w*|)\$.*?\$\1\$|[eE]{_ESCAPING})|{_USUAL}"
+_OF_ORACLE = rf"(?<![\w$#])[nN]?[qQ]'(?:\[.*?\]|\(.*?\)|<.*?>|\{{.*?\}}|([^\s\[(<{{]).*?\1)'|{_USUAL}"
+_OF_SNOWFLAKE = rf"//[^\n]*|(?<![\w$])\$\$.*?\$\$|{_ESCAPING}|{_USUAL}"
+_OF_DATABRICKS = rf"""(?<!\w)[rR]'[^']*'|{_ESCAPING}|"(?:[^"\\]|\\.)*"|{_USUAL}"""
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -22,6 +31,7 @@ class Dialect:
     read_only: a statement that forbids writing until the transaction ends, if there is one.
     nests_any_query: whether every select may stand in a from clause. On SQL Server one with `with` may not.
     hides_time_zones: whether its driver gives an instant as a plain timestamp, in the session's zone.
+    not_code: a pattern for its comments and quotations, or one for each server that it may be.
     """
 
     name: str
@@ -29,23 +39,26 @@ class Dialect:
     read_only: str | None = None
     nests_any_query: bool = True
     hides_time_zones: bool = False
+    not_code: tuple[str, ...] = (_USUAL,)
 
 
-SQL_SERVER = Dialect("SQL Server", "select db_name() as found", nests_any_query=False)
-POSTGRESQL = Dialect("PostgreSQL", "select pg_typeof(1)::varchar as found", "set transaction read only")
-SQLITE = Dialect("SQLite", "select sqlite_version() as found", "pragma query_only = on")
+SQL_SERVER = Dialect("SQL Server", "select db_name() as found", nests_any_query=False, not_code=(_WITH_BRACKETS,))
+POSTGRESQL = Dialect(
+    "PostgreSQL", "select pg_typeof(1)::varchar as found", "set transaction read only", not_code=(_OF_POSTGRESQL,)
+)
+SQLITE = Dialect("SQLite", "select sqlite_version() as found", "pragma query_only = on", not_code=(_WITH_BRACKETS,))
 ORACLE = Dialect(
     "Oracle",
     "select sys_context('userenv', 'db_name') as found from sys.dual",
     "set transaction read only",
     hides_time_zones=True,
+    not_code=(_OF_ORACLE,),
 )
-OTHER = Dialect("another server", hides_time_zones=True)  # Snowflake and Databricks among them
+OTHER = Dialect("another server", hides_time_zones=True, not_code=(_USUAL, _OF_SNOWFLAKE, _OF_DATABRICKS))
 DIALECTS = (SQL_SERVER, POSTGRESQL, SQLITE, ORACLE)
 
 _NAME_PART = r'"(?:[^"]|"")+"|`(?:[^`]|``)+`|\[(?:[^\]]|\]\])+\]|[^.]+'
 _PLAIN_NAME = re.compile(r"[^\W\d][\w$#]*")
-_NOT_CODE = re.compile(r"""'(?:[^']|'')*'|"[^"]*"|`[^`]*`|\[[^\]']*\]|--[^\n]*|/\*.*?\*/""", re.DOTALL)
 _WRITING_WORD = re.compile(
     r"(?i)(?<![\w.@#$:])(?:(?:update|delete|merge|into|drop|alter|create|grant|revoke|commit|exec|execute)(?![\w$#])"
     r"|(?:insert|truncate)(?![\w$#])(?!\s*\())"  # with a bracket, these two are functions
@@ -79,12 +92,23 @@ def _unquoted(part: str) -> str:
     return part
 
 
-def checked_query(query: str, label: str) -> str:
+def checked_query(query: str, label: str, dialect: Dialect | None = None) -> str:
     """Return a query without its final semicolon, unless it is anything but one select.
 
-    This catches mistakes. Only the account's own rights can stop a function that writes on every server.
+    Until the server is known, it must pass as some server would read it. This catches mistakes. Only the account's own
+    rights can stop a function that writes on every server.
     """
-    code = _NOT_CODE.sub(lambda text: " " * len(text[0]), query)
+    refusals = []
+    for not_code in (pattern for one in ([dialect] if dialect else [OTHER, *DIALECTS]) for pattern in one.not_code):
+        try:
+            return _single_select(query, label, not_code)
+        except InputError as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
+def _single_select(query: str, label: str, not_code: str) -> str:
+    code = re.sub(not_code, lambda text: " " * len(text[0]), query, flags=re.DOTALL)
     if ending := re.search(r";[\s;]*$", code):
         query, code = query[: ending.start()], code[: ending.start()]
     if opening := re.match(r"\s*;", code):  # as in SQL Server's customary ;with

@@ -183,15 +183,16 @@ def identify_files(section: TableSection) -> object | None:
     if not isinstance(section.source, str) or is_address(section.source):
         return None
     try:
-        files, warnings = _listed(section.source)
-        if any(_reader_of_file(file).is_single_file for file in files):
+        files, warnings = files_in(section.source)
+        if any(reader_of_file(file).is_single_file for file in files):
             return None
         return [_fingerprint(file) for file in files], warnings
     except (InputError, OSError):  # as for a Delta table; any fault is for the reading to report
         return None
 
 
-def _listed(source: str) -> tuple[list[Path], list[str]]:
+def files_in(source: str) -> tuple[list[Path], list[str]]:
+    """The files that a path stands for, and a warning of any that look like data and are passed over."""
     suffixes = {suffix for reader in READERS for suffix in reader.suffixes}
     return list_files(source, suffixes, [reader.folder_marker for reader in READERS if reader.folder_marker])
 
@@ -216,7 +217,10 @@ def _open_with(reader: Reader, stages: Stages, request: SourceRequest) -> Source
     """Open a source, unless its reader's library is missing or the study gives a key that the reader does not take."""
     if reader.import_driver:
         reader.import_driver(request.label)
-    refused = [key for key in _READER_KEYS if getattr(request.section, key) and key not in reader.keys]
+    given = {key for key in _READER_KEYS if getattr(request.section, key)}
+    if request.section.header_rows == 0:
+        given.add("header_rows")
+    refused = [key for key in _READER_KEYS if key in given and key not in reader.keys]
     if refused:
         raise InputError(f"{request.label} takes no {' or '.join(refused)}. To choose rows, use where.")
     return reader.open(stages, request)
@@ -242,7 +246,7 @@ def _open_path(stages: Stages, section: TableSection, expected_columns: Sequence
         if reader.folder_marker and (path / reader.folder_marker).exists():
             return _open_with(reader, stages, SourceRequest(section, path.name, expected_columns, [path]))
     files = _files_of(stages, section.source)
-    readers = [_reader_of_file(file) for file in files]
+    readers = [reader_of_file(file) for file in files]
     reader, kinds = readers[0], sorted({reader.name for reader in readers})
     if len(kinds) > 1 or (len(files) > 1 and reader.is_single_file):
         examples = {
@@ -261,7 +265,7 @@ def _open_path(stages: Stages, section: TableSection, expected_columns: Sequence
 
 def _files_of(stages: Stages, source: str) -> list[Path]:
     """List the files that a path stands for, and warn of those that look like data and are passed over."""
-    files, warnings = _listed(source)
+    files, warnings = files_in(source)
     stages.warnings.extend(warnings)
     giving_way = {suffix for reader in READERS if reader.gives_way for suffix in reader.suffixes}
     kept = [file for file in files if file.suffix.lower() not in giving_way]
@@ -299,7 +303,7 @@ def _refuse_unrelated_subfolders(reader: Reader, stages: Stages, request: Source
         )
 
 
-def _reader_of_file(path: Path) -> Reader:
+def reader_of_file(path: Path) -> Reader:
     """Choose by the leading bytes, then by the suffix, and otherwise fall back to text.
 
     The bytes come first because names mislead: many systems export text as .xls.

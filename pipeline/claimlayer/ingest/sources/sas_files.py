@@ -6,6 +6,7 @@ and only a column's display format says which it is.
 
 from __future__ import annotations
 
+import codecs
 import mmap
 import re
 from pathlib import Path
@@ -22,7 +23,9 @@ from claimlayer.ingest.stages import Stages, first_line
 DATA_SET_SIGNATURE = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")  # after twelve bytes of zeros
 TRANSPORT_SIGNATURE = b"HEADER RECORD*******LIB"
 _TRANSPORT_MEMBER = b"HEADER RECORD*******MEMB"
+_TRANSPORT_ROWS = b"HEADER RECORD*******OBS"
 _TRANSPORT_RECORD_BYTES = 80
+_ENCODINGS_OF_SAS = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251"}
 
 _DAYS_FROM_1960_TO_1970 = 3653
 _LARGEST_EXACT_INTEGER = 2**53
@@ -86,17 +89,33 @@ def _read(path: Path, request: SourceRequest, **options: Any) -> tuple[dict[str,
         is_transport = file.read(len(TRANSPORT_SIGNATURE)) == TRANSPORT_SIGNATURE
     if is_transport:
         _check_transport_file(path, name)
+    encoding = _iconv_name(request.section.encoding)
     read = pyreadstat.read_xport if is_transport else pyreadstat.read_sas7bdat
     try:
         values, description = read(
-            path, encoding=request.section.encoding, disable_datetime_conversion=True, output_format="dict", **options
+            path, encoding=encoding, disable_datetime_conversion=True, output_format="dict", **options
         )
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise InputError(
             f"{name}: the SAS file cannot be read ({first_line(error)}). If its text is at fault, set encoding, such "
             'as "cp1252".'
         ) from None
+    if is_transport and options.get("metadataonly"):
+        _check_last_row(path, name, sum(description.variable_storage_width.values()))
     return values, description
+
+
+def _iconv_name(encoding: str | None) -> str | None:
+    """The reader's library spells encodings as iconv does, and users as Python or SAS does."""
+    if encoding is None:
+        return None
+    try:
+        known = codecs.lookup(_ENCODINGS_OF_SAS.get(encoding.lower(), encoding)).name
+    except LookupError:
+        return encoding  # which iconv may yet know
+    if known.startswith("cp125"):
+        return f"WINDOWS-{known[2:]}"
+    return known.replace("iso8859", "iso-8859").replace("euc_", "euc-").replace("mac-roman", "macintosh").upper()
 
 
 def _column_spellings(path: Path, request: SourceRequest) -> dict[str, str]:
@@ -112,6 +131,16 @@ def _check_transport_file(path: Path, name: str) -> None:
             raise InputError(f"{name}: the file is cut short or damaged. Copy it again, as binary.")
         if content.find(_TRANSPORT_MEMBER) != content.rfind(_TRANSPORT_MEMBER):
             raise InputError(f"{name}: the file holds several data sets. Export one to a file of its own.")
+
+
+def _check_last_row(path: Path, name: str, row_bytes: int) -> None:
+    """A whole transport file ends with whole rows, and then blanks up to the end of a record."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        rows_header = content.find(_TRANSPORT_ROWS)
+        n_left_over = (len(content) - rows_header - _TRANSPORT_RECORD_BYTES) % max(row_bytes, 1)
+        left_over = content[len(content) - n_left_over :]
+    if rows_header < 0 or n_left_over >= _TRANSPORT_RECORD_BYTES or left_over.strip(b" \0"):
+        raise InputError(f"{name}: the file is cut short, as it ends within a row. Copy it again, as binary.")
 
 
 def _read_columns(path: Path, request: SourceRequest, wanted: list[str]) -> pl.DataFrame:

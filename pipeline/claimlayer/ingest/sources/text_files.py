@@ -21,12 +21,20 @@ import polars as pl
 import pyarrow as pa
 
 from claimlayer.errors import InputError
-from claimlayer.ingest.sources.cell_ranges import CellTable, figures_beside, refuse_several_triangles
+from claimlayer.ingest.sources.aligned_text import padding_of, split_lines
+from claimlayer.ingest.sources.cell_ranges import (
+    SEARCHED_ROWS,
+    CellTable,
+    figures_beside,
+    refuse_several_triangles,
+    top_rows,
+)
 from claimlayer.ingest.sources.encodings import choose_encoding, open_bytes, open_text
 from claimlayer.ingest.sources.headers import HEADER_SEARCH_ROWS, figures_above, find_header, is_figure
 from claimlayer.ingest.sources.stacking import stack_files
 from claimlayer.ingest.sources.table import DAMAGE, DescribeRow, Source, SourceRequest, create_text_rows, number_rows
 from claimlayer.ingest.stages import Stages
+from claimlayer.study.table_sections import TableSection
 
 _DELIMITERS = ",;\t|"  # of two that fit equally well, the earlier is taken
 _DOS_END_OF_FILE = "\x1a"
@@ -53,6 +61,7 @@ class TextFile:
 
     header_line: the number of lines up to and including the header.
     is_header_wrapped: whether a cell among those lines holds a line break.
+    padding: the pattern between its cells, if they are lined up with runs of tabs or spaces.
     """
 
     path: Path
@@ -61,6 +70,7 @@ class TextFile:
     names: list[str]
     header_line: int
     is_header_wrapped: bool
+    padding: str | None = None
     _lines_of_rows: list[int] = field(default_factory=list)
 
     def rows(self) -> Iterator[Row]:
@@ -171,11 +181,12 @@ class TextFile:
             stages.load("ragged", pa.table({name: pa.array(cells, "string") for name, cells in columns.items()}))
             stages.run(f"insert into {table} from ragged")
 
-    def all_cells(self) -> pl.DataFrame:
-        """The whole file as a spreadsheet would show it."""
+    def all_cells(self, most_lines: int | None = None) -> pl.DataFrame:
+        """The file as a spreadsheet would show it."""
         with open_text(self.path, self.encoding) as text:
+            lines = itertools.islice(text, most_lines)
             try:
-                rows = list(self._reader(text))
+                rows = split_lines(list(lines), self.padding) if self.padding else list(self._reader(lines))
             except csv.Error as error:
                 raise InputError(f"{self.path.name}: this is not a table of text ({error}).") from None
         columns = {str(position): [_cell_at(row, position) for row in rows] for position in range(max(map(len, rows)))}
@@ -207,14 +218,16 @@ def open_text_files(stages: Stages, request: SourceRequest) -> Source:
 
 def _open_text_file(stages: Stages, path: Path, request: SourceRequest) -> Source:
     section = request.section
-    file, top_rows, line_with_figures = _inspect(stages, path, request)
-    if section.cells or section.title or section.transposed:
+    file, inspected, line_with_figures = _inspect(stages, path, request)
+    if section.cells or section.title or section.transposed or file.padding:
         cells = file.all_cells()
+        if not (section.cells or section.title or section.transposed):
+            refuse_several_triangles(top_rows(cells, SEARCHED_ROWS), path.name)
         table = CellTable.of(cells, request, path.name)
         if cell := figures_beside(cells, table.area):
             stages.warnings.append(f"{path.name}: {table.area} was read, but the figures go on beyond it, at {cell}.")
         return replace(table.as_source(path.name), delimiter=file.delimiter)
-    refuse_several_triangles(top_rows, path.name)
+    refuse_several_triangles(inspected, path.name)
     if line_with_figures:
         stages.warnings.append(
             f"{path.name}: line {line_with_figures} has figures, but stands above the header and was not read."
@@ -246,5 +259,11 @@ def _inspect(stages: Stages, path: Path, request: SourceRequest) -> tuple[TextFi
         header_line = numbered[header.end - 1][1] if header.end else 0
         above = figures_above(rows, header)
         file = TextFile(path, encoding, delimiter, header.names, header_line, header_line != header.end)
-        candidates.append((header.score, (file, rows, None if above is None else numbered[above][1])))
-    return max(candidates, key=lambda candidate: candidate[0])[1]
+        candidates.append((header, file, rows, None if above is None else numbered[above][1]))
+    header, file, rows, line_with_figures = max(candidates, key=lambda candidate: candidate[0].score)
+    return replace(file, padding=padding_of(lines, file.delimiter, rows, header)), rows, line_with_figures
+
+
+def cells_of_text(stages: Stages, path: Path, section: TableSection, most_lines: int) -> pl.DataFrame:
+    """The first lines of a file, as a spreadsheet would show them."""
+    return _inspect(stages, path, SourceRequest(section, path.name, (), [path]))[0].all_cells(most_lines)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import posixpath
 import re
 import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import polars as pl
@@ -32,6 +34,14 @@ _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"')
 # A formula's cell, and the value that was saved with it. Programs that do not calculate save none, or zero.
 _FORMULA_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f[^>]*?(?:/>|>[^<]*</f>)(?:<v>([^<]*)</v>)?')
 _FEWEST_ZERO_FORMULAS = 3
+
+
+class SheetCells(NamedTuple):
+    """A sheet's cells as text, from A1."""
+
+    name: str
+    is_hidden: bool
+    cells: pl.DataFrame
 
 
 @dataclass(frozen=True)
@@ -91,12 +101,10 @@ def _open_sheet(stages: Stages, path: Path, sheet: _Worksheet, request: SourceRe
     )
 
 
-def _read_sheets(path: Path, request: SourceRequest) -> list[_Worksheet]:
-    """Read the sheet that the study names, or else every sheet, and keep those that hold a table."""
+def cells_of_sheets(path: Path, named: str | None = None) -> Iterator[SheetCells]:
+    """Yield the sheet of that name, or else every sheet that is not empty."""
     import fastexcel
 
-    named = None if request.section.sheet == EVERY_SHEET else request.section.sheet
-    sheets, refusals = [], []
     try:
         workbook = fastexcel.read_excel(path)
         if named and named not in workbook.sheet_names:
@@ -108,15 +116,23 @@ def _read_sheets(path: Path, request: SourceRequest) -> list[_Worksheet]:
                 continue
             n_before = loaded.selected_columns[0].absolute_index  # empty columns at the left are not loaded
             cells = cells.select(*(pl.lit(None, pl.String).alias(f"empty {at}") for at in range(n_before)), pl.all())
-            try:
-                table = CellTable.of(cells, request, f"Sheet {name} of {path.name}")
-            except InputError as error:  # another sheet may have the title
-                refusals.append(error)
-                continue
-            if table.header.score.filled_cells:
-                sheets.append(_Worksheet(name, loaded.visible != "visible", cells, table))
+            yield SheetCells(name, loaded.visible != "visible", cells)
     except fastexcel.FastExcelError as error:
         raise InputError(f"{path.name}: the workbook cannot be read ({first_line(error)}).") from None
+
+
+def _read_sheets(path: Path, request: SourceRequest) -> list[_Worksheet]:
+    """Read the sheet that the study names, or else every sheet, and keep those that hold a table."""
+    named = None if request.section.sheet == EVERY_SHEET else request.section.sheet
+    sheets, refusals = [], []
+    for name, is_hidden, cells in cells_of_sheets(path, named):
+        try:
+            table = CellTable.of(cells, request, f"Sheet {name} of {path.name}")
+        except InputError as error:  # another sheet may have the title
+            refusals.append(error)
+            continue
+        if table.header.score.filled_cells:
+            sheets.append(_Worksheet(name, is_hidden, cells, table))
     if refusals and not sheets:
         raise refusals[0]
     return sheets

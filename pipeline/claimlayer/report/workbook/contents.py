@@ -63,6 +63,7 @@ CONTENTS = {
     "mcmc": "The Bayesian models' parameters",
     "mcmc_checks": "Their convergence",
     "credibility": "The weight that each origin's own losses get",
+    "prior_years": "A triangle's rows for prior years, which are beside the reserve and not in it",
     "set_aside": "The rows that were set aside for a fault",
     "refusals": "Each method that gave no figure, and why",
     "truth": "Each estimate beside the simulator's true reserve",

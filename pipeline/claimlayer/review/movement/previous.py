@@ -20,10 +20,10 @@ from claimlayer.methods.triangles.timing import CURVE_YEARS
 from claimlayer.review.outcome import Outcome, library_versions
 from claimlayer.review.output_tables import TOTAL
 from claimlayer.study.judgement_sections import ULTIMATE
-from claimlayer.study.study import Study
+from claimlayer.study.study import TABLES, Study
 from claimlayer.study.table_sections import CalendarSection
 
-_READING = ("valuation_date", "history_start", "memory_limit", "losses", "claims", "exposure")
+_READING = ("valuation_date", "history_start", "memory_limit", *TABLES)
 
 
 def of_whole_book(table: pl.DataFrame, segments: list[str]) -> pl.DataFrame:
