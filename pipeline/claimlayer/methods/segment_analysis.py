@@ -278,14 +278,14 @@ class SegmentAnalysis:
             schedules = {member: self.whole.schedule(member) for member in self.choices.weights}
             return self.choices.payments(schedules, self.triangle.paid_to_date, next_place=1)
         view, payments = self.view_of(method), self.payments(method)
-        cells = np.hstack([payments[:, :-1], payments[:, -1:] * tail_payout(view.ladder)])
+        cells = np.hstack([payments[:, :-1], payments[:, -1:] * tail_payout(view.ladder, self.book.ages)])
         return view.triangle.by_origin_and_period(cells)
 
     def paid_pattern(self, method: str) -> Unpaid:
         """The chain ladder on paid losses, which times the payments of a method's reserve on the incurred basis."""
         view = self.view_of(method)
         triangle = view.once("paid triangle", lambda: Triangle(replace(view.segment, basis="paid")))
-        return pattern_to_reach(triangle, self.judged["paid"].model, self.point(method))
+        return pattern_to_reach(triangle, self.point(method), is_pooled=bool(self.study.model.pool))
 
     def stream(self, name: str, *, segment: str | None = None) -> Stream:
         """The random numbers of this segment, or of one in this stack, for one purpose."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 import numpy as np
 
 from claimlayer.methods.projection import Projection
@@ -17,12 +18,13 @@ CURVE_YEARS = 10  # over which the tail of a curve is paid, unless the study say
 _ROUNDING = 1e-12
 
 
-def pattern_to_reach(paid: Triangle, of_paid: ModelSection, incurred: Projection) -> Unpaid:
+def pattern_to_reach(paid: Triangle, incurred: Projection, *, is_pooled: bool) -> Unpaid:
     """The chain ladder on paid losses, with the tail that takes the oldest origins to a projection's ultimates.
 
-    Of the paid basis's settings it takes the pool and the benchmark, without which a young segment has no later links.
+    It takes no judgement, as one on the paid basis must not move another. In a pool it has the pool's links, without
+    which a young segment has no later ones.
     """
-    model = ModelSection().model_copy(update={"pool": of_paid.pool, "benchmark": of_paid.benchmark})
+    model = ModelSection(pool=is_pooled)
     to_last_age = ChainLadderMethod(Ladder(paid, model, tail=np.ones(paid.latest.shape[1:]))).project(paid.as_replicate)
     is_oldest = paid.latest_age == paid.latest_age.max(axis=0)
     ultimates, reached = (
@@ -33,10 +35,11 @@ def pattern_to_reach(paid: Triangle, of_paid: ModelSection, incurred: Projection
     return Unpaid(ChainLadderMethod(Ladder(paid, model, tail=tail)))
 
 
-def tail_payout(ladder: Ladder) -> Floats:
+def tail_payout(ladder: Ladder, book_ages: Sequence[int]) -> Floats:
     """The share of the tail that is paid in each period after the last age.
 
     That is as its curve falls, or evenly over the years that the study gives, or else as its late links say.
+    Those begin at the last of `book_ages`, which a young segment has not reached.
     """
     model, periods_a_year = ladder.model, 12 // ladder.triangle.grid.calendar.development_months
     years = model.tail_years or (CURVE_YEARS if model.tail_curve else 0)
@@ -46,16 +49,17 @@ def tail_payout(ladder: Ladder) -> Floats:
         reached = np.cumprod(np.where(curve.decays, curve.beyond[: len(steps)], 1.0)[..., 0], axis=0)
         steps = np.diff(reached, axis=0, prepend=1.0)
     elif ladder.late_links and not model.tail_years:
-        steps = _steps_of_late_links(ladder)
+        steps = _steps_of_late_links(ladder, book_ages)
     return ratio(steps, steps.sum(axis=0), 1 / len(steps))
 
 
-def _steps_of_late_links(ladder: Ladder) -> Floats:
+def _steps_of_late_links(ladder: Ladder, book_ages: Sequence[int]) -> Floats:
     """By period: the rises under the links past the last age. What follows them is paid in one period more."""
-    grid, ends = ladder.triangle.grid, sorted(ladder.late_links)
+    grid, given = ladder.triangle.grid, ladder.late_links
+    ends = sorted({*given, *(age for age in book_ages if grid.ages[-1] < age < max(given))})
     months = grid.calendar.development_months
     ages = np.arange(grid.ages[-1], ends[-1] + months, months)
-    links = np.array([ladder.late_links[end] for end in ends])
+    links = np.array([given.get(end, 1.0) for end in ends])
     reached = np.exp(log_development(np.array([grid.ages[-1], *ends]), links, ages))
     rises = ladder.triangle.segment.shared(np.diff(reached)) + np.zeros_like(ladder.factors[-1])
     rest = ladder.factors[-1] - reached[-1]
