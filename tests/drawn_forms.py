@@ -10,6 +10,7 @@ import duckdb
 import openpyxl
 import polars as pl
 
+from claimlayer.study.table_sections import IncurredSection
 from drawn_options import merged
 from generated import day_of
 
@@ -130,6 +131,14 @@ def _premium_beside(shape, settings):
     return _with_losses(settings | {"exposure": None}, source, premium="premium", short_last_period="annualise")
 
 
+def _incurred_apart(shape, settings):
+    """The case reserves are in a table of their own, which `written` puts in the same form of file."""
+    keys = settings["losses"]
+    table = keys["source"].drop("paid").rename({"accident": "origin"})
+    apart = keys | {"source": table, "accident_date": "origin", "columns": "case", "holds": "case_reserves"}
+    return _with_losses(settings, keys["source"], without=["case_reserve"]) | {"incurred": apart | {"cumulative": True}}
+
+
 def _counts(key):
     def with_counts(shape, settings):
         source = settings["losses"]["source"].with_columns(reported=20, some=5)
@@ -169,15 +178,18 @@ RECORD_FORMS = {
     "payments": (_as_credits, _claims_apart),
     "snapshots": (_incurred, _status),
     "wide": (_by_lag, _claims_apart_by_lag),
-    "triangle": (_incurred, _by_age, _premium_beside, _counts("closed_count"), _counts("open_count")),
+    "triangle": (_incurred, _incurred_apart, _by_age, _premium_beside, _counts("closed_count"), _counts("open_count")),
 }
 
 
 def written(shape, settings, record_form, file_form, folder):
     """The settings in a form of the records, with each table that has the lines and the dates in a form of file."""
     settings = record_form(shape, settings)
-    for name in ("losses", "claims", "exposure"):
+    for name in ("losses", "incurred", "claims", "exposure"):
         keys = settings.get(name)
         if keys and {"line", keys.get("accident_date")} <= set(keys["source"].columns):
             settings = settings | {name: file_form(keys, folder / name)}
+    if apart := settings.get("incurred"):  # it takes its other keys from the losses
+        own = {key: value for key, value in apart.items() if key in IncurredSection.model_fields}
+        settings = settings | {"incurred": own if "query" not in apart else own | {"table": "records"}}
     return settings

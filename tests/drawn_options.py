@@ -4,6 +4,9 @@ An option is a few keys of a study that go together. A test fails if a key of th
 form of `drawn_forms`.
 """
 
+import typing
+
+import pydantic
 from hypothesis import note
 from hypothesis import strategies as st
 
@@ -193,3 +196,18 @@ def _is_valid(settings):
     except claimlayer.InputError:
         return False
     return True
+
+
+def keys_of(section, prefix=""):
+    """Every key of a study, with its sections' names before it."""
+    for key, field in section.model_fields.items():
+        yield prefix + key
+        annotations = [field.annotation]
+        for annotation in annotations:
+            annotations += typing.get_args(annotation)
+            if (
+                not typing.get_origin(annotation)
+                and isinstance(annotation, type)
+                and issubclass(annotation, pydantic.BaseModel)
+            ):
+                yield from keys_of(annotation, f"{prefix}{key}.")

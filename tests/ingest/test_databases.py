@@ -319,3 +319,47 @@ def test_duckdb_file_that_another_process_has_open_is_read(tmp_path):
             assert loaded(tmp_path / "claims.duckdb").first == {"a": 7}
         finally:
             notebook.communicate(b"\n")
+
+
+@pytest.mark.parametrize(
+    ("dialect", "query"),
+    [
+        (odbc_dialects.OTHER, "select a, // don't drop this\n b from t"),
+        (odbc_dialects.OTHER, "select * from t where d like $$a;b$$"),
+        (odbc_dialects.OTHER, "select * from t where note = 'O\\'Brien; x'"),
+        (odbc_dialects.ORACLE, "select q'[it's; ok]' x from dual"),
+        (odbc_dialects.POSTGRESQL, "select $a$ it's; $a$, E'\\'; ok'"),
+        (odbc_dialects.SQL_SERVER, "select [Claimant's name], paid from t where s = 'merge'"),
+    ],
+)
+def test_query_is_checked_by_its_own_servers_quotations(dialect, query):
+    assert (
+        odbc_dialects.checked_query(query, "server") == odbc_dialects.checked_query(query, "server", dialect) == query
+    )
+    with pytest.raises(claimlayer.InputError, match="single select"):
+        odbc_dialects.checked_query(f"{query}; delete from t", "server", dialect)
+
+
+def test_statement_hidden_by_another_servers_quotation_is_refused():
+    with pytest.raises(claimlayer.InputError, match="single select"):
+        odbc_dialects.checked_query("select '\\'; delete from t; --'", "server", odbc_dialects.SQL_SERVER)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "UTF8"])
+def test_odbc_text_comes_in_the_encoding_that_is_set(encoding, signed_in, monkeypatch):
+    import arrow_odbc
+
+    asked, read = set(), arrow_odbc.Connection.read_arrow_batches
+
+    def noting(*arguments, **keys):
+        asked.add(keys["payload_text_encoding"].name)
+        return read(*arguments, **keys)
+
+    monkeypatch.setattr(arrow_odbc.Connection, "read_arrow_batches", noting)
+    query = "select 'Zürich' as line, 2020 as origin, 12 as age, 5 as paid"
+    keys = {"layout": "triangle", "accident_date": "origin", "age": "age", "paid": "paid", "cumulative": True}
+    losses = {"source": address_of("odbc", signed_in), "query": query, "encoding": encoding} | keys
+    assert claimlayer.read_book({"losses": losses, "segments": "line"}).triangle()["segment"][0] == "Zürich"
+    assert asked == {encoding.upper().replace("-", "")}
+    with pytest.raises(claimlayer.InputError, match='encoding is "utf-8" or "utf-16"'):
+        claimlayer.read_book({"losses": losses | {"encoding": "cp1252"}})

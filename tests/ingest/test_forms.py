@@ -139,7 +139,6 @@ BAD_ROWS = {
     "D4,1900-01-01,2022-02-06,70": "stand for no date",
     "D4,2022-01-05,2021-02-06,70": "before the accident",
     "D4,2022-01-05,2022-02-06,70,extra": "has 5 fields",
-    ",2022-01-05,2022-02-06,70": "no claim id",
     "1.2E+11,2022-01-05,2022-02-06,70": "look rounded",
 }
 
@@ -154,6 +153,15 @@ def test_bad_row_is_a_fault_with_its_line_or_is_set_aside_and_listed(row, tmp_pa
     assert_whole(book, 1)
     assert book.control_totals.filter(item="set aside for a fault")["rows"].to_list() == [1]
     assert book.control_totals["amount"].is_finite().all()
+
+
+@pytest.mark.parametrize("claim", ["", "TBA", "99999"])
+def test_payments_with_no_real_id_are_kept_and_other_faults_are_given_as_a_share_of_their_origin(claim, tmp_path):
+    rows = [f"{claim},2022-01-05,2022-02-06,70", f"{claim},2023-01-05,2023-02-06,30", "D4,2023-03-03,soon,500"]
+    (tmp_path / "x.csv").write_text(PLAIN + "\n".join(rows))
+    book = book_of(tmp_path / "x.csv", set_aside_up_to=0.25)
+    assert book.triangle()["12"].to_list() == [9000.5, 1270.5, 1530.5]
+    assert f"They are {500 / 2030.5:.1%} of origin 2023" in " ".join(book.warnings)
 
 
 def test_rows_set_aside_reach_the_folder_and_the_report_and_are_limited(tmp_path):

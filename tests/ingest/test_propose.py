@@ -9,6 +9,7 @@ import pytest
 import claimlayer
 from books import history_study, total
 from claimlayer.ingest.propose.proposal import propose
+from small_book import CELLS, YEARS, claim_rows, grid_rows, increment, incurred, ladder, lines, paid_to_date
 
 
 @pytest.mark.parametrize("layout", ["transactions", "wide", "snapshots", "triangle"])
@@ -33,58 +34,6 @@ def test_column_named_only_with_punctuation_gets_no_role(tmp_path):
 
 
 # One small book, written in many shapes and languages. Each must give the same chain ladder with no edit.
-
-YEARS = range(2018, 2024)
-PATTERN = [0.35, 0.62, 0.80, 0.91, 0.97, 1.0]
-
-
-def paid_to_date(year, age, scale=1):
-    """Whole amounts in an uneven triangle; `age` counts from 0."""
-    return scale * round((90_000 + 7_001 * (year - 2018)) * PATTERN[age] * (1 + 0.01 * ((3 * year + 5 * age) % 4)))
-
-
-def increment(year, age):
-    return paid_to_date(year, age) - (paid_to_date(year, age - 1) if age else 0)
-
-
-def incurred(year, age):
-    return paid_to_date(year, age) + 9_000 * (5 - age)
-
-
-CELLS = [(year, age) for year in YEARS for age in range(2024 - year)]
-
-
-def ladder(amount=paid_to_date):
-    reserve = 0
-    for year in YEARS:
-        ultimate = latest = amount(year, 2023 - year)
-        for age in range(2023 - year, 5):
-            older = range(2018, 2023 - age)
-            ultimate *= sum(amount(other, age + 1) for other in older) / sum(amount(other, age) for other in older)
-        reserve += ultimate - latest
-    return reserve
-
-
-def lines(header, rows, delimiter=","):
-    return "\n".join([header, *(delimiter.join(map(str, row)) for row in rows)]) + "\n"
-
-
-def grid_rows(amount=paid_to_date, label=str, future=""):
-    return [[label(year), *(amount(year, age) if year + age < 2024 else future for age in range(6))] for year in YEARS]
-
-
-def claim_rows():
-    """Each origin's payments split among four claims, as (id, accident, date, payment, paid to date)."""
-    for (year, age), claim in itertools.product(CELLS, range(4)):
-        share = (claim + 1) / 10
-        accident, day = date(year, 1 + claim, 13 + claim), date(year + age, 12, 31 - 2 * claim)
-        yield (
-            7000 + 10 * (year - 2018) + claim,
-            accident,
-            day,
-            increment(year, age) * share,
-            paid_to_date(year, age) * share,
-        )
 
 
 def euros(amount):
@@ -149,6 +98,24 @@ SHAPES = {
     "grid with a measure column": lines(
         "Measure,AY,12,24,36,48,60,72",
         [*(["Incurred", *row] for row in grid_rows(incurred)), *(["Paid", *row] for row in grid_rows())],
+    ),
+    "bare matrix": lines("", [row[1:] for row in grid_rows()], ";").lstrip(),
+    "bare increments, with zeros": lines("", [row[1:] for row in grid_rows(increment, future=0)]).lstrip(),
+    "origins and no header": lines("", grid_rows()).lstrip(),
+    "ages and no origins": lines("N;N+1;N+2;N+3;N+4;N+5", [row[1:] for row in grid_rows()], ";"),
+    "ages in words": lines("AY,first,second,third,fourth,fifth,later", grid_rows()),
+    "last age open": lines("AY,12,24,36,48,60,72 and over", grid_rows()),
+    "increments by interval": lines("AY,0-12,12-24,24-36,36-48,48-60,60-72", grid_rows(increment)),
+    "long with no header": lines("", [(year, age, paid_to_date(year, age)) for year, age in CELLS]).lstrip(),
+    "header padded with tabs": lines("paid\t\t\tyear\tdev", [(paid_to_date(*cell), *cell) for cell in CELLS], "\t"),
+    "printed by R": "      dev\n" + lines("origin 1 2 3 4 5 6", grid_rows(future="NA"), "   "),
+    "prior years": lines("AY,12,24,36,48,60,72", [["2017 & prior", 5, 6, 7, 8, 9, 9], *grid_rows()]),
+    "expenses first": lines(
+        "AY,CY,Paid ALAE,Paid Claims", [(y, y + a, incurred(y, a) // 9, paid_to_date(y, a)) for y, a in CELLS]
+    ),
+    "times beside amounts": lines(
+        "claim_no,occurrence_period,payment_time,payment_period,payment_size",
+        [(n, a.year - 2017, d.year - 2018 + d.month / 13, d.year - 2017, paid) for n, a, d, paid, _ in claim_rows()],
     ),
     "japanese long": lines(
         "事故年度,経過年数,支払保険金", [(year, age + 1, paid_to_date(year, age)) for year, age in CELLS]
@@ -226,6 +193,7 @@ def test_proposal_gives_the_right_chain_ladder_with_no_edit(shape, tmp_path):
     text = proposed(tmp_path, SHAPES[shape])
     assert 'source = "data.csv"' in text
     assert ladder_of_study(tmp_path) == pytest.approx(ladder(), rel=1e-6), text
+    assert ("GUESS" in text) == (shape == "debits and credits"), text
 
 
 def test_part_year_is_marked_with_the_edit_that_gives_the_plain_chain_ladder(tmp_path):
@@ -286,11 +254,6 @@ def test_fault_that_the_proposal_cannot_mend_heads_the_file(tmp_path):
     text = proposed(tmp_path, SHAPES["nameless payments"] + "2023-06-01,oops,7000,2018-01-13\n")
     assert "TO MEND" in text
     assert "'oops'" in text
-
-
-def test_table_with_no_header_is_refused(tmp_path):
-    with pytest.raises(claimlayer.InputError, match="no header"):
-        proposed(tmp_path, lines("100,160,185", [(110, 180, ""), (125, "", "")]))
 
 
 def test_run_on_a_bare_file_does_without_what_was_only_offered(tmp_path):

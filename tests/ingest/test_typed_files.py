@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
+import claimlayer
 from claimlayer import InputError
 from loaded import loaded
 
@@ -197,3 +198,21 @@ def test_sas_file_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match=r"\.\[sas\]"):
         loaded(tmp_path / "a.xpt")
+
+
+def test_transport_file_that_ends_within_a_row_is_refused_at_any_whole_record(tmp_path):
+    pyreadstat.write_xport(pl.DataFrame({name: [1.5] * 99 for name in "abc"}), path := tmp_path / "a.xpt")
+    content = path.read_bytes()
+    for n_records in (1, 2):  # a cut of three would fall between rows
+        path.write_bytes(content[: -80 * n_records])
+        with pytest.raises(InputError, match="cut short"):
+            loaded(path)
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "latin_1", "wlatin1", "cp1250", "utf_8"])
+def test_sas_file_takes_encodings_as_python_or_sas_spells_them_and_reads_quarters(encoding, tmp_path):
+    cells = pl.DataFrame({"origin": [20204.0, 20204, 20211, 20212], "age": [1.0, 2, 1, 1], "paid": [5.0, 7, 6, 8]})
+    pyreadstat.write_xport(cells, tmp_path / "a.xpt")
+    keys = {"layout": "triangle", "accident_date": "origin", "age": "age", "paid": "paid", "cumulative": True}
+    book = claimlayer.read_book(tmp_path / "a.xpt", **keys, encoding=encoding, calendar={"origin": "quarter"})
+    assert book.triangle()["origin"].to_list() == ["2020Q4", "2021Q1", "2021Q2"]

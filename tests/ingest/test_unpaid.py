@@ -43,3 +43,15 @@ def test_study_can_say_either_way():
     # Wrongly taken as complete, the file's recent origins look small. 10% is far more than one claim could explain.
     assert total(reading(KNOWN, lists_unpaid_claims=True)) < 0.9 * total(reading(KNOWN))
     assert "is taken to list its unpaid claims" in warned(reading(KNOWN, lists_unpaid_claims=True))
+
+
+@pytest.mark.parametrize(
+    ("zeros", "losses"),
+    [
+        (UNPAID, {"claim_id": []}),
+        (KNOWN.unique("claim_id", maintain_order=True).with_columns(date="report_date", paid=0.0), {}),
+    ],
+    ids=["with no ids", "at the report of claims that were later paid"],
+)
+def test_rows_of_zero_do_not_move_the_reserve(zeros, losses):
+    assert total(reading(pl.concat([KNOWN, zeros]), **losses)) == pytest.approx(total(reading(KNOWN, **losses)))

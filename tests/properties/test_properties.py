@@ -2,13 +2,11 @@
 
 import itertools
 import tempfile
-import typing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-import pydantic
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -20,21 +18,6 @@ from drawn_forms import FILE_FORMS, RECORD_FORMS, written
 from drawn_options import merged, options
 from generated import random_claims, shapes, study_of
 from property_runs import FIGURES, NO_RANGES, assert_same_figures, each_book, run, run_unless_refused
-
-
-def keys_of(section, prefix=""):
-    """Every key of a study, with its sections' names before it."""
-    for key, field in section.model_fields.items():
-        yield prefix + key
-        annotations = [field.annotation]
-        for annotation in annotations:
-            annotations += typing.get_args(annotation)
-            if (
-                not typing.get_origin(annotation)
-                and isinstance(annotation, type)
-                and issubclass(annotation, pydantic.BaseModel)
-            ):
-                yield from keys_of(annotation, f"{prefix}{key}.")
 
 
 def keys_in(settings, prefix=""):
@@ -52,11 +35,11 @@ def test_every_key_of_a_study_is_drawn(tmp_path):
         study = study_of(shape, generated.repeating_claims(shape), with_policies=True)
         for kind in (drawn_options.model_options, drawn_options.review_options, drawn_options.range_options):
             drawn.update(*map(keys_in, kind(shape)))
-        for forms in itertools.product(record_forms, FILE_FORMS if layout == "wide" else FILE_FORMS[:1]):
+        for forms in itertools.product(record_forms, FILE_FORMS if layout in ("wide", "triangle") else FILE_FORMS[:1]):
             folder = tmp_path / str(next(numbers))
             folder.mkdir()
             drawn.update(keys_in(written(shape, study, *forms, folder)))
-    assert [key for key in keys_of(claimlayer.Study) if key not in drawn] == []
+    assert [key for key in drawn_options.keys_of(claimlayer.Study) if key not in drawn] == []
 
 
 @each_book

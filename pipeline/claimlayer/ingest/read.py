@@ -82,7 +82,7 @@ def _read_tables(study: Study, extra: Sequence[str] = (), *, is_paid: bool = Tru
     grid = Grid.covering([segment.grid for segment in segments])
     warnings += stages.warnings
     if is_paid:
-        warnings += plausibility_warnings(records, segments, covariates)
+        warnings += plausibility_warnings(study, records, segments, covariates)
     distinct = tuple(dict.fromkeys(warnings))
     book = BookData(study, grid, tuple(segments), controls, distinct, tuple(stages.inputs), data_end, set_aside, prior)
     return replace(book, absurdities=absurd, lacks_development=undeveloped)

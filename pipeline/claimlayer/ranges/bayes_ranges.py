@@ -198,8 +198,8 @@ def _convergence(named: dict[str, Floats], diverged: Floats) -> _Convergence:
     if not is_trusted:
         warnings.append(
             f"do not trust this fit: R-hat is over {MOST_R_HAT}, an effective sample is under {LEAST_EFFECTIVE}, or "
-            f"over {MOST_DIVERGED:.0%} of draws diverged. See mcmc_checks, and raise bayes.warmup, bayes.draws or "
-            "bayes.target_accept."
+            f"over {MOST_DIVERGED:.0%} of draws diverged. See mcmc_checks, and raise ranges.bayes.warmup, "
+            "ranges.bayes.draws or ranges.bayes.target_accept."
         )
     tables = {"mcmc": pl.DataFrame(summary), "mcmc_checks": pl.DataFrame(checks), "traces": _traces(named)}
     return _Convergence(tables, warnings, float(effective[-1]))

@@ -23,15 +23,15 @@ def correlation_matrix(dependence: DependenceSection, n_segments: int) -> Floats
     if isinstance(given, tuple):
         if len(given) != n_segments or any(len(row) != n_segments for row in given):
             raise InputError(
-                f"dependence.correlation must have a row and a column for each of the {n_segments} segments."
+                f"ranges.dependence.correlation must have a row and a column for each of the {n_segments} segments."
             )
         matrix = np.array(given)
     else:
         matrix = np.where(np.eye(n_segments), 1.0, given)
     if (matrix != matrix.T).any() or (np.diag(matrix) != 1).any() or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING:
         raise InputError(
-            "dependence.correlation is not a possible correlation matrix: symmetric, with a unit diagonal and no "
-            "negative eigenvalue."
+            "ranges.dependence.correlation is not a possible correlation matrix: symmetric, with a unit diagonal and "
+            "no negative eigenvalue."
         )
     return matrix
 

@@ -79,7 +79,7 @@ class OdpBootstrap:
                 return replace(projection, future=self._with_actual_rest(projection.future), fallbacks=was_degenerate)
             cumulative[:, :, projection.fallbacks] = self.pseudo_triangles(picks, int(projection.fallbacks.sum()))
             projection = self.unpaid.project(cumulative, shocks)
-        raise InputError('nearly every replicate is degenerate, so odp.degenerate = "redraw" cannot finish.')
+        raise InputError('nearly every replicate is degenerate, so ranges.odp.degenerate = "redraw" cannot finish.')
 
     def _with_actual_rest(self, future: Floats) -> Floats:
         """Centre the rest of a short period on the estimate's.

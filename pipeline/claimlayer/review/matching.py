@@ -186,11 +186,11 @@ def _not_among(key: str, names: Sequence[object], choices: Sequence[object]) -> 
 def _exclusions(study: Study, book: BookData) -> Iterator[str]:
     cells = [(key, cell) for key, keys in _pattern_keys(study) for cell in keys.exclude]
     triangles = [Triangle(segment) for segment in book.segments] if cells else []
-    for key, cell in cells:
+    for section, cell in cells:
         if not any((triangle.named([cell]) & triangle.observed).any() for triangle in triangles):
             place = f" of segment {cell.segment}" if cell.segment else ""
             yield (
-                f"{key}.exclude: origin {cell.origin} at age {cell.age}{place} matches no observed cell. The origins "
+                f"{section}.exclude: origin {cell.origin} at age {cell.age}{place} matches no observed cell. The origins "
                 f"are {book.origins[0]} to {book.origins[-1]}, and the ages {listing(book.ages, most=3)}."
             )
 

@@ -207,5 +207,7 @@ class RangesSection(Section):
         if self.dependence.method == "synchronised" and (
             self.odp.distribution != "empirical" or self.odp.degenerate != "keep"
         ):
-            raise InputError('synchronised segments need odp.distribution = "empirical" and odp.degenerate = "keep".')
+            raise InputError(
+                'synchronised segments need ranges.odp.distribution = "empirical" and ranges.odp.degenerate = "keep".'
+            )
         return self

@@ -9,6 +9,7 @@ A payment whose only fault is to have no real id loses nothing: it is kept, as a
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -27,12 +28,17 @@ SET_ASIDE = "set aside for a fault"  # the reason in `left_out`, as the control 
 SCHEMA = {"source": pl.String, "place": pl.String, "reason": pl.String, "detail": pl.String, "paid": pl.Float64}
 SCHEMA |= {"origin": pl.String, "share_of_origin": pl.Float64}
 _GRAVE_SHARE = 0.02  # of an origin's payments; its reserve is lower by about as much
+_USUAL_SHARE, _MOST_SHARE = 0.01, 0.5  # of the rows, for set_aside_up_to
 _WITHOUT_ID = "rows_without_id"
 
 
 def ways_round(key: str) -> str:
     """End the remedy for a fault in some rows of the table under `key`."""
-    return f"leave these rows out with {key}.where, or allow a few with {key}.set_aside_up_to = 0.01."
+    return f"leave these rows out with {key}.where{_allowing(key, _USUAL_SHARE)}."
+
+
+def _allowing(key: str, share: float) -> str:
+    return f", or allow a few with {key}.set_aside_up_to = {share:g}" if share <= _MOST_SHARE else ""
 
 
 def record_faulty(stages: Stages, key: str, select: str) -> None:
@@ -77,18 +83,28 @@ class BadRows:
             return
         self.stages.run("insert into rows_set_aside from faulty_rows; delete from faulty_rows")
         counts = dict(self.stages.select("marts/counts_set_aside"))
-        if counts == self._counts or not all(self._section(key).set_aside_up_to for key in counts):
+        if not counts:
             raise error
+        if counts == self._counts or not all(self._section(key).set_aside_up_to for key in counts):
+            raise InputError(*self._with_shares_needed(error.faults, counts)) from None
         self._counts = counts
         for key, count in counts.items():
             n_rows, allowed = self._n_rows(key), self._section(key).set_aside_up_to
             if count > allowed * n_rows * (1 + 1e-12):
                 raise InputError(
-                    *error.faults,
+                    *self._with_shares_needed(error.faults, counts),
                     f"{self._table(key).label}: {count:,} of its {n_rows:,} rows have faults, which is "
                     f"{count / n_rows:.2%}, and {key}.set_aside_up_to allows {allowed:.2%}.",
                 )
         self.stages.start_again()
+
+    def _with_shares_needed(self, faults: Sequence[str], counts: dict[str, int]) -> list[str]:
+        """Each fault's remedy names a share of the rows, which can be put right only once all have been counted."""
+        reworded = list(faults)
+        for key, count in counts.items():
+            needed = _allowing(key, math.ceil(100 * count / self._n_rows(key)) / 100)
+            reworded = [fault.replace(_allowing(key, _USUAL_SHARE), needed) for fault in reworded]
+        return reworded
 
     def _keeps_rows_without_id(self) -> bool:
         """Note the payments that lack only an id, if there are any, and no more than may be set aside."""

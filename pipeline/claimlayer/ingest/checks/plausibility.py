@@ -57,7 +57,7 @@ class _ClaimSample:
 
 
 def plausibility_warnings(
-    records: StagedRecords, segments: Sequence[Segment], covariates: Sequence[str]
+    study: Study, records: StagedRecords, segments: Sequence[Segment], covariates: Sequence[str]
 ) -> Iterator[str]:
     """Yield each doubt about the segments."""
     sample = _sample_claims(segments, covariates)
@@ -84,7 +84,8 @@ def plausibility_warnings(
                 f"The covariate {name!r} may be known only after the fact: {reason}. "
                 "If so it leaks the future into the fit. Keep it only if it was known when each claim was reported."
             )
-    if records.n_age_columns and not records.has_report and (outcomes["first_paid"] == 0).any():
+    lacks_reports = records.n_age_columns and not records.has_report and study.model.ibnr != "proportional"
+    if lacks_reports and (outcomes["first_paid"] == 0).any():
         yield (
             f"{records.label} has no report date or lag, "
             "so a claim counts as reported at its first value, even a zero. "

@@ -204,7 +204,8 @@ def read_ages(parser: ColumnParser, losses: LossesSection, accident_date: str) -
         if {later - earlier for earlier, later in pairwise(months)} != {step}:
             raise InputError(
                 f"{parser.table.label}: the dates {listing(losses.paid)} are not in order and {step} months apart. "
-                "Set calendar.development to the step between them, or list the columns to read in losses.paid."
+                "Set calendar.development to the step between them, or list the columns to read in losses.paid. If "
+                "those are its first row of figures, set losses.header_rows = 0."
             )
         return Ages((months[0] - calendar.shift) % step + 1, months, are_dates=True)
     in_headers = list(ages_in(losses.paid).values())

@@ -61,6 +61,8 @@ def correct_by_reading(stages: Stages, proposal: Proposal) -> bool:
     if not _ages_fit_the_calendar(proposal, records, calendar, last_ages) or _finds_year_end(proposal, records, dates):
         return False
     _choose_valuation_date(proposal, records, calendar, dates, end_of_data(calendar, records, days), last_ages)
+    if "valuation_date" in proposal.doubts and records.n_age_columns and _is_plainly_valued(stages, proposal, calendar):
+        proposal.doubts.discard("valuation_date")
 
     if study.losses.layout == "triangle" and records.first_age < calendar.development_months == calendar.origin_months:
         guess = 'the last origin is not over; "whole" adds its later accidents, as a plain chain ladder does'
@@ -152,6 +154,17 @@ def _choose_valuation_date(
     else:
         guess = f"where the data ends, though its last origin is {calendar.label(last_origin)}"
         proposal.choose("valuation_date", data_end, guess, is_doubt=True)
+
+
+def _is_plainly_valued(stages: Stages, proposal: Proposal, calendar: Calendar) -> bool:
+    """Say whether only zeros follow the valuation date, and the last origin has just reached its first age there."""
+    valuation = proposal.settings["valuation_date"]
+    n_later, last_accident = stages.row(
+        "select count(*) filter (date > ? and paid <> 0), max(accident_date) from records where left_out is null",
+        [valuation],
+    )
+    months_since_end = month_of(valuation) + 1 - calendar.origin_start(calendar.origin_of(last_accident) + 1)
+    return not n_later and months_since_end < calendar.development_months
 
 
 def _steps(stages: Stages, *, by_claim: bool) -> _Steps:

@@ -27,7 +27,7 @@ from claimlayer.ingest.propose.staircase import staircase
 from claimlayer.ingest.propose.titles import Holds, holds_by
 from claimlayer.ingest.read import read_data
 from claimlayer.ingest.sources.derived import parts_of
-from claimlayer.ingest.sources.headers import is_figure
+from claimlayer.ingest.sources.headers import is_figure, link_runs
 from claimlayer.ingest.sources.opening import open_source
 from claimlayer.ingest.sources.table import Source, load_table, normalised_name
 from claimlayer.ingest.stages import Stages, open_stages
@@ -209,7 +209,7 @@ def _are_figures(source: Source) -> bool:
     across = columns_across(headers)
     gaps = [later - earlier for earlier, later in pairwise(across.months)] if across else []
     is_even = not gaps or 2 * max(map(gaps.count, gaps)) > len(gaps)
-    return not (across and is_even) and 2 * sum(map(is_figure, headers)) > len(headers)
+    return not (across and is_even) and not link_runs(headers) and 2 * sum(map(is_figure, headers)) > len(headers)
 
 
 def _across(stages: Stages, source: Source, headers: Sequence[str], *, has_header: bool) -> Across | None:

@@ -156,7 +156,7 @@ def open_odbc(stages: Stages, request: SourceRequest) -> Source:
     """Open a table or a query. Only the columns that are later loaded leave the server, where its SQL allows."""
     section, label = request.section, request.label
     if not (section.table or section.query):
-        raise InputError(f'{label}: set table or query, as in table = "claims.payments".')
+        raise InputError(f'{label}: set table or query, as in table = "dbo.payments".')
     if section.query:
         checked_query(section.query, label)  # before any server is asked
     session = _Session(label, expand_address(section.source, label), section.encoding)

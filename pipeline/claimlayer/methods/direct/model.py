@@ -270,11 +270,15 @@ class Direct(ClaimMethod):
         """Warnings about the settings that this fit honours, but that have nothing to act on."""
         recipe, warnings = self.features.recipe, []
         if self.model.inflation == "fitted":
-            warnings.append('model.inflation = "fitted" was not used by direct. Give a rate, or set direct.trend.')
+            warnings.append(
+                'model.inflation = "fitted" was not used by direct. Give a rate, or set model.direct.trend.'
+            )
         elif self.model.inflation and not {"intercept", "nil", "open"} & set(recipe.basic):
             warnings.append("model.inflation was not used by direct, as none of its features is an amount of money.")
         if (self.model.formula or recipe.trend) and not recipe.carriers:
-            warnings.append("model.formula and direct.trend were not used by direct, as no feature can carry them.")
+            warnings.append(
+                "model.formula and model.direct.trend were not used by direct, as no feature can carry them."
+            )
         return warnings
 
     def warnings(self) -> list[str]:

@@ -78,7 +78,7 @@ def fit_members(segment: Segment, model: ModelSection, typed: Collection[str]) -
     }
     if strangers := [name for name in typed if name not in makers]:
         raise SettingError(
-            f"ensemble.weights: {listing(strangers)} is for triangles. The members are {listing(list(makers))}."
+            f"model.ensemble.weights: {listing(strangers)} is for triangles. The members are {listing(list(makers))}."
         )
     members = Members({}, {}, paid_member(segment, model))
     leaning = leaning_past_last_age(segment, incurred) if model.tail == 1 else None
@@ -96,7 +96,9 @@ def fit_members(segment: Segment, model: ModelSection, typed: Collection[str]) -
             raise
         except InputError as error:
             if name in typed:
-                raise InputError(f"ensemble.weights gives weight to {name}, which has no figure: {error}") from None
+                raise InputError(
+                    f"model.ensemble.weights gives weight to {name}, which has no figure: {error}"
+                ) from None
             members.refusals[name] = str(error)
     if members.paid not in members.fits:
         raise InputError(members.refusals[members.paid])

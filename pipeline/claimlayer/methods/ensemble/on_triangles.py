@@ -90,7 +90,7 @@ class TriangleEnsembleFit:
         if typed := self.model.ensemble.weights:
             if strangers := [name for name in typed if name not in TRIANGLE_MEMBERS]:
                 raise SettingError(
-                    f"ensemble.weights: {listing(strangers)} needs claims. On triangles the members are "
+                    f"model.ensemble.weights: {listing(strangers)} needs claims. On triangles the members are "
                     f"{listing(TRIANGLE_MEMBERS)}."
                 )
             return {name: np.full(paid.shape, weight) for name, weight in typed.items() if weight}
@@ -106,7 +106,7 @@ class TriangleEnsembleFit:
     def _member(self, name: str) -> Unpaid:
         basis = "incurred" if name.endswith("incurred") else "paid"
         if basis not in self._triangles:
-            raise SettingError(f"ensemble.weights gives weight to {name}, and the data has no incurred losses.")
+            raise SettingError(f"model.ensemble.weights gives weight to {name}, and the data has no incurred losses.")
         triangle, settings = self._triangles[basis], self.model.with_cells_of(basis)
         if not self.segment.has_paid:  # both bases are then the same losses
             settings = settings.model_copy(update={"benchmark": self.model.benchmark | settings.benchmark})

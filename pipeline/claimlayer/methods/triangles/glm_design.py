@@ -70,7 +70,7 @@ def _first_diagonal(grid: Grid, start: str) -> int:
         if day is not None and grid.period_end(ahead - 1) < day <= grid.period_end(ahead):
             return ahead
     ends = [grid.period_end(ahead) for ahead in past]
-    raise InputError(f"glm.calendar_trends: {start} is in none of the periods to {listing(ends)}.")
+    raise InputError(f"model.glm.calendar_trends: {start} is in none of the periods to {listing(ends)}.")
 
 
 def _first_day(grid: Grid, text: str) -> date | None:

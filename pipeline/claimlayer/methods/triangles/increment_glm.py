@@ -121,9 +121,9 @@ class IncrementGlm(TriangleMethod):
     def _remedies(self) -> str:
         remedies = []
         if self.model.glm.negatives != "shift":
-            remedies.append('glm.negatives = "shift"')
+            remedies.append('model.glm.negatives = "shift"')
         if self.model.glm.power > 1:
-            remedies.append("glm.power = 1")
+            remedies.append("model.glm.power = 1")
         return ", or ".join([*remedies, "grouping some origins or ages"])
 
     def _prevents_a_fit(self, rate: Floats) -> Mask:

@@ -232,7 +232,9 @@ class Residuals:
             values, group = self.adjusted[self.in_pool], self.group[self.in_pool]
         by_group = [values[group == number] for number in range(self.group_of_age.max() + 1)]
         if any(len(members) < 2 or not members.std() for members in by_group):
-            raise InputError("a group in odp.hetero_groups has fewer than two different residuals. Join it to another.")
+            raise InputError(
+                "a group in ranges.odp.hetero_groups has fewer than two different residuals. Join it to another."
+            )
         return np.array([self._spread_of(members) / self._spread_of(values) for members in by_group])
 
     def _spread_of(self, values: Floats) -> float:
