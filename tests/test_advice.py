@@ -96,7 +96,7 @@ WIDE = pl.DataFrame(grid_rows(lambda y, a: a * paid_to_date(y, a), future=None) 
 
 # Words of a message, and a study that draws it.
 CASES = {
-    "dated before the accident": payments(in_first_row("date", date(2017, 1, 1))),
+    "Correct the dates": payments(in_first_row("date", date(2017, 1, 1))),
     "A blank is not a zero": payments(in_first_row("paid", None)),
     "negative in total": payments(-pl.col("paid")),
     "but looks cumulative": payments(paid="to_date"),

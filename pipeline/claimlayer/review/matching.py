@@ -190,8 +190,8 @@ def _exclusions(study: Study, book: BookData) -> Iterator[str]:
         if not any((triangle.named([cell]) & triangle.observed).any() for triangle in triangles):
             place = f" of segment {cell.segment}" if cell.segment else ""
             yield (
-                f"{section}.exclude: origin {cell.origin} at age {cell.age}{place} matches no observed cell. The origins "
-                f"are {book.origins[0]} to {book.origins[-1]}, and the ages {listing(book.ages, most=3)}."
+                f"{section}.exclude: origin {cell.origin} at age {cell.age}{place} matches no observed cell. "
+                f"The origins are {book.origins[0]} to {book.origins[-1]}, and the ages {listing(book.ages, most=3)}."
             )
 
 
