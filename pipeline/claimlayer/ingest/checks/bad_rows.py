@@ -10,6 +10,7 @@ A payment whose only fault is to have no real id loses nothing: it is kept, as a
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -28,17 +29,18 @@ SET_ASIDE = "set aside for a fault"  # the reason in `left_out`, as the control 
 SCHEMA = {"source": pl.String, "place": pl.String, "reason": pl.String, "detail": pl.String, "paid": pl.Float64}
 SCHEMA |= {"origin": pl.String, "share_of_origin": pl.Float64}
 _GRAVE_SHARE = 0.02  # of an origin's payments; its reserve is lower by about as much
-_USUAL_SHARE, _MOST_SHARE = 0.01, 0.5  # of the rows, for set_aside_up_to
+_MOST_SHARE = 0.5  # of the rows, for set_aside_up_to
 _WITHOUT_ID = "rows_without_id"
 
 
-def ways_round(key: str) -> str:
-    """End the remedy for a fault in some rows of the table under `key`."""
-    return f"leave these rows out with {key}.where{_allowing(key, _USUAL_SHARE)}."
+def ways_round(key: str, share: float = 0.01) -> str:
+    """End the remedy for a fault in a `share` of the rows of the table under `key`."""
+    return f"leave these rows out with {key}.where{_allowing(key, share)}."
 
 
 def _allowing(key: str, share: float) -> str:
-    return f", or allow a few with {key}.set_aside_up_to = {share:g}" if share <= _MOST_SHARE else ""
+    enough = math.ceil(100 * share - 1e-9) / 100
+    return f", or allow a few with {key}.set_aside_up_to = {enough:g}" if enough <= _MOST_SHARE else ""
 
 
 def record_faulty(stages: Stages, key: str, select: str) -> None:
@@ -102,8 +104,8 @@ class BadRows:
         """Each fault's remedy names a share of the rows, which can be put right only once all have been counted."""
         reworded = list(faults)
         for key, count in counts.items():
-            needed = _allowing(key, math.ceil(100 * count / self._n_rows(key)) / 100)
-            reworded = [fault.replace(_allowing(key, _USUAL_SHARE), needed) for fault in reworded]
+            needed = _allowing(key, count / self._n_rows(key))
+            reworded = [re.sub(rf", or allow a few with {key}\S+ = [\d.]*\d", needed, fault) for fault in reworded]
         return reworded
 
     def _keeps_rows_without_id(self) -> bool:

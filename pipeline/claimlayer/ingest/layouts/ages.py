@@ -13,6 +13,7 @@ from claimlayer.ingest.parsing.column_parser import ColumnParser
 from claimlayer.ingest.parsing.dates import TIME_OF_DAY, orders_shown, read_date
 from claimlayer.ingest.sources.cell_ranges import column_letters
 from claimlayer.ingest.sources.derived import with_numbered_rows
+from claimlayer.ingest.sources.headers import is_figure
 from claimlayer.ingest.sources.table import Source, normalised_name
 from claimlayer.ingest.stages import Stages, literal
 from claimlayer.periods import Calendar, month_of
@@ -156,7 +157,7 @@ def _refuse_lost_ages(stages: Stages, source: Source, amounts: Sequence[str], un
     def n_figures(name: str) -> int:
         return len(_rows_with_figures(stages, source, names.index(name)))
 
-    for name in unused:
+    for name in unused if ages else [name for name in unused if not is_figure(name)]:
         position = names.index(name)
         before = [other for other in amounts if names.index(other) < position]
         after = amounts[len(before) :]

@@ -291,10 +291,11 @@ class ColumnParser:
         )
         if not count:
             return
+        (n_rows,) = self.stages.row(f"select count(*) from {self.table.relation}")
         self.stages.faults.append(
             f"{self.table.label}: {counted(count, 'value')} in column {name!r} {problem} "
             f"(first: {self.table.describe_row(row_id)}, {(value or '')[:_SHOWN_CHARACTERS]!r}). "
-            + (f"{remedy}, {ways_round(self.key)}" if self.has_rows else f"{remedy}.")
+            + (f"{remedy}, {ways_round(self.key, count / n_rows)}" if self.has_rows else f"{remedy}.")
         )
         if self.has_rows and self.section.set_aside_up_to:
             record_faulty(
