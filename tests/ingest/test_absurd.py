@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import claimlayer
-from small_book import CELLS, claim_rows, increment, incurred, ladder
+from small_book import CELLS, claim_rows, grid_rows, increment, incurred, ladder, lines
 
 PAYMENTS = pl.DataFrame(claim_rows(), ["claim", "accident", "date", "paid", "to_date"], orient="row")
 INCREMENTS = pl.DataFrame([(*cell, increment(*cell), incurred(*cell)) for cell in CELLS], list("oapi"), orient="row")
@@ -79,3 +79,10 @@ def test_segment_of_claims_whose_payments_stop_is_refused():
     many = pl.concat(PAYMENTS.with_columns(pl.col("claim") + 1000 * copy, line=copy % 2) for copy in range(8))
     with pytest.raises(claimlayer.InputError, match="Segment 1: its payments stop at 2021-12-31"):
         reserve(many.filter((pl.col("line") == 0) | (pl.col("date") < date(2022, 1, 1))), segments="line")
+
+
+@pytest.mark.parametrize("header", ["AY,,24,36,48,60,72", "AY,0-12,24,36,48,60,72", "AY,12,24,x,48,60,72"])
+def test_column_of_amounts_is_not_lost_for_its_header(header, tmp_path):
+    (tmp_path / "x.csv").write_text(lines(header, grid_rows()))
+    with pytest.raises(claimlayer.InputError, match=r"no header|seems to be one of the ages"):
+        claimlayer.read_book(tmp_path / "x.csv", layout="triangle", cumulative=True)

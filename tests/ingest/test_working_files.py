@@ -129,6 +129,13 @@ def test_incurred_losses_in_the_same_table_are_read_in_their_own_way(header, row
     assert_right(*proposed(tmp_path / "x.csv"), has_incurred=True)
 
 
+@pytest.mark.parametrize(("cell", "value"), [((0, 1), None), ((4, 0), "2O21")])
+def test_slip_in_a_grid_is_to_be_mended_and_not_cut_off(cell, value, tmp_path):
+    rows = grid()
+    rows[cell[0]][cell[1]] = value
+    assert "TO MEND" in best_reading([str(workbook(tmp_path, {"S": rows}))], {}).proposal.toml()
+
+
 def test_grid_titled_as_reported_gives_ibnr(tmp_path):
     book, _ = proposed(workbook(tmp_path, {"S": grid(incurred, "Cumulative reported claims", "Liability")}))
     assert any("IBNR alone" in warning for warning in book.warnings)

@@ -13,7 +13,6 @@ from claimlayer.ingest.parsing.column_parser import ColumnParser
 from claimlayer.ingest.parsing.dates import TIME_OF_DAY, orders_shown, read_date
 from claimlayer.ingest.sources.cell_ranges import column_letters
 from claimlayer.ingest.sources.derived import with_numbered_rows
-from claimlayer.ingest.sources.headers import is_figure
 from claimlayer.ingest.sources.table import Source, normalised_name
 from claimlayer.ingest.stages import Stages, literal
 from claimlayer.periods import Calendar, month_of
@@ -26,6 +25,7 @@ _AGE_PATTERN = (
 )
 AGE = re.compile(_AGE_PATTERN, re.IGNORECASE)
 _USUAL_AGE_STEPS = (3, 6, 12)  # numbers in column names that are this far apart are probably ages in months
+_AMOUNT = re.compile(r"\d{5,}([.,]\d+)?")  # as a header, it shows that the table has none
 _NUMBERED_ORIGINS = "origin (number of the row)"
 UNNAMED_ORIGINS = "origin (first column)"
 
@@ -107,7 +107,7 @@ def grid_columns(
         if not (losses.paid or losses.incurred):
             _refuse_lost_ages(stages, source, found, unused)
         stages.warnings.append(f"{source.label}: these columns are not ages, and were not read: {listing(unused)}.")
-    stages.once("unheaded columns", lambda: _refuse_unheaded_figures(stages, source, first_amount))
+    stages.once("unheaded columns", lambda: _refuse_unheaded_figures(stages, source, origin, first_amount))
     if origin is None:
         if not losses.first_origin:
             raise InputError(
@@ -157,7 +157,7 @@ def _refuse_lost_ages(stages: Stages, source: Source, amounts: Sequence[str], un
     def n_figures(name: str) -> int:
         return len(_rows_with_figures(stages, source, names.index(name)))
 
-    for name in unused if ages else [name for name in unused if not is_figure(name)]:
+    for name in (name for name in unused if not _AMOUNT.fullmatch(name)):
         position = names.index(name)
         before = [other for other in amounts if names.index(other) < position]
         after = amounts[len(before) :]
@@ -177,18 +177,23 @@ def _refuse_lost_ages(stages: Stages, source: Source, amounts: Sequence[str], un
             )
 
 
-def _refuse_unheaded_figures(stages: Stages, source: Source, first_amount: int) -> None:
-    """A column of figures among a grid's ages, or straight after them, is an age that has lost its header."""
-    for position in range(first_amount + 1, len(source.names)):
+def _refuse_unheaded_figures(stages: Stages, source: Source, origin: str | None, first_amount: int) -> None:
+    """A column of figures among a grid's ages, or straight after them, is an age that has lost its header.
+
+    So is one before them, if it is longer than the first.
+    """
+    origin_position = source.position(origin) if origin else None
+    start = first_amount if origin_position is None else min(origin_position, first_amount)
+    for position in range(start + 1, len(source.names)):
         if source.names[position] or not source.typed_by_hand or source.partial_names:
             continue
-        describe_row = source.load(stages, "unheaded", [position])
-        if rows := stages.run(
-            f"select min(row_id) from unheaded where regexp_matches(c{position}, '^\\W*\\d') having count(*)"
-        ):
-            first = describe_row(rows[0][0])
+        if rows := _rows_with_figures(stages, source, position):
+            first = source.load(stages, "unheaded", [position])(min(rows))
             finding = f"{source.label}: column {column_letters(position)} has figures and no header (first: {first})"
-            if source.names[position - 1]:
+            is_age = bool(source.names[position - 1])
+            if position < first_amount:
+                is_age = len(rows) > len(_rows_with_figures(stages, source, first_amount))
+            if is_age:
                 raise InputError(f"{finding}. Give it its age, or leave it out with losses.cells.")
             stages.warnings.append(f"{finding}. It was not read.")
 

@@ -89,6 +89,17 @@ def _origins_and_ages(rows: Rows, header: int, run: range) -> Area | None:
         left = max(n_origins, key=n_origins.__getitem__)
         body = body[: n_origins[left]]
 
+    def width(row: int) -> int:
+        """Up to a row's last figure, from the column after the origins."""
+        figures = [column for column in range(left + 1, run.stop) if row < len(rows) and is_number(rows[row][column])]
+        return max(figures, default=left) - left
+
+    # A row that takes the triangle's next step is one of its origins, even if its label is at fault.
+    while (
+        0 < width(body.stop) < width(body[-1]) and not link_runs(rows[body.stop]) and width(body[-1]) < width(body[0])
+    ):
+        body = range(body.start, body.stop + 1)
+
     def n_figures(column: int) -> int:
         return sum(is_number(rows[row][column]) for row in body)
 
