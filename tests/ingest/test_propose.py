@@ -109,6 +109,8 @@ SHAPES = {
     "long with no header": lines("", [(year, age, paid_to_date(year, age)) for year, age in CELLS]).lstrip(),
     "header padded with tabs": lines("paid\t\t\tyear\tdev", [(paid_to_date(*cell), *cell) for cell in CELLS], "\t"),
     "printed by R": "      dev\n" + lines("origin 1 2 3 4 5 6", grid_rows(future="NA"), "   "),
+    "printed by SAS": "The SAS System    Monday, January 13, 2025\n\n"
+    + lines("ACC_YR   DEV   PAID\n", [(y, a, f"{paid_to_date(y, a):,}") for y, a in CELLS], "    "),
     "prior years": lines("AY,12,24,36,48,60,72", [["2017 & prior", 5, 6, 7, 8, 9, 9], *grid_rows()]),
     "expenses first": lines(
         "AY,CY,Paid ALAE,Paid Claims", [(y, y + a, incurred(y, a) // 9, paid_to_date(y, a)) for y, a in CELLS]

@@ -63,6 +63,22 @@ PAID_ALONE = {
     "a listing beside": {"S": beside(grid(paid_to_date, "Paid claims"), [["Line", "Age", "Sum"], *[["a", 12, 7]] * 9])},
     "payments beside a summary": {"S": beside(PAYMENTS, [["Year", "Claims", "Total"], *([y, 4, 9.5] for y in YEARS)])},
     "payments on two sheets": {"Part 1": PAYMENTS[:50], "Part 2": [PAYMENTS[0], *PAYMENTS[50:]]},
+    "ages from N, with ratios below": {"S": [*grid(ages=["N", *(f"N+{k}" for k in range(1, 6))]), [], *grid(ratio)]},
+    "a supervisor's form": {
+        "S": [
+            ["Year", None, *range(6)],
+            [None, None, *(f"C00{k}0" for k in range(1, 7))],
+            *([f"N-{2023 - y}".removesuffix("-0"), f"R{y}", *row] for y, *row in grid(increment)[1:]),
+        ]
+    },
+    "Schedule P": {
+        "S": [
+            ["Years in which losses were incurred", *range(1, 7)],
+            [None, *YEARS],
+            *([f"{y - 2016}. {y}", *(paid_to_date(y, at - y) if at >= y else "XXX" for at in YEARS)] for y in YEARS),
+        ]
+    },
+    "last year's sheet too": {"YE22": [row[: 7 - max(at, 1)] for at, row in enumerate(grid()[:-1])], "YE23": grid()},
     "a matrix under a title": {"S": [["Run-off"], [], *(row[1:] for row in grid()[1:]), [], ["f", 1.7, 1.3, 1.1]]},
 }
 WITH_INCURRED = {
@@ -134,6 +150,14 @@ def test_slip_in_a_grid_is_to_be_mended_and_not_cut_off(cell, value, tmp_path):
     rows = grid()
     rows[cell[0]][cell[1]] = value
     assert "TO MEND" in best_reading([str(workbook(tmp_path, {"S": rows}))], {}).proposal.toml()
+
+
+def test_measures_side_by_side_under_each_age_are_not_taken_for_ages(tmp_path):
+    header = [["Year", *(text for age in AGES for text in (f"{age} months", None))], [None, *["Paid", "O/S"] * 6]]
+    rows = [[y, *(f(y, age) for age in range(2024 - y) for f in (paid_to_date, held))] for y in YEARS]
+    book, text = proposed(workbook(tmp_path, {"S": [*header, *rows]}))
+    assert_right(book, text, has_incurred=False)
+    assert "case_reserve = " in text
 
 
 def test_grid_titled_as_reported_gives_ibnr(tmp_path):

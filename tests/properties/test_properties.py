@@ -156,6 +156,14 @@ def test_ensemble_gives_no_negative_amount_in_the_first_month_of_a_quarter():
     )
 
 
+def test_benchmark_too_low_for_the_months_to_come_takes_no_ultimate_below_what_is_paid():
+    shape = generated.Shape("triangle", 12, 12, 12, 4, 1, 31, "incurred", (0, 0, 0), True, 439)
+    chosen = drawn_options.plain_options(["chain_ladder"], [])
+    chosen["model"] |= {"benchmark": {"1-13": 2.0, "13-25": 1.3}}
+    result = run(study_of(shape, random_claims(shape, recoveries=False)), chosen)
+    assert unexplained_negatives(result, chosen["model"]) == []
+
+
 def test_benchmark_below_a_link_makes_no_claim_fall():
     shape = generated.Shape("snapshots", 6, 6, 6, 4, 3, 15, "incurred", (0, 0, 0), False, 2172)
     chosen = drawn_options.plain_options(["layered"], [])

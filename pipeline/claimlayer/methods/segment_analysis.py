@@ -278,7 +278,10 @@ class SegmentAnalysis:
             schedules = {member: self.whole.schedule(member) for member in self.choices.weights}
             return self.choices.payments(schedules, self.triangle.paid_to_date, next_place=1)
         view, payments = self.view_of(method), self.payments(method)
-        cells = np.hstack([payments[:, :-1], payments[:, -1:] * tail_payout(view.ladder, self.book.ages)])
+        ladder = view.ladder
+        if ladder.model.factors and "model.factors" not in self.method(method).honours:  # nor do they time its tail
+            ladder = Ladder(view.triangle, ladder.model.model_copy(update={"factors": {}}))
+        cells = np.hstack([payments[:, :-1], payments[:, -1:] * tail_payout(ladder, self.book.ages)])
         return view.triangle.by_origin_and_period(cells)
 
     def paid_pattern(self, method: str) -> Unpaid:

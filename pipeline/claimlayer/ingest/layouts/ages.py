@@ -95,7 +95,10 @@ def grid_columns(
         )
         found = unnamed[1:] if has_origins else unnamed
     amounts = losses.paid or losses.incurred or tuple(found)
-    if len(amounts) < 2:
+    is_header_data = (
+        losses.header_rows is None and not losses.paid and any(map(_AMOUNT.fullmatch, set(unnamed) - set(found)))
+    )
+    if len(amounts) < 2 or is_header_data:
         raise InputError(
             f"{source.label}: a triangle needs date or age, or else columns headed by ages, such as 12, 24, 36. "
             f"A grid of any other measure is named with paid. The columns are {listing(source.names)}. If those are "
@@ -157,7 +160,7 @@ def _refuse_lost_ages(stages: Stages, source: Source, amounts: Sequence[str], un
     def n_figures(name: str) -> int:
         return len(_rows_with_figures(stages, source, names.index(name)))
 
-    for name in (name for name in unused if not _AMOUNT.fullmatch(name)):
+    for name in unused:
         position = names.index(name)
         before = [other for other in amounts if names.index(other) < position]
         after = amounts[len(before) :]

@@ -29,6 +29,7 @@ _NO_REASON = "null::varchar"
 _TOTAL_LABEL = r"(?i)(^|[^a-z])((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt)([^a-z]|$)"
 _TOTAL_AS_ID = r"(?i)(^|\s)(sub)?totals?:?\s*$"  # stricter, since a real id may well hold "sum"
 _NOTE = r"[^\d\s] +\S|^\W+$"  # several words, or a rule such as -----
+FORM_CODE = r"[CR]\d{4}"  # by which a supervisor's form numbers its columns and rows
 _RULE = r"[-=_+| ]*"  # each cell of the line that some programs print under the header
 # "Total loss" and "All risks" are kinds of business, so only these words may follow.
 _TOTAL_SEGMENT = (
@@ -189,7 +190,8 @@ def _select_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers:
     has_no_amount = " and ".join(f"not coalesce(regexp_matches({column}, '\\d'), false)" for column in amounts)
     reads_as_note = f"regexp_matches(concat({', '.join(columns)}), {literal(_NOTE)})"
     is_note = f"{n_filled} = 1 and {has_no_amount or 'true'} and {reads_as_note}"
-    is_rule = " and ".join(f"regexp_full_match(coalesce({column}, ''), {literal(_RULE)})" for column in columns)
+    rule = literal(f"{_RULE}|{FORM_CODE}")
+    is_rule = " and ".join(f"regexp_full_match(coalesce({column}, ''), {rule})" for column in columns)
     has_total_label = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_LABEL)})" for column in columns)
     is_total = (
         f"not ({_has_key(table, keys)}) and ({has_total_label} or {_is_unlabelled_total(parser, columns, amounts)})"

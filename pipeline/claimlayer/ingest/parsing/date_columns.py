@@ -36,6 +36,7 @@ _UTC_MIDNIGHT = r"(?i)[ T]00:00(:00(\.0+)?)? ?(z|utc|gmt|\+00(:?00)?)$"  # a pla
 _ENOUGH_VALUES = 20  # to show how a column is spelled
 _ISOLATION_DAYS = 2 * 366  # a placeholder has no other date this near, as the first of a real book's has
 _PERIOD_NUMBER = re.compile(r"\D{0,12}?(\d{1,3})(?:\.0+)?")
+_COUNTED_BACK = re.compile(r"(?i)[nt]( ?- ?\d{1,2})?")
 _MONEY = re.compile(r"(?i)amount|amt|incurred|premium|reserve|cost|size")
 _MOMENT = re.compile(r"(?i)date|time|day|dt")
 _ORDER_NAMES = {"dmy": "day-first", "mdy": "month-first"}
@@ -263,6 +264,8 @@ class DateColumns:
         start = calendar.origin_start(calendar.origin_of(period[0]))
         months = calendar.origin_months if name == self.section.accident_date else calendar.development_months
         numbers = {value: int(match[1]) for value in self._values[name] if (match := _PERIOD_NUMBER.fullmatch(value))}
+        if all(map(_COUNTED_BACK.fullmatch, self._values[name])):  # N-2, N-1, N
+            numbers = {value: max(numbers.values()) - numbers.get(value, 0) for value in self._values[name]}
         first = 0 if 0 in numbers.values() and self.key != "exposure" else self.stages.first_number
         firsts = {
             value: start + (number - first) * months for value, number in numbers.items() if number <= MAX_PERIODS

@@ -64,6 +64,7 @@ _LAST_DOUBTFUL_SERIAL = 29_220  # the end of 1979 to Excel, and of 2039 to SAS
 _FOREIGN_QUARTER = re.compile(r"(?<![a-z])(?:t|k|qtr ?)([1-4])(?!\d)")  # trimestre, kwartaal
 _QUARTER_FIRST = re.compile(r"([1-4]) ?[qt][ /-]?(\d{4}|\d\d)|q([1-4])[ /'-]+(\d\d)")  # 1Q21, 1T2021, Q1-21
 _SPLIT_YEAR = re.compile(r"(?i)(?:[a-z]y ?)?((?:19|20)\d\d|(?<=y)\d\d|(?<=y )\d\d) ?[/-] ?(\d\d)")
+_LINE_NUMBER = re.compile(r"^\d\d?\. +(?=(19|20)\d\d$)")  # as in a form's "2. 2015"
 _QUARTER_CODE = re.compile(r"((?:19|20)\d\d)([1-4])(?:\.0+)?")
 _FEWEST_QUARTER_CODES = 5  # so many day numbers would all end in 1 to 4 once in a hundred times
 _WIDEST_SERIALS = 40 * 365  # days; of moments that are written to two decimals
@@ -78,6 +79,7 @@ def without_time(text_sql: str) -> str:
 
 def respelled(values: Sequence[str], *, may_be_quarters: bool = True) -> list[str]:
     """Rewrite periods that only a whole column shows to be such: 2011/12 among years, or 20211 among quarters."""
+    values = [_LINE_NUMBER.sub("", value) for value in values]
     years = [_SPLIT_YEAR.fullmatch(value) for value in values]
     matches = [match for match in years if match]
     if len(matches) > 1 and all((int(match[1]) + 1) % 100 == int(match[2]) for match in matches):

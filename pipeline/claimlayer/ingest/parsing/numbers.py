@@ -26,7 +26,7 @@ _FORMS = {  # a whole number's pattern, by its decimal mark
     ",": r"[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?",
 }
 _AMPLE_PROOFS = 20  # so many values that prove a decimal point are no slip of the hand
-_NO_VALUE = "('na', 'n/a', '#n/a', 'nan', 'null', 'none', '\\n', '.')"
+_NO_VALUE = "('na', 'n/a', '#n/a', 'nan', 'null', 'none', 'xxx', '\\n', '.')"
 # A space, a tab, both line ends, a no-break space, a zero-width space and a byte-order mark.
 _SPACES = "' ' || chr(9) || chr(10) || chr(13) || chr(160) || chr(8203) || chr(65279)"
 

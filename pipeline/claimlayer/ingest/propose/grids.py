@@ -11,6 +11,7 @@ from claimlayer.ingest.propose import drafting, names
 from claimlayer.ingest.propose.profile import Profile
 from claimlayer.ingest.propose.roles import Role, Roles, add_claim_id, add_origin, free_columns, money_columns
 from claimlayer.ingest.propose.settings import Proposal
+from claimlayer.ingest.propose.titles import Holds, holds_by
 from claimlayer.ingest.sources.table import LoadedTable
 from claimlayer.ingest.stages import Stages
 from claimlayer.periods import MONTHS, Calendar
@@ -18,6 +19,7 @@ from claimlayer.periods import MONTHS, Calendar
 _PLAIN_STEM = r".*(paid|pay|loss|cum).*|c|m|dev|age|month|"
 _PLAIN_AGE = r"(?i)(age|dev)?\W?\d+\W?(m|months?)?"
 _FEWEST_DATES = 3
+_MOST_ODD_HEADERS = 2
 _MOST_STACKED = 20
 _LOOKED_AT_ROWS = 1_000
 _CLAIM_KEYS = ("claim_id", "report_date", "report_lag")
@@ -51,6 +53,8 @@ class Across:
         """With any further ages that a triangle's shape shows, though their headers are odd, as N and 10+ are."""
         if self.months or len(self.by_measure) > 1 or not set(self.columns) < set(steps):
             return self
+        if len(steps) > len(self.columns) + _MOST_ODD_HEADERS:  # those are other measures, at the same ages
+            return self
         ages = [name for name in steps if name in self.columns or re.search(r"\d|^\w{1,2}$", name)]
         ages += [name for name in steps[steps.index(self.columns[-1]) :] if name not in ages]
         return replace(self, by_measure={next(iter(self.by_measure)): ages})
@@ -66,11 +70,15 @@ def columns_across(headers: Sequence[str]) -> Across | None:
             name for name in headers if re.search(r"(19|20)\d\d", name) and names.measure_named(name) == measure
         ]
         if len(with_year) >= _FEWEST_DATES and (months := months_in_names(with_year, Calendar())):
-            return Across({"paid": with_year}, months)
+            return Across({"paid": with_year} | _beside_paid(headers, with_year), months)
     by_measure: dict[str, list[str]] = {}
     unknown, doubt = [], None
     for stem, columns in names.columns_by_age(headers).items():
         measure = names.measure_named(stem) or ("case_reserve" if stem == "o" else None)
+        if holds_by(columns[:1]) == Holds.CASE_RESERVES:
+            measure = "case_reserve"
+        elif stem == "n":  # N + 1 comes after N
+            columns = [name for name in ages_in(headers) if name in columns or name.lower() == "n"]
         if measure == "paid" or (measure is None and re.fullmatch(_PLAIN_STEM, stem)):
             by_measure.setdefault("paid", columns)
         elif measure is None:
@@ -86,6 +94,15 @@ def columns_across(headers: Sequence[str]) -> Across | None:
         return None
     as_long = {measure: columns for measure, columns in by_measure.items() if len(columns) == len(by_measure[first])}
     return Across({first: by_measure[first]} | as_long, [], doubt)
+
+
+def _beside_paid(headers: Sequence[str], paid: list[str]) -> dict[str, list[str]]:
+    """The columns of incurred losses, or else of case reserves, that are headed by the same dates as the paid."""
+    for measure, holds in (("incurred", Holds.INCURRED), ("case_reserve", Holds.CASE_RESERVES)):
+        columns = [name for name in headers if holds_by([name]) == holds]
+        if [re.sub(r"\D", "", name) for name in columns] == [re.sub(r"\D", "", name) for name in paid]:
+            return {measure: columns}
+    return {}
 
 
 def holds_the_losses(stages: Stages, table: LoadedTable, across: Across, profile: Profile, roles: Roles) -> bool:

@@ -61,6 +61,22 @@ class Likeness:
         )
 
 
+def is_earlier_copy(book: BookData | None, other: BookData | None) -> bool:
+    """Say whether a Book is the other as it stood at an earlier date, as last year's sheet is."""
+    if not (book and other and book.valuation_date < other.valuation_date and len(book.segments) == 1):
+        return False
+    ours, theirs = book.segments[0], other.segments[0]
+    rows = dict(zip(theirs.grid.origins, theirs.with_ages(ours.grid.n_ages).paid[:, : ours.grid.n_ages], strict=True))
+    shares = np.array(
+        [
+            row / rows[origin]
+            for origin, row in zip(ours.grid.origins, ours.paid, strict=True)
+            if origin in rows and rows[origin].all()
+        ]
+    )
+    return bool(np.isfinite(shares).any() and np.nanmedian(np.abs(shares - 1)) <= _SAME)
+
+
 def _links(to_date: Floats) -> Floats:
     is_pair = ~np.isnan(to_date[:, :-1] + to_date[:, 1:])
     return np.asarray(link_sums(np.nan_to_num(to_date), is_pair).links)

@@ -64,7 +64,9 @@ def places_in(given: Mapping[str, Any]) -> list[Place]:
     path = Path(source)
     whole = Place((given,), ((), (path.stem,)))
     if not path.is_file():
-        return [Place(whole.ways, whole.titles, parts=tuple(_in_folder(given)))]
+        parts = list(_in_folder(given))
+        are_of_one_measure = len({part.holds for part in parts} - {Holds.WORKINGS}) <= 1
+        return [Place(whole.ways, whole.titles, parts=tuple(parts))] if are_of_one_measure else parts
     try:
         reader = opening.reader_of_file(path)
         if reader is opening.WORKBOOK and given.get(SHEET) != EVERY_SHEET:

@@ -16,7 +16,7 @@ from itertools import pairwise
 from claimlayer.errors import MAX_PERIODS
 from claimlayer.ingest.layouts.ages import AGE
 from claimlayer.ingest.parsing.column_parser import ColumnParser
-from claimlayer.ingest.parsing.dates import orders_shown, read_date, respelled, without_time
+from claimlayer.ingest.parsing.dates import amount_among, orders_shown, read_date, respelled, without_time
 from claimlayer.ingest.parsing.numbers import OTHER_MARK, non_blank, spelling_of
 from claimlayer.ingest.propose.names import LIKE_A_DATE, is_named, measure_named
 from claimlayer.ingest.sources.table import LoadedTable
@@ -28,7 +28,7 @@ _SAMPLED_ROWS = 2_000
 _SHOWN_VALUES = 4
 _MOST_VALUES = 0.6  # of a column's values, which make its kind; the rest may be totals, notes or slips
 _LIKELY_SERIALS = range(29_221, 51_136)  # Excel's numbers for the days of 1980 to 2039
-_DAY_NUMBER = re.compile(r"\d{5}(\.\d+)?")
+_DAY_NUMBER = re.compile(r"\d{5}([.,]\d+)?")
 _AGE_STEPS = (1, 3, 6, 12)
 
 
@@ -138,6 +138,8 @@ def _holds_dates(table: LoadedTable, name: str, sample: Counter[str]) -> bool:
     """Numbers of five digits may be days, but need a date's name, or else to be all in recent years."""
     if table.type_of(name).startswith(("DATE", "TIMESTAMP")):
         return True
+    if amount_among(list(sample), is_named_as_money=not is_named(name, LIKE_A_DATE)):
+        return False
     spellings = respelled(list(sample))
     readable = [
         value

@@ -20,7 +20,7 @@ from typing import Any
 
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.propose import names
-from claimlayer.ingest.propose.likeness import LIKELY
+from claimlayer.ingest.propose.likeness import LIKELY, is_earlier_copy
 from claimlayer.ingest.propose.pairing import with_own_incurred, with_partner
 from claimlayer.ingest.propose.places import CELLS, PLACE_KEYS, SHEET, SOURCE, Place, places_in
 from claimlayer.ingest.propose.readings import Reading, drafted, read_as, without_faulty_columns
@@ -131,10 +131,12 @@ def _of_place(place: Place) -> Reading:
     last = tried[-1].proposal
     is_grid = tried[-1].is_triangle and not last.settings.keys() & {"losses.date", "losses.age"}
     for key in ("losses.cumulative", "losses.transposed") if is_grid else ():
-        if key not in last.given:
+        if key not in last.given and (tried[-1].book or key == "losses.transposed"):
             turned = _read(place, {**place.ways[-1], key: not last.settings.get(key)})
             if turned.likeness.score >= LIKELY:
-                turned.proposal.explain(key, "only so does it look like losses developing", is_doubt=True)
+                turned.proposal.explain(
+                    key, "only so does it look like losses developing", is_doubt=tried[-1].is_viable
+                )
                 return turned
     return max(tried, key=lambda reading: (reading.is_viable, _progress(reading)))
 
@@ -233,6 +235,7 @@ def _chosen(tables: _Tables) -> Reading:
         return _explained(max(faulty or readings, key=lambda one: _progress(one)[:2]), readings)
     best_rank = min(map(_rank, viable))
     leaders = _leaders([reading for reading in viable if _rank(reading) == best_rank])
+    leaders = [one for one in leaders if not any(is_earlier_copy(one.book, other.book) for other in leaders)]
     if best_rank[1] == Holds.UNNAMED:
         leaders = _of_untitled(leaders, tables)
     if len(leaders) == 1:
@@ -240,7 +243,9 @@ def _chosen(tables: _Tables) -> Reading:
     if stacked := _triangles_on_every_sheet(leaders):
         return stacked
     keys = [key for key in PLACE_KEYS if len({str(leader.proposal.settings.get(key)) for leader in leaders}) > 1]
-    return _asking(keys, "the table of losses, as these give different reserves", leaders)
+    return _asking(
+        keys, "the table of losses, as these give different reserves", [_with_incurred(one, tables) for one in leaders]
+    )
 
 
 def _of_untitled(leaders: list[Reading], tables: _Tables) -> list[Reading]:
@@ -261,7 +266,7 @@ def _explained(reading: Reading, among: Sequence[Reading]) -> Reading:
     """Say why a table was taken. That is in doubt if its title does not say, and others were read that differ."""
     keys = [key for key in reversed(PLACE_KEYS) if key in reading.proposal.settings and key != SOURCE] or [SOURCE]
     rivals = [one for one in among if one.is_viable and not one.likeness.agrees_with(reading.likeness)]
-    others = [one.place.title or str(one.proposal.settings.get(keys[0], "")) for one in rivals]
+    others = [one.place.title or Path(str(one.proposal.settings.get(keys[0], ""))).name for one in rivals]
     reason = reading.place.title or "it looks most like losses developing"
     is_doubt = bool(rivals) and reading.holds == Holds.UNNAMED
     reading.proposal.explain(
@@ -273,7 +278,7 @@ def _explained(reading: Reading, among: Sequence[Reading]) -> Reading:
 def _on_every_sheet(reading: Reading, reason: str) -> Reading:
     given = {key: value for key, value in reading.proposal.given.items() if key in PLACE_KEYS} | {SHEET: EVERY_SHEET}
     stacked = _of_place(Place((given,), reading.place.titles))
-    stacked.proposal.explain(SHEET, reason, is_doubt=True)
+    stacked.proposal.explain(SHEET, reason, is_doubt=stacked.is_triangle)
     return stacked
 
 
@@ -337,9 +342,14 @@ def _with_incurred(reading: Reading, tables: _Tables) -> Reading:
     for holds in _PARTNERS:
         others = sorted(_holding(holds, tables), key=nearness, reverse=True)
         others = [other for other in others if not other.likeness.agrees_with(reading.likeness)]
-        if joined := next(filter(None, (with_partner(reading, other) for other in others)), None):
-            has_rivals = len(_leaders(others)) > 1 or holds == Holds.UNNAMED
-            if has_rivals:
+        distinct = [
+            other
+            for place, other in enumerate(others)
+            if not (other.book and any(earlier.likeness.agrees_with(other.likeness) for earlier in others[:place]))
+        ]
+        fitting = filter(None, (with_partner(reading, other) for other in distinct))
+        if joined := next(fitting, None):
+            if holds == Holds.UNNAMED or next(fitting, None):
                 joined.proposal.doubts.update(key for key in joined.proposal.guesses if key.startswith("incurred."))
             return joined
     return reading
@@ -356,9 +366,13 @@ def _finished(reading: Reading) -> Reading:
     proposal = reading.proposal
     if proposal.has_blanks:
         proposal.notes.append(f'Fill in each "{UNKNOWN}" before running.')
+        if reading.likeness.score >= LIKELY:
+            proposal.settled = proposal.guesses.keys() - proposal.doubts
         return replace(reading, book=None)
     proposal.notes += [f"{TO_MEND}{fault}" for fault in reading.faults[:_SHOWN_FAULTS]]
     if reading.faults:
+        if "losses.cumulative" in proposal.doubts:  # once the faults are mended, a blind guess would give a reserve
+            proposal.ask(["losses.cumulative"], _WANTED["losses.cumulative"], [])
         return reading
     key = next(key for key in ("losses.paid", "losses.incurred", "losses.layout") if key in proposal.settings)
     falls = reading.likeness.falling_share

@@ -104,6 +104,9 @@ def drafted(place: Place, given: Mapping[str, Any]) -> Proposal:
                     break
         except InputError as error:
             if not _choose_from_fault(proposal, str(error), date_order):
+                if "losses.cumulative" in proposal.guesses:  # no amount has been seen
+                    proposal.doubts.add("losses.cumulative")
+                    proposal.rivals.pop("losses.cumulative", None)
                 break
     if "losses.fill_down" in proposal.settings:
         _keep_used_fill_down(proposal)
@@ -218,7 +221,10 @@ def _across(stages: Stages, source: Source, headers: Sequence[str], *, has_heade
     steps = staircase(stages, source, headers)
     if by_name:
         return by_name.with_staircase(steps)
-    if len({names.measure_named(name) for name in steps}) == 1:
+    # Several measures side by side make wide steps too, but their headers come round again.
+    words = [re.sub(r"\d", "", name) for name in steps]
+    has_cycle = any(len(set(words[:n])) > 1 and words[n:] == words[:-n] for n in range(2, len(words) // 2))
+    if len({names.measure_named(name) for name in steps}) == 1 and not has_cycle:
         return Across({"paid": steps}, [], "these columns have the shape of a triangle")
     return None
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
-from claimlayer.ingest.parsing.data_rows import PRIOR_LABEL
+from claimlayer.ingest.parsing.data_rows import FORM_CODE, PRIOR_LABEL
 from claimlayer.ingest.sources.cell_ranges import Area, table_under, title_above
 from claimlayer.ingest.sources.headers import Rows, age_runs, is_figure, link_runs
 
@@ -43,7 +43,11 @@ def tables_in(rows: Rows) -> list[SheetTable]:
     for header, row in enumerate(rows):
         for run in age_runs(row):
             is_inside = any(header in table.areas[-1].rows and run.start in table.areas[-1].columns for table in tables)
-            if not is_inside and (tight := _origins_and_ages(rows, header, run)):
+            # Of two such rows, as where columns are numbered above their years, the lower is the header.
+            is_above_header = (
+                header + 1 < len(rows) and run in age_runs(rows[header + 1]) and _is_year(rows[header + 1][run.start])
+            )
+            if not is_inside and not is_above_header and (tight := _origins_and_ages(rows, header, run)):
                 loose = table_under(rows, header, run.start)
                 is_alone = len([other for other in age_runs(row) if other.start in loose.columns]) == 1
                 is_wider = tight.columns.start in loose.columns and tight.rows[-1] in loose.rows
@@ -112,12 +116,18 @@ def _origins_and_ages(rows: Rows, header: int, run: range) -> Area | None:
     return Area(range(header, body.stop), range(left, right)) if len(body) >= _FEWEST_ROWS else None
 
 
+def _is_year(cell: str) -> bool:
+    return re.fullmatch(r"(19|20)\d\d(\.0)?", cell) is not None
+
+
 def _is_header(row: Sequence[str], run: range) -> bool:
     return any(len(set(other) & set(run)) > len(run) / 2 for other in (*age_runs(row), *link_runs(row)))
 
 
 def _n_origins(labels: Sequence[str]) -> int:
     """How many of a column's first cells could be a triangle's origins, each after the one before or each before it."""
+    if labels and re.fullmatch(FORM_CODE, labels[0]):
+        return 0
     n_prior = int(bool(labels and re.search(PRIOR_LABEL, labels[0])))
     labels, count = labels[n_prior:], 0
     wholes = [int(match[1]) if (match := _WHOLE.fullmatch(label)) else None for label in labels]

@@ -40,7 +40,7 @@ def staircase(stages: Stages, source: Source, headers: Sequence[str]) -> list[st
 def _rows_with_amounts(name: str, cells: Sequence[str]) -> set[int]:
     """Empty for a column that holds words, dates, origins or premium."""
     numbers = {row: cell for row, cell in enumerate(cells) if is_number(cell)}
-    n_others = sum(bool(re.search(r"\w", cell)) and cell.upper() not in ("NA", "N/A", "NAN") for cell in cells)
+    n_others = sum(bool(re.search(r"\w", cell)) and cell.upper() not in ("NA", "N/A", "NAN", "XXX") for cell in cells)
     wholes = [float(cell) for cell in numbers.values() if re.fullmatch(r"\d+(\.0+)?", cell)]
     counts_up = len(numbers) == len(wholes) > 2 and {abs(later - earlier) for earlier, later in pairwise(wholes)} == {1}
     if counts_up or 2 * len(numbers) < n_others or names.measure_named(name) == "premium":

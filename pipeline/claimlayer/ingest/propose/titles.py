@@ -35,7 +35,7 @@ def _words(stems: str) -> re.Pattern[str]:
 _PERIOD = "(?:year|yr|period|quarter|qtr|month|lag|delay|date|basis)s?"
 _AXIS = re.compile(
     rf"\b(?:(?:payment|paid|report[a-z]*|incurred|occurr[a-z]*) {_PERIOD}|{_PERIOD} (?:of )?(?:payment|paid|incurred|"
-    r"reported)|(?:number|no) of (?:years|months|periods|quarters))\b"
+    r"reported)|years? in which[a-z ]*|(?:number|no) of (?:years|months|periods|quarters))\b"
 )
 # What follows these words is in the losses or has been taken out of them, and is not what the table holds.
 _BESIDE = re.compile(
@@ -46,8 +46,8 @@ _PAID = _words(
     "paid pd payments? pmts? payouts? paiement* paye* regl?ement* regles? *zahlung* bezahlt* gezahlt* pagos? pagad* "
     "pagament* pagat* betaal* betaling* wyplat* utbetal*"
 )
-_INCURRED = _words("incurred incd incurrid* reported charges? *aufwand* schadelast onere")
-# "Reserves" alone may head a whole study, and so is not among these.
+_INCURRED = _words("incurred incd rptd incurrid* reported charges? *aufwand* schadelast onere")
+# "Reserves" may be part of a whole study's heading, and so counts only as the whole of a title.
 _CASE_RESERVES = _words("outstanding* unpaid case_reserves? case_estimates? o_s os psap rbns pendiente* *ruckstellung*")
 _NO_LOSSES = _words(
     "counts? numbers? no_of nb nombre anzahl aantal numero freq* averages? avg mean severit* per_claim premiums? "
@@ -97,7 +97,7 @@ def _measure(phrase: str) -> str | None:
         return "incurred" if re.search(r"\b(and|plus) (case|outstanding|os|o s)\b", phrase) else "paid"
     if is_incurred:
         return "incurred"
-    return "case reserves" if _CASE_RESERVES.search(phrase) else None
+    return "case reserves" if _CASE_RESERVES.search(phrase) or phrase in ("reserve", "reserves") else None
 
 
 def _qualified(measure: str | None, phrase: str) -> Holds:

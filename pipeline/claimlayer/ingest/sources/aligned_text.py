@@ -13,6 +13,8 @@ _PADDINGS = (r"\s*\t\s*", r"\s*\t\s*|\s{2,}", r"\s+")  # each is tried only if t
 
 def padding_of(lines: Sequence[str], delimiter: str, rows: Rows, header: Header) -> str | None:
     """The pattern that splits the lines, if the best delimiter does not. `rows` and `header` are by that delimiter."""
+    if delimiter == "," and _have_only_thousands_commas(lines):
+        return _PADDINGS[1]
     named = [place for place, name in enumerate(header.names) if name]
     body = [row for row in rows[header.end :] if any(row)]
     if len(named) > 1 and header.score.filled_cells:
@@ -27,6 +29,13 @@ def padding_of(lines: Sequence[str], delimiter: str, rows: Rows, header: Header)
         if len(widths) > 1 and (Counter(widths).most_common(1)[0][1] > len(widths) / 2 or len(set(widths)) > 2):
             return padding
     return None
+
+
+def _have_only_thousands_commas(lines: Sequence[str]) -> bool:
+    """Say whether most lines are several cells with wide gaps between them, and commas only within figures."""
+    rows = [row for row in split_lines(lines, _PADDINGS[1]) if row]
+    n_lined_up = sum(len(row) > 2 and not any(re.search(r",(?!\d{3}\b)", cell) for cell in row) for row in rows)
+    return n_lined_up > len(rows) / 2
 
 
 def split_lines(lines: Sequence[str], padding: str) -> list[list[str]]:

@@ -209,7 +209,8 @@ def title_above(rows: Rows, area: Area) -> tuple[str, ...]:
     if header and age_runs(header):
         lines.append(header[0])
     for row in reversed(range(max(area.rows.start - _TITLE_SEARCH_ROWS, 0), area.rows.start)):
-        if sum(map(is_figure, cells(row, area.columns.start))) > 1:
+        is_of_header = row == area.rows.start - 1 and age_runs(cells(row, area.columns.start))
+        if sum(map(is_figure, cells(row, area.columns.start))) > 1 and not is_of_header:
             break
         lines += cells(row, left)
     return tuple(line for line in lines if line and not is_figure(line))

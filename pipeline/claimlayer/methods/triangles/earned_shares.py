@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claimlayer.book.links import link_sums
+from claimlayer.book.stacks import MixedStack
 from claimlayer.methods.triangles.triangle import Triangle
 from claimlayer.methods.triangles.typed_links import log_development
 from claimlayer.numerics.arrays import Floats, kept_share, ratio
@@ -53,7 +54,7 @@ class EarnedShares:
         is_ahead = (np.arange(grid.n_ages + 1) > last_complete_age)[:, None]
         by_time = np.where(is_ahead, np.minimum(segment.earned / covered, 1.0), 1.0)
         if early is None:
-            return SharesByAge(segment.shared(by_time), segment.shared(np.ones_like(by_time)))
+            return SharesByAge(self._without_falls(segment.shared(by_time)), segment.shared(np.ones_like(by_time)))
 
         before, after = link_sums(cumulative, self.weights)
         early_before, early_after = link_sums(early, self.weights)
@@ -80,7 +81,25 @@ class EarnedShares:
             shares[link + 1 :] = np.where(starts_here[link], seen_share, shares[link] * step)
         if covered[-1] == 1:
             shares[-1] *= self._lag_in_unseen_links[-1]
-        return SharesByAge(shares, np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0))
+        return SharesByAge(self._without_falls(shares), np.pad(early_links, ((1, 1), (0, 0)), constant_values=1.0))
+
+    def _without_falls(self, shares: Floats) -> Floats:
+        """Raise the shares where a typed link is too low to bring in the accidents that they take out.
+
+        At one month, a link of 2 and a share of a twelfth would take the losses below what has been paid. They may
+        fall only as far as the typed link itself does, or as they would under the data's own.
+        """
+        grid = self.triangle.grid
+        is_incomplete = self.triangle.segment.shared(np.array(grid.ages[:-1]) < grid.calendar.origin_months)[..., None]
+        steps = ratio(shares[1:-1], shares[:-2], 1.0)
+        least = np.minimum(np.minimum(self._selected_links, 1.0), self._own_links * steps)
+        lifts = np.where(is_incomplete, np.maximum(ratio(least, self._selected_links * steps, 1.0), 1.0), 1.0)
+        if (lifts == 1).all():
+            return shares
+        if self.triangle.segment.stacked_names:  # whose segments must all have the same shares
+            raise MixedStack((lifts != 1).any(axis=(0, 2)), have_one_cause=False)
+        lifted = lifts.cumprod(axis=0)
+        return np.asarray(shares * np.concatenate([np.ones_like(lifted[:1]), lifted, lifted[-1:]]))
 
     @cached_property
     def _own_links(self) -> Floats:

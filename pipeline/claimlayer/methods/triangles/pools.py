@@ -16,6 +16,7 @@ import polars as pl
 
 from claimlayer.book.book import BookData
 from claimlayer.book.segment import Segment
+from claimlayer.book.stacks import MixedStack
 from claimlayer.methods.triangles.credibility import Evidence, Fellows
 from claimlayer.methods.triangles.judgement import BASES, judged_by_basis
 from claimlayer.methods.triangles.ladder import Ladder
@@ -133,7 +134,10 @@ def _pooled(
     for place, name in sorted(enumerate(names), key=lambda numbered: numbered[1]):
         places[pools.pool_of[name]].append(place)
     for stack, models in stacks:
-        evidence = np.array(evidence_of(stack, models))
+        try:
+            evidence = np.array(evidence_of(stack, models))
+        except MixedStack:
+            evidence = np.stack([evidence_of(member, models) for member in stack.members()], axis=-1)
         parts.append(evidence.reshape(*evidence.shape[:2], len(stack.names)))
     return {pool: Fellows.of(Evidence(*np.concatenate(parts, axis=2)[:, :, chosen])) for pool, chosen in places.items()}
 
