@@ -20,7 +20,8 @@ from datetime import date
 from claimlayer.errors import GraveWarning, InputError, nearest
 from claimlayer.ingest.checks.bad_rows import with_own_ids
 from claimlayer.ingest.checks.faults import KEY_SEPARATOR
-from claimlayer.ingest.layouts.ages import Ages, grid_columns, read_ages
+from claimlayer.ingest.layouts.ages import Ages, read_ages
+from claimlayer.ingest.layouts.grid_columns import grid_columns
 from claimlayer.ingest.parsing.column_parser import ColumnParser
 from claimlayer.ingest.parsing.data_rows import load_for_parsing
 from claimlayer.ingest.sources.opening import open_source

@@ -6,6 +6,7 @@ The few plausible readings of the file are each tried, and judged by what comes 
 - `places`, `sheet_tables`: where a table might be, among a source's files, sheets and cells.
 - `titles`: what the words above a table, or a column's name, say that it holds.
 - `readings`: one reading. It drafts a study, corrects it, and reads the data by it.
+- `rivals`: the other ways to read a table. `many_sheets`: several sheets as one table.
 - `likeness`: whether what was read looks like losses developing.
 - `pairing`: finds a paid triangle's incurred one.
 - `settings`, `study_text`: the study in the making, and its text.

@@ -10,7 +10,6 @@ A guess that the reading bears out loses its mark, so that the marks which are l
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from difflib import SequenceMatcher
@@ -19,12 +18,13 @@ from pathlib import Path
 from typing import Any
 
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.propose import names
 from claimlayer.ingest.propose.likeness import LIKELY, is_earlier_copy
-from claimlayer.ingest.propose.pairing import with_own_incurred, with_partner
+from claimlayer.ingest.propose.many_sheets import claims_on_every_sheet, triangles_on_every_sheet
+from claimlayer.ingest.propose.pairing import with_partner
 from claimlayer.ingest.propose.places import CELLS, PLACE_KEYS, SHEET, SOURCE, Place, places_in
-from claimlayer.ingest.propose.readings import Reading, drafted, read_as, without_faulty_columns
-from claimlayer.ingest.propose.settings import Choice, Proposal
+from claimlayer.ingest.propose.readings import Reading, drafted
+from claimlayer.ingest.propose.rivals import WANTED, asking, leaders_among, progress, reading_of
+from claimlayer.ingest.propose.settings import Proposal
 from claimlayer.ingest.propose.titles import Holds, holds_by
 from claimlayer.ingest.sources.workbooks import EVERY_SHEET
 from claimlayer.study.addresses import is_address
@@ -35,19 +35,8 @@ TO_MEND = "TO MEND: "  # begins a note of a fault that is left
 
 _SHOWN_FAULTS = 3
 _MOST_TABLES = 60  # that are read; the likeliest come first
-_MOST_RIVALS = 5  # of one key
-_CLEAR_LEAD = 0.3  # in likeness, by which one reading rules out another
 _MOST_FALLS_IF_PAID = 0.15  # of the steps
 _PARTNERS = (Holds.INCURRED, Holds.OTHER_INCURRED, Holds.CASE_RESERVES, Holds.UNNAMED)
-_WANTED = {
-    "losses.cumulative": "true if the amounts are to date, or false if they are increments",
-    "losses.layout": '"transactions" if the amounts are payments, or "snapshots" if they are totals to date',
-    "losses.transposed": "true if the origins run across, or false if they run down",
-    "losses.decimal": "the decimal mark",
-    "losses.date_order": '"dmy" if the day comes first, or "mdy" if the month does',
-    "losses.paid": "the column of paid losses",
-    "losses.accident_date": "the column of accident dates or origin periods",
-}
 
 
 def propose(source: Any, *, sheet: str | None = None, table: str | None = None) -> Proposal:
@@ -69,13 +58,10 @@ def plain_proposal(source: str) -> Proposal:
 
 def best_reading(sources: Sequence[Any], given: Mapping[str, Any]) -> Reading:
     """The reading to propose, under the settings that are given. Its Book is there if nothing stops it being read."""
-    fixed = {key: value for key, value in given.items() if key not in PLACE_KEYS}
     every_table = _Tables([place for source in sources for place in places_in({SOURCE: _located(source)})])
     tables = every_table
-    if given.keys() & {*PLACE_KEYS, "losses.table"} or fixed:
-        located = {SOURCE: _located(sources[0])} | {key: value for key, value in given.items() if value is not None}
-        is_narrowed = given.keys() & set(PLACE_KEYS) or len(sources) == 1
-        starts = [located] if is_narrowed else [located | {SOURCE: _located(source)} for source in sources]
+    if given:
+        starts = [{SOURCE: _located(source), **given} for source in (sources[:1] if SOURCE in given else sources)]
         tables = _Tables([place for start in starts for place in places_in(start)])
     reading = _chosen(tables)
     if "losses.layout" not in reading.proposal.settings:  # it could not even be opened
@@ -99,7 +85,7 @@ class _Tables:
     def readings(self, place: Place) -> list[Reading]:
         """That of the place as a whole or, if that fails, those of its parts which do not."""
         if id(place) not in self._readings:
-            whole = _of_place(place)
+            whole = reading_of(place)
             is_of_claims = not whole.is_triangle and whole.faults and "losses.date" in whole.proposal.settings
             is_folder = any(part.ways[0][SOURCE] != place.ways[0][SOURCE] for part in place.parts)
             parts = []
@@ -119,101 +105,6 @@ class _Tables:
         return found
 
 
-def _of_place(place: Place) -> Reading:
-    """Take the first way that reads well. Failing that, a grid may run the other way."""
-    tried = []
-    for way in place.ways:
-        reading = without_faulty_columns(_with_rivals_tried(_read(place, way)))
-        is_another_table = place.has_ages and reading.proposal.settings.keys() & {"losses.date", "losses.age"}
-        if reading.likeness.score >= LIKELY and not (is_another_table and CELLS not in way and len(place.ways) > 1):
-            return reading
-        tried.append(reading)
-    last = tried[-1].proposal
-    is_grid = tried[-1].is_triangle and not last.settings.keys() & {"losses.date", "losses.age"}
-    for key in ("losses.cumulative", "losses.transposed") if is_grid else ():
-        if key not in last.given and (tried[-1].book or key == "losses.transposed"):
-            turned = _read(place, {**place.ways[-1], key: not last.settings.get(key)})
-            if turned.likeness.score >= LIKELY:
-                turned.proposal.explain(
-                    key, "only so does it look like losses developing", is_doubt=tried[-1].is_viable
-                )
-                return turned
-    return max(tried, key=lambda reading: (reading.is_viable, _progress(reading)))
-
-
-def _read(place: Place, given: Mapping[str, Any]) -> Reading:
-    return with_own_incurred(read_as(place, given))
-
-
-def _progress(reading: Reading) -> tuple[bool, bool, int]:
-    """How near a reading came to being one."""
-    is_drafted = "losses.layout" in reading.proposal.settings
-    return is_drafted, is_drafted and not reading.proposal.has_blanks, -len(reading.faults)
-
-
-def _with_rivals_tried(reading: Reading) -> Reading:
-    """Try each guess the other ways, and keep the best. Where that is not clear, ask."""
-    tried: set[str] = set()
-    while untried := [key for key, rivals in reading.proposal.rivals.items() if rivals and key not in tried]:
-        key, proposal = untried[0], reading.proposal
-        tried.add(key)
-        others = [_read(reading.place, {**proposal.given, key: value}) for value in proposal.rivals[key][:_MOST_RIVALS]]
-        leaders = _leaders([reading, *others])
-        if len(leaders) > 1:
-            return _asking([key], _WANTED.get(key, "the right column"), leaders) if not proposal.has_blanks else reading
-        if leaders and leaders[0] is not reading:
-            reading = leaders[0]
-            reading.proposal.explain(key, "by what it reads as", is_doubt=proposal.has_blanks)
-            reading.proposal.guesses |= {key: why for key, why in proposal.guesses.items() if key in proposal.given}
-            reading.proposal.doubts |= proposal.doubts & proposal.given.keys()
-    return reading
-
-
-def _leaders(readings: Sequence[Reading]) -> list[Reading]:
-    """The readings that nothing rules out, with one for each reserve. Of those that agree, the simplest stands."""
-    best = max(reading.likeness.score for reading in readings)
-    leaders: list[Reading] = []
-    for reading in readings:
-        if not reading.is_viable or reading.likeness.score < best - _CLEAR_LEAD:
-            continue
-        alike = [place for place, other in enumerate(leaders) if other.likeness.agrees_with(reading.likeness)]
-        if not alike:
-            leaders.append(reading)
-        elif _complexity(reading) < _complexity(leaders[alike[0]]):
-            leaders[alike[0]] = reading
-    return leaders
-
-
-def _complexity(reading: Reading) -> tuple[bool, bool, bool]:
-    """Claims say more than their triangle, and a triangle that holds its own projection needs a guess at its date."""
-    settings = reading.proposal.settings
-    return reading.is_triangle, "valuation_date" in settings, "incurred.columns" in settings
-
-
-def _asking(keys: Sequence[str], wanted: str, readings: Sequence[Reading]) -> Reading:
-    """The first reading with some keys left "?". Each choice has all the settings in which its reading differs."""
-    proposal, choices = readings[0].proposal.copy(), []
-    for reading in readings:
-        ours, theirs = proposal.settings, reading.proposal.settings
-        differing = [key for key in {**ours, **theirs} if key != SOURCE and ours.get(key) != theirs.get(key)]
-        choices.append(Choice({key: theirs.get(key) for key in [*keys, *differing]}, _shown(reading)))
-    proposal.ask(keys, wanted, choices)
-    return replace(readings[0], proposal=proposal)
-
-
-def _shown(reading: Reading) -> str:
-    title = f"{reading.place.title}; " if reading.place.title else ""
-    if reading.book is None:
-        return f"{title}it has a fault"
-    first_row = [amount for amount in reading.book.segments[0].paid[0].tolist() if not math.isnan(amount)]
-    amounts, totals = listing(list(map(_figure, first_row)), most=3), reading.likeness
-    return f"{title}first origin {amounts}; {_figure(totals.latest)} to date; chain ladder {_figure(totals.reserve)}"
-
-
-def _figure(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount:.3g}"
-
-
 def _rank(reading: Reading) -> tuple[bool, Holds]:
     """Lower is likelier. A table that neither its title nor its figures speak for comes after incurred losses."""
     is_weak = reading.holds == Holds.UNNAMED and reading.likeness.score < LIKELY
@@ -225,25 +116,25 @@ def _chosen(tables: _Tables) -> Reading:
     readings = tables.of_likeliest()
     if len(readings) == 1 and not readings[0].proposal.settings.keys() & {SHEET, CELLS}:
         return readings[0]
-    if stacked := _claims_on_every_sheet(readings):
+    if stacked := claims_on_every_sheet(readings):
         return stacked
     viable = [reading for reading in readings if reading.is_viable]
     # A grid that is titled as paid is the one to read, even if it must first be mended.
     faulty = [one for one in readings if one.book is None and one.is_triangle and one.place.has_ages and one.faults]
     faulty = [one for one in faulty if holds_by(one.place.titles[0]) == Holds.PAID and not one.place.is_hidden]
     if not viable or (faulty and min(map(_rank, viable)) > (False, Holds.PAID)):
-        return _explained(max(faulty or readings, key=lambda one: _progress(one)[:2]), readings)
+        return _explained(max(faulty or readings, key=lambda one: progress(one)[:2]), readings)
     best_rank = min(map(_rank, viable))
-    leaders = _leaders([reading for reading in viable if _rank(reading) == best_rank])
+    leaders = leaders_among([reading for reading in viable if _rank(reading) == best_rank])
     leaders = [one for one in leaders if not any(is_earlier_copy(one.book, other.book) for other in leaders)]
     if best_rank[1] == Holds.UNNAMED:
         leaders = _of_untitled(leaders, tables)
     if len(leaders) == 1:
         return _explained(leaders[0], readings)
-    if stacked := _triangles_on_every_sheet(leaders):
+    if stacked := triangles_on_every_sheet(leaders):
         return stacked
     keys = [key for key in PLACE_KEYS if len({str(leader.proposal.settings.get(key)) for leader in leaders}) > 1]
-    return _asking(
+    return asking(
         keys, "the table of losses, as these give different reserves", [_with_incurred(one, tables) for one in leaders]
     )
 
@@ -254,7 +145,7 @@ def _of_untitled(leaders: list[Reading], tables: _Tables) -> list[Reading]:
     incurred = [one for place in titled for one in tables.readings(place) if one.is_viable]
     if incurred:
         paid = [leader for leader in leaders if any(with_partner(leader, other) for other in incurred)]
-        return paid or _leaders([*incurred, *leaders])
+        return paid or leaders_among([*incurred, *leaders])
     if len(leaders) == 2:
         for paid_one, other in permutations(leaders):
             if with_partner(paid_one, other):
@@ -273,54 +164,6 @@ def _explained(reading: Reading, among: Sequence[Reading]) -> Reading:
         keys[0], f"{reason}; not {listing(others, most=3)}" if others else reason, is_doubt=is_doubt
     )
     return reading
-
-
-def _on_every_sheet(reading: Reading, reason: str) -> Reading:
-    given = {key: value for key, value in reading.proposal.given.items() if key in PLACE_KEYS} | {SHEET: EVERY_SHEET}
-    stacked = _of_place(Place((given,), reading.place.titles))
-    stacked.proposal.explain(SHEET, reason, is_doubt=stacked.is_triangle)
-    return stacked
-
-
-def _are_parts(readings: Sequence[Reading]) -> bool:
-    """Say whether several sheets have one table each, and no name says that one is another measure or an old copy."""
-    sheets = [reading.proposal.settings.get(SHEET) for reading in readings]
-    is_one_each = len(set(sheets)) == len(sheets) > 1 and None not in sheets
-    if not is_one_each or any(CELLS in reading.proposal.settings for reading in readings):
-        return False
-    return not any(names.measure_named(str(sheet)) or names.is_named(str(sheet), names.OUTDATED) for sheet in sheets)
-
-
-def _claims_on_every_sheet(readings: Sequence[Reading]) -> Reading | None:
-    """A listing that goes on from sheet to sheet, or has a loss run on each. No one sheet of it shows what it is."""
-    by_columns: dict[frozenset[str], list[Reading]] = {}
-    for reading in readings:
-        proposal = reading.proposal
-        if not reading.is_triangle and not reading.place.is_hidden and "losses.layout" in proposal.settings:
-            by_columns.setdefault(frozenset(proposal.headers), []).append(reading)
-    alike = max(by_columns.values(), key=len, default=[])
-    if not _are_parts(alike):
-        return None
-    sheets = listing([reading.proposal.settings[SHEET] for reading in alike])
-    stacked = _on_every_sheet(alike[0], f"sheets {sheets} have the same columns, and are read as one table")
-    return stacked if _progress(stacked)[1] else None
-
-
-def _triangles_on_every_sheet(leaders: Sequence[Reading]) -> Reading | None:
-    """Triangles of one shape on sheets with names of their own are the segments of a book."""
-    sheets = [str(leader.proposal.settings.get(SHEET)) for leader in leaders]
-    grids = {leader.book.grid for leader in leaders if leader.book}
-    if (
-        not _are_parts(leaders)
-        or len(grids) > 1
-        or any(names.is_named(sheet, names.NUMBERED_SHEET) for sheet in sheets)
-    ):
-        return None
-    stacked = _on_every_sheet(leaders[0], f"sheets {listing(sheets)} are read as segments; or name one of them")
-    total = sum(leader.likeness.latest for leader in leaders)
-    # One sheet may be the total of the others, and is then left out.
-    is_whole = any(math.isclose(stacked.likeness.latest * times, total, rel_tol=1e-3) for times in (1, 2))
-    return stacked if stacked.is_viable and is_whole else None
 
 
 def _with_incurred(reading: Reading, tables: _Tables) -> Reading:
@@ -342,6 +185,7 @@ def _with_incurred(reading: Reading, tables: _Tables) -> Reading:
     for holds in _PARTNERS:
         others = sorted(_holding(holds, tables), key=nearness, reverse=True)
         others = [other for other in others if not other.likeness.agrees_with(reading.likeness)]
+        others = [other for other in others if _sheet_of(other) == _sheet_of(reading)] or others
         distinct = [
             other
             for place, other in enumerate(others)
@@ -353,6 +197,10 @@ def _with_incurred(reading: Reading, tables: _Tables) -> Reading:
                 joined.proposal.doubts.update(key for key in joined.proposal.guesses if key.startswith("incurred."))
             return joined
     return reading
+
+
+def _sheet_of(reading: Reading) -> tuple[object, object]:
+    return str(reading.proposal.settings[SOURCE]), reading.proposal.settings.get(SHEET)
 
 
 def _holding(holds: Holds, tables: _Tables) -> Iterator[Reading]:
@@ -372,7 +220,7 @@ def _finished(reading: Reading) -> Reading:
     proposal.notes += [f"{TO_MEND}{fault}" for fault in reading.faults[:_SHOWN_FAULTS]]
     if reading.faults:
         if "losses.cumulative" in proposal.doubts:  # once the faults are mended, a blind guess would give a reserve
-            proposal.ask(["losses.cumulative"], _WANTED["losses.cumulative"], [])
+            proposal.ask(["losses.cumulative"], WANTED["losses.cumulative"], [])
         return reading
     key = next(key for key in ("losses.paid", "losses.incurred", "losses.layout") if key in proposal.settings)
     falls = reading.likeness.falling_share

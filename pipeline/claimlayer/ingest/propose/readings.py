@@ -11,7 +11,7 @@ from typing import Any
 
 from claimlayer.book.book import BookData
 from claimlayer.errors import InputError, listing
-from claimlayer.ingest.layouts.ages import UNNAMED_ORIGINS, origin_column
+from claimlayer.ingest.layouts.grid_columns import UNNAMED_ORIGINS, origin_column
 from claimlayer.ingest.parsing.numbers import OTHER_MARK
 from claimlayer.ingest.propose import names
 from claimlayer.ingest.propose.corrections import correct_by_reading

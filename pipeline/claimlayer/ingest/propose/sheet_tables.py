@@ -58,7 +58,8 @@ def tables_in(rows: Rows) -> list[SheetTable]:
         area = _below_titles(rows, block)
         if area and not any(_overlap(area, other) for other in with_ages):
             title = title_above(rows, area)
-            has_links = bool(link_runs(_cells(rows, area.rows.start, area.columns)))
+            names = _cells(rows, area.rows.start, area.columns)
+            has_links = any(not names[run.start].startswith("0") for run in link_runs(names))  # 0-12 is an increment
             tables.append(SheetTable((area,), (*title, "Link ratios") if has_links else title, has_ages=False))
     return tables
 
