@@ -150,6 +150,7 @@ def read_date(text: str, calendar: Calendar, order: str, day_numbers: str | None
     """Return the first and last day that the text covers, or None where it is no date within the allowed years."""
     text = _WEEKDAY.sub("", " ".join(text.lower().split()))
     if not text.isascii():
+        text = re.sub(r"^(\d{4}) ?(年度?|년)$", r"\1", text)
         text = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
     if match := _QUARTER_FIRST.fullmatch(text):
         text = f"{_full_year(match[2] or match[4])}q{match[1] or match[3]}"

@@ -21,8 +21,10 @@ def with_partner(paid: Reading, other: Reading) -> Reading | None:
     """The paid reading with the other as its [incurred], if the two fit together as such."""
     if not (paid.is_triangle and other.is_triangle) or other.proposal.has_blanks:
         return None
+    if other.holds == Holds.UNNAMED and not other.proposal.settings.get("losses.cumulative"):
+        return None  # case reserves fall with age too, and would pass for increments
     for keys in _ways_to_name(paid.proposal.settings, other):
-        joined = _with_keys(paid, keys, other.place.title or "it lies above the paid losses, and near them")
+        joined = _with_keys(paid, keys, ": ".join(filter(None, (other.place.title, "it fits the paid losses"))))
         if has_likely_incurred(joined, is_named=other.holds != Holds.UNNAMED):
             return joined
     return None

@@ -212,6 +212,7 @@ def _holding(holds: Holds, tables: _Tables) -> Iterator[Reading]:
 def _finished(reading: Reading) -> Reading:
     """Head the file with what is left to do, and take the mark off each guess that the reading has borne out."""
     proposal = reading.proposal
+    proposal.valued_at = reading.book.valuation_date if reading.book else None
     if proposal.has_blanks:
         proposal.notes.append(f'Fill in each "{UNKNOWN}" before running.')
         if reading.likeness.score >= LIKELY:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -41,7 +42,10 @@ def reading_of(place: Place) -> Reading:
     for key in ("losses.cumulative", "losses.transposed") if is_grid else ():
         if key not in last.given and (tried[-1].book or key == "losses.transposed"):
             turned = _read(place, {**place.ways[-1], key: not last.settings.get(key)})
-            if turned.likeness.score >= LIKELY:
+            has_years_as_ages = re.search(r"(19|20)\d\d", str(turned.proposal.settings.get("losses.paid")))
+            if turned.likeness.score >= LIKELY and not (
+                has_years_as_ages and turned.book and turned.book.study.losses.first_origin
+            ):
                 turned.proposal.explain(
                     key, "only so does it look like losses developing", is_doubt=tried[-1].is_viable
                 )

@@ -46,6 +46,7 @@ class Proposal:
         given here in their place, so that its figures do not depend on a guess that nobody has seen.
     other_rows: the keys of [incurred], if other rows of the table seem to hold that.
     notes: remarks for the head of the file, such as a fault that is left.
+    valued_at: the valuation date of its reading, if there was one.
     headers: the table's columns, other than any series by age.
     """
 
@@ -59,6 +60,7 @@ class Proposal:
     offers: dict[str, Any] = field(default_factory=dict)
     other_rows: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    valued_at: date | None = None
     headers: list[str] = field(default_factory=list)
 
     @property

@@ -17,7 +17,7 @@ from claimlayer.ingest.sources.cell_ranges import Area, table_under, title_above
 from claimlayer.ingest.sources.headers import Rows, age_runs, is_figure, link_runs
 
 _LABEL_COLUMNS = 4  # to the left of the first age, among which the origins are looked for
-_ROWS_TO_BODY = 3  # under a header, within which its figures begin
+_ROWS_TO_BODY = 3  # under a header or a row of figures, within which the next such row comes
 _ORIGIN_STEPS = (1, 3, 7, 89, 91, 97)  # codes such as 20194, 201904 and 201912 jump at the end of a year
 _FEWEST_ROWS = 2  # of figures
 _NUMBER = re.compile(r"[-+(\s$€£]*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?[)%\s€]*")
@@ -77,33 +77,28 @@ def _overlap(one: Area, other: Area) -> bool:
 
 def _origins_and_ages(rows: Rows, header: int, run: range) -> Area | None:
     """The table under a run of ages, from its column of origins to its last age, and down to its last origin."""
-
-    def has_figures(row: int) -> bool:
-        return row < len(rows) and any(map(is_number, _cells(rows, row, run))) and not _is_header(rows[row], run)
-
-    first = next(filter(has_figures, range(header + 1, header + 1 + _ROWS_TO_BODY)), None)
-    if first is None:
+    below = _rows_of_figures(rows, header, run)
+    if len(below) < _FEWEST_ROWS:
         return None
-    stop = first
-    while has_figures(stop):
-        stop += 1
-    body, left = range(first, stop), run.start
-    to_the_left = range(run.start - 1, max(run.start - _LABEL_COLUMNS, 0) - 1, -1)
-    n_origins = {column: _n_origins([rows[row][column] for row in body]) for column in to_the_left}
-    if max(n_origins.values(), default=0) >= _FEWEST_ROWS:
-        left = max(n_origins, key=n_origins.__getitem__)
-        body = body[: n_origins[left]]
+    left, n_origins = run.start, 1
+    for column in range(run.start - 1, max(run.start - _LABEL_COLUMNS, 0) - 1, -1):
+        # Rows with no label, such as link ratios between the origins, are left for the reading to refuse.
+        labelled = [place for place, row in enumerate(below) if rows[row][column]]
+        count = _n_origins([rows[below[place]][column] for place in labelled])
+        if count >= _FEWEST_ROWS and labelled[count - 1] >= n_origins:
+            left, n_origins = column, labelled[count - 1] + 1
 
     def width(row: int) -> int:
         """Up to a row's last figure, from the column after the origins."""
-        figures = [column for column in range(left + 1, run.stop) if row < len(rows) and is_number(rows[row][column])]
-        return max(figures, default=left) - left
+        return max((at for at in range(left + 1, run.stop) if is_number(rows[row][at])), default=left) - left
 
-    # A row that takes the triangle's next step is one of its origins, even if its label is at fault.
-    while (
-        0 < width(body.stop) < width(body[-1]) and not link_runs(rows[body.stop]) and width(body[-1]) < width(body[0])
-    ):
-        body = range(body.start, body.stop + 1)
+    # A row that takes the triangle's next step is one of its origins, even if its label is at fault or it has none.
+    body = below[:n_origins]
+    for row in below[n_origins:]:
+        is_next_step = width(row) < width(body[-1]) and (left == run.start or width(body[-1]) < width(body[0]))
+        if not is_next_step and (left < run.start or row > body[-1] + 1):
+            break
+        body.append(row)
 
     def n_figures(column: int) -> int:
         return sum(is_number(rows[row][column]) for row in body)
@@ -112,9 +107,21 @@ def _origins_and_ages(rows: Rows, header: int, run: range) -> Area | None:
     right = run.stop
     while right < len(rows[header]) and rows[header][right] and 0 < n_figures(right) < n_figures(right - 1):
         right += 1
-    if left == run.start > 0 and rows[header][left - 1] and n_figures(left - 1) > n_figures(left):
+    if left == run.start > 0 and rows[header][left - 1] and n_figures(left - 1) >= n_figures(left):
         left -= 1
-    return Area(range(header, body.stop), range(left, right)) if len(body) >= _FEWEST_ROWS else None
+    return Area(range(header, body[-1] + 1), range(left, right)) if len(body) >= _FEWEST_ROWS else None
+
+
+def _rows_of_figures(rows: Rows, header: int, run: range) -> list[int]:
+    """The rows under a header that have figures, over any short gaps, as far as the next header."""
+    found: list[int] = []
+    first = max(run.start - 1, 0)  # which may be an age with an odd header
+    for row in range(header + 1, len(rows)):
+        if row > (found[-1] if found else header) + _ROWS_TO_BODY or (found and _is_header(rows[row], run)):
+            break
+        if any(map(is_number, rows[row][first : run.stop])) and not _is_header(rows[row], run):
+            found.append(row)
+    return found
 
 
 def _is_year(cell: str) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from claimlayer.errors import listing
+from claimlayer.ingest.propose.names import ROW_KIND, TIME, is_named, measure_named
 from claimlayer.study.addresses import is_address, with_password_variable
 from claimlayer.study.editing import escaped, spelled
 from claimlayer.study.saving import relative_source
@@ -33,7 +34,8 @@ def study_text(proposal: Proposal, folder: Path | None, *, is_ascii: bool) -> st
         lines += textwrap.wrap(_on_one_line(note), _COMMENT_WIDTH, initial_indent="# ", subsequent_indent="#   ")
     lines.append("format = 1")
     if "valuation_date" not in proposal.settings:
-        lines.append("# valuation_date = 2024-12-31  # default: the end of the data's last period")
+        example = proposal.valued_at or "2024-12-31"
+        lines.append(f"# valuation_date = {example}  # default: where the data ends")
     for section in ("", "calendar", "losses", "incurred"):
         keys = [key for key in proposal.settings if key.rpartition(".")[0] == section]
         if section and keys:
@@ -80,8 +82,11 @@ def _model(proposal: Proposal) -> Iterator[str]:
             yield "# pool = true  # let segments that are alike learn from each other, or name their columns"
         return
     yield from ("", "[model]", f"methods = {spelled(_RECOMMENDED_METHODS)}  # the first is the headline")
-    if names := [name if name.isidentifier() else f"`{name}`" for name in proposal.unused]:
-        yield "# Add covariates that are known when a claim is reported. The other columns are:"
+    no_amounts = [
+        name for name in proposal.unused if not measure_named(name) and not is_named(name, f"{TIME}|{ROW_KIND}")
+    ]
+    if names := [name if name.isidentifier() else f"`{name}`" for name in no_amounts]:
+        yield "# Add covariates that are known when a claim is reported. These may serve:"
         yield f"# {_on_one_line(listing(names, most=_LISTED_COLUMNS))}"
         yield f"# formula = {spelled(names[0])}"
 

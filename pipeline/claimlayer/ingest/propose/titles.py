@@ -48,7 +48,10 @@ _PAID = _words(
 )
 _INCURRED = _words("incurred incd rptd incurrid* reported charges? *aufwand* schadelast onere")
 # "Reserves" may be part of a whole study's heading, and so counts only as the whole of a title.
-_CASE_RESERVES = _words("outstanding* unpaid case_reserves? case_estimates? o_s os psap rbns pendiente* *ruckstellung*")
+_CASE_RESERVES = _words(
+    "outstanding* unpaid case_reserves? case_estimates? o_s os psap rbns pendiente* *ruckstellung* "
+    "*schadenreserve* riserv*"
+)
 _NO_LOSSES = _words(
     "counts? numbers? no_of nb nombre anzahl aantal numero freq* averages? avg mean severit* per_claim premiums? "
     "exposures? residu* weights? closed open settled"
