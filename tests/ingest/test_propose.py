@@ -237,6 +237,12 @@ def test_counts_incurred_and_premium_are_proposed(tmp_path):
     assert tomllib.loads(proposed(tmp_path, SHAPES["premium beside"]))["losses"]["premium"] == "Earned premium"
 
 
+def test_incurred_columns_after_the_paid_ones_are_read_with_them(tmp_path):
+    names = [f"{measure}_{age}" for measure in ("paid", "incurred") for age in range(12, 73, 12)]
+    rows = [[*paid, *other[1:]] for paid, other in zip(grid_rows(), grid_rows(incurred), strict=True)]
+    assert tomllib.loads(proposed(tmp_path, lines(",".join(["AY", *names]), rows)))["losses"]["incurred"] == names[6:]
+
+
 def test_no_blind_choice_is_made_among_amounts_and_the_gap_says_what_to_put(tmp_path):
     rows = [(year, age, paid_to_date(year, age), increment(year, age) + 0.5, 7.5 * year + age) for year, age in CELLS]
     assert 'paid = "?"  # GUESS: put here the column of paid losses: x, y, z' in proposed(

@@ -81,6 +81,10 @@ PAID_ALONE = {
     "last year's sheet too": {"YE22": [row[: 7 - max(at, 1)] for at, row in enumerate(grid()[:-1])], "YE23": grid()},
     "blank rows among the origins": {"S": [*grid()[:1], [], *grid()[1:4], [], *grid()[4:], [], *grid(ratio)]},
     "origins in Chinese": {"S": [grid()[0], *([f"{year}年", *row] for year, *row in grid()[1:])]},
+    "claims and their payments": {
+        "Claims": [["Claim", "Loss date"], *dict.fromkeys(row[:2] for row in PAYMENTS[1:])],
+        "Payments": [[row[0], *row[2:]] for row in PAYMENTS],
+    },
     "a matrix under a title": {"S": [["Run-off"], [], *(row[1:] for row in grid()[1:]), [], ["f", 1.7, 1.3, 1.1]]},
 }
 WITH_INCURRED = {

@@ -87,7 +87,7 @@ def demo(
 def init(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A data file, folder or database.")],
     other: Annotated[
-        str | None, typer.Argument(metavar="[FILE]", help="A second file, if paid and incurred are apart.")
+        str | None, typer.Argument(metavar="[FILE]", help="A second file, of incurred losses or of claims.")
     ] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
     cells: Annotated[str | None, typer.Option(help="The table's range, such as B3:L13.")] = None,

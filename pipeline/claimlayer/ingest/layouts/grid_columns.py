@@ -8,6 +8,7 @@ from itertools import pairwise
 
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.layouts.ages import ages_in, header_months
+from claimlayer.ingest.parsing.data_rows import TOTAL_LABEL
 from claimlayer.ingest.sources.cell_ranges import column_letters
 from claimlayer.ingest.sources.derived import with_numbered_rows
 from claimlayer.ingest.sources.table import Source, normalised_name
@@ -111,7 +112,8 @@ def _refuse_lost_ages(stages: Stages, source: Source, amounts: Sequence[str], un
             has_room = before[-1] in ages and after[0] in ages and ages[after[0]] - ages[before[-1]] > step
             is_lost = has_room and n_figures(name) > 0
         elif before:
-            is_lost = names[position - 1] == before[-1] and 0 < n_figures(name) < n_figures(before[-1])
+            is_next = names[position - 1] == before[-1] and not re.search(TOTAL_LABEL, name)
+            is_lost = is_next and 0 < n_figures(name) < n_figures(before[-1]) < n_figures(before[0])
         else:
             has_room = names[position + 1] == after[0] and ages.get(after[0], 0) > step
             is_lost = has_room and bool(re.search(r"\d", name)) and n_figures(name) > n_figures(after[0])

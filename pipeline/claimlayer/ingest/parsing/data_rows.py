@@ -26,7 +26,7 @@ PRIOR_YEARS = "prior years, beside the triangle"
 NOT_DATA = "blank rows, notes and repeated headers"
 
 _NO_REASON = "null::varchar"
-_TOTAL_LABEL = r"(?i)(^|[^a-z])((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt)([^a-z]|$)"
+TOTAL_LABEL = r"(?i)(^|[^a-z])((sub|grand) ?)?(totals?|totaal|totale|sum|summe|gesamt)([^a-z]|$)"
 _TOTAL_AS_ID = r"(?i)(^|\s)(sub)?totals?:?\s*$"  # stricter, since a real id may well hold "sum"
 _NOTE = r"[^\d\s] +\S|^\W+$"  # several words, or a rule such as -----
 FORM_CODE = r"[CR]\d{4}"  # by which a supervisor's form numbers its columns and rows
@@ -163,7 +163,7 @@ def _totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers: Sequen
 
 def _has_key(table: LoadedTable, keys: Sequence[str]) -> str:
     return " or ".join(
-        f"coalesce(regexp_matches({key}, '\\d') and not regexp_matches({key}, {literal(_TOTAL_LABEL)}), false)"
+        f"coalesce(regexp_matches({key}, '\\d') and not regexp_matches({key}, {literal(TOTAL_LABEL)}), false)"
         for key in map(table.column, keys)
     )
 
@@ -192,7 +192,7 @@ def _select_totals_and_notes(parser: ColumnParser, keys: Sequence[str], numbers:
     is_note = f"{n_filled} = 1 and {has_no_amount or 'true'} and {reads_as_note}"
     rule = literal(f"{_RULE}|{FORM_CODE}")
     is_rule = " and ".join(f"regexp_full_match(coalesce({column}, ''), {rule})" for column in columns)
-    has_total_label = " or ".join(f"regexp_matches({column}, {literal(_TOTAL_LABEL)})" for column in columns)
+    has_total_label = " or ".join(f"regexp_matches({column}, {literal(TOTAL_LABEL)})" for column in columns)
     is_total = (
         f"not ({_has_key(table, keys)}) and ({has_total_label} or {_is_unlabelled_total(parser, columns, amounts)})"
     )

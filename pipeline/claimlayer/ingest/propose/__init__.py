@@ -8,7 +8,7 @@ The few plausible readings of the file are each tried, and judged by what comes 
 - `readings`: one reading. It drafts a study, corrects it, and reads the data by it.
 - `rivals`: the other ways to read a table. `many_sheets`: several sheets as one table.
 - `likeness`: whether what was read looks like losses developing.
-- `pairing`: finds a paid triangle's incurred one.
+- `pairing`: finds a paid triangle's incurred one, or the claims of some payments.
 - `settings`, `study_text`: the study in the making, and its text.
 
 A draft is made by these:

@@ -1,16 +1,18 @@
-"""Finds the incurred losses that go with a paid triangle: in another table, in other rows, or added up another way."""
+"""Finds what goes with the table of losses: a paid triangle's incurred losses, or the claims of some payments."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from claimlayer.ingest.propose.places import CELLS, SHEET, SOURCE
-from claimlayer.ingest.propose.readings import Reading
+from claimlayer.ingest.propose.readings import Reading, corrected
 from claimlayer.ingest.propose.titles import Holds
 from claimlayer.numerics.arrays import Floats
+from claimlayer.study.section import UNKNOWN
 
 _NEARLY = 0.9  # incurred losses are at least this share of paid, in this share of the cells
 _LEAST_PAID = 0.3  # of incurred, which the most developed cell of any line reaches
@@ -91,3 +93,22 @@ def has_likely_incurred(reading: Reading, *, is_named: bool = True) -> bool:
     by_age = np.where(is_compared, paid, 0).sum(axis=0)[ages] / np.where(is_compared, incurred, 0).sum(axis=0)[ages]
     is_above = (incurred[is_compared] >= _NEARLY * paid[is_compared]).mean() >= _NEARLY
     return bool(is_above and by_age.max() >= _LEAST_PAID and (is_named or by_age[-1] - by_age[0] >= _LEAST_CLOSING))
+
+
+def payments_with_claims(readings: Sequence[Reading]) -> Reading | None:
+    """Join payments that lack their accident dates to a table of claims which has them, if there is such a pair."""
+    for payments, claims in permutations(readings, 2):
+        ours, theirs = payments.proposal.settings, claims.proposal.settings
+        lacks_only_accidents = [key for key, value in ours.items() if value is UNKNOWN] == ["losses.accident_date"]
+        has_accidents = theirs.get("losses.accident_date", UNKNOWN) != UNKNOWN
+        if lacks_only_accidents and has_accidents and "losses.claim_id" in ours.keys() & theirs.keys():
+            proposal = payments.proposal.copy()
+            proposal.withdraw("losses.accident_date")
+            for key in (SOURCE, SHEET, CELLS, "losses.claim_id", "losses.accident_date", "losses.report_date"):
+                if key in theirs:
+                    reason = "it has the accident dates of these payments" if key == SOURCE else None
+                    proposal.choose(key.replace("losses", "claims"), theirs[key], reason)
+            joined = Reading.by(payments.place, corrected(proposal))
+            if joined.book or joined.faults:
+                return joined
+    return None

@@ -20,7 +20,7 @@ from typing import Any
 from claimlayer.errors import InputError, listing
 from claimlayer.ingest.propose.likeness import LIKELY, is_earlier_copy
 from claimlayer.ingest.propose.many_sheets import claims_on_every_sheet, triangles_on_every_sheet
-from claimlayer.ingest.propose.pairing import with_partner
+from claimlayer.ingest.propose.pairing import payments_with_claims, with_partner
 from claimlayer.ingest.propose.places import CELLS, PLACE_KEYS, SHEET, SOURCE, Place, places_in
 from claimlayer.ingest.propose.readings import Reading, drafted
 from claimlayer.ingest.propose.rivals import WANTED, asking, leaders_among, progress, reading_of
@@ -119,6 +119,8 @@ def _chosen(tables: _Tables) -> Reading:
     if stacked := claims_on_every_sheet(readings):
         return stacked
     viable = [reading for reading in readings if reading.is_viable]
+    if not viable and (joined := payments_with_claims(readings)):
+        return joined
     # A grid that is titled as paid is the one to read, even if it must first be mended.
     faulty = [one for one in readings if one.book is None and one.is_triangle and one.place.has_ages and one.faults]
     faulty = [one for one in faulty if holds_by(one.place.titles[0]) == Holds.PAID and not one.place.is_hidden]
@@ -220,7 +222,7 @@ def _finished(reading: Reading) -> Reading:
         return replace(reading, book=None)
     proposal.notes += [f"{TO_MEND}{fault}" for fault in reading.faults[:_SHOWN_FAULTS]]
     if reading.faults:
-        if "losses.cumulative" in proposal.doubts:  # once the faults are mended, a blind guess would give a reserve
+        if "losses.cumulative" in proposal.guesses:  # once the faults are mended, a blind guess would give a reserve
             proposal.ask(["losses.cumulative"], WANTED["losses.cumulative"], [])
         return reading
     key = next(key for key in ("losses.paid", "losses.incurred", "losses.layout") if key in proposal.settings)

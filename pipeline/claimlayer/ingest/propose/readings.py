@@ -97,6 +97,12 @@ def drafted(place: Place, given: Mapping[str, Any]) -> Proposal:
     """Draft a study for a table, and correct it by the table's values. Raises if the table cannot be opened."""
     proposal = Proposal(dict(given), given=given)
     headers, date_order = _draft(proposal, is_incurred=place.holds in _INCURRED)
+    proposal.headers = headers
+    return corrected(proposal, date_order)
+
+
+def corrected(proposal: Proposal, date_order: str = "dmy") -> Proposal:
+    """Correct a draft in place, by reading the table. `date_order` is the likelier, if the dates read both ways."""
     for _ in range(0 if proposal.has_blanks else _READ_ATTEMPTS):
         try:
             with open_stages(_DUCKDB_BYTES) as stages:
@@ -105,12 +111,10 @@ def drafted(place: Place, given: Mapping[str, Any]) -> Proposal:
         except InputError as error:
             if not _choose_from_fault(proposal, str(error), date_order):
                 if "losses.cumulative" in proposal.guesses:  # no amount has been seen
-                    proposal.doubts.add("losses.cumulative")
                     proposal.rivals.pop("losses.cumulative", None)
                 break
     if "losses.fill_down" in proposal.settings:
         _keep_used_fill_down(proposal)
-    proposal.headers = headers
     return proposal
 
 

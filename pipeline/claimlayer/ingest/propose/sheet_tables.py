@@ -41,7 +41,10 @@ def tables_in(rows: Rows) -> list[SheetTable]:
     """`rows` are all equally long."""
     tables: list[SheetTable] = []
     for header, row in enumerate(rows):
-        for run in age_runs(row):
+        runs = age_runs(row)
+        # Runs with nothing between them, such as paid_12 to paid_72 and incurred_12 on, share their origins.
+        firsts = [run for run in runs if run.start not in [other.stop for other in runs]]
+        for run in firsts:
             is_inside = any(header in table.areas[-1].rows and run.start in table.areas[-1].columns for table in tables)
             # Of two such rows, as where columns are numbered above their years, the lower is the header.
             is_above_header = (
@@ -49,7 +52,7 @@ def tables_in(rows: Rows) -> list[SheetTable]:
             )
             if not is_inside and not is_above_header and (tight := _origins_and_ages(rows, header, run)):
                 loose = table_under(rows, header, run.start)
-                is_alone = len([other for other in age_runs(row) if other.start in loose.columns]) == 1
+                is_alone = len([other for other in firsts if other.start in loose.columns]) == 1
                 is_wider = tight.columns.start in loose.columns and tight.rows[-1] in loose.rows
                 areas = (loose, tight) if is_alone and is_wider and loose != tight else (tight,)
                 tables.append(SheetTable(areas, title_above(rows, tight), has_ages=True))

@@ -36,7 +36,7 @@ def study_text(proposal: Proposal, folder: Path | None, *, is_ascii: bool) -> st
     if "valuation_date" not in proposal.settings:
         example = proposal.valued_at or "2024-12-31"
         lines.append(f"# valuation_date = {example}  # default: where the data ends")
-    for section in ("", "calendar", "losses", "incurred"):
+    for section in ("", "calendar", "losses", "incurred", "claims"):
         keys = [key for key in proposal.settings if key.rpartition(".")[0] == section]
         if section and keys:
             lines += ["", f"[{section}]"]
