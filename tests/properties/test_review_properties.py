@@ -136,7 +136,7 @@ def test_parts_add_up_and_a_selection_is_its_members(shape, weight, months, data
 
 def test_selection_cedes_what_its_members_do_where_one_has_a_negative_reserve():
     shape = generated.Shape("wide", 6, 6, 12, 5, 1, 31, "paid", (0, 2, 1), True, 47)
-    model = {"methods": ["chain_ladder"], "benchmark": {"1-7": 2.0, "7-13": 1.3, "19-25": 1.02}}
+    model = {"methods": ["chain_ladder"], "factors": {"1-7": 2.0, "7-13": 0.5}}
     model |= {"tail_curve": "exponential", "tail_fit_from": 7, "tail_attach": 19}
     selection = {"weights": {"chain_ladder": 0.9, "chain_ladder_incurred": 0.1}}
     chosen = {"model": model, "selection": selection, "reinsurance": [{"retention": 1200}]}
