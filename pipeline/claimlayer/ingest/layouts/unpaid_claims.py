@@ -21,6 +21,7 @@ from claimlayer.study.study import Study
 
 _SIGNIFICANT_COUNT = 10  # claims that should be listed, below which their absence may be chance
 _CLEARLY_LISTED = 0.75  # of those expected; between a half and this, the user is asked to confirm
+_NEXT_TO_NONE = 0.05  # of those expected
 _NOISE_MARGIN = 2  # standard deviations, which chance exceeds about once in 40 times
 
 
@@ -45,6 +46,11 @@ class UnpaidClaims:
         """Whether clearly fewer are listed than expected, among enough claims to tell."""
         most_listed = self.listed + _NOISE_MARGIN * self.noise
         return bool(self.expected >= _SIGNIFICANT_COUNT and most_listed < _CLEARLY_LISTED * self.expected)
+
+    @property
+    def are_all_missing(self) -> bool:
+        """Whether next to none are listed. A small book that lists them all may still have only a quarter as many."""
+        return self.are_many_missing and self.listed <= _NEXT_TO_NONE * self.expected
 
 
 def count_unpaid(waits: pl.DataFrame) -> UnpaidClaims:
@@ -95,7 +101,7 @@ def decide_unpaid_claims(stages: Stages, study: Study, records: StagedRecords, f
         are_listed = study.claims is not None or unpaid.are_listed
     if are_bare_payments:
         by_amounts = count_unpaid(waits.with_columns(until_record="until_amount"))
-        if (by_amounts.are_many_missing and not by_amounts.are_listed) or not (are_listed or losses.claim_id):
+        if by_amounts.are_all_missing or not (are_listed or losses.claim_id):
             unpaid, are_listed = by_amounts, False
             stages.set(waits_for_amount=True)
     stages.set(lists_unpaid_claims=are_listed)
